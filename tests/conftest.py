@@ -1,0 +1,53 @@
+"""Fixtures and settings shared by all tests."""
+
+import json
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Read a file of values computed by other software; see tests/reference/README.md."""
+    folder = Path(__file__).parent / "reference"
+    return lambda name: json.loads((folder / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public data sets. Tests that need it skip where it is absent."""
+    folder = os.environ.get("ENVEPI_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the public data sets: set ENVEPI_DATA to their folder")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def london(public_data):
+    from envepi import datasets
+
+    return datasets.london()
+
+
+@pytest.fixture(scope="session")
+def chicago(public_data):
+    from envepi import datasets
+
+    return datasets.chicago()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """With ENVEPI_NO_SKIPS set, as in CI, a skipped test is a failed one."""
+    report = yield
+    if report.skipped and os.environ.get("ENVEPI_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, and ENVEPI_NO_SKIPS is set: {report.longrepr}"
+    return report
