@@ -1,0 +1,28 @@
+"""Bases of one variable, cross-bases of exposure and lag, and formulas for covariates."""
+
+from envepi.bases._basis import Basis
+from envepi.bases._constructors import bs, cc, cr, integer, lin, ns, poly, ps, strata, threshold
+from envepi.bases._crossbasis import CrossBasis
+from envepi.bases._design import Design, Term
+from envepi.bases._formula import Formula
+from envepi.bases._spacing import equal_knots, log_knots
+
+__all__ = [
+    "Basis",
+    "CrossBasis",
+    "Design",
+    "Formula",
+    "Term",
+    "bs",
+    "cc",
+    "cr",
+    "equal_knots",
+    "integer",
+    "lin",
+    "log_knots",
+    "ns",
+    "poly",
+    "ps",
+    "strata",
+    "threshold",
+]

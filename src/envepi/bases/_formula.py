@@ -1,0 +1,197 @@
+"""R-style formulas for the outcome and its covariates."""
+
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+from formulae import expr
+from numpy.typing import ArrayLike
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.bases._design import Design, Value, assemble
+from envepi.bases._functions import CONSTANTS, FUNCTIONS, evaluate
+from envepi.bases._syntax import (
+    Node,
+    expand,
+    name_of,
+    parse,
+    quote_columns,
+    render,
+    unquoted,
+    walk,
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula such as ``"deaths ~ C(dow) + ns(doy, df=3):C(year)"``, read as R reads it.
+
+    It sees the table's columns and a fixed set of functions, never the caller's variables.
+
+    Attributes:
+        outcome: The column on the left side.
+    """
+
+    text: str
+    outcome: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise TypeError(f"A formula is text such as 'deaths ~ C(dow)', not {self.text!r}.")
+        bare = unquoted(self.text)
+        if bare.count("~") != 1 or not all(side.strip() for side in bare.split("~")):
+            raise ValueError(
+                f"A formula has the form 'outcome ~ covariates', or 'outcome ~ 1' for none; "
+                f"got {self.text!r}."
+            )
+        right = bare.partition("~")[2]
+        if "|" in right:
+            raise ValueError(
+                f"Group terms such as (1|area) cannot go in the formula {self.text!r}. Give the "
+                "model spatial= for an effect of each area, or use C(...) for fixed effects."
+            )
+        if re.search(r"(?<![\w.])offset\s*\(", right):
+            raise ValueError(
+                f"offset() cannot go in the formula {self.text!r}. Give the model expected=, the "
+                "column of population or expected counts (not its log)."
+            )
+        object.__setattr__(self, "outcome", _outcome(self.text[: bare.index("~")].strip()))
+
+    def __str__(self) -> str:
+        return self.text
+
+    def variables(self, columns: Iterable[str]) -> list[str]:
+        """The columns that the right side reads, in order, out of the table's ``columns``."""
+        names = [name for name in columns if isinstance(name, str)]
+        if self.outcome not in names:
+            raise ValueError(
+                f"The outcome {self.outcome!r} is not a column. {_hint(self.outcome, names)}"
+            )
+        return self._read(names)[2]
+
+    def design(self, frame: pd.DataFrame, rows: ArrayLike | None = None) -> Design:
+        """The design on the given positions of ``frame``, by default on all its rows.
+
+        Knots, centres and scales come from all the non-missing values in ``frame``. Levels of a
+        factor that do not occur in ``rows`` get no column. No variable may be missing in ``rows``.
+        """
+        positions = np.arange(len(frame))
+        if rows is not None and np.size(rows) > 0:
+            positions = positions[np.asarray(rows)]
+        if positions.size == 0 or (rows is not None and np.size(rows) == 0):
+            raise ValueError(f"There are no rows on which to evaluate {self.text!r}.")
+        intercept, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
+        return assemble(intercept, products, values)
+
+    def _read(self, columns: list[str]) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
+        """The intercept, the terms, the columns read, and the variables in order of appearance."""
+        text = self.text[unquoted(self.text).index("~") + 1 :]
+        quoted = quote_columns(text, columns)
+        tree = parse(quoted)
+        if quoted != text and _is_valid(text, columns):
+            raise ValueError(
+                f"{text.strip()!r} is ambiguous: it could mean {quoted.strip()!r}. Write those "
+                "backticks if it does; otherwise change the spacing so that it names no column."
+            )
+        intercept, products = expand(tree)
+        _check_names(tree, columns)
+        used = {name: node for product in products for name, node in product.items()}
+        order = [name_of(node) or render(node) for node in walk(tree)]
+        nodes = {name: used[name] for name in order if name in used}
+        names = (name_of(part) for node in nodes.values() for part in walk(node))
+        read = list(dict.fromkeys(name for name in names if name is not None and name in columns))
+        if self.outcome in read:
+            raise ValueError(f"The outcome {self.outcome!r} is on both sides of {self.text!r}.")
+        if twice := [name for name in read if columns.count(name) > 1]:
+            raise ValueError(f"The table has several columns named {first_few(twice)}.")
+        return intercept, [list(product) for product in products], read, nodes
+
+
+def _outcome(text: str) -> str:
+    try:
+        tree = parse(text)
+    except ValueError:
+        if "`" not in text:
+            return text  # No expression, so it can only be a name, such as 75+.
+        raise
+    if (name := name_of(tree)) is not None:
+        return name
+    if isinstance(tree, expr.Literal):
+        return text
+    raise ValueError(
+        f"The left side of a formula must be one column, not {text!r}. Compute it in the table "
+        f"first or, if that is the column's name, write `{text}`."
+    )
+
+
+def _hint(name: str, choices: Collection[str], what: str = "columns") -> str:
+    folded = {choice.casefold(): choice for choice in choices}
+    near = [repr(folded[match]) for match in get_close_matches(name.casefold(), folded)]
+    guess = f"Did you mean {' or '.join(near)}? " if near else ""
+    return f"{guess}The {what} are {first_few(choices, 30)}."
+
+
+def _check_names(tree: Node, columns: list[str]) -> None:
+    for node in walk(tree):
+        name = name_of(node)
+        if name is not None and name not in columns and name not in CONSTANTS:
+            raise ValueError(
+                f"{name!r} in the formula is not a column, and a formula sees no Python "
+                f"variables. {_hint(name, columns)}"
+            )
+        if isinstance(node, expr.Call) and (name := render(node.callee)) not in FUNCTIONS:
+            raise ValueError(
+                f"{name}() cannot be used in a formula: compute it as a column of the table. "
+                + _hint(name, FUNCTIONS, "functions")
+            )
+
+
+def _is_valid(text: str, columns: list[str]) -> bool:
+    try:
+        tree = parse(text)
+        expand(tree)
+        _check_names(tree, columns)
+    except ValueError:
+        return False
+    return True
+
+
+def _value(name: str, node: Node, frame: pd.DataFrame, rows: np.ndarray) -> Value:
+    """One variable, computed on the whole table and checked on the rows."""
+    try:
+        with np.errstate(all="ignore"):
+            value = evaluate(node, frame)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"In the formula's term {name!r}: {error}") from None
+    if np.shape(value)[:1] != (len(frame),):
+        raise ValueError(f"The formula's term {name!r} does not give a value for each row.")
+    value = value.take(rows, axis=0)
+    is_factor = isinstance(value, pd.Categorical)
+    bad = value.isna() if is_factor else ~np.isfinite(value)
+    if bad.any():
+        labels = frame.index[rows[bad.reshape(rows.size, -1).any(axis=1)]]
+        raise ValueError(
+            f"The formula's term {name!r} is missing or not finite in rows {first_few(labels)}. "
+            "Look for missing values, a log of zero or less, or a division by zero."
+        )
+    if is_factor and name_of(node) is not None:
+        _warn_of_numbers_as_text(name, value.categories)
+    return value
+
+
+def _warn_of_numbers_as_text(name: str, levels: pd.Index) -> None:
+    """One stray cell turns a column of measurements into text, and so into a factor."""
+    if levels.inferred_type == "string" and levels.size > 2:
+        numeric = np.asarray(levels.str.fullmatch(r"\s*[-+]?\d+([.,]\d*)?\s*"))
+        if numeric.mean() > 0.5:
+            others = f" (apart from {first_few(levels[~numeric])})" if not numeric.all() else ""
+            warn(
+                f"Column {name!r} holds numbers as text{others}, so it is used as a factor with "
+                f"{levels.size:,} levels. Convert it to numbers, or write C({name}) to confirm.",
+                DataWarning,
+            )
