@@ -32,7 +32,7 @@ def _clamped(basis: "Basis", degree: int) -> BSpline:
 
 def _linear_outside(spline: BSpline | CubicSpline, basis: "Basis", x: Floats) -> Floats:
     assert basis.boundary is not None
-    nearest = np.clip(x, *basis.boundary)
+    nearest = np.clip(x, basis.boundary[0], basis.boundary[1])
     columns = spline(nearest)
     outside = np.flatnonzero(x != nearest)
     columns[outside] += (x[outside] - nearest[outside])[:, None] * spline(nearest[outside], nu=1)

@@ -129,7 +129,7 @@ class CrossBasis:
         "ridge", I ⊗ diag(0², 1², ...), which shrinks effects at long lags towards zero.
         """
         width, depth = self.shape
-        penalties = {}
+        penalties: dict[str, NDArray[Any]] = {}
         if (exposure := self.exposure_basis.penalty) is not None:
             penalties["exposure"] = np.kron(exposure, np.eye(depth))
         if (lag := self.lag_basis.penalty) is not None:

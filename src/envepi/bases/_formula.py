@@ -15,6 +15,7 @@ from envepi.bases._design import Design, Value, assemble
 from envepi.bases._functions import CONSTANTS, FUNCTIONS, evaluate
 from envepi.bases._syntax import (
     Node,
+    Product,
     expand,
     name_of,
     parse,
@@ -79,9 +80,9 @@ class Formula:
         factor that do not occur in ``rows`` get no column. No variable may be missing in ``rows``.
         """
         positions = np.arange(len(frame))
-        if rows is not None and np.size(rows) > 0:
-            positions = positions[np.asarray(rows)]
-        if positions.size == 0 or (rows is not None and np.size(rows) == 0):
+        if rows is not None:
+            positions = positions[np.asarray(rows)] if np.size(rows) else positions[:0]
+        if positions.size == 0:
             raise ValueError(f"There are no rows on which to evaluate {self.text!r}.")
         intercept, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
         values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
@@ -99,6 +100,7 @@ class Formula:
             )
         intercept, products = expand(tree)
         _check_names(tree, columns)
+        _check_clashes(tree, products)
         used = {name: node for product in products for name, node in product.items()}
         order = [name_of(node) or render(node) for node in walk(tree)]
         nodes = {name: used[name] for name in order if name in used}
@@ -143,11 +145,19 @@ def _check_names(tree: Node, columns: list[str]) -> None:
                 f"{name!r} in the formula is not a column, and a formula sees no Python "
                 f"variables. {_hint(name, columns)}"
             )
-        if isinstance(node, expr.Call) and (name := render(node.callee)) not in FUNCTIONS:
+        if isinstance(node, expr.Call) and (function := render(node.callee)) not in FUNCTIONS:
             raise ValueError(
-                f"{name}() cannot be used in a formula: compute it as a column of the table. "
-                + _hint(name, FUNCTIONS, "functions")
+                f"{function}() cannot be used in a formula: compute it as a column of the table. "
+                + _hint(function, FUNCTIONS, "functions")
             )
+
+
+def _check_clashes(tree: Node, products: list[Product]) -> None:
+    """Terms go by name, so a column named ``log(x)`` or ``a:b`` cannot stand beside that term."""
+    computed = {render(node) for node in walk(tree) if isinstance(node, expr.Call)}
+    computed |= {":".join(product) for product in products if len(product) > 1}
+    if clashes := [name for node in walk(tree) if (name := name_of(node)) in computed]:
+        raise ValueError(f"Column {clashes[0]!r} is named like a term of the formula: rename it.")
 
 
 def _is_valid(text: str, columns: list[str]) -> bool:

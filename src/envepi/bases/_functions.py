@@ -17,7 +17,7 @@ from envepi.bases._arguments import Floats, vector, whole
 from envepi.bases._basis import Basis
 from envepi.bases._syntax import Node, name_of, render
 
-CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False, "T": True, "F": False}
+CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False}
 
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _COMPARISONS = {
