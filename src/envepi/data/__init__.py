@@ -1,0 +1,9 @@
+"""Tables of areas by time, and the maps that go with them."""
+
+from envepi.data._geography import Geography
+from envepi.data._grid import area_average
+from envepi.data._maps import as_geography
+from envepi.data._panel import Panel
+from envepi.data._time import Step
+
+__all__ = ["Geography", "Panel", "Step", "area_average", "as_geography"]

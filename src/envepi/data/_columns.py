@@ -1,0 +1,87 @@
+"""Finding a column, and reading it as numbers."""
+
+import difflib
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.data._labels import quoted
+
+_BLANKS = ["", ".", "NA", "N/A", "NaN", "nan"]
+_MISSING_CODES = [-99, -99.9, -999, -999.9, -9999, -99999]
+
+
+def require(name: object, columns: Iterable[object]) -> None:
+    """Raise an error, with near matches, unless `name` is among the columns."""
+    columns = list(columns)
+    if name in columns:
+        return
+    plain = {str(column).strip().lower(): column for column in columns}
+    near = [plain[text] for text in difflib.get_close_matches(str(name).lower(), plain)]
+    hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+    raise ValueError(
+        f"The table has no column {name!r}.{hint} It has {first_few(map(repr, columns), 15)}."
+    )
+
+
+def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """A plain DataFrame with the key columns in it, even if they were in the index."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"The table must be a pandas DataFrame, not a {type(frame).__name__}.")
+    frame = pd.DataFrame(frame)
+    if not frame.columns.is_unique:
+        twice = quoted(frame.columns[frame.columns.duplicated()].unique())
+        raise ValueError(f"The table has more than one column named {twice}. Rename them.")
+    if len(set(keys)) < len(keys):
+        raise ValueError(f"time and area must be different columns, but both are {keys[0]!r}.")
+    if indexed := [key for key in keys if key not in frame and key in frame.index.names]:
+        frame = frame.reset_index(indexed)
+    for key in keys:
+        require(key, frame.columns)
+    if not len(frame):
+        raise ValueError("The table has no rows.")
+    return frame
+
+
+def as_numbers(column: pd.Series, describe: Callable[[np.ndarray], str]) -> np.ndarray:
+    """A new float array, with NaN for missing values. `describe` names rows from a mask."""
+    name = column.name
+    if column.dtype.kind in "mMc":
+        raise ValueError(f"The column {name!r} holds {column.dtype} values, not real numbers.")
+    if column.dtype.kind in "iufb":
+        values = column.to_numpy(float, na_value=np.nan, copy=True)
+    else:
+        codes, distinct = pd.factorize(column)
+        text = pd.Index([str(int(x) if isinstance(x, bool) else x).strip() for x in distinct])
+        numbers = np.array(pd.to_numeric(text, errors="coerce"), dtype=float)
+        if (bad := np.isnan(numbers) & ~text.isin(_BLANKS)).any():
+            raise ValueError(
+                f"The column {name!r} must hold numbers, but has {quoted(text[bad])}: see "
+                f"{describe(np.append(bad, False)[codes])}. Replace them with numbers (with a "
+                "decimal point), or with NaN where the value is unknown."
+            )
+        values = np.append(numbers, np.nan)[codes]
+    if (bad := np.isinf(values)).any():
+        raise ValueError(
+            f"The column {name!r} is infinite for {describe(bad)}. Correct those values, or set "
+            "them to NaN."
+        )
+    _warn_of_missing_codes(values, name, describe)
+    return values
+
+
+def _warn_of_missing_codes(
+    values: np.ndarray, name: str, describe: Callable[[np.ndarray], str]
+) -> None:
+    lowest = np.fmin.reduce(values)
+    if (
+        np.isclose(lowest, _MISSING_CODES).any()
+        and not (values[values > lowest] < lowest / 2).any()
+    ):
+        warn(
+            f"The column {name!r} is {lowest:g}, far below its other values, for "
+            f"{describe(values == lowest)}. If that stands for a missing value, make it NaN.",
+            DataWarning,
+        )

@@ -1,0 +1,66 @@
+"""The public data sets, built from their published files."""
+
+import pandas as pd
+
+from envepi.data._grid import area_average
+from envepi.data._maps import as_geography
+from envepi.data._panel import Panel
+from envepi.data._sources import fetch
+
+
+def london() -> Panel:
+    """Daily deaths and temperature in 983 London areas, June to August of 2006 and 2013.
+
+    Columns: ``msoa``, ``date``, ``tmean`` (°C, the mean of the day's minimum and maximum,
+    averaged over the area), ``deaths``, ``deaths_0_74``, ``deaths_75plus``, ``borough`` and
+    ``imd`` (the deprivation score, averaged over the area's LSOAs). The geography has shapes.
+
+    Deaths are from the Office for National Statistics and temperature from the Met Office's
+    HadUK-Grid, as assembled by Gasparrini (2022), github.com/gasparrini/CTS-smallarea. The
+    first call downloads 6 MB, unless ``ENVEPI_DATA`` names a folder that holds the files.
+    """
+    folder = fetch("london")
+    geography = as_geography(folder / "lndmsoashp.zip", area="MSOA11CD")
+    low, high = (
+        area_average(folder / f"{name}.nc", geography).set_index(["MSOA11CD", "time"])[name]
+        for name in ("lndtmingrid", "lndtmaxgrid")
+    )
+    frame = ((low + high) / 2).rename("tmean").rename_axis(["msoa", "date"]).reset_index()
+    frame["date"] = frame["date"].dt.normalize()
+
+    deaths = pd.read_csv(folder / "lndmsoadeath.csv").rename(
+        columns={"MSOA Code": "msoa", "0-74": "deaths_0_74", "75+": "deaths_75plus"}
+    )
+    deaths["date"] = pd.to_datetime(deaths[["Year", "Month", "Day"]])
+    ages = ["deaths_0_74", "deaths_75plus"]
+    # The file leaves out days without deaths; the grids cover exactly the days of the study.
+    rows = pd.MultiIndex.from_frame(frame[["msoa", "date"]])
+    counts = deaths.set_index(["msoa", "date"])[ages].reindex(rows, fill_value=0).to_numpy()
+    frame["deaths"] = counts.sum(axis=1)
+    frame[ages] = counts
+
+    names = deaths.groupby("msoa")["MSOA Name"].first()
+    frame["borough"] = frame["msoa"].map(names.str.replace(r"\s+\d+$", "", regex=True))
+    scores = pd.read_csv(folder / "lookup.csv").merge(pd.read_csv(folder / "lndlsoaimd.csv"))
+    frame["imd"] = frame["msoa"].map(scores.groupby("MSOA11CD")["imdscore"].mean())
+    return Panel(frame, time="date", area="msoa", geography=geography)
+
+
+def chicago() -> Panel:
+    """Daily deaths, weather and air pollution in Chicago, 1987 to 2000.
+
+    Columns: ``date``, ``time`` (from 1), ``year``, ``month``, ``doy``, ``dow`` (Sunday first, as
+    in R), ``death``, ``cvd``, ``resp``, ``temp`` (°C), ``dptp``, ``rhum``, ``pm10`` and ``o3``.
+
+    From the National Morbidity, Mortality and Air Pollution Study (NMMAPS), as distributed with
+    the R package dlnm. The first call downloads 0.1 MB, unless ``ENVEPI_DATA`` names a folder
+    that holds the file.
+    """
+    import rdata
+
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: days}
+    path = fetch("chicago") / "chicagoNMMAPS.rda"
+    frame = rdata.read_rda(path, constructor_dict=classes)["chicagoNMMAPS"].rename(columns=str)
+    frame["date"] = pd.to_datetime(frame["date"], unit="D")
+    whole = ["time", "year", "month", "doy", "death", "cvd", "resp"]
+    return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date")

@@ -1,0 +1,275 @@
+"""The table that every model is built on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from envepi._messages import first_few
+from envepi.data import _zeros
+from envepi.data._areas import read_areas
+from envepi.data._columns import as_numbers, as_table, require
+from envepi.data._dates import read_times
+from envepi.data._geography import Geography
+from envepi.data._lags import lag_index
+from envepi.data._time import Step, as_step, calendar_variables, place, show
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Panel:
+    """A checked, immutable table with at most one row for each area and time.
+
+    Parameters
+    ----------
+    frame
+        The long table, in any row order. It is copied.
+    time
+        The column of dates, ISO text or whole numbers.
+    area
+        The column of area ids; None for a single series.
+    geography
+        A map in any form that `as_geography` reads, matched to the table by id.
+    step
+        The time step, such as ``"1 week"``. By default it is inferred.
+    complete
+        Count columns in which absent rows stand for zeros; see `Panel.complete`.
+
+    Attributes
+    ----------
+    areas
+        Every area of the table or the map: sorted, or in an ordered Categorical's order.
+    area_index, step_index
+        For each row, its position in `areas` and its steps since the panel's first time.
+    notes
+        What was inferred or converted, in plain sentences.
+    """
+
+    time: str
+    area: str | None
+    areas: pd.Index
+    area_index: np.ndarray
+    step_index: np.ndarray
+    step: Step
+    geography: Geography | None
+    notes: tuple[str, ...]
+    _frame: pd.DataFrame
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        time: str,
+        area: str | None = None,
+        geography: Any = None,
+        step: Step | str | int | None = None,
+        complete: str | Sequence[str] | None = None,
+    ) -> None:
+        frame = as_table(frame, [time] if area is None else [area, time])
+        step = None if step is None else as_step(step)
+        times, notes = read_times(frame[time], step is not None and step.unit is None)
+        if area is not None:
+            areas, rows, column, geography, area_notes = read_areas(frame[area], geography)
+            frame[area] = column
+        elif geography is not None:
+            raise ValueError("A geography needs area=, the table's column of area ids.")
+        else:
+            areas, rows, area_notes = pd.Index(["all"]), np.zeros(len(frame), np.intp), []
+        times, steps, step, time_notes = place(times, rows, step, time)
+        frame[time] = times
+        order = np.lexsort((steps, rows))
+        rows, steps = rows[order], steps[order]
+        rows.flags.writeable = steps.flags.writeable = False
+        vars(self).update(
+            time=time,
+            area=area,
+            areas=areas,
+            area_index=rows,
+            step_index=steps,
+            step=step,
+            geography=geography,
+            notes=(f"The time step is {step}.", *notes, *time_notes, *area_notes),
+            _frame=frame.take(order).reset_index(drop=True).copy(),
+        )
+        repeats = np.append(False, (np.diff(rows) == 0) & (np.diff(steps) == 0))
+        if repeats.any():
+            first = repeats & ~np.roll(repeats, 1)
+            hint = "If it holds several areas, name their column with area=. " * (area is None)
+            raise ValueError(
+                f"The table has more than one row for {self.describe_rows(first)}. {hint}Drop or "
+                "add up the repeats; for one row per death, use Panel.from_events."
+            )
+        if complete is not None:
+            vars(self).update(vars(self.complete(complete)))
+
+    @classmethod
+    def from_events(
+        cls,
+        events: pd.DataFrame,
+        *,
+        time: str,
+        area: str | None = None,
+        geography: Any = None,
+        step: Step | str | int | None = None,
+        name: str = "deaths",
+        exposure: pd.DataFrame | None = None,
+        times: ArrayLike | None = None,
+        areas: ArrayLike | None = None,
+    ) -> Panel:
+        """Count a table with one row per event into the column `name`, zeros included.
+
+        Events are counted by day unless `step` is given; weeks then begin on Monday. The other
+        columns of `events` are dropped. `exposure`, `times` and `areas` are as in `complete`.
+        """
+        counted, step, notes = _zeros.count_events(events, time, area, step, name)
+        panel = cls(counted, time=time, area=area, geography=geography, step=step)
+        vars(panel)["notes"] += tuple(notes)
+        return panel.complete(name, exposure=exposure, times=times, areas=areas)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The table, sorted by area and time. Changing it does not change the panel."""
+        return self._frame.copy(deep=False)
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """`frame`, with ``dow``, ``doy``, ``month``, ``year`` and ``t`` unless it has them."""
+        return self._variables.copy(deep=False)
+
+    @cached_property
+    def _variables(self) -> pd.DataFrame:
+        derived = calendar_variables(pd.Index(self._frame[self.time])) | {"t": self.step_index}
+        return self._frame.assign(**{k: v for k, v in derived.items() if k not in self._frame})
+
+    def lag_index(self, lags: ArrayLike) -> np.ndarray:
+        """The row of the same area that lies each lag earlier by the calendar, or -1.
+
+        The result has shape (rows, lags). Negative lags look forward.
+        """
+        return lag_index(self.area_index, self.step_index, lags)
+
+    def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
+        """A column, or one value per row, at each lag: shape (rows, lags), NaN where absent."""
+        numbers = self.numeric(values) if isinstance(values, str) else np.asarray(values, float)
+        if numbers.shape != (len(self),):
+            raise ValueError(
+                f"A history needs one value for each of the panel's {len(self):,} rows, not an "
+                f"array of shape {numbers.shape}."
+            )
+        return np.append(numbers, np.nan)[self.lag_index(lags)]
+
+    def numeric(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN where it is missing. Text and infinities are errors."""
+        table = self._frame if column in self._frame else self._variables
+        require(column, table.columns)
+        return as_numbers(table[column], self.describe_rows)
+
+    def counts(self, column: str) -> np.ndarray:
+        """Like `numeric`, and negative or fractional values are errors too."""
+        values = self.numeric(column)
+        whole = np.round(values)
+        if (bad := (whole < 0) | (np.abs(values - whole) > 1e-9)).any():
+            raise ValueError(
+                f"The column {column!r} must hold counts, whole numbers from 0 up, but has "
+                f"{first_few(f'{x:.12g}' for x in pd.unique(values[bad]))}: see "
+                f"{self.describe_rows(bad)}. Correct them, or make them NaN if they are unknown."
+            )
+        return whole
+
+    def expected(self, column: str, outcome: str) -> np.ndarray:
+        """Population or expected counts: never negative, and zero only where `outcome` is."""
+        values = self.numeric(column)
+        if (bad := (values < 0) | ((values == 0) & (self.numeric(outcome) > 0))).any():
+            raise ValueError(
+                f"The column {column!r} is negative, or zero beside a positive {outcome!r}, for "
+                f"{self.describe_rows(bad)}. It must hold the population or expected count "
+                "itself, not its logarithm."
+            )
+        return values
+
+    def describe_rows(self, rows: ArrayLike) -> str:
+        """Name the first few of these rows (a mask or positions) by their area and time."""
+        rows = np.asarray(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else np.atleast_1d(rows).astype(np.intp)
+        names = show(pd.Index(self._frame[self.time].iloc[rows[:5]]))
+        if self.area is not None:
+            areas = self.areas[self.area_index[rows[:5]]]
+            names = [f"{area} at {time}" for area, time in zip(areas, names, strict=True)]
+        return ", ".join(names) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+
+    def assign(self, **columns: Any) -> Panel:
+        """A panel with columns added or replaced, as by ``panel.frame.assign``.
+
+        Values follow the rows of `frame`, which are sorted, not those of the original table.
+        """
+        for name, values in columns.items():
+            if name in (self.time, self.area):
+                raise ValueError(f"{name!r} identifies the rows. To change it, make a new Panel.")
+            if isinstance(values, pd.Series) and not values.index.equals(self._frame.index):
+                raise ValueError(
+                    f"The Series for {name!r} is not indexed like panel.frame, so its rows cannot "
+                    "be matched. Compute it from panel.frame, or merge it before making the Panel."
+                )
+        panel = object.__new__(type(self))
+        vars(panel).update(vars(self), _frame=self._frame.assign(**columns).copy())
+        vars(panel).pop("_variables", None)
+        return panel
+
+    def complete(
+        self,
+        columns: str | Sequence[str],
+        *,
+        exposure: pd.DataFrame | None = None,
+        times: ArrayLike | None = None,
+        areas: ArrayLike | None = None,
+        blanks: bool | None = None,
+    ) -> Panel:
+        """A panel in which the area-times left out of the table have counts of zero.
+
+        Columns that are constant within each area, or at each time, carry over to the new rows.
+        Others are missing there, with a warning: bring those in through `exposure`.
+
+        Parameters
+        ----------
+        columns
+            The count columns.
+        exposure
+            A table to join, with the time column and, unless it applies to all areas, the area
+            column. Its rows outside the study period get no count, and serve as history.
+        times
+            Every time of the study period. By default, those from the first count to the last,
+            less stretches of 28 days or more without a count anywhere, such as winters.
+        areas
+            The areas in which events were recorded. By default, those of the table and of
+            `exposure`, or of the map if `exposure` names none.
+        blanks
+            Whether missing counts in existing rows are zeros too. By default they are if the
+            table has no zeros and no absent rows, as after a left merge.
+        """
+        names = [columns] if isinstance(columns, str) else list(columns)
+        frame, notes = _zeros.complete(self, names, exposure, times, areas, blanks)
+        panel = type(self)(
+            frame, time=self.time, area=self.area, geography=self.geography, step=self.step
+        )
+        earlier = [note for note in self.notes if not note.startswith("Areas on the map without")]
+        vars(panel)["notes"] = tuple(dict.fromkeys([*earlier, *panel.notes, *notes]))
+        return panel
+
+    def warn_if_zeros_omitted(self, column: str) -> None:
+        """Give a `DataWarning` if the rows in which this count was zero seem to be left out."""
+        _zeros.warn_if_omitted(self, column)
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __repr__(self) -> str:
+        times = self._frame[self.time]
+        first, last = show(pd.Index([times.min(), times.max()]))
+        where = "one series" if self.area is None else f"{len(self.areas):,} areas"
+        head = f"Panel: {len(self):,} rows, {where}, {first} to {last}"
+        return "\n  ".join([head, f"Columns: {first_few(self._frame.columns, 12)}", *self.notes])

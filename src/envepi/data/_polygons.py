@@ -1,0 +1,112 @@
+"""Polygons: reading them, finding their ids, and finding which ones touch."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.data._labels import key, quoted, tidy
+
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+
+def read_polygons(
+    source: Any, area: str | None, wanted: pd.Index | None = None
+) -> tuple[GeoSeries, list[str]]:
+    """Polygons indexed by their ids, and notes. `wanted` holds the ids that a table uses."""
+    import geopandas
+
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if not path.exists():
+            raise FileNotFoundError(f"There is no map file at {path}.")
+        try:
+            source = geopandas.read_file(path)
+        except RuntimeError as error:
+            raise ValueError(f"{path} cannot be read as a map: {error}") from error
+    if isinstance(source, geopandas.GeoSeries):
+        source = source.to_frame("geometry")
+    if not isinstance(source, geopandas.GeoDataFrame):
+        raise TypeError(
+            "The map holds no shapes. Give a GeoDataFrame or a file of polygons; read an edge "
+            "list or an adjacency table with pandas first."
+        )
+    ids, notes = _find_ids(source, area, wanted)
+    labels = tidy(ids).rename(area or ids.name)
+    if labels.hasnans:
+        rows = first_few(np.flatnonzero(labels.isna()))
+        raise ValueError(f"The map has shapes without an id, at rows {rows}. Name or drop them.")
+    if not labels.is_unique:
+        raise ValueError(
+            f"The map has more than one shape for {quoted(labels[labels.duplicated()].unique())}. "
+            "If they are parts of one area, join them with GeoDataFrame.dissolve."
+        )
+    shapes = source.geometry.copy().set_axis(labels)
+    unfit = ~shapes.geom_type.isin(["Polygon", "MultiPolygon"]) | shapes.is_empty
+    if unfit.any():
+        raise ValueError(
+            f"The shapes of {quoted(labels[unfit])} are empty or are not polygons. Mend them, or "
+            "give the neighbours as a graph or an edge list."
+        )
+    return shapes, notes
+
+
+def _find_ids(frame: Any, area: str | None, wanted: pd.Index | None) -> tuple[Any, list[str]]:
+    columns = [name for name in frame.columns if name != frame.geometry.name]
+    if area in columns:
+        return frame[area], []
+    if area is None or area in frame.index.names:
+        return (frame.index if area is None else frame.index.get_level_values(area)), []
+    numbered = frame.index.name is None and pd.api.types.is_integer_dtype(frame.index)
+    keys = set() if wanted is None else {key(label) for label in wanted}
+    if keys and not numbered and keys <= set(map(key, frame.index)):
+        return frame.index, []
+
+    alike = [name for name in columns if str(name).strip().lower() == str(area).lower()]
+    holding = [name for name in columns if keys and keys <= set(map(key, frame[name]))]
+    # A column of serial numbers can hold all of a table's numeric ids by chance; text cannot.
+    chosen = alike or ([] if all(text.isdigit() for text in keys) else holding)
+    if len(chosen) == 1:
+        return frame[chosen[0]], [f"The map's ids are taken from its column {chosen[0]!r}."]
+    if not numbered and not holding:
+        return frame.index, []
+    own = set(map(key, frame.index))
+    rivals = [name for name in holding if list(map(key, frame[name])) != [*map(key, frame.index)]]
+    if keys and keys <= own and not rivals:
+        note = f"The map has no column {area!r}, so the numbers in its index are taken as its ids."
+        if keys != own:
+            warn(f"{note} If they are, say so with rename_axis({area!r}).", DataWarning)
+        return frame.index, [note]
+    likely = f" The table's ids all occur in {quoted(holding)}." if holding else ""
+    raise ValueError(
+        f"The map has no column {area!r}; its columns are {first_few(map(repr, columns), 12)}."
+        f"{likely} Name the one with the area ids: as_geography(map, area=...)."
+    )
+
+
+def touching(shapes: GeoSeries, contiguity: str) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of each pair that shares a point (queen) or a stretch of border (rook).
+
+    Slivers of overlap count as borders, and borders need not have vertices in common.
+    """
+    import shapely
+
+    polygons = shapely.make_valid(shapes.to_numpy())
+    # Coordinates that ought to be equal often differ in their last digits.
+    snap = 1e-12 * np.abs(shapes.total_bounds).max()
+    boxes = shapely.box(*(shapely.bounds(polygons) + snap * np.array([-1, -1, 1, 1])).T)
+    i, j = shapely.STRtree(boxes).query(boxes)
+    i, j = i[i < j], j[i < j]
+    shapely.prepare(polygons)
+    near = shapely.dwithin(polygons[i], polygons[j], snap)
+    i, j = i[near], j[near]
+    if contiguity == "rook":
+        shared = shapely.intersection(shapely.snap(polygons[i], polygons[j], snap), polygons[j])
+        i, j = (side[shapely.length(shared) > 10 * snap] for side in (i, j))
+    return i, j

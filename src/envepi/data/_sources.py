@@ -1,0 +1,71 @@
+"""Where the public data sets come from, and fetching their files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Source:
+    """The address of a folder that never changes, and the SHA-256 of each file wanted from it."""
+
+    url: str
+    files: Mapping[str, str]
+
+
+_GITHUB = "https://raw.githubusercontent.com"
+
+# To add a data set, list it here, write its loader in _datasets.py, and export that from
+# envepi.datasets. The key is its folder, in the cache and under ENVEPI_DATA.
+SOURCES = {
+    "london": Source(
+        f"{_GITHUB}/gasparrini/CTS-smallarea/ec37a627611547e1ea81ce2df329dd072a63d349/data/",
+        {
+            "lndlsoaimd.csv": "497692fed620695b77f142b59cf986f440948baa2a26033b807e036a8de8138e",
+            "lndmsoadeath.csv": "07a2197604947cc24c4768f2de8d2d64595ea0594e9d6c37c0bb828bfb9994ef",
+            "lndmsoashp.zip": "2fb71a070a67bbb4352533d59e290e4f0119df07224c743ef27735d4bd14760d",
+            "lndtmaxgrid.nc": "72fa2d7d89935501b9c73eb1b0905091046a67064acc01a5fc855f66e8a93c2d",
+            "lndtmingrid.nc": "9db4689bd93ae180c1ccac0e2dea3a868baafa1547df708372ad1a4edffee54b",
+            "lookup.csv": "28c288c4267fcba6cbd7c7e3e17b20b8040eef92c29f81a97760a64e97a965ed",
+        },
+    ),
+    "chicago": Source(
+        f"{_GITHUB}/cran/dlnm/81ea8e8cc73d01bb43e0c5e4318348f15b0bdc01/data/",
+        {"chicagoNMMAPS.rda": "8218f662cfd3bc8263e2c6001f2df668b0beb980ef1082a1d5af18a501dbb07f"},
+    ),
+}
+
+
+def fetch(name: str) -> Path:
+    """The folder that holds a data set's verified files, downloading those not yet cached."""
+    import pooch
+
+    source = SOURCES[name]
+    if root := os.environ.get("ENVEPI_DATA"):
+        folder = Path(root).expanduser() / name
+        for file, checksum in source.files.items():
+            advice = f"Save {source.url}{file} there, or unset ENVEPI_DATA to have it downloaded."
+            if not (folder / file).is_file():
+                raise FileNotFoundError(f"ENVEPI_DATA is set, but {folder} has no {file}. {advice}")
+            if pooch.file_hash(str(folder / file)) != checksum:
+                raise ValueError(f"The checksum of {folder / file} is not as published. {advice}")
+        return folder
+
+    folder = Path(pooch.os_cache("envepi")) / name
+    for file, checksum in source.files.items():
+        url = source.url + file
+        try:
+            pooch.retrieve(url, f"sha256:{checksum}", file, folder, progressbar=True)
+        except ValueError as error:
+            raise ValueError(
+                f"The file from {url} has the wrong checksum, and was discarded. A proxy or a "
+                "login page may have answered in its place; try again on another network."
+            ) from error
+        except OSError as error:
+            raise ConnectionError(
+                f"Could not download {url} into {folder} ({type(error).__name__}). If you are "
+                f"offline, fetch {', '.join(source.files)} from {source.url} elsewhere, put them "
+                f"in a folder named {name!r}, and set ENVEPI_DATA to the folder above it."
+            ) from error
+    return folder

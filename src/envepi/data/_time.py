@@ -1,0 +1,191 @@
+"""The time step, and the place of each row on the calendar."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+
+# Each unit as a number of ticks, the NumPy unit in which its times are counted.
+_UNITS = {
+    "year": ("M", 12),
+    "month": ("M", 1),
+    "week": ("D", 7),
+    "day": ("D", 1),
+    "hour": ("s", 3600),
+    "minute": ("s", 60),
+    "second": ("s", 1),
+}
+_DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+
+
+@dataclass(frozen=True)
+class Step:
+    """The time from one row to the next, and so the unit of a lag.
+
+    `unit` is "second", "minute", "hour", "day", "week", "month" or "year", or None where time
+    is a whole number.
+    """
+
+    count: int
+    unit: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.count < 1 or (self.unit is not None and self.unit not in _UNITS):
+            raise ValueError(f"A step is a positive number of one of: {', '.join(_UNITS)}.")
+
+    def __str__(self) -> str:
+        if self.unit is None:
+            return str(self.count)
+        return f"{self.count} {self.unit}{'s' if self.count > 1 else ''}"
+
+
+def as_step(step: Step | str | int) -> Step:
+    """Read a step given as ``"1 week"``, ``"day"`` or a whole number."""
+    if isinstance(step, Step):
+        return step
+    parts = re.fullmatch(rf"(\d+)? ?(?:({'|'.join(_UNITS)})s?)?", str(step).strip().lower())
+    if not parts or not parts[0]:
+        raise ValueError(
+            f"step={step!r} is not understood. Write it like '1 day', '2 weeks' or '1 month', "
+            "or as a whole number where time is one."
+        )
+    return Step(int(parts[1] or 1), parts[2])
+
+
+def tick_of(step: Step) -> tuple[str | None, int]:
+    """The unit in which times are counted under this step, and the step's length in it."""
+    tick, size = _UNITS[step.unit] if step.unit else (None, 1)
+    return tick, size * step.count
+
+
+def to_ticks(times: pd.Index, tick: str | None) -> np.ndarray:
+    """Count days and months on the local calendar, and seconds as they elapse."""
+    if tick is None:
+        return times.to_numpy("int64")
+    if times.tz is not None:
+        times = times.tz_convert(None) if tick == "s" else times.tz_localize(None)
+    return times.to_numpy().astype(f"datetime64[{tick}]").astype("int64")
+
+
+def from_ticks(ticks: np.ndarray, tick: str | None, like: pd.Index) -> pd.Index:
+    """The times at which these ticks begin, in the type and time zone of `like`."""
+    if tick is None:
+        return pd.Index(ticks)
+    times = pd.DatetimeIndex(ticks.astype(f"datetime64[{tick}]")).as_unit(like.unit)
+    return times if like.tz is None else times.tz_localize("UTC").tz_convert(like.tz)
+
+
+def show(times: pd.Index) -> list[str]:
+    """Times as text, without a clock where all are at midnight."""
+    return times.astype(str).tolist()
+
+
+def place(
+    times: pd.Index, areas: np.ndarray, step: Step | None, name: str
+) -> tuple[pd.Index, np.ndarray, Step, list[str]]:
+    """Return the times as the panel keeps them, their step numbers, the step, and notes."""
+    dated = isinstance(times, pd.DatetimeIndex)
+    if step is not None and dated != (step.unit is not None):
+        kind, example = ("dates", "'1 day'") if dated else ("whole numbers", "1")
+        raise ValueError(f"The time column {name!r} holds {kind}: give a step such as {example}.")
+    notes = []
+    if dated:
+        if step is None:
+            timed = (to_ticks(times.tz_localize(None), "s") % 86400).any()
+            gaps = _gaps(to_ticks(times, "s"), areas) if timed else np.empty(0)
+            hourly = len(gaps) > 0 and bool(np.median(gaps) < 20 * 3600)
+        else:
+            hourly = tick_of(step)[0] == "s"
+        if not hourly:
+            times, notes = to_dates(times, name)
+        tick = tick_of(step)[0] if step else "s" if hourly else "M" if _monthly(times) else "D"
+    else:
+        tick = None
+    ticks = to_ticks(times, tick)
+    ticks = ticks - ticks.min()
+    step = step or _infer(times, ticks, areas, tick, name)
+    numbers, rest = np.divmod(ticks, tick_of(step)[1])
+    if rest.any():
+        odd = times[rest != np.bincount(rest).argmax()].unique().sort_values()
+        raise ValueError(
+            f"The times in {name!r} are not all a whole number of steps of {step} apart: see "
+            f"{first_few(show(odd))}. Correct them, or give another step."
+        )
+    return times, numbers, step, notes
+
+
+def to_dates(times: pd.DatetimeIndex, name: str) -> tuple[pd.DatetimeIndex, list[str]]:
+    """Keep only the date that a local calendar shows, and say so."""
+    local = times.tz_localize(None)
+    dates = local.normalize()
+    notes = [] if times.tz is None else [f"The dates in {name!r} are those of {times.tz}."]
+    if (dates != local).any():
+        notes.append(f"The times of day in {name!r} are dropped.")
+        if set(local.hour.unique()) == {23, 0}:
+            warn(
+                f"The times in {name!r} lie on either side of midnight, as when local midnights "
+                "are written in another time zone, so some dates may be a day out. Convert them "
+                "to the local time zone with tz_convert.",
+                DataWarning,
+            )
+    return dates, notes
+
+
+def _gaps(ticks: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    """The distances between consecutive times of the same area."""
+    order = np.lexsort((ticks, areas))
+    gaps = np.diff(ticks[order])
+    return gaps[(np.diff(areas[order]) == 0) & (gaps > 0)]
+
+
+def _monthly(dates: pd.DatetimeIndex) -> bool:
+    dates = dates.unique().sort_values()
+    gaps = np.diff(to_ticks(dates, "D"))
+    if not len(gaps) or gaps.min() < 28:
+        return False
+    spread = dates.day.max() - dates.day.min()
+    return bool(spread == 0 or dates.is_month_end.all() or (spread <= 3 and (gaps % 7).any()))
+
+
+def _infer(
+    times: pd.Index, ticks: np.ndarray, areas: np.ndarray, tick: str | None, name: str
+) -> Step:
+    def step_of(size: int) -> Step:
+        for unit, (unit_tick, length) in _UNITS.items():
+            if unit_tick == tick and size % length == 0:
+                return Step(size // length, unit)
+        return Step(size)
+
+    size = int(np.gcd.reduce(pd.unique(ticks))) or 1
+    gaps = _gaps(ticks, areas)
+    usual = int(np.median(gaps)) if len(gaps) >= 5 else size
+    # One stray date in a weekly series must not turn it into a daily one full of holes.
+    if usual != size and (gaps == usual).mean() >= 0.7:
+        rest = ticks % usual
+        odd = times[rest != pd.Series(rest).mode()[0]].unique().sort_values()
+        if len(odd):
+            raise ValueError(
+                f"Most times in {name!r} are {step_of(usual)} apart, but {first_few(show(odd))} "
+                f"fall between those steps. Correct them, or pass step='{step_of(size)}'."
+            )
+    if tick == "D" and size == 1 and len(gaps) >= 5 and np.isin(gaps, range(28, 32)).mean() >= 0.7:
+        raise ValueError(
+            f"Most times in {name!r} are about a month apart, but on different days of the "
+            "month. Pass step='1 month' or step='1 day'."
+        )
+    return step_of(size)
+
+
+def calendar_variables(times: pd.Index) -> dict[str, object]:
+    """The variables that formulas may use without the table having them."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return {}
+    return {
+        "dow": pd.Categorical.from_codes(times.dayofweek, _DAYS, ordered=True),
+        "doy": times.dayofyear.to_numpy("int64"),
+        "month": times.month.to_numpy("int64"),
+        "year": times.year.to_numpy("int64"),
+    }

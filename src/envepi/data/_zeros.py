@@ -1,0 +1,272 @@
+"""Tables that leave out the rows in which nothing happened."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.data._areas import read_areas
+from envepi.data._columns import as_table
+from envepi.data._dates import read_times
+from envepi.data._labels import match, quoted, tidy
+from envepi.data._time import Step, as_step, from_ticks, place, show, tick_of, to_dates, to_ticks
+
+if TYPE_CHECKING:
+    from envepi.data._panel import Panel
+
+# The shortest stretch without a count anywhere that is taken for a break in recording.
+_BREAK = {"s": 28 * 86400, "D": 28, "M": 1, None: 28}
+
+
+def _study_period(steps: np.ndarray, step: Step) -> np.ndarray:
+    """All steps from the first to the last of these, less the breaks."""
+    tick, size = tick_of(step)
+    seen = np.unique(steps)
+    empty = np.diff(seen) - 1
+    breaks = np.flatnonzero((empty >= 3) & (empty * size >= _BREAK[tick]))
+    runs = zip(seen[np.append(0, breaks + 1)], seen[np.append(breaks, -1)], strict=True)
+    return np.concatenate([np.arange(first, last + 1) for first, last in runs])
+
+
+def warn_if_omitted(panel: Panel, column: str) -> None:
+    """See `Panel.warn_if_zeros_omitted`."""
+    counts = panel.numeric(column)
+    known = ~np.isnan(counts)
+    if not known.any() or np.nanmin(counts) > 2 or (counts[known] % 1).any():
+        return
+    steps = panel.step_index[known]
+    period = _study_period(steps, panel.step)
+    holes = len(period) * len(np.unique(panel.area_index[known])) - known.sum()
+    gaps = np.diff(np.unique(steps))
+    if not holes and not (len(gaps) and np.median(gaps) > 1):
+        return
+    blank = (~known & np.isin(panel.step_index, period)).sum()
+    if np.nanmin(counts) > 0:
+        sign = f"{column!r} has small counts but no zeros"
+    elif (partner := _never_zero_with(panel, counts)) is not None:
+        sign = f"{column!r} and {partner!r} are never both zero"
+    else:
+        return
+    where = f"{blank:,} rows have no count, as after a left merge" if blank else "rows are absent"
+    warn(
+        f"{sign}, and {where}. If times without events were left out, the risks will be wrong: "
+        f"restore them with panel.complete({column!r}).",
+        DataWarning,
+    )
+
+
+def _never_zero_with(panel: Panel, counts: np.ndarray) -> str | None:
+    """Another count, such as a second age group, that is positive wherever this one is zero."""
+    zero, known = counts == 0, ~np.isnan(counts)
+    for name, other in panel.frame.select_dtypes("number").items():
+        values = other.to_numpy(float, na_value=np.nan)
+        by_chance = zero.sum() * (values[known] == 0).mean()
+        if by_chance > 10 and (values[zero] >= 1).all() and not (values[known] % 1).any():
+            return name
+    return None
+
+
+def count_events(
+    events: pd.DataFrame, time: str, area: str | None, step: Step | str | int | None, name: str
+) -> tuple[pd.DataFrame, Step, list[str]]:
+    """The number of events in each area and step that has any."""
+    keys = [time] if area is None else [area, time]
+    events = as_table(events, keys)
+    if name in events:
+        raise ValueError(
+            f"The events already have a column {name!r}. If it holds counts, use "
+            f"Panel(..., complete={name!r}); otherwise choose another name=."
+        )
+    step = None if step is None else as_step(step)
+    times, notes = read_times(events[time], step is not None and step.unit is None)
+    dated = isinstance(times, pd.DatetimeIndex)
+    if step is None:
+        step = Step(1, "day" if dated else None)
+        days = pd.Index(to_ticks(times, tick_of(step)[0])).unique().sort_values()
+        if len(days) >= 10 and len(times) > 2 * len(days) and np.diff(days).min() >= 7:
+            raise ValueError(
+                f"The events in {time!r} seem to be dated by week or month, not by day. "
+                "Pass step='1 week', '1 month' or '1 day'."
+            )
+    tick, size = tick_of(step)
+    if dated and tick is not None:
+        if tick != "s":
+            times, more = to_dates(times, time)
+            notes += more
+        ticks = to_ticks(times, tick)
+        monday = 4 * (tick == "D")  # days are counted from a Thursday
+        times = from_ticks(ticks - (ticks - monday) % size, tick, times)
+    events[time] = times
+    if area is not None:
+        events[area] = read_areas(events[area], None).column
+    return events.groupby(keys, observed=True).size().rename(name).reset_index(), step, notes
+
+
+def _steps_of(panel: Panel, times: pd.Index, what: str) -> np.ndarray:
+    """Step numbers on the panel's calendar, which it continues in both directions."""
+    own = pd.Index(panel.frame[panel.time])
+    tick, size = tick_of(panel.step)
+    if isinstance(times, pd.DatetimeIndex) != (tick is not None) or (
+        tick == "s" and (times.tz is None) != (own.tz is None)
+    ):
+        raise ValueError(f"The times of {what} are {times.dtype}, but the panel's are {own.dtype}.")
+    steps, rest = np.divmod(to_ticks(times, tick) - to_ticks(own, tick).min(), size)
+    if rest.any():
+        raise ValueError(
+            f"The times {first_few(show(times[rest != 0].unique()))} of {what} fall between the "
+            f"panel's steps of {panel.step}. Date both alike, or give the panel another step=."
+        )
+    return steps
+
+
+def _times_of(panel: Panel, steps: np.ndarray) -> pd.Index:
+    own = pd.Index(panel.frame[panel.time])
+    tick, size = tick_of(panel.step)
+    times = from_ticks(to_ticks(own, tick).min() + steps * size, tick, own)
+    if tick == "M" and own.is_month_end.all():
+        return times + pd.offsets.MonthEnd(0)
+    return times + pd.Timedelta(days=min(own.day.min(), 28) - 1) if tick == "M" else times
+
+
+def _read_exposure(
+    panel: Panel, exposure: pd.DataFrame, labels: pd.Index
+) -> tuple[pd.DataFrame, pd.Index]:
+    """The exposure indexed by (area position,) step; and `labels` with its new areas added."""
+    exposure = as_table(exposure, [panel.time])
+    named = panel.area is not None and panel.area in [*exposure.columns, *exposure.index.names]
+    other = type(panel)(
+        exposure,
+        time=panel.time,
+        area=panel.area if named else None,
+        geography=panel.geography if named else None,
+        step=panel.step if panel.step.unit is None else None,
+    )
+    table = other.frame.drop(columns=[panel.time, *[panel.area] * named])
+    if other.step != panel.step and other.step_index.any():
+        raise ValueError(
+            f"The exposure's step is {other.step}, but that of the counts is {panel.step}. "
+            "Aggregate one to the other, or give the panel the right step=."
+        )
+    if shared := [name for name in table if name in panel.frame]:
+        raise ValueError(f"Both the panel and the exposure have {quoted(shared)}. Drop one.")
+    steps = _steps_of(panel, pd.Index(other.frame[panel.time]), "the exposure")
+    if not named:
+        return table.set_axis(steps), labels
+    if len(new := other.areas[match(other.areas, labels) < 0]):
+        labels = tidy([*labels, *new])
+    positions = match(other.areas, labels)[other.area_index]
+    return table.set_axis(pd.MultiIndex.from_arrays([positions, steps])), labels
+
+
+def _carry(column: pd.Series, level: int, index: pd.MultiIndex) -> pd.Series | None:
+    """The column on `index`, if its rows show that it depends on the area or the time alone."""
+    known = column.dropna()
+    first = known.groupby(level=level).first()
+    varies = (known.groupby(level=level).nunique() > 1).any()
+    # A column of ones is a count that the user did not name, not a property of the area.
+    if varies or len(known) - len(first) < max(2, len(first) / 10) or known.isin([1]).all():
+        return None
+    return first.reindex(index.get_level_values(level)).set_axis(index)
+
+
+def complete(
+    panel: Panel, names: list[str], exposure: Any, times: Any, areas: Any, blanks: bool | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The completed table and notes on it; see `Panel.complete`."""
+    counts = np.column_stack([panel.counts(name) for name in names])
+    blank = np.isnan(counts).all(axis=1)
+    if blank.all():
+        raise ValueError(f"There are no counts in {quoted(names)} to complete.")
+    if times is None:
+        period = _study_period(panel.step_index[~blank], panel.step)
+        _warn_of_breaks(panel, period)
+    else:
+        given = read_times(pd.Series(times, name="times"), panel.step.unit is None)[0]
+        period = np.unique(_steps_of(panel, given, "times="))
+
+    labels, present = panel.areas, np.unique(panel.area_index)
+    recorded = np.arange(len(labels))
+    if exposure is not None:
+        exposure, labels = _read_exposure(panel, exposure, labels)
+        if exposure.index.nlevels == 2:
+            recorded = np.union1d(present, exposure.index.unique(0))
+    if areas is not None:
+        wanted = tidy(areas).unique()
+        if panel.geography is None and len(new := wanted[match(wanted, labels) < 0]):
+            labels = tidy([*labels, *new])
+        recorded = match(wanted, labels)
+        if (recorded < 0).any():
+            raise ValueError(f"areas= names {quoted(wanted[recorded < 0])}, not on the map.")
+    elif len(silent := np.setdiff1d(recorded, panel.area_index[~blank])):
+        warn(
+            f"These areas have no count at all, and get zeros throughout: {quoted(labels[silent])}."
+            " If events were not recorded there, list those where they were with areas=.",
+            DataWarning,
+        )
+
+    own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
+    study = pd.MultiIndex.from_product([recorded, period])
+    index = own.union(study)
+    if exposure is not None and exposure.index.nlevels == 2:
+        index = index.union(exposure.index)
+    elif exposure is not None:
+        index = index.union(pd.MultiIndex.from_product([recorded, exposure.index]))
+    inside, new = index.isin(study), ~index.isin(own)
+    blank &= own.isin(study)
+    if blanks is None and blank.any() and not (counts == 0).all(axis=1).any():
+        if (inside & new & index.isin(present, level=0)).any():
+            raise ValueError(
+                f"The table has both absent rows and missing counts ({panel.describe_rows(blank)})."
+                " Say whether the missing counts are zeros too: complete(..., blanks=True or False)."
+            )
+        blanks = True
+    fill = inside & (new | index.isin(own[blank & bool(blanks)]))
+
+    source = panel.frame.set_axis(own)
+    source[names] = counts
+    table = source.reindex(index)
+    table.loc[fill, names] = 0
+    table = table.astype({name: "int64" for name in names if table[name].notna().all()})
+    notes = [f"{fill.sum():,} rows were given zeros in {quoted(names)}."]
+    others = [name for name in table if name not in (panel.time, panel.area, *names)]
+    for name in others if new.any() else []:
+        for level, source_of in enumerate(["area", "time"]):
+            if (carried := _carry(source[name], level, index)) is not None:
+                table[name] = table[name].where(~new, carried)
+                notes.append(f"New rows take {name!r} from other rows of the same {source_of}.")
+                break
+    if lacking := [name for name in others if table[name][new & inside].isna().any()]:
+        warn(
+            f"The new rows of zeros lack {quoted(lacking)}. A model that uses these would drop "
+            "the zeros again and give wrong risks: take them out of the table and pass their "
+            "values for all rows as complete(..., exposure=table).",
+            DataWarning,
+        )
+
+    positions, steps = (index.get_level_values(level).to_numpy() for level in (0, 1))
+    if exposure is not None:
+        joined = exposure.reindex(index if exposure.index.nlevels == 2 else steps)
+        table = pd.concat([table, joined.set_axis(index)], axis=1)
+    table[panel.time] = _times_of(panel, steps)
+    if panel.area is not None:
+        ordered = getattr(source[panel.area].dtype, "ordered", False)
+        table[panel.area] = (
+            pd.Categorical.from_codes(positions, labels, True) if ordered else labels[positions]
+        )
+    return table.reset_index(drop=True), notes
+
+
+def _warn_of_breaks(panel: Panel, period: np.ndarray) -> None:
+    breaks = np.flatnonzero(np.diff(period) > 1)
+    if len(breaks):
+        starts = show(_times_of(panel, period[breaks] + 1))
+        ends = show(_times_of(panel, period[breaks + 1] - 1))
+        stretches = first_few(f"{a} to {b}" for a, b in zip(starts, ends, strict=True))
+        warn(
+            f"No area has a count from {stretches}. That is taken to be outside the study, and "
+            "gets no zeros. To state the study period yourself, pass times= to Panel.complete.",
+            DataWarning,
+        )
