@@ -25,7 +25,9 @@ def london() -> Panel:
         area_average(folder / f"{name}.nc", geography).set_index(["MSOA11CD", "time"])[name]
         for name in ("lndtmingrid", "lndtmaxgrid")
     )
-    frame = ((low + high) / 2).rename("tmean").rename_axis(["msoa", "date"]).reset_index()
+    # Rounded, so that the table does not depend on the last digits of the geometry library.
+    tmean = ((low + high) / 2).round(3)
+    frame = tmean.rename("tmean").rename_axis(["msoa", "date"]).reset_index()
     frame["date"] = frame["date"].dt.normalize()
 
     deaths = pd.read_csv(folder / "lndmsoadeath.csv").rename(

@@ -1,6 +1,7 @@
 """Area ids: tidying them, and matching those of one source to another's."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -17,7 +18,7 @@ def quoted(labels: Any) -> str:
 
 def _tidy(label: Any) -> Any:
     if isinstance(label, str):
-        return label.strip() or None
+        return unicodedata.normalize("NFC", label).strip() or None
     if isinstance(label, float | np.floating) and label.is_integer():
         return int(label)
     return None if pd.isna(label) else label
@@ -32,8 +33,8 @@ def tidy(labels: Any) -> pd.Index:
 
 
 def key(label: Any) -> str:
-    """What is left of an id whichever way it was typed: ``01``, ``1`` and ``1.0`` agree."""
-    text = str(label).strip()
+    """An id less the way it was typed: ``01``, ``1`` and ``1.0`` agree, as do ``A`` and ``a``."""
+    text = unicodedata.normalize("NFKC", str(label)).strip().rstrip(".").casefold()
     number = re.fullmatch(r"0*(\d+)(\.0)?", text)
     return number[1] if number else text
 

@@ -91,7 +91,7 @@ def place(
     if step is not None and dated != (step.unit is not None):
         kind, example = ("dates", "'1 day'") if dated else ("whole numbers", "1")
         raise ValueError(f"The time column {name!r} holds {kind}: give a step such as {example}.")
-    notes = []
+    notes: list[str] = []
     if dated:
         if step is None:
             timed = (to_ticks(times.tz_localize(None), "s") % 86400).any()
@@ -104,6 +104,7 @@ def place(
         tick = tick_of(step)[0] if step else "s" if hourly else "M" if _monthly(times) else "D"
     else:
         tick = None
+        notes = [f"The times in {name!r} are whole numbers, not dates: they have no calendar."]
     ticks = to_ticks(times, tick)
     ticks = ticks - ticks.min()
     step = step or _infer(times, ticks, areas, tick, name)
@@ -184,8 +185,8 @@ def calendar_variables(times: pd.Index) -> dict[str, object]:
     if not isinstance(times, pd.DatetimeIndex):
         return {}
     return {
-        "dow": pd.Categorical.from_codes(times.dayofweek, _DAYS, ordered=True),
-        "doy": times.dayofyear.to_numpy("int64"),
+        "dow": pd.Categorical.from_codes(times.day_of_week, _DAYS, ordered=True),
+        "doy": times.day_of_year.to_numpy("int64"),
         "month": times.month.to_numpy("int64"),
         "year": times.year.to_numpy("int64"),
     }

@@ -12,7 +12,7 @@ from envepi.data._areas import read_areas
 from envepi.data._columns import as_table
 from envepi.data._dates import read_times
 from envepi.data._labels import match, quoted, tidy
-from envepi.data._time import Step, as_step, from_ticks, place, show, tick_of, to_dates, to_ticks
+from envepi.data._time import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
     from envepi.data._panel import Panel
@@ -220,7 +220,7 @@ def complete(
         if (inside & new & index.isin(present, level=0)).any():
             raise ValueError(
                 f"The table has both absent rows and missing counts ({panel.describe_rows(blank)})."
-                " Say whether the missing counts are zeros too: complete(..., blanks=True or False)."
+                " Say whether the missing ones are zeros too: complete(..., blanks=True or False)."
             )
         blanks = True
     fill = inside & (new | index.isin(own[blank & bool(blanks)]))
@@ -231,6 +231,8 @@ def complete(
     table.loc[fill, names] = 0
     table = table.astype({name: "int64" for name in names if table[name].notna().all()})
     notes = [f"{fill.sum():,} rows were given zeros in {quoted(names)}."]
+    if unknown := table[names].isna().all(axis=1).sum():
+        notes.append(f"{unknown:,} rows have no count, and serve only as history.")
     others = [name for name in table if name not in (panel.time, panel.area, *names)]
     for name in others if new.any() else []:
         for level, source_of in enumerate(["area", "time"]):

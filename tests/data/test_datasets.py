@@ -1,0 +1,41 @@
+import pandas as pd
+import pytest
+from libpysal.graph import Graph
+
+from envepi._messages import DataWarning
+from envepi.data import Panel, as_geography
+
+
+def test_london(london):
+    frame = london.frame
+    assert (len(frame), len(london.areas), frame.borough.nunique()) == (180_872, 983, 33)
+    assert frame.deaths.sum() == (frame.deaths_0_74 + frame.deaths_75plus).sum() == 23_068
+    assert frame.notna().all().all()
+    summary = frame.tmean.agg(["min", "median", "max", "mean", "std"]).tolist()
+    assert summary == pytest.approx([8.552, 18.273, 27.176, 18.572079, 3.024720], abs=1e-6)
+    assert frame.tmean[:2].tolist() == [11.632, 14.761]
+
+
+def test_londons_neighbours_are_those_of_libpysal(london):
+    other = as_geography(Graph.build_contiguity(london.geography.shapes, rook=False))
+    assert london.geography.adjacency.nnz == 2 * 2_816
+    assert (london.geography.adjacency != other.adjacency).nnz == 0
+
+
+def test_londons_raw_deaths_can_be_completed(london, public_data):
+    raw = pd.read_csv(public_data / "london" / "lndmsoadeath.csv")
+    raw = raw.assign(date=pd.to_datetime(raw[["Year", "Month", "Day"]]), msoa=raw["MSOA Code"])
+    panel = Panel(raw[["msoa", "date", "0-74", "75+"]], time="date", area="msoa")
+    with pytest.warns(DataWarning, match="never both zero"):
+        panel.warn_if_zeros_omitted("75+")
+    with pytest.warns(DataWarning, match="2006-09-01 to 2013-05-31"):
+        completed = panel.complete(["0-74", "75+"])
+    assert completed.frame["75+"].equals(london.frame.deaths_75plus)
+
+
+def test_chicago(chicago):
+    frame = chicago.frame
+    assert (len(frame), str(chicago.step), chicago.area) == (5_114, "1 day", None)
+    assert frame.loc[0, ["date", "death", "cvd"]].tolist() == [pd.Timestamp("1987-01-01"), 130, 65]
+    assert (frame.dow.astype(str) == frame.date.dt.day_name()).all()
+    assert frame.pm10.isna()[1]
