@@ -1,0 +1,61 @@
+"""Bayesian spatio-temporal models of what heat and air pollution do to health."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from envepi._messages import ConvergenceWarning, DataWarning, EnvepiWarning, ExtrapolationWarning
+
+if TYPE_CHECKING:
+    from envepi import bases, components, data, datasets, effects, models, plots, priors, simulation
+    from envepi.data import Geography, Panel, area_average
+    from envepi.effects import summarize
+    from envepi.inference import Diagnostics, Fit, fit
+
+__version__ = version("envepi")
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Diagnostics",
+    "EnvepiWarning",
+    "ExtrapolationWarning",
+    "Fit",
+    "Geography",
+    "Panel",
+    "area_average",
+    "bases",
+    "components",
+    "data",
+    "datasets",
+    "effects",
+    "fit",
+    "models",
+    "plots",
+    "priors",
+    "simulation",
+    "summarize",
+]
+
+# Names are imported on first use, so that work on data and bases never loads PyMC.
+_HOMES = {
+    "Diagnostics": "inference",
+    "Fit": "inference",
+    "Geography": "data",
+    "Panel": "data",
+    "area_average": "data",
+    "fit": "inference",
+    "summarize": "effects",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"envepi.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"envepi.{name}")
+    raise AttributeError(f"module 'envepi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

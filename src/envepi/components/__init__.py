@@ -1,0 +1,25 @@
+"""The parts that models are made of. Each works inside any ``with pm.Model():``.
+
+::
+
+    data = components.observations(panel, "deaths ~ C(dow)", heat)
+    with pm.Model() as model:
+        eta = components.covariates(data) + components.crossbasis(data, heat)
+        eta += components.spatial_effect(data, "bym2")[data.area_index]
+        components.likelihood(data, eta)
+"""
+
+from envepi.components._covariates import covariates
+from envepi.components._crossbasis import crossbasis
+from envepi.components._likelihood import likelihood
+from envepi.components._observations import Observations, observations
+from envepi.components._spatial import spatial_effect
+
+__all__ = [
+    "Observations",
+    "covariates",
+    "crossbasis",
+    "likelihood",
+    "observations",
+    "spatial_effect",
+]

@@ -1,0 +1,66 @@
+"""From a prior on shared coefficients to their term and their variable."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from envepi.components._description import derive, record
+from envepi.components._designs import Design
+from envepi.components._graph import common_variable, shape_of
+from envepi.components._observations import Observations
+from envepi.components._terms import CommonTerm
+from envepi.components._weights import Weight
+from envepi.priors import Prior
+from envepi.priors._densities import standard_deviation
+from envepi.priors._ledger import Entry
+
+# Rutten et al. give fixed effects a precision of 1e-5, and add 1e-12 I to each penalty.
+VAGUE = Prior("Normal", mu=0, tau=1e-5)
+_DELTA = 1e-12
+
+
+def coefficients(
+    data: Observations,
+    entry: Entry,
+    dims: tuple[str, ...],
+    design: Design,
+    *,
+    standardised: Callable[[], np.ndarray],
+    penalties: Sequence[tuple[np.ndarray, Weight]] = (),
+    start: float = 0.0,
+) -> TensorVariable:
+    """Add coefficients with the prior of ``entry``, and return the design times them.
+
+    ``standardised`` gives the precision that ``ScaledNormal(sigma=1)`` stands for. Penalties are
+    added to the prior's precision.
+    """
+    name, prior, shape, size = entry.name, entry.setting, shape_of(dims), design.shape[1]
+    if not isinstance(prior, Prior):
+        value = derive(name, lambda _: np.full(shape, prior), dims)
+        return record(design.times(value.ravel()), fixed=design.matrix().sum(axis=1) * prior)
+
+    numbers = prior._numbers()
+    if numbers is None or prior.distribution not in ("Normal", "ScaledNormal", "Flat"):
+        if penalties:
+            raise ValueError(
+                f"{name} is penalised, so its prior must be Normal, ScaledNormal or Flat with "
+                f"fixed parameters, not {prior}. Pass penalize=False to use that prior."
+            )
+        return design.times(prior.create(name, dims=dims or None).ravel())
+    if any(np.size(number) not in (1, size) for number in numbers.values()):
+        raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
+
+    mean = np.full(size, numbers.get("mu", 0.0))
+    if prior.distribution == "Flat":
+        pieces = [(matrix + _DELTA * np.eye(size), weight) for matrix, weight in penalties]
+    else:
+        sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
+        base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
+        pieces = [*penalties, (base / np.outer(sd, sd), Weight())]
+    matrices, weights = tuple(m for m, _ in pieces), tuple(w for _, w in pieces)
+    term = CommonTerm(
+        name, dims, design, matrices, weights, mean, np.full(size, start), bool(penalties)
+    )
+    variable = common_variable(term, data._family.typical_curvature())
+    return record(design.times(variable.ravel()), term)

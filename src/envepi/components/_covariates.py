@@ -1,0 +1,55 @@
+"""The intercept and the covariates of a formula."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.components._coefficients import VAGUE, coefficients
+from envepi.components._description import dimension, record, storable, use
+from envepi.components._designs import RowDesign
+from envepi.components._observations import Observations
+from envepi.priors import Prior
+from envepi.priors._ledger import Priors, ledger
+
+
+def covariates(data: Observations, *, priors: Priors = "default") -> TensorVariable:
+    """The right side of the formula, as its contribution to each row's linear predictor.
+
+    Adds ``intercept``, and ``beta.<term>`` for each term, such as ``beta.C(dow)``; a prior for
+    ``beta`` sets them all. Where there is an intercept the covariates are centred, so it is the
+    linear predictor at their means and no prior depends on their origin.
+    """
+    use(data)
+    design = data.formula.design(data.panel.variables, data.rows)
+    design.check_rank(data.observed)
+    unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
+    pieces = []
+    if design.intercept:
+        entry = ledger().choose(
+            priors,
+            {"intercept": "linear predictor at average covariates and exposure"},
+            ("intercept", Prior("Normal", mu=baseline, sigma=2.5 * unit)),
+            ("intercept", VAGUE),
+        )
+        ones = RowDesign.ones(len(data.rows))
+        pieces.append(
+            coefficients(data, entry, (), ones, standardised=lambda: np.eye(1), start=baseline)
+        )
+
+    for label, term in design.terms.items():
+        name, columns = storable(f"beta.{label}"), RowDesign.of(term.matrix)
+        share = np.bincount(columns.index) / len(data.rows)
+        table = columns.table - share @ columns.table if design.intercept else columns.table
+        # With no intercept the covariates must carry the baseline.
+        spread = 2.5 * unit + (0.0 if design.intercept else abs(baseline))
+        entry = ledger().choose(
+            priors,
+            {name: f"coefficients of {label}"},
+            (name, Prior("ScaledNormal", sigma=spread)),
+            (name, VAGUE),
+            groups=["beta"],
+        )
+        dims = (dimension(f"{name}.column", term.columns),)
+        centred, squares = RowDesign(table, columns.index), np.diag(share @ table**2)
+        pieces.append(coefficients(data, entry, dims, centred, standardised=squares.copy))
+    return pt.add(*pieces) if pieces else record(pt.zeros(len(data.rows)))

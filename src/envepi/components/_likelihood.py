@@ -1,0 +1,44 @@
+"""The observed outcome."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.components._description import Outcome, description, dimension, storable, use
+from envepi.components._hyper import precision
+from envepi.components._observations import Observations
+from envepi.components._weights import Weight
+from envepi.priors._ledger import Priors
+
+
+def likelihood(
+    data: Observations, predictor: TensorVariable, *, priors: Priors = "default"
+) -> TensorVariable:
+    """Observe the outcome, given a linear predictor for each of ``data.rows``.
+
+    The log of ``expected`` is added here, and rows without an outcome are left out. The variable
+    has the outcome's name and the dimension ``row``, whose labels index ``panel.frame``. The
+    negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``), and the Gaussian
+    ``residual.sigma``.
+    """
+    use(data)
+    family, model, predictor = data._family, pm.modelcontext(None), pt.as_tensor(predictor)
+    if predictor.ndim > 1 or predictor.type.shape not in ((), (1,), (None,), data.rows.shape):
+        raise ValueError(
+            f"The predictor needs a value for each of the {len(data.rows):,} rows, but has shape "
+            f"{predictor.type.shape}. Index an area effect by data.area_index."
+        )
+    dispersion = Weight()
+    if family.dispersion is not None:
+        tau, sigma, what = family.dispersion
+        typical = family.unit if family.link == "identity" else 0.3
+        dispersion = precision(priors, (tau, sigma), what, typical=typical)
+
+    eta = predictor + data.offset
+    if not data.observed.all():
+        eta = eta[np.flatnonzero(data.observed)]
+    name = storable(data.formula.outcome)
+    rows = dimension(f"{name}.row" if description().outcomes else "row", data.rows[data.observed])
+    description().outcomes.append(Outcome(name, data, predictor, dispersion))
+    return family.observe(name, eta, dispersion.value(model), dims=rows)

@@ -1,0 +1,190 @@
+"""Which rows of a panel a model uses: one mask for outcome, offset and every design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from envepi._messages import DataWarning, warn
+from envepi.bases import CrossBasis, Formula
+from envepi.components._families import Family, family_named
+from envepi.data import Panel
+
+# Losing the first days of a series to the lag is routine; losing this share to gaps is not.
+_ALARMING_LOSS = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Observations:
+    """The rows that a model describes, and its outcome. Made by :func:`observations`.
+
+    ``rows`` indexes ``panel.frame``: the rows with all that the linear predictor needs, and so
+    the length of what components return. ``observed`` marks those of them that have an outcome.
+    ``dropped`` counts the rows left out of the likelihood, by reason.
+    """
+
+    panel: Panel
+    formula: Formula
+    rows: np.ndarray
+    observed: np.ndarray
+    offset: np.ndarray
+    dropped: Mapping[str, int]
+    _family: Family
+    _size_column: str | None
+
+    @property
+    def family(self) -> str:
+        """The likelihood's name."""
+        return self._family.name
+
+    @property
+    def link(self) -> str:
+        """``"log"``, ``"logit"`` or ``"identity"``."""
+        return self._family.link
+
+    @cached_property
+    def area_index(self) -> np.ndarray:
+        """Each row's position in ``panel.areas``."""
+        return self.panel.area_index[self.rows]
+
+    def __repr__(self) -> str:
+        used = f"{self.observed.sum():,} of {len(self.panel.frame):,} rows are in the likelihood"
+        reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
+        return f"{used} ({reasons})." if reasons else f"{used}."
+
+
+def as_list(crossbasis: CrossBasis | Sequence[CrossBasis]) -> list[CrossBasis]:
+    """One cross-basis or several, as a list."""
+    listed = list(crossbasis) if isinstance(crossbasis, list | tuple) else [crossbasis]
+    checked = [item for item in listed if isinstance(item, CrossBasis)]
+    if len(checked) < len(listed):
+        raise TypeError(f"Expected a bases.CrossBasis or a list of them, not {crossbasis!r}.")
+    return checked
+
+
+def observations(
+    panel: Panel,
+    formula: str,
+    crossbasis: CrossBasis | Sequence[CrossBasis] = (),
+    *,
+    family: str = "poisson",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+) -> Observations:
+    """Check a model's data and settle its rows. Components take the result first.
+
+    Parameters
+    ----------
+    formula
+        The outcome and the covariates, as in ``"deaths ~ C(dow)"``.
+    crossbasis
+        Every cross-basis that the model will hold: a row needs the full history of each.
+    family
+        ``"poisson"``, ``"negative_binomial"``, ``"binomial"`` or ``"gaussian"``.
+    expected
+        The column of population or expected counts (not its log).
+    trials
+        The column of denominators for the binomial family, where ``expected`` means the same.
+        Without either, the outcome must be 0 or 1.
+    subset
+        A mask over ``panel.frame``: the rows to model. The others still serve as history.
+    """
+    if not isinstance(panel, Panel):
+        raise TypeError(
+            f"Expected an envepi.Panel, not {type(panel).__name__}. "
+            "Wrap the table: envepi.Panel(frame, time=..., area=...)."
+        )
+    kind, parsed = family_named(family), Formula(formula)
+    outcome = parsed.outcome
+    y = panel.numeric(outcome) if kind.link == "identity" else panel.counts(outcome)
+    if kind.link != "identity":
+        panel.warn_if_zeros_omitted(outcome)
+    size_column, size = _sizes(panel, kind, outcome, y, expected, trials)
+
+    routine, gaps = {}, {}
+    if subset is not None:
+        routine["are outside the subset"] = ~_mask(subset, len(y))
+    for basis in as_list(crossbasis):
+        name, index = basis.exposure, panel.lag_index(basis.lags)
+        missing = np.isnan(panel.numeric(name))
+        lags = f"lags {basis.lags[0]} to {basis.lags[-1]}"
+        routine[f"lack the earlier rows for {lags} of {name}"] = (index < 0).any(axis=1)
+        gaps[f"have {name} missing within {lags}"] = missing[index].any(axis=1)
+    for name in parsed.variables(panel.variables.columns):
+        gaps[f"have {name} missing"] = panel.variables[name].isna().to_numpy()
+    if size_column is not None:
+        gaps[f"have {size_column} missing"] = np.isnan(size)
+        gaps[f"have {size_column} of zero"] = size == 0
+
+    usable, dropped = np.ones(len(y), dtype=bool), {}
+    for reason, lost in (routine | gaps).items():
+        dropped[reason] = int(np.count_nonzero(usable & lost))
+        usable &= ~lost
+    rows = np.flatnonzero(usable)
+    observed = ~np.isnan(y[rows])
+    dropped[f"have no {outcome}"] = int(np.count_nonzero(~observed))
+
+    result = Observations(
+        panel,
+        parsed,
+        rows,
+        observed,
+        np.log(size[rows]) if kind.link == "log" else np.zeros(len(rows)),
+        {reason: count for reason, count in dropped.items() if count},
+        kind(y[rows][observed], size[rows][observed] if kind.link == "logit" else None),
+        size_column,
+    )
+    _check_informative(result)
+    lost_to_gaps = sum(dropped[reason] for reason in gaps)
+    if lost_to_gaps > _ALARMING_LOSS * len(rows) or (subset is None and len(rows) < len(y) / 2):
+        warn(f"Many rows drop out: {result}", DataWarning)
+    return result
+
+
+def _mask(subset: np.ndarray, rows: int) -> np.ndarray:
+    mask = np.asarray(subset)
+    if mask.dtype != bool or mask.shape != (rows,):
+        raise ValueError(f"subset must be True or False for each of panel.frame's {rows:,} rows.")
+    if hasattr(subset, "index") and not np.array_equal(subset.index, np.arange(rows)):
+        raise ValueError("subset is not in the order of panel.frame. Compute it from panel.frame.")
+    return mask
+
+
+def _sizes(
+    panel: Panel,
+    family: type[Family],
+    outcome: str,
+    y: np.ndarray,
+    expected: str | None,
+    trials: str | None,
+) -> tuple[str | None, np.ndarray]:
+    """The column of expected counts or of trials, and its checked values."""
+    if trials is not None and (family.link != "logit" or expected is not None):
+        raise ValueError("trials= is for family='binomial', and takes the place of expected=.")
+    if expected is not None and family.link == "identity":
+        raise ValueError("expected= is for counts: a Gaussian model has no use for it.")
+    column = expected if trials is None else trials
+    if column is None:
+        size = np.ones(len(y))
+    elif isinstance(column, str):
+        size = panel.counts(column) if family.link == "logit" else panel.expected(column, outcome)
+    else:
+        raise TypeError("expected= and trials= take a column's name. Add one with panel.assign.")
+
+    if family.link == "logit" and (y > size).any():
+        limit = f"{column!r}" if column else "1, and no trials= column was given,"
+        raise ValueError(f"{outcome!r} exceeds {limit} at {panel.describe_rows(y > size)}.")
+    return column, size
+
+
+def _check_informative(data: Observations) -> None:
+    y, outcome = data._family.y, data.formula.outcome
+    if len(y) == 0:
+        raise ValueError(
+            f"No row can be used: {data} A row needs an outcome, every covariate, and exposure "
+            f"at each lag (the step is {data.panel.step}). Shorten the lag or supply more rows."
+        )
+    if y.min() == y.max() and (y[0] == 0 or data.link == "identity"):
+        raise ValueError(f"{outcome!r} is {y[0]:g} on every usable row: there is nothing to model.")

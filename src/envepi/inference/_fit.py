@@ -1,0 +1,128 @@
+"""One entry point for every model and method."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from envepi._messages import first_few, warn
+from envepi.components._description import description
+from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.inference._laplace import laplace
+from envepi.inference._nuts import nuts
+from envepi.inference._result import Fit
+from envepi.priors import Prior
+from envepi.priors._ledger import ledger
+
+
+def fit(
+    model: pm.Model,
+    method: str | None = None,
+    *,
+    seed: int | None = None,
+    draws: int | None = None,
+    integrate: bool = False,
+    progressbar: bool = True,
+    **sampler: Any,
+) -> Fit:
+    """Fit a model, and say whether the result can be trusted.
+
+    Parameters
+    ----------
+    method
+        ``"laplace"`` approximates the posterior by a normal at its mode, in seconds. ``"nuts"``
+        samples the exact posterior. By default, the builder's best; for a model of your own, or
+        one that Laplace cannot see the whole of, ``"nuts"``.
+    seed
+        Repeats a result. Without one, the seed that was drawn is kept on the fit.
+    draws
+        In all for Laplace (2,000 by default); in each chain for NUTS (1,000).
+    integrate
+        For Laplace: integrate over the hyperparameters, where otherwise they are held at their
+        mode, and move the normal from the posterior's mode to its mean.
+    **sampler
+        For NUTS: ``chains`` (4), ``tune``, ``cores``, ``target_accept``, and any other keyword
+        of ``nutpie.sample``.
+    """
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
+    if method not in (None, "laplace", "nuts"):
+        raise ValueError(f"There is no method {method!r}: use 'laplace' or 'nuts'.")
+    for name, value, least in (("seed", seed, 0), ("draws", draws, 1)):
+        if value is not None and not (isinstance(value, Integral) and value >= least):
+            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    ledger(model).check()
+    seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
+    method, latent = _choose(model, method, integrate, sampler)
+    if method == "nuts" or integrate:
+        _warn_of_flat_priors(model)
+
+    # The products here are small: more threads only slow them, and would fight the chains.
+    with threadpool_limits(1, "blas"):
+        if method == "laplace" and latent is not None:
+            idata, diagnostics = laplace(
+                model,
+                latent,
+                draws=draws or 2000,
+                integrated=integrate,
+                seed=seed,
+                progress=progressbar,
+            )
+        else:
+            idata, diagnostics = nuts(
+                model, latent, draws=draws or 1000, seed=seed, progress=progressbar, **sampler
+            )
+    idata["observed_data"] = _observed(model)
+    result = Fit(model, idata, diagnostics, seed)
+    if result._vouch() and progressbar:
+        print(result)
+    return result
+
+
+def _choose(
+    model: pm.Model, method: str | None, integrate: bool, sampler: dict[str, Any]
+) -> tuple[str, LatentModel | None]:
+    if method is None and (integrate or sampler):
+        method = "laplace" if integrate else "nuts"
+    if method == "nuts" and integrate:
+        raise ValueError("integrate= is for method='laplace': NUTS always integrates.")
+    if method == "laplace" and sampler:
+        raise ValueError(f"method='laplace' has no use for {first_few(sampler)}.")
+    try:
+        return method or description(model).best_method or "nuts", latent_model(model)
+    except NotLatentGaussian as reason:
+        if method == "laplace":
+            raise ValueError(
+                f"method='laplace' cannot fit this model, because {reason}. Use method='nuts'."
+            ) from None
+        return "nuts", None
+
+
+def _warn_of_flat_priors(model: pm.Model) -> None:
+    flat = [
+        entry.name
+        for entry in ledger(model).entries.values()
+        if isinstance(entry.setting, Prior)
+        and entry.setting.distribution == "RobustGamma"
+        and entry.setting.parameters["a"] < 0.01
+    ]
+    if flat:
+        warn(
+            f"The priors of {first_few(flat)} are flat on the log scale over a vast range. They "
+            "suit a search for the mode, but nearly all the posterior's mass may lie at infinite "
+            "smoothing. For NUTS or integrate=True use priors='default'."
+        )
+
+
+def _observed(model: pm.Model) -> xr.Dataset:
+    observed = pm.backends.arviz.find_observations(model)
+    dims = {
+        name: model.named_vars_to_dims.get(name) or [f"{name}_dim_{k}" for k in range(np.ndim(y))]
+        for name, y in observed.items()
+    }
+    used = {dim for names in dims.values() for dim in names}
+    coords = {d: np.asarray(c) for d, c in model.coords.items() if d in used and c is not None}
+    return xr.Dataset({name: (tuple(dims[name]), y) for name, y in observed.items()}, coords)

@@ -1,0 +1,99 @@
+"""``method="laplace"``: draws from the Laplace approximation of a latent Gaussian model."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from tqdm.auto import tqdm
+
+from envepi._messages import first_few
+from envepi._sparse import inverse_root
+from envepi.components._description import description
+from envepi.components._latent import LatentModel
+from envepi.inference._diagnostics import Diagnostics
+from envepi.inference._expansion import Rows
+from envepi.inference._integration import ENOUGH_POINTS, Integration, integrate
+from envepi.inference._joint import Joint
+from envepi.inference._mode import Mode, find_mode
+from envepi.inference._posterior import posterior
+
+# A posterior mean this many standard deviations from the mode is not that of a normal.
+_SKEWED = 0.5
+
+
+def laplace(
+    model: pm.Model, latent: LatentModel, *, draws: int, integrated: bool, seed: int, progress: bool
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Find the mode, integrate over the hyperparameters if asked, and draw."""
+    joint, rng = Joint(latent), np.random.default_rng(seed)
+    rows, integration = Rows(joint), None
+    with tqdm(desc="Laplace", unit=" rounds", disable=not progress, leave=False) as bar:
+        mode = find_mode(rows, bar.update)
+        if integrated and joint.hypers.size and mode.converged:
+            bar.set_description("Integrating")
+            integration = integrate(rows, mode, rng, bar.update)
+    del rows
+
+    noise = rng.standard_normal((joint.size, draws))
+    if integration is None:
+        _standardise(noise, joint.shared)
+        centre = mode.conditional.mean + integrated * mode.conditional.solve(mode.marginal.tilt)
+        x, u = mode.conditional.deviations(noise).T, np.tile(mode.u, (draws, 1))
+        x += centre
+    else:
+        chosen = rng.permutation(integration.resample(draws, rng))
+        x, u = noise.T, integration.points[chosen]
+        for index in np.unique(chosen):
+            normal, these = integration.conditional(integration.points[index]), chosen == index
+            centre = normal.mean + normal.solve(mode.marginal.tilt)
+            x[these] = centre + normal.deviations(noise[:, these]).T
+
+    dataset = posterior(model, joint, joint.hypers.values(u)[None], x[None])
+    dataset.attrs["log_marginal_at_mode"] = mode.marginal.value(mode.u)
+    return xr.DataTree.from_dict({"posterior": dataset}), _verdict(model, mode, integration)
+
+
+def _standardise(noise: np.ndarray, shared: int) -> None:
+    """Give the noise exactly zero mean and, for the shared coefficients, exactly unit covariance.
+
+    The mean and standard deviation of any log risk then carry no Monte Carlo error.
+    """
+    draws = noise.shape[1]
+    if draws >= 100:
+        noise -= noise.mean(axis=1, keepdims=True)
+    if draws >= max(100, 2 * shared):
+        noise[:shared] = inverse_root(noise[:shared] @ noise[:shared].T / draws) @ noise[:shared]
+
+
+def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Diagnostics:
+    joint, problems, notes = mode.marginal.joint, [], []
+    figures = {"newton_steps": float(mode.steps)}
+    if not mode.converged:
+        problems.append(
+            "The search for the mode did not settle. The data may not pin down some term: use "
+            "fewer basis functions, the default priors, or method='nuts'."
+        )
+
+    shift = mode.conditional.solve(mode.marginal.tilt)[: joint.shared]
+    skew = np.abs(shift) / np.sqrt(mode.conditional.shared_covariance.diagonal())
+    surfaces = {surface.variable for surface in description(model).surfaces.values()}
+    # The intercept takes up the small skews of all the areas, and no risk depends on it.
+    skewed = [t.name for t in joint.common if t.dims and skew[joint.columns[t]].max() > _SKEWED]
+    if skewed:
+        (problems if surfaces.intersection(skewed) else notes).append(
+            f"The posterior of {first_few(skewed)} is too skewed for a normal approximation, as "
+            "happens with very few events. Use method='nuts', or fewer basis functions."
+        )
+
+    if integration is not None:
+        figures["effective_points"] = integration.effective_points
+        if integration.effective_points < ENOUGH_POINTS:
+            problems.append(
+                f"The integral over the hyperparameters rests on {integration.effective_points:.0f} "
+                f"effective points, short of {ENOUGH_POINTS}. Use proper priors, or method='nuts'."
+            )
+    elif joint.hypers.size:
+        notes.append(
+            "The hyperparameters are held at their mode, so intervals leave out their "
+            "uncertainty; integrate=True includes it."
+        )
+    return Diagnostics("laplace", tuple(problems), tuple(notes), figures)

@@ -1,0 +1,64 @@
+"""``method="nuts"``: the exact posterior, by nutpie.
+
+A latent Gaussian model is sampled through its description, preconditioned by a Laplace pilot and
+with no graph to compile. Any other model is sampled through its PyMC graph.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from envepi.components._latent import LatentModel
+from envepi.inference._diagnostics import Diagnostics, judge_chains
+from envepi.inference._expansion import Rows
+from envepi.inference._joint import Joint
+from envepi.inference._mode import find_mode
+from envepi.inference._posterior import posterior
+
+
+def nuts(
+    model: pm.Model,
+    latent: LatentModel | None,
+    *,
+    draws: int,
+    seed: int,
+    progress: bool,
+    **options: Any,
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Sample, and judge the chains on every free variable."""
+    # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
+    import nutpie
+
+    settings = {"chains": 4, "target_accept": 0.85, "save_warmup": False, "progress_bar": progress}
+    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 400, **options}
+    if latent is None:
+        idata = nutpie.sample(nutpie.compile_pymc_model(model), **settings)
+    else:
+        joint = Joint(latent)
+        idata = nutpie.sample(_compiled(joint), **settings)
+        for group in {"posterior", "warmup_posterior"}.intersection(idata.children):
+            flat = idata[group]["flat"].values
+            hypers, x = np.split(flat, [joint.hypers.size], axis=-1)
+            idata[group] = posterior(model, joint, hypers, x)
+    return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
+
+
+def _compiled(joint: Joint) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    from envepi.inference._transport import Transport
+
+    transport = Transport(find_mode(Rows(joint)))
+    # Compile the kernels, or load them, before the chains race to.
+    transport(transport.start(0))
+    return from_pyfunc(
+        transport.size,
+        lambda: transport,
+        lambda *_: lambda position: {"flat": transport.values(position)},
+        [np.dtype("float64")],
+        [(transport.size,)],
+        ["flat"],
+        make_initial_point_fn=transport.start,
+    )

@@ -1,0 +1,6 @@
+"""The zoo: each builder composes components into a PyMC model."""
+
+from envepi.models._dlnm import dlnm
+from envepi.models._lps_dlnm import lps_dlnm
+
+__all__ = ["dlnm", "lps_dlnm"]

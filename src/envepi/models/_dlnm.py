@@ -1,0 +1,72 @@
+"""The distributed lag non-linear model (Gasparrini, Armstrong and Kenward 2010)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from envepi import components
+from envepi.bases import CrossBasis
+from envepi.components._observations import as_list
+from envepi.data import Panel
+from envepi.models._checks import finish, for_each
+from envepi.priors._ledger import Priors
+
+
+def dlnm(
+    panel: Panel,
+    formula: str,
+    crossbasis: CrossBasis | Sequence[CrossBasis],
+    *,
+    spatial: str | None = "auto",
+    penalize: bool | Mapping[str, bool] = True,
+    ridge: bool | Mapping[str, bool] = False,
+    family: str = "poisson",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """A DLNM for one series or many, with a surface that all areas share.
+
+    For area ``j`` at time ``t``, with link ``g``::
+
+        g(E y[t, j]) = log expected[t, j] + z[t, j]ᵀ β + Σ s(x[t, j], ..., x[t − L, j]; θ) + u[j]
+
+    ``β`` is ``intercept`` and ``beta.<term>``, each ``θ`` is ``<name>.coef`` for its cross-basis,
+    and ``u`` is ``spatial.effect``. ``envepi.priors.describe(model)`` lists them with their priors.
+
+    Parameters
+    ----------
+    formula
+        The outcome and the covariates ``z``, as in ``"deaths ~ C(dow) + ns(t, df=98)"``.
+    crossbasis
+        One cross-basis or a list.
+    spatial
+        The prior for ``u``: ``"iid"``, ``"icar"``, ``"bym"``, ``"bym2"``, ``"leroux"``, ``"car"``,
+        or None for no area effect. ``"auto"`` is ``"iid"`` for many areas and None for one.
+    penalize, ridge
+        As in :func:`envepi.components.crossbasis`: for all cross-bases, or by their names.
+    family, expected, trials, subset
+        As in :func:`envepi.components.observations`.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+    """
+    bases = as_list(crossbasis)
+    data = components.observations(
+        panel, formula, bases, family=family, expected=expected, trials=trials, subset=subset
+    )
+    if spatial == "auto":
+        spatial = "iid" if len(panel.areas) > 1 else None
+    penalized, ridged = for_each(bases, penalize, True), for_each(bases, ridge, False)
+
+    with pm.Model() as model:
+        eta = components.covariates(data, priors=priors)
+        for basis in bases:
+            eta += components.crossbasis(
+                data, basis, penalize=penalized[basis.name], ridge=ridged[basis.name], priors=priors
+            )
+        if spatial is not None:
+            eta += components.spatial_effect(data, spatial, priors=priors)[data.area_index]
+        components.likelihood(data, eta, priors=priors)
+    return finish(model, best_method="laplace")

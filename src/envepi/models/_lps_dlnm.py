@@ -1,0 +1,65 @@
+"""The DLNM with Laplacian-P-splines (Rutten et al.)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from envepi.bases import CrossBasis
+from envepi.components._observations import as_list
+from envepi.data import Panel
+from envepi.models._checks import for_each
+from envepi.models._dlnm import dlnm
+from envepi.priors._ledger import Priors
+
+
+def lps_dlnm(
+    panel: Panel,
+    formula: str,
+    crossbasis: CrossBasis | Sequence[CrossBasis],
+    *,
+    spatial: str | None = "auto",
+    ridge: bool | Mapping[str, bool] = True,
+    family: str = "poisson",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """A penalised DLNM with a spatially structured area effect.
+
+    ::
+
+        y[t, j] ~ Poisson(μ[t, j])
+        log μ[t, j] = log expected[t, j] + z[t, j]ᵀ β + w[t, j]ᵀ θ + u[j]
+        θ ~ N(0, P⁻¹),  P = λ_x (S_x ⊗ I) + λ_l (I ⊗ S_l) + λ_r (I ⊗ diag(0², 1², ...))
+        u ~ N(0, [τ (ρ Λ + (1 − ρ) I)]⁻¹)
+
+    ``w`` is a row of the cross-basis, ``S_x`` and ``S_l`` are its bases' roughness penalties, and
+    ``Λ`` is the map's graph Laplacian. For a cross-basis of ``tmean`` the names are:
+
+    ================= =========================================================================
+    ``β``             ``intercept``, ``beta.<term>``
+    ``θ``             ``tmean.coef``
+    ``λ_x, λ_l, λ_r`` ``tmean.lambda_exposure``, ``tmean.lambda_lag``, ``tmean.lambda_ridge``
+    ``u, τ, ρ``       ``spatial.effect``, ``spatial.tau``, ``spatial.rho``
+    ================= =========================================================================
+
+    Parameters are those of :func:`dlnm`, except that ``spatial="auto"`` is ``"leroux"`` where the
+    panel has a map, and that the ridge on long lags is on unless ``ridge=False``.
+    """
+    bases = as_list(crossbasis)
+    if spatial == "auto" and getattr(panel, "geography", None) is not None:
+        spatial = "leroux"
+    return dlnm(
+        panel,
+        formula,
+        bases,
+        spatial=spatial,
+        ridge=for_each(bases, ridge, True),
+        family=family,
+        expected=expected,
+        trials=trials,
+        subset=subset,
+        priors=priors,
+    )

@@ -1,0 +1,11 @@
+"""Priors as data: named, printable and serialisable.
+
+Every builder and component takes ``priors=``: ``"default"``, ``"paper"``, a mapping from
+parameter name to a :class:`Prior` or a number (which fixes it), or a :class:`PriorSet`.
+:func:`describe` lists a model's names.
+"""
+
+from envepi.priors._ledger import PriorSet, describe
+from envepi.priors._prior import Prior
+
+__all__ = ["Prior", "PriorSet", "describe"]

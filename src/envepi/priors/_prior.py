@@ -1,0 +1,152 @@
+"""A distribution and its parameters, as plain data."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import continuous
+from pytensor.tensor import TensorVariable
+
+from envepi.priors._densities import DENSITIES, Density
+
+_OWN = ("RobustGamma", "ScaledNormal")
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior:
+    """A prior: ``Prior("Beta", alpha=2, beta=2)``.
+
+    The name and keywords are those of any continuous univariate PyMC distribution. A parameter
+    is a number, a list with a number per element, or another ``Prior``. Two names are added:
+
+    ``ScaledNormal(sigma)``
+        For coefficients: normal on standardised columns, so the same prior in any units.
+    ``RobustGamma(nu, a, b)``
+        For precisions: ``Gamma(nu/2, nu d/2)`` with ``d ~ Gamma(a, b)`` integrated out
+        (Jullion and Lambert 2007).
+    """
+
+    distribution: str
+    _items: tuple[tuple[str, Any], ...]
+
+    def __init__(self, distribution: str, **parameters: Any) -> None:
+        known = [*continuous.__all__, *_OWN]
+        if distribution not in known:
+            near = difflib.get_close_matches(str(distribution).title(), known)
+            hint = f"Did you mean {' or '.join(near)}?" if near else "Use PyMC's name for it."
+            raise ValueError(f"{distribution!r} is not a continuous distribution. {hint}")
+        items = tuple((key, _checked(key, value)) for key, value in parameters.items())
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "_items", items)
+        try:
+            if distribution not in _OWN:
+                stand_ins = {k: 0.5 if isinstance(v, Prior) else v for k, v in items}
+                getattr(pm, distribution).dist(**stand_ins)
+            elif self._density() is None:
+                raise ValueError("its parameters must be numbers")
+            lower, upper = self._support()
+            if lower >= upper:
+                raise ValueError("lower must be below upper")
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{self} is not a valid prior: {error}") from None
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The distribution's parameters, by PyMC's keywords."""
+        return dict(self._items)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.distribution, frozenset(self._items)))
+
+    def __str__(self) -> str:
+        shown = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in self._items)
+        return f"{self.distribution}({', '.join(shown)})"
+
+    def __repr__(self) -> str:
+        shown = "".join(f", {key}={value!r}" for key, value in self._items)
+        return f"Prior({self.distribution!r}{shown})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The prior as JSON-ready data; :meth:`from_dict` reads it back."""
+        plain = {k: v.to_dict() if isinstance(v, Prior) else v for k, v in self._items}
+        return {"distribution": self.distribution, **plain}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Prior":
+        """The prior that :meth:`to_dict` wrote."""
+        return cls(
+            **{k: cls.from_dict(v) if isinstance(v, Mapping) else v for k, v in data.items()}
+        )
+
+    def create(self, name: str, **kwargs: Any) -> TensorVariable:
+        """Add a variable with this prior to the current PyMC model; keywords go to PyMC."""
+        if self.distribution == "ScaledNormal":
+            raise ValueError(f"ScaledNormal is a prior for coefficients; {name} cannot have it.")
+        values = {
+            key: value.create(f"{name}.{key}") if isinstance(value, Prior) else np.asarray(value)
+            for key, value in self._items
+        }
+        if self.distribution == "RobustGamma":
+            return _robust_gamma(name, values["nu"], values["a"], values["b"], **kwargs)
+        return getattr(pm, self.distribution)(name, **values, **kwargs)
+
+    def _numbers(self) -> dict[str, Any] | None:
+        """The parameters as numbers and arrays, or None if any is itself a prior."""
+        if any(isinstance(value, Prior) for _, value in self._items):
+            return None
+        return {k: np.asarray(v) if isinstance(v, tuple) else v for k, v in self._items}
+
+    def _density(self) -> Density | None:
+        """The closed form, where there is one."""
+        numbers = self._numbers()
+        if numbers is None or self.distribution not in DENSITIES:
+            return None
+        return DENSITIES[self.distribution](**numbers)
+
+    def _support(self) -> tuple[float, float]:
+        if density := self._density():
+            return float(np.min(density.lower)), float(np.max(density.upper))
+        family = getattr(pm, self.distribution)
+        if issubclass(family, continuous.UnitContinuous):
+            return 0.0, 1.0
+        if issubclass(family, continuous.PositiveContinuous) or family is pm.Pareto:
+            return 0.0, np.inf
+        given = {key: value for key, value in self._items if isinstance(value, float)}
+        return given.get("lower", -np.inf), given.get("upper", np.inf)
+
+
+def _checked(key: str, value: Any) -> Any:
+    if isinstance(value, Prior):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or np.isnan(array).any():
+        raise ValueError(f"A prior's {key} must be a number, a list or a Prior, not {value!r}.")
+    return float(array) if array.ndim == 0 else tuple(array.astype(float).tolist())
+
+
+def _robust_gamma(name: str, nu: Any, a: Any, b: Any, **kwargs: Any) -> TensorVariable:
+    def draw(nu: Any, a: Any, b: Any, size: Any) -> TensorVariable:
+        return pm.Gamma.dist(nu / 2, nu / 2 * pm.Gamma.dist(a, b, size=size), size=size)
+
+    def logp(x: Any, nu: Any, a: Any, b: Any) -> TensorVariable:
+        h = nu / 2
+        constant = pt.gammaln(h + a) - pt.gammaln(h) - pt.gammaln(a) + a * pt.log(b) + h * pt.log(h)
+        return constant + (h - 1) * pt.log(x) - (h + a) * pt.log(b + h * x)
+
+    return pm.CustomDist(
+        name,
+        *(nu, a, b),
+        dist=draw,
+        logp=logp,
+        support_point=lambda rv, *_: pt.ones_like(rv),
+        default_transform=pm.distributions.transforms.log,
+        class_name="RobustGamma",
+        **kwargs,
+    )
