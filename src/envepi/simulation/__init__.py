@@ -1,0 +1,18 @@
+"""Simulated data, with the truth that made them."""
+
+from envepi.simulation._city import City, city
+from envepi.simulation._counts import counts, leroux, standardize
+from envepi.simulation._surfaces import TrueSurface, complex, heat, plane, temp
+
+__all__ = [
+    "City",
+    "TrueSurface",
+    "city",
+    "complex",
+    "counts",
+    "heat",
+    "leroux",
+    "plane",
+    "standardize",
+    "temp",
+]
