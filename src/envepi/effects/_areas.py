@@ -1,0 +1,26 @@
+"""The areas' own effects."""
+
+import xarray as xr
+
+from envepi.effects._draws import label, measure_for
+from envepi.inference import Fit
+
+
+def area_effect(fit: Fit, name: str = "spatial") -> xr.DataArray:
+    """Draws of each area's effect, with dimensions chain, draw and area.
+
+    It is a ratio (for the identity link, a difference) against an area whose effect is zero.
+    Areas on the map without data are included. In a count model without ``expected=``, it also
+    reflects how many people live in the area.
+    """
+    measure, posterior = measure_for(fit), fit.idata["posterior"].to_dataset()
+    names = [
+        str(variable).removesuffix(".effect")
+        for variable, draws in posterior.items()
+        if str(variable).endswith(".effect") and "area" in draws.dims
+    ]
+    if name not in names:
+        advice = f"It has {', '.join(map(repr, names))}." if names else "Build it with spatial=."
+        raise ValueError(f"The model has no area effect {name!r}. {advice}")
+    effect = posterior[f"{name}.effect"]
+    return label(effect.copy(data=measure.natural(effect.to_numpy())), measure, fit, term=name)

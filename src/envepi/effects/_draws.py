@@ -1,0 +1,103 @@
+"""What draws of an effect carry: their measure, and whether their fit converged."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from envepi._messages import ConvergenceWarning, warn
+from envepi.inference import Fit
+
+UNCONVERGED = "NOT CONVERGED: do not report"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A contrast on a link's natural scale. ``name`` is also the function that gives it."""
+
+    name: str
+    title: str
+    symbol: str
+    ratio: bool
+
+    @property
+    def null(self) -> float:
+        """The value that means no effect."""
+        return 1.0 if self.ratio else 0.0
+
+    def natural(self, contrast: np.ndarray) -> np.ndarray:
+        """From the scale of the linear predictor to this measure's."""
+        return np.exp(contrast) if self.ratio else contrast
+
+
+MEASURES = {
+    "log": Measure("relative_risk", "Relative risk", "RR", ratio=True),
+    "logit": Measure("odds_ratio", "Odds ratio", "OR", ratio=True),
+    "identity": Measure("difference", "Difference", "difference", ratio=False),
+}
+
+
+def measure_for(fit: Fit) -> Measure:
+    """The measure that a fit's link gives."""
+    return MEASURES[checked(fit).observations.link]
+
+
+def checked(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected the result of envepi.fit(model), not {type(fit).__name__}.")
+    return fit
+
+
+def verdict(converged: bool) -> dict[str, Any]:
+    """Attributes that say whether a fit converged. NetCDF has no booleans, hence 1 and 0."""
+    # Arithmetic between two fits' draws drops an attribute on which they differ, but keeps one
+    # that only one of them has.
+    return {"converged": 1} if converged else {"converged": 0, "warning": UNCONVERGED}
+
+
+def is_converged(result: Any) -> bool:
+    """False for anything made from an unconverged fit."""
+    return bool(result.attrs.get("converged", True)) and result.attrs.get("warning") != UNCONVERGED
+
+
+def vouch(result: Any) -> bool:
+    """Whether a result's fit converged, with a warning if not."""
+    if not (converged := is_converged(result)):
+        warn(f"{UNCONVERGED} these results. See their fit's .diagnostics.", ConvergenceWarning)
+    return converged
+
+
+def sample_dims(draws: xr.DataArray) -> list[str]:
+    """The dimensions that run over posterior draws."""
+    if not isinstance(draws, xr.DataArray):
+        raise TypeError(
+            "Expected a DataArray of draws, such as effects.relative_risk(fit) or "
+            f"fit.idata.posterior['intercept'], not {type(draws).__name__}."
+        )
+    dims: list[str] = [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
+    if dims in ([], ["chain"]):
+        raise ValueError(f"Expected draws, but there is no 'draw' among dimensions {draws.dims}.")
+    return dims
+
+
+def label(draws: xr.DataArray, measure: Measure, fit: Fit, **attrs: Any) -> xr.DataArray:
+    """Name draws for their measure, and attach the fit's verdict."""
+    return draws.rename(measure.name).assign_attrs(
+        measure=measure.name, **attrs, **verdict(fit._vouch()), fingerprint=_first_draw(draws)
+    )
+
+
+def measure_of(draws: xr.DataArray) -> Measure | None:
+    """The measure that draws are of, unless their values have been changed since.
+
+    xarray keeps attributes through arithmetic, so ``np.log(rr)`` still claims to be a relative
+    risk. Selections of the true draws are known by their first draw, which `label` records.
+    """
+    named = {measure.name: measure for measure in MEASURES.values()}
+    intact = np.isin(_first_draw(draws), draws.attrs.get("fingerprint", [])).all()
+    return named.get(draws.attrs.get("measure", "")) if intact else None
+
+
+def _first_draw(draws: xr.DataArray) -> np.ndarray:
+    return np.unique(draws.isel(dict.fromkeys(sample_dims(draws), 0)).to_numpy())

@@ -1,0 +1,116 @@
+"""The expected outcome at rows of the panel."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from envepi._messages import ExtrapolationWarning, warn
+from envepi.components import Observations
+from envepi.components._designs import chunks
+from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.effects._draws import checked, verdict
+from envepi.inference import Fit
+
+# Numbers in the largest work array.
+_BUDGET = 2**21
+
+
+def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
+    """Draws of the expected outcome, with dimensions chain, draw and row.
+
+    This is the mean, with its offset or number of trials: it leaves out the noise around it.
+
+    Parameters
+    ----------
+    rows
+        A mask over ``panel.frame``, positions in it, or ``"all"`` for every row that has the
+        covariates and history that the model needs. By default, those of them whose outcome is
+        missing. The result takes 8 bytes for each draw and row.
+    """
+    try:
+        latent = latent_model(checked(fit).model)
+    except NotLatentGaussian as reason:
+        raise ValueError(
+            f"predict cannot read this model, because {reason}. Use pm.sample_posterior_predictive."
+        ) from None
+    data, posterior = latent.data, fit.idata["posterior"].to_dataset()
+    places = _places(data, rows)
+    panel, chosen = data.panel, data.rows[places]
+    _warn_if_extrapolated(fit, data, chosen)
+
+    batch = posterior.sizes["chain"], posterior.sizes["draw"]
+    widest = max((term.width for term in latent.by_area), default=1)
+    mean = np.empty((*batch, len(places)))
+    for part in chunks(len(places), max(1, _BUDGET // (batch[0] * batch[1] * widest))):
+        mean[..., part] = data._family.mean(_predictor(latent, posterior, places[part]))
+    if data.link == "logit" and data._size_column is not None:
+        mean *= panel.numeric(data._size_column)[chosen]
+
+    coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    labels = {"time": ("row", pd.Index(panel.frame[panel.time])[chosen])}
+    if panel.area is not None:
+        labels["area"] = ("row", np.asarray(panel.areas)[panel.area_index[chosen]])
+    attrs = {"measure": "expected", "outcome": data.formula.outcome, **verdict(fit._vouch())}
+    dims = ("chain", "draw", "row")
+    return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
+
+
+def _predictor(latent: LatentModel, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
+    """The linear predictor with its offset, chain × draw × place among the model's rows."""
+    batch = posterior.sizes["chain"], posterior.sizes["draw"]
+    eta = np.tile(latent.offset[places], (*batch, 1))
+    for common in latent.common:
+        coefficients = posterior[common.name].to_numpy().reshape(*batch, -1)
+        eta += coefficients @ common.design.take(places).matrix().T
+    for term in latent.by_area:
+        by_area = posterior[term.name].to_numpy().reshape(*batch, -1, term.width)
+        design = 1.0 if term.design is None else term.design.take(places).matrix()
+        eta += (by_area[:, :, latent.data.area_index[places]] * design).sum(axis=-1)
+    return eta
+
+
+def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
+    """The positions among the model's rows of those asked for."""
+    if rows is None:
+        if data.observed.all():
+            raise ValueError(
+                f"No usable row lacks {data.formula.outcome!r}. Choose rows with rows=: a mask "
+                "over panel.frame, positions in it, or 'all'."
+            )
+        return np.flatnonzero(~data.observed)
+    if isinstance(rows, str) and rows == "all":
+        return np.arange(len(data.rows))
+    wanted, size = np.atleast_1d(rows), len(data.panel)
+    if wanted.dtype == bool and wanted.shape == (size,):
+        if isinstance(rows, pd.Series) and not np.array_equal(rows.index, np.arange(size)):
+            raise ValueError(
+                "rows is not in the order of panel.frame. Compute it from panel.frame."
+            )
+        wanted = np.flatnonzero(wanted)
+    if wanted.size == 0:
+        raise ValueError("rows selects no row.")
+    if wanted.dtype.kind not in "iu" or wanted.ndim > 1 or wanted.min() < 0 or wanted.max() >= size:
+        raise ValueError(
+            f"rows must be 'all', True or False for each of panel.frame's {size:,} rows, or "
+            f"positions from 0 to {size - 1:,}."
+        )
+    if (unusable := ~np.isin(wanted, data.rows)).any():
+        raise ValueError(
+            f"The model cannot predict {data.panel.describe_rows(wanted[unusable])}. {data} "
+            "Choose among fit.observations.rows."
+        )
+    return np.searchsorted(data.rows, wanted)
+
+
+def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> None:
+    for surface in fit._surfaces.values():
+        basis, (low, high) = surface.crossbasis, surface.limits
+        history = data.panel.history(basis.exposure, basis.lags)[chosen]
+        if (outside := ((history < low) | (history > high)).any(axis=1)).any():
+            warn(
+                f"The model was fitted on {basis.exposure} from {low:g} to {high:g}. The "
+                f"predictions for {data.panel.describe_rows(chosen[outside])} rest on exposures "
+                "outside that range.",
+                ExtrapolationWarning,
+            )
