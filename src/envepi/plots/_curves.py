@@ -1,0 +1,198 @@
+"""Slices through a surface: along exposure, and along lags."""
+
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import StepPatch
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+from envepi.effects import _exposures
+from envepi.effects._draws import is_converged, measure_for
+from envepi.effects._risk import contrast
+from envepi.effects._summary import above, interval
+from envepi.inference import Fit
+from envepi.plots import _style
+
+
+def exposure_response(
+    fit: Fit,
+    *,
+    reference: float | None = None,
+    lag: int | None = None,
+    at: ArrayLike | None = None,
+    term: str | None = None,
+    prob: float = 0.95,
+    distribution: bool = True,
+    label: str | None = None,
+    color: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The effect against exposure: its posterior median and interval, with the reference marked.
+
+    It is the overall effect unless ``lag`` names one lag. ``distribution`` puts a histogram of the
+    fitted exposures along the bottom. To compare fits, draw each on one ``ax`` with a ``label``.
+    Other arguments are as in :func:`envepi.effects.relative_risk`.
+    """
+    draws, measure = _along_exposure(fit, at, reference, lag, term), measure_for(fit)
+    band, ax = interval(draws, prob), _style.axes(ax)
+    _band(ax, draws["exposure"].to_numpy(), band, label, color)
+    _style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
+    _exposure_axis(ax, draws)
+    if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
+        _histogram(ax, _exposures.seen(fit, _exposures.surface_of(fit, term)))
+    return ax
+
+
+def lag_response(
+    fit: Fit,
+    *,
+    at: ArrayLike | None = None,
+    reference: float | None = None,
+    percentiles: ArrayLike | None = None,
+    cumulative: bool = False,
+    term: str | None = None,
+    prob: float = 0.95,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The effect against lag, with a curve for each exposure; by default, the 99th percentile.
+
+    Arguments are as in :func:`envepi.effects.relative_risk`; ``label`` heads the legend's entries.
+    """
+    if at is None and percentiles is None:
+        percentiles = 99
+    draws = contrast(fit, at, reference, percentiles, "all", cumulative, term)
+    measure, bands, ax = measure_for(fit), interval(draws, prob), _style.axes(ax)
+    for k, value in enumerate(draws["exposure"].to_numpy()):
+        shown = f"{value:g}"
+        if percentiles is not None:
+            shown = f"{value:.4g} (percentile {draws['percentile'].to_numpy()[k]:g})"
+        entry = f"{draws.attrs['exposure']} {shown} vs {_style.reference_text(draws)}"
+        entry = entry if label is None else f"{label}: {entry}"
+        band = tuple(values.isel(exposure=k) for values in bands)
+        _band(ax, draws["lag"].to_numpy(), band, entry, None, marker="o")
+    title = f"Cumulative {measure.title.lower()}" if cumulative else measure.title
+    _style.effect_axis(ax, measure, f"{title} ({100 * prob:g}% CrI)")
+    ax.set_xlabel(lag_label(fit))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _style.stamp(ax, is_converged(draws))
+    return ax
+
+
+def exceedance(
+    fit: Fit,
+    *,
+    reference: float | None = None,
+    threshold: float | None = None,
+    lag: int | None = None,
+    at: ArrayLike | None = None,
+    term: str | None = None,
+    label: str | None = None,
+    color: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probability that the effect is above a threshold (by default, none), against exposure.
+
+    Against no effect the curve breaks at the reference, where the effect is null by definition.
+    Other arguments are as in :func:`exposure_response`.
+    """
+    draws, measure = _along_exposure(fit, at, reference, lag, term), measure_for(fit)
+    threshold = measure.null if threshold is None else _exposures.numbers(threshold, "threshold")[0]
+    probability, x = above(draws, threshold), draws["exposure"]
+    if threshold == measure.null:
+        probability = probability.where(x != draws.attrs["reference"])
+    ax = _style.axes(ax)
+    _line(ax, x.to_numpy(), probability, label, color or _style.next_color(ax))
+    ax.axhline(0.95, color=_style.GREY, linewidth=0.8, linestyle=":", zorder=1)
+    ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
+    ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}), {_when(lag)}")
+    _exposure_axis(ax, draws)
+    return ax
+
+
+def lag_label(fit: Fit) -> str:
+    """The lag axis's label, with the panel's step as its unit."""
+    count, _, unit = str(fit.observations.panel.step).partition(" ")
+    return f"Lag ({unit}s)" if count == "1" and unit else f"Lag (steps of {count} {unit})".strip()
+
+
+def fine_grid(fit: Fit, reference: float | None, term: str | None) -> np.ndarray:
+    """Exposures for a smooth curve that passes through the reference."""
+    surface = _exposures.surface_of(fit, term)
+    if surface.crossbasis.exposure_basis.kind == "integer":
+        return _exposures.grid(surface)
+    value = np.clip(_exposures.reference_for(surface, reference)[0], *surface.limits)
+    return np.union1d(np.linspace(*surface.limits, 200), [value])
+
+
+def _along_exposure(
+    fit: Fit, at: ArrayLike | None, reference: float | None, lag: int | None, term: str | None
+) -> xr.DataArray:
+    if not isinstance(lag, Real | None):
+        raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
+    at = fine_grid(fit, reference, term) if at is None else np.sort(_exposures.numbers(at, "at"))
+    draws = contrast(fit, at, reference, lag=lag, term=term)
+    return draws if lag is None else draws.isel(lag=0)
+
+
+def _when(lag: int | None) -> str:
+    return "overall" if lag is None else f"lag {lag}"
+
+
+def _line(
+    ax: Axes, x: np.ndarray, y: xr.DataArray, label: str | None, color: str, marker: str = ""
+) -> None:
+    entry = None if label is None else _style.text(label)
+    ax.plot(x, y, color=color, linewidth=1.8, marker=marker, markersize=3.5, label=entry, zorder=3)
+    if label is not None:
+        ax.legend(frameon=False)
+
+
+def _band(
+    ax: Axes,
+    x: np.ndarray,
+    band: tuple[xr.DataArray, ...],
+    label: str | None,
+    color: str | None,
+    marker: str = "",
+) -> None:
+    (median, lower, upper), color = band, color or _style.next_color(ax)
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=color)
+    else:
+        ax.fill_between(x, lower, upper, color=color, alpha=0.18, linewidth=0, zorder=2)
+    _line(ax, x, median, label, color, "o" if len(x) == 1 else marker)
+
+
+def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
+    reference, note = draws.attrs["reference"], f"reference {_style.reference_text(draws)}"
+    ax.set_xlabel(_style.text(draws.attrs["exposure"]))
+    ax.margins(x=0)
+    ax.xaxis.set_major_locator(_style.round_ticks())
+    if note not in [text.get_text() for text in ax.texts]:
+        ax.axvline(reference, color=_style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+        ax.annotate(
+            note,
+            (reference, 1),
+            (-3, -8),
+            xycoords=ax.get_xaxis_transform(),
+            textcoords="offset points",
+            ha="right",
+            va="top",
+            rotation=90,
+            fontsize="small",
+            color=_style.GREY,
+        )
+    _style.stamp(ax, is_converged(draws))
+
+
+def _histogram(ax: Axes, values: np.ndarray) -> None:
+    """A strip along the bottom that takes no part in the axes' limits."""
+    counts, edges = np.histogram(values, bins=50)
+    strip = StepPatch(0.09 * counts / counts.max(), edges, facecolor="0.82", linewidth=0, zorder=0)
+    strip.set(transform=ax.get_xaxis_transform(), gid="exposures")
+    ax.add_artist(strip)
+    ax.margins(y=0.13)

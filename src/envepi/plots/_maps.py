@@ -1,0 +1,148 @@
+"""Values by area, on the map."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from envepi.data import Geography, Panel
+from envepi.data._labels import match, quoted
+from envepi.effects import area_effect
+from envepi.effects._draws import Measure, is_converged, measure_of, vouch
+from envepi.inference import Fit
+from envepi.plots import _style
+
+
+def area_map(
+    where: Fit | Panel | Geography,
+    values: xr.DataArray | pd.Series | None = None,
+    *,
+    name: str = "spatial",
+    label: str | None = None,
+    cmap: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of a fit's area effects, or of any values by area.
+
+    Effects get a diverging scale centred on no effect, and exceedance probabilities one from 0 to
+    1. Areas without a value are hatched.
+
+    Parameters
+    ----------
+    where
+        A fit, panel or geography that has the areas' shapes.
+    values
+        Draws with a dimension ``area``, of which the median is shown, or one value per area as a
+        DataArray or Series. They are matched to the map by label. By default, the fit's area
+        effect called ``name``.
+    label
+        The colour bar's label.
+    """
+    shapes = _shapes(where)
+    if values is not None:
+        series, measure = _by_area(values)
+        converged = vouch(values) and (not isinstance(where, Fit) or where._vouch())
+        title = _title(values, measure)
+    elif isinstance(where, Fit):
+        values = area_effect(where, name)
+        series, measure = _by_area(values)
+        converged, title = is_converged(values), _title(values, measure)
+    else:
+        raise ValueError("A panel or geography has no effects of its own: give values to map.")
+    numbers = _matched(series, shapes.index)
+
+    if measure is not None:
+        norm, colors = _style.centred(numbers, measure), _style.DIVERGING
+    elif values.attrs.get("measure") == "exceedance" and _are_probabilities(numbers):
+        norm, colors = Normalize(0, 1), _style.DIVERGING
+    else:
+        norm, colors = Normalize(np.nanmin(numbers), np.nanmax(numbers)), "viridis"
+    scale, known = ScalarMappable(norm, cmap or colors), ~np.isnan(numbers)
+
+    ax = _style.axes(ax)
+    bar = ax.figure.colorbar(scale, ax=ax, shrink=0.75, label=_style.text(label or title))
+    if measure is not None and measure.ratio:
+        _style.plain_ratios(bar.ax.yaxis)
+    edges = {"edgecolor": "0.45", "linewidth": min(0.5, 4 / np.sqrt(len(shapes)))}
+    shapes[known].plot(ax=ax, color=scale.to_rgba(numbers[known]), **edges)
+    if not known.all():
+        shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
+    ax.set_axis_off()
+    _style.stamp(ax, converged)
+    return ax
+
+
+def _shapes(where: Any) -> gpd.GeoSeries:
+    if not isinstance(where, Fit | Panel | Geography):
+        raise TypeError(
+            f"area_map takes a fit, panel or geography first, not {type(where).__name__}: "
+            "area_map(fit) or area_map(panel, values)."
+        )
+    panel = where.observations.panel if isinstance(where, Fit) else where
+    geography = panel.geography if isinstance(panel, Panel) else panel
+    if geography is None or geography.shapes is None:
+        raise ValueError(
+            "A map needs the areas' shapes. Give the Panel polygons as geography= (a GeoDataFrame "
+            "or a shapefile); a neighbour graph is not enough."
+        )
+    return geography.shapes
+
+
+def _by_area(values: Any) -> tuple[pd.Series, Measure | None]:
+    """One number for each area, and their measure if they are an effect."""
+    if isinstance(values, pd.Series):
+        return values, None
+    if not isinstance(values, xr.DataArray):
+        raise TypeError(
+            "values must be a Series or DataArray labelled by area, so that they can be matched "
+            f"to the map, not {type(values).__name__}."
+        )
+    sampled = [dim for dim in ("chain", "draw", "sample") if dim in values.dims]
+    measure = measure_of(values) if sampled else None
+    others = [dim for dim in values.dims if dim != "area" and dim not in sampled]
+    if "area" not in values.indexes or any(values.sizes[dim] > 1 for dim in others):
+        raise ValueError(
+            "A map needs one value, or one set of draws, for each label of a dimension 'area', "
+            f"but the dimensions are {dict(values.sizes)}. Choose with .sel(...)."
+        )
+    values = values.squeeze(others)
+    return (values.median(sampled, skipna=False) if sampled else values).to_series(), measure
+
+
+def _matched(series: pd.Series, labels: pd.Index) -> np.ndarray:
+    """The values in the map's order, with NaN for areas that have none."""
+    if series.index.has_duplicates:
+        repeated = series.index[series.index.duplicated()].unique()
+        raise ValueError(f"There are several values for areas {quoted(repeated)}: give one each.")
+    places = match(series.index, labels)
+    if (places < 0).any():
+        raise ValueError(
+            f"The map has no areas {quoted(series.index[places < 0])}. Index the values by the "
+            f"map's ids, such as {quoted(labels[:2])}."
+        )
+    numbers = np.full(len(labels), np.nan)
+    numbers[places] = series.to_numpy(dtype=float, na_value=np.nan)
+    if np.isnan(numbers).all() or np.isinf(numbers).any():
+        raise ValueError("The values to map are all missing, or some are infinite.")
+    return numbers
+
+
+def _are_probabilities(numbers: np.ndarray) -> bool:
+    return bool(np.nanmin(numbers) >= 0 and np.nanmax(numbers) <= 1)
+
+
+def _title(values: xr.DataArray | pd.Series, measure: Measure | None) -> str:
+    attrs = values.attrs
+    if measure is None:
+        if values.name == "exceedance" and "event" in attrs:
+            return f"P({attrs['event']})"
+        # Transformed draws keep a name that no longer describes them.
+        return "" if values.name in (None, attrs.get("measure")) else str(values.name)
+    if isinstance(values, xr.DataArray) and "reference" in attrs:
+        return f"{measure.title} vs {attrs['exposure']} {_style.reference_text(values)}"
+    return f"Area effect ({measure.title.lower()})"

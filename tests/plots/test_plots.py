@@ -1,0 +1,105 @@
+import io
+from functools import partial
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import envepi
+from envepi import bases, effects, models, plots
+
+SURFACES = [
+    plots.exposure_response,
+    plots.lag_response,
+    plots.surface,
+    partial(plots.surface, kind="3d"),
+    plots.exceedance,
+]
+
+
+@pytest.fixture(autouse=True)
+def _close():
+    yield
+    plt.close("all")
+
+
+def words(ax):
+    """All the text of the rendered figure."""
+    ax.figure.savefig(io.BytesIO(), dpi=40)
+    return " | ".join(text.get_text() for text in ax.figure.findobj(plt.Text))
+
+
+def test_the_curve_and_band_are_the_summary(fit):
+    at = [15, 18, 22, 26]
+    table = envepi.summarize(effects.relative_risk(fit, at=at, reference=18))
+    _, ax = plt.subplots()
+    assert plots.exposure_response(fit, at=at, reference=18, ax=ax) is ax
+    assert_allclose(ax.lines[0].get_ydata(), table["median"])
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(band[:, 1]), np.unique(table[["lower", "upper"]]))
+    assert ax.get_yscale() == "log"
+    assert "reference 18" in words(ax)
+    assert "$" not in words(ax)
+
+
+def test_lag_curves_and_exceedance(fit):
+    rr = effects.relative_risk(fit, at=26, reference=18, cumulative=True)
+    ax = plots.lag_response(fit, at=26, reference=18, cumulative=True)
+    assert_allclose(ax.lines[0].get_ydata(), envepi.summarize(rr)["median"])
+    assert ax.get_xlabel() == "Lag (days)"
+    known = effects.exceedance(effects.relative_risk(fit, at=[16, 19], reference=18)).values
+    ax = plots.exceedance(fit, at=[16, 18, 19], reference=18)
+    assert_allclose(ax.lines[0].get_ydata(), [known[0], np.nan, known[1]])
+
+
+def test_colours_are_centred_on_no_effect(fit):
+    assert plots.surface(fit).collections[0].norm(1.0) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("plot", SURFACES)
+def test_the_default_reference_is_shown(fit, city, plot):
+    shown = words(plot(fit))
+    assert f"{city.panel.frame['tmean'].median():.4g} (median)" in shown
+    assert "NOT CONVERGED" not in shown
+
+
+@pytest.mark.parametrize("plot", [*SURFACES, plots.area_map])
+def test_unconverged_is_written_on_the_figure(unconverged, plot):
+    with pytest.warns(envepi.ConvergenceWarning):
+        assert "NOT CONVERGED" in words(plot(unconverged))
+
+
+def test_differences_and_awkward_names(city):
+    name = r"cost $\nonsense$"
+    panel = city.panel.assign(**{name: city.panel.frame["tmean"]})
+    basis = bases.CrossBasis(name, 2, lag_basis=bases.integer())
+    model = models.dlnm(panel, "deaths ~ 1", basis, family="gaussian")
+    fit = envepi.fit(model, seed=1, draws=200, progressbar=False)
+    for plot in SURFACES:
+        ax = plot(fit)
+        assert "nonsense" in words(ax)
+        assert "Relative risk" not in words(ax)
+        assert ax.get_yscale() == "linear"
+
+
+def test_maps_match_by_label(city):
+    values = pd.Series([1.0, 0.0], index=["A07", "A02"])
+    ax = plots.area_map(city.panel, values, cmap="gray")
+    filled, shapes = ax.collections[0], city.panel.geography.shapes
+    for area, shade in zip(("A02", "A07"), (0, 1), strict=True):
+        point = shapes[area].representative_point().coords[0]
+        (k,) = [k for k, path in enumerate(filled.get_paths()) if path.contains_point(point)]
+        assert_allclose(filled.get_facecolors()[k][:3], shade)
+
+
+def test_map_errors(fit, city):
+    with pytest.raises(ValueError, match="no areas 'B'"):
+        plots.area_map(fit, pd.Series({"B": 1.0}))
+    with pytest.raises(TypeError, match="labelled"):
+        plots.area_map(fit, np.ones(12))
+    with pytest.raises(ValueError, match="dimension 'area'"):
+        plots.area_map(fit, effects.relative_risk(fit))
+    with pytest.raises(ValueError, match="shapes"):
+        plots.area_map(envepi.Panel(city.panel.frame, time="date", area="area"), city.area_effect)
