@@ -1,11 +1,13 @@
 """Design matrices, kept in the compact form that their structure allows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
+from envepi._threads import in_groups
 from envepi.components._lazy import lazy
 
 _CHUNK = 2048
@@ -102,9 +104,13 @@ def side_by_side(designs: list[Design], rows: int) -> np.ndarray:
     """The designs as one dense matrix, built in pieces that stay in the processor's cache."""
     edges = np.cumsum([0, *(design.shape[1] for design in designs)])
     matrix = np.empty((rows, edges[-1]))
-    for part in chunks(rows):
-        for design, start, stop in zip(designs, edges, edges[1:], strict=False):
-            matrix[part, start:stop] = design.take(part).matrix()
+
+    def fill(parts: Sequence[slice]) -> None:
+        for part in parts:
+            for design, start, stop in zip(designs, edges, edges[1:], strict=False):
+                matrix[part, start:stop] = design.take(part).matrix()
+
+    in_groups(fill, chunks(rows), rows)
     return matrix
 
 

@@ -37,7 +37,7 @@ def likelihood(
 
     eta = predictor + data.offset
     if not data.observed.all():
-        eta = eta[np.flatnonzero(data.observed)]
+        eta = eta[pt.constant(np.flatnonzero(data.observed))]
     name = storable(data.formula.outcome)
     rows = dimension(f"{name}.row" if description().outcomes else "row", data.rows[data.observed])
     description().outcomes.append(Outcome(name, data, predictor, dispersion))

@@ -43,6 +43,11 @@ class AreaStructure:
         root = self._metric**-0.5
         scaled = root[:, None] * self.matrices[0].toarray() * root
         values, vectors = scipy.linalg.eigh(scaled, driver="evd")
+        # Among the flat modes, one per component, let the first be the constant: the intercept
+        # absorbs that one, so samplers must be able to treat it apart.
+        flat = values < 1e-10
+        if flat.any():
+            vectors[:, flat] = vectors[:, flat] @ reflection(vectors[:, flat].T @ (1 / root))
         kept = slice(self.size - self.rank, None)
         diagonals = np.array([values[kept].clip(0), np.ones(self.rank)])
         return root[:, None] * vectors[:, kept], diagonals[: len(self.matrices)]
@@ -88,6 +93,13 @@ class AreaStructure:
             if slope:
                 share[group == k] = ratio * first.trace(factor.covariance())
         return total, np.array([share, self.size - share])
+
+
+def reflection(direction: np.ndarray) -> np.ndarray:
+    """An orthogonal matrix whose first column lies along a direction, and is otherwise near I."""
+    normal = direction / np.linalg.norm(direction)
+    normal[0] += np.copysign(1.0, normal[0])
+    return np.eye(len(normal)) - np.outer(normal, normal) / abs(normal[0])
 
 
 def _diagonal(values: np.ndarray) -> sparse.csr_array:

@@ -1,14 +1,14 @@
 """Passes over the rows: the likelihood's quadratic expansion, and its third-order correction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from envepi.components._designs import side_by_side
+from envepi._threads import in_groups
+from envepi.components._designs import chunks, side_by_side
 from envepi.inference._joint import Joint
-
-_LONGEST_RUN = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,19 +46,16 @@ class Rows:
     def __init__(self, joint: Joint) -> None:
         self.joint, count = joint, len(joint.offset)
         self.matrix = side_by_side([joint.designs[term] for term in joint.columns], count)
-        # Rows are in order of area, so each run of them has one set of coefficients.
-        changes = np.flatnonzero(np.diff(joint.area_index)) + 1 if joint.own else np.empty(0, int)
-        cuts = np.unique([*changes, *range(0, count, _LONGEST_RUN), count])
-        self._runs = [(joint.area_index[a], slice(a, b)) for a, b in pairwise(cuts)]
+        # Rows are in order of area, so each area's are one run.
+        edges = np.searchsorted(joint.area_index, np.arange(joint.areas + 1)).tolist()
+        self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
+        self._chunks, self._own = chunks(count), self.matrix[:, joint.shared :].copy()
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """The design times a latent vector."""
-        joint = self.joint
-        shared, own = joint.split(x)
-        result = self.matrix[:, : joint.shared] @ shared
-        if joint.own:
-            result += np.einsum("ij,ij->i", self.matrix[:, joint.shared :], own[joint.area_index])
-        return result
+        shared, own = self.joint.split(x)
+        result = self.matrix[:, : len(shared)] @ shared
+        return result + np.einsum("ij,ij->i", self._own, own[self.joint.area_index])
 
     def _gather(self, by_area: np.ndarray) -> np.ndarray:
         """A latent vector from each area's sums over the columns."""
@@ -67,21 +64,21 @@ class Rows:
 
     def expand(self, x: np.ndarray, eta: np.ndarray, dispersion: float) -> Expansion:
         """Expand the likelihood at ``x``, whose linear predictor is ``eta``."""
-        joint, p = self.joint, self.joint.shared
+        joint, p, matrix = self.joint, self.joint.shared, self.matrix
         value, score = joint.family.value_and_score(eta, dispersion)
-        root = np.sqrt(joint.family.curvature(eta, dispersion)[0])[:, None]
-        width = p + joint.own
-        total, sums = np.zeros((width, width)), np.zeros((joint.areas, width))
-        local = np.zeros((joint.areas, joint.own, width))
-        for area, rows in self._runs:
-            weighted = self.matrix[rows] * root[rows]
-            products = weighted.T @ weighted
-            total += products
-            local[area] += products[p:]
-            sums[area] += score[rows] @ self.matrix[rows]
-        cross = np.ascontiguousarray(local[:, :, :p]).reshape(joint.areas * joint.own, p)
-        gradient = self._gather(sums)
-        return Expansion(x, eta, dispersion, value, gradient, total[:p, :p], cross, local[:, :, p:])
+        second = joint.family.curvature(eta, dispersion)[0][:, None]
+
+        def products(parts: Sequence[slice]) -> np.ndarray:
+            weighted = (matrix[rows, :p] * np.sqrt(second[rows]) for rows in parts)
+            return np.asarray(sum(part.T @ part for part in weighted))
+
+        shared = np.sum(in_groups(products, self._chunks, len(eta)), axis=0)
+        left = np.column_stack([score, second * self._own])
+        sums = np.array([left[rows].T @ matrix[rows] for rows in self._runs])
+        cross = sums[:, 1:, :p].reshape(joint.areas * joint.own, p).copy()
+        return Expansion(
+            x, eta, dispersion, value, self._gather(sums[:, 0]), shared, cross, sums[:, 1:, p:]
+        )
 
     def skew(
         self, at: Expansion, shared: np.ndarray, cross: np.ndarray, own: np.ndarray
@@ -90,16 +87,18 @@ class Rows:
 
         The covariance comes in the same three blocks as ``H``.
         """
-        joint, p = self.joint, self.joint.shared
+        joint, p, matrix = self.joint, self.joint.shared, self.matrix
         third = joint.family.curvature(at.eta, at.dispersion)[1]
-        cross = cross.reshape(joint.areas, joint.own, p)
-        covariance = np.zeros((p + joint.own, p + joint.own))
-        covariance[:p, :p] = shared
-        variances, sums = np.empty(len(third)), np.zeros((joint.areas, len(covariance)))
-        for area, rows in self._runs:
-            # A quadratic form needs only one of the two corners, doubled.
-            covariance[p:, :p], covariance[p:, p:] = 2 * cross[area], own[area]
-            part = self.matrix[rows]
-            variances[rows] = np.einsum("ij,ij->i", part @ covariance, part)
-            sums[area] += (third[rows] * variances[rows]) @ part
+        variances, sums = np.empty(len(third)), np.empty((joint.areas, p + joint.own))
+
+        def shared_part(parts: Sequence[slice]) -> None:
+            for rows in parts:
+                variances[rows] = np.vecdot(matrix[rows, :p] @ shared, matrix[rows, :p])
+
+        in_groups(shared_part, self._chunks, len(third))
+        # A quadratic form needs only one of the two corners, doubled.
+        edge = np.concatenate([2 * cross.reshape(joint.areas, joint.own, p), own], axis=2)
+        for area, rows in enumerate(self._runs):
+            variances[rows] += np.vecdot(matrix[rows] @ edge[area].T, self._own[rows])
+            sums[area] = (third[rows] * variances[rows]) @ matrix[rows]
         return -0.5 * self._gather(sums), variances

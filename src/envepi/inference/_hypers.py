@@ -1,24 +1,60 @@
 """Hyperparameters as one unconstrained vector, and the precision weights that it gives."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from envepi.components._weights import Hyper, Weight
+from envepi.priors._densities import Density
 
-_STEP = 1e-30
 
-
-@dataclass(frozen=True)
-class HyperPoint:
-    """The weights at a point, the log prior there, and what the chain rule needs."""
+class HyperPoint(NamedTuple):
+    """The weights at ``u`` and their logs' Jacobian; the log prior of ``u`` and its gradient."""
 
     weights: np.ndarray
+    jacobian: np.ndarray
     log_prior: float
     prior_slope: np.ndarray
-    log_slopes: np.ndarray
+
+
+def evaluate(
+    u: np.ndarray, densities: np.ndarray, constants: np.ndarray, exponents: np.ndarray
+) -> HyperPoint:
+    """The work of :meth:`HyperSpace.at`, as plain loops that NUTS compiles and Laplace does not."""
+    weights, jacobian = constants.copy(), np.zeros((len(constants), len(u)))
+    total, slope = 0.0, np.zeros(len(u))
+    for i in range(len(u)):
+        lower, upper, of_log, of_complement, precision, centre, link = densities[i, :7]
+        rate, power, tail, scale, order = densities[i, 7:]
+        e = np.exp(u[i])
+        if upper == np.inf:
+            x, dx, rest, stretch = lower + e, e, 1.0, 1.0
+        else:
+            width = upper - lower
+            x, dx, stretch = (
+                lower + width * e / (1 + e),
+                width * e / (1 + e) ** 2,
+                (1 - e) / (1 + e),
+            )
+            rest = 1 - upper + width / (1 + e) if upper <= 1 else 1.0
+        g, dg = x, 1.0
+        if link > 0:
+            g, dg = (np.log(x), 1 / x) if link == 1 else (np.log(x / rest), 1 / (x * rest))
+        decay, ratio = rate * x**power, (x / scale) ** order
+        total += of_log * np.log(x) + of_complement * np.log(rest) + np.log(dx)
+        total -= 0.5 * precision * (g - centre) ** 2 + decay + tail * np.log1p(ratio)
+        by_log_x = of_log - power * decay - tail * order * ratio / (1 + ratio)
+        slope[i] = (
+            by_log_x / x - of_complement / rest - precision * (g - centre) * dg
+        ) * dx + stretch
+        for w in range(len(constants)):
+            direct, complement = exponents[i, 0, w], exponents[i, 1, w]
+            if direct != 0 or complement != 0:
+                weights[w] *= x**direct * rest**complement
+                jacobian[w, i] = (direct / x - complement / rest) * dx
+    return HyperPoint(weights, jacobian, total, slope)
 
 
 class HyperSpace:
@@ -35,31 +71,27 @@ class HyperSpace:
             h.name: slice(a, b) for h, a, b in zip(hypers, edges, edges[1:], strict=False)
         }
         self.labels = [hyper.name for hyper in hypers for _ in range(hyper.size)]
-        self._kernels = []
-        self._lower, self._upper, start = np.empty((3, self.size))
+        densities, start = np.empty((self.size, len(Density._fields))), np.empty(self.size)
         for hyper in hypers:
             density, place = hyper.prior._density(), self.places[hyper.name]
             assert density is not None
-            self._kernels.append((place, density.kernel))
-            self._lower[place], self._upper[place] = density.lower, density.upper
+            densities[place] = np.column_stack(np.broadcast_arrays(*density))
             start[place] = hyper.start
+        self._lower, self._upper = densities[:, 0], densities[:, 1]
         self._bounded = np.isfinite(self._upper)
         self._width = np.where(self._bounded, self._upper - self._lower, 1.0)
         inside = (start > self._lower) & (start < self._upper)
         self.start = self.unconstrain(np.where(inside, start, self._lower + self._width / 2))
 
-        # Log weights are linear in the logs of the values and of one minus the values.
-        self._constants = np.concatenate([np.broadcast_to(w.constant, n) for w, n in weights])
-        self._exponents = np.zeros((len(self._constants), 2, self.size))
-        row = 0
+        constants = np.concatenate([np.full(n, w.constant, dtype=float) for w, n in weights])
+        # The power of each value, and of one minus it, in each weight.
+        exponents, first = np.zeros((self.size, 2, len(constants))), 0
         for weight, count in weights:
             for power in weight.powers:
-                columns = np.arange(self.size)[self.places[power.hyper.name]]
-                rows = np.arange(row, row + count)
-                self._exponents[rows, int(power.complement), columns] += power.exponent
-            row += count
-        self._complemented = self._exponents[:, 1].any(axis=0)
-        self._exponents = self._exponents.reshape(row, -1)
+                values = np.arange(self.size)[self.places[power.hyper.name]]
+                exponents[values, int(power.complement), first + np.arange(count)] += power.exponent
+            first += count
+        self.tables = densities, constants, exponents
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The hyperparameters at real vectors, which lie along the last axis."""
@@ -70,23 +102,6 @@ class HyperSpace:
         share = (values - self._lower) / self._width
         return np.where(self._bounded, special.logit(share * self._bounded), np.log(share))
 
-    def read(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The real vector for hyperparameters given by name."""
-        return self.unconstrain(np.array([x for n in self.places for x in np.ravel(named[n])]))
-
     def at(self, u: np.ndarray) -> HyperPoint:
         """Evaluate at ``u``. The log prior is that of ``u``, so it includes the Jacobian."""
-        # All of this is elementwise, so one complex step gives every derivative exactly.
-        v = u + _STEP * 1j
-        x = self.values(v)
-        prior = v - 2 * np.log(1 + self._bounded * np.exp(v))
-        for place, kernel in self._kernels:
-            prior[place] += kernel(x[place])
-        logs = np.log(np.concatenate([x, 1 - self._complemented * x]))
-        weights = self._constants * np.exp(self._exponents @ logs.real)
-        return HyperPoint(weights, prior.real.sum(), prior.imag / _STEP, logs.imag / _STEP)
-
-    def slope(self, point: HyperPoint, by_log_weight: np.ndarray) -> np.ndarray:
-        """The gradient by ``u`` of the log prior plus a function of the weights."""
-        chained = (by_log_weight @ self._exponents) * point.log_slopes
-        return point.prior_slope + chained[: self.size] + chained[self.size :]
+        return evaluate(u, *self.tables)

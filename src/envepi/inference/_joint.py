@@ -3,7 +3,7 @@
 The latent vector holds the coefficients shared by all areas, then each area's own in turn.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -61,14 +61,6 @@ class Joint:
     def coefficients(self, x: np.ndarray, term: Term) -> np.ndarray:
         """A view of one term's part of latent vectors."""
         return self.split(x)[isinstance(term, AreaTerm)][..., self.columns[term]]
-
-    def read(self, named: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The latent vector for terms given by name."""
-        x = np.empty(self.size)
-        for term in self.columns:
-            part = self.coefficients(x, term)
-            part[...] = np.reshape(named[term.name], part.shape)
-        return x
 
     def weights_of(self, weights: np.ndarray, term: Term) -> np.ndarray:
         """A view of a term's weights: matrices × columns, with one column for a shared term."""
@@ -136,12 +128,6 @@ class Joint:
             total += value
             self.weights_of(slopes, field)[...] = gradient
         return total, slopes
-
-    def log_prior(self, x: np.ndarray, weights: np.ndarray) -> float:
-        """The latent vector's log prior density, up to a constant."""
-        deviation = x - self.prior_mean
-        squares = deviation @ self.prior_times(weights, deviation)
-        return 0.5 * (self.prior_log_determinant(weights, slope=False)[0] - squares)
 
     @cached_property
     def pattern(self) -> Pattern:

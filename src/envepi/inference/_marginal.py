@@ -105,4 +105,4 @@ class Marginal:
                 + by_scale * self._scale_slope(phi)
                 + self.dispersion_tilt
             )
-        return value + point.log_prior, joint.hypers.slope(point, by_log_weight)
+        return value + point.log_prior, point.prior_slope + by_log_weight @ point.jacobian

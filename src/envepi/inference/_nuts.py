@@ -17,6 +17,11 @@ from envepi.inference._joint import Joint
 from envepi.inference._mode import find_mode
 from envepi.inference._posterior import posterior
 
+# With a smaller design than this, chains in threads only fight for the interpreter.
+_WORTH_THREADS = 2_000_000
+# In few dimensions the usual acceptance rate allows steps so long that they diverge in the tails.
+_MANY_DIMENSIONS = 500
+
 
 def nuts(
     model: pm.Model,
@@ -31,12 +36,15 @@ def nuts(
     # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
     import nutpie
 
-    settings = {"chains": 4, "target_accept": 0.85, "save_warmup": False, "progress_bar": progress}
-    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 400, **options}
+    settings = {"chains": 4, "save_warmup": False, "progress_bar": progress}
+    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 300, **options}
     if latent is None:
         idata = nutpie.sample(nutpie.compile_pymc_model(model), **settings)
     else:
         joint = Joint(latent)
+        if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
+            settings.setdefault("cores", 1)
+        settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
         idata = nutpie.sample(_compiled(joint), **settings)
         for group in {"posterior", "warmup_posterior"}.intersection(idata.children):
             flat = idata[group]["flat"].values

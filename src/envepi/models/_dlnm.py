@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from envepi import components
 from envepi.bases import CrossBasis
@@ -67,6 +68,8 @@ def dlnm(
                 data, basis, penalize=penalized[basis.name], ridge=ridged[basis.name], priors=priors
             )
         if spatial is not None:
-            eta += components.spatial_effect(data, spatial, priors=priors)[data.area_index]
+            effect = components.spatial_effect(data, spatial, priors=priors)
+            # PyTensor would walk through a NumPy index in Python.
+            eta += effect[pt.constant(data.area_index)]
         components.likelihood(data, eta, priors=priors)
     return finish(model, best_method="laplace")

@@ -1,24 +1,33 @@
 """Closed forms of the common priors, for the engines that compile no graph."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-type Kernel = Callable[[Any], Any]
 
+class Density(NamedTuple):
+    """A support, and on it a log density that is, up to a constant,
 
-@dataclass(frozen=True)
-class Density:
-    """A log density up to a constant, and its support.
+        of_log · log x + of_log_complement · log(1 − x) − ½ precision (g(x) − centre)²
+        − rate · x^power − tail · log(1 + (x / scale)^order)
 
-    The kernel must accept complex input: its derivative is taken by a complex step.
+    where ``g`` is the identity, the log or the logit as ``link`` is 0, 1 or 2. One form for all
+    lets compiled code take priors as numbers.
     """
 
-    kernel: Kernel
-    lower: float = -np.inf
-    upper: float = np.inf
+    lower: Any = 0.0
+    upper: Any = np.inf
+    of_log: Any = 0.0
+    of_log_complement: Any = 0.0
+    precision: Any = 0.0
+    centre: Any = 0.0
+    link: Any = 0.0
+    rate: Any = 0.0
+    power: Any = 1.0
+    tail: Any = 0.0
+    scale: Any = 1.0
+    order: Any = 1.0
 
 
 def _positive(**parameters: Any) -> None:
@@ -40,24 +49,23 @@ def standard_deviation(sigma: Any = None, tau: Any = None) -> Any:
 def _normal(
     mu: Any = 0.0, sigma: Any = None, tau: Any = None, lower: Any = -np.inf, upper: Any = np.inf
 ) -> Density:
-    scale = standard_deviation(sigma, tau)
-    return Density(lambda x: -0.5 * ((x - mu) / scale) ** 2, lower, upper)
+    return Density(lower, upper, precision=standard_deviation(sigma, tau) ** -2.0, centre=mu)
 
 
 def _log_normal(**parameters: Any) -> Density:
-    normal = _normal(**parameters).kernel
-    return Density(lambda x: normal(np.log(x)) - np.log(x), 0.0)
+    return _normal(**parameters, lower=0.0)._replace(of_log=-1.0, link=1)
 
 
 def _logit_normal(**parameters: Any) -> Density:
-    normal = _normal(**parameters).kernel
-    return Density(lambda x: normal(np.log(x / (1 - x))) - np.log(x * (1 - x)), 0.0, 1.0)
+    return _normal(**parameters, lower=0.0, upper=1.0)._replace(
+        of_log=-1.0, of_log_complement=-1.0, link=2
+    )
 
 
 def _half_student(nu: Any, sigma: Any = None, lam: Any = None) -> Density:
     _positive(nu=nu)
     scale = standard_deviation(sigma, lam)
-    return Density(lambda x: -(nu + 1) / 2 * np.log(1 + (x / scale) ** 2 / nu), 0.0)
+    return Density(tail=(nu + 1) / 2, scale=scale * nu**0.5, order=2.0)
 
 
 def _exponential(lam: Any = 1.0, scale: Any = None) -> Density:
@@ -70,7 +78,7 @@ def _gamma(alpha: Any = None, beta: Any = None, mu: Any = None, sigma: Any = Non
         _positive(mu=mu, sigma=sigma)
         alpha, beta = (mu / sigma) ** 2, mu / sigma**2
     _positive(alpha=alpha, beta=beta)
-    return Density(lambda x: (alpha - 1) * np.log(x) - beta * x, 0.0)
+    return Density(of_log=alpha - 1, rate=beta)
 
 
 def _inverse_gamma(
@@ -80,12 +88,12 @@ def _inverse_gamma(
         _positive(mu=mu, sigma=sigma)
         alpha, beta = 2 + (mu / sigma) ** 2, mu * (1 + (mu / sigma) ** 2)
     _positive(alpha=alpha, beta=beta)
-    return Density(lambda x: -(alpha + 1) * np.log(x) - beta / x, 0.0)
+    return Density(of_log=-alpha - 1, rate=beta, power=-1.0)
 
 
 def _weibull(alpha: Any, beta: Any) -> Density:
     _positive(alpha=alpha, beta=beta)
-    return Density(lambda x: (alpha - 1) * np.log(x) - (x / beta) ** alpha, 0.0)
+    return Density(of_log=alpha - 1, rate=beta**-alpha, power=alpha)
 
 
 def _beta(
@@ -95,16 +103,16 @@ def _beta(
         total = mu * (1 - mu) / sigma**2 - 1 if nu is None else nu
         alpha, beta = mu * total, (1 - mu) * total
     _positive(alpha=alpha, beta=beta)
-    return Density(lambda x: (alpha - 1) * np.log(x) + (beta - 1) * np.log(1 - x), 0.0, 1.0)
+    return Density(upper=1.0, of_log=alpha - 1, of_log_complement=beta - 1)
 
 
 def _uniform(lower: Any = 0.0, upper: Any = 1.0) -> Density:
-    return Density(lambda x: 0 * x, lower, upper)
+    return Density(lower, upper)
 
 
 def _robust_gamma(nu: float, a: float, b: float) -> Density:
     _positive(nu=nu, a=a, b=b)
-    return Density(lambda x: (nu / 2 - 1) * np.log(x) - (nu / 2 + a) * np.log(b + nu / 2 * x), 0.0)
+    return Density(of_log=nu / 2 - 1, tail=nu / 2 + a, scale=2 * b / nu)
 
 
 # Keywords and their defaults are PyMC's.

@@ -1,0 +1,75 @@
+"""What the benchmarks share: the London model, and timing each contender in its own process."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from envepi import bases
+
+FORMULA = "deaths ~ C(dow) + ns(doy, df=3):C(year)"
+HEAT = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ps(df=9), lag_basis=bases.ps(df=10))
+AT, REFERENCE = [10, 18, 20, 22, 24, 26], 14
+
+
+def measure(*command):
+    """Run a command whose last line of output is JSON; return that with its peak memory."""
+    process = subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, text=True)
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{command} failed:\n{output}")
+    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    result = json.loads(output.splitlines()[-1]) | {"peak_gb": round(peak, 2)}
+    print(Path(str(command[1])).name, *command[2:], result, flush=True)
+    return result
+
+
+def contender(script, *arguments):
+    """Run one function of a benchmark in a fresh process."""
+    return measure(sys.executable, script, *arguments)
+
+
+def run(main, *contenders):
+    """Run the comparison or, when named on the command line, one of its contenders."""
+    named = {function.__name__: function for function in contenders}
+    if len(sys.argv) > 1 and sys.argv[1] in named:
+        print(json.dumps(named[sys.argv[1]](*sys.argv[2:])), flush=True)
+        return
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    targets = main(*sys.argv[1:])
+    for target, met in targets.items():
+        print("met   " if met else "MISSED", target)
+    sys.exit(0 if all(targets.values()) else 1)
+
+
+def mixing(draws):
+    """The worst R-hat and bulk ESS among draws whose first axes are chain and draw."""
+    values = np.asarray(draws)
+    data = xr.Dataset({"x": (("chain", "draw", "k"), values.reshape(*values.shape[:2], -1))})
+    return {"rhat": float(az.rhat(data)["x"].max()), "ess": float(az.ess(data)["x"].min())}
+
+
+def mixed(result):
+    return result["rhat"] <= 1.01 and result["ess"] >= 400
+
+
+def london_design(panel):
+    """The London model as plain matrices: rows in use, covariates, cross-basis, frozen bases."""
+    heat = HEAT.fit(panel.numeric("tmean"))
+    cross = heat.matrix(panel.history("tmean", heat.lags))
+    rows = np.flatnonzero(~np.isnan(cross).any(axis=1))
+    terms = bases.Formula(FORMULA).design(panel.variables, rows).terms.values()
+    return rows, np.hstack([term.matrix for term in terms]), cross[rows], heat
+
+
+def overall_contrast(heat):
+    """The matrix that takes cross-basis coefficients to overall log risks at `AT`."""
+    change = heat.exposure_basis(AT) - heat.exposure_basis([REFERENCE])
+    return np.kron(change, heat.lag_matrix.sum(axis=0))

@@ -1,0 +1,142 @@
+"""Compiled loops over the rows: each design times its coefficients, and the transpose.
+
+``places`` says where a design's coefficients lie in the latent vector ``x`` and in its gradient.
+"""
+
+import numpy as np
+
+from envepi.inference._jit import compiled
+
+LAG_GROUP = 8
+
+
+@compiled
+def _gather(x: np.ndarray, places: np.ndarray) -> np.ndarray:
+    out = np.empty(places.shape)
+    for i in range(len(places)):
+        for j in range(places.shape[1]):
+            out[i, j] = x[places[i, j]]
+    return out
+
+
+@compiled
+def _put(gradient: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    for i in range(len(places)):
+        for j in range(places.shape[1]):
+            gradient[places[i, j]] = values[i, j]
+
+
+@compiled
+def _look_up(eta: np.ndarray, values: np.ndarray, index: np.ndarray) -> None:
+    flat = values.reshape(values.size)
+    for row in range(len(eta)):
+        eta[row] += flat[index[row]]
+
+
+@compiled
+def _tally(score: np.ndarray, index: np.ndarray, height: int, width: int) -> np.ndarray:
+    flat = np.zeros(height * width)
+    for row in range(len(score)):
+        flat[index[row]] += score[row]
+    return flat.reshape((height, width))
+
+
+@compiled
+def table_times(
+    eta: np.ndarray, x: np.ndarray, places: np.ndarray, table: np.ndarray, index: np.ndarray
+) -> None:
+    """Evaluate each set of coefficients on the distinct rows, then look the rows up."""
+    _look_up(eta, _gather(x, places) @ table.T, index)
+
+
+@compiled
+def table_transposed(
+    score: np.ndarray,
+    gradient: np.ndarray,
+    places: np.ndarray,
+    table: np.ndarray,
+    index: np.ndarray,
+) -> None:
+    _put(gradient, places, _tally(score, index, len(places), len(table)) @ table)
+
+
+@compiled
+def lagged_times(
+    eta: np.ndarray,
+    x: np.ndarray,
+    places: np.ndarray,
+    blocks: np.ndarray,
+    filters: np.ndarray,
+    oldest: np.ndarray,
+) -> None:
+    """Convolve each exposure column with its filter, eight lags at a time."""
+    taps, length = _gather(x, places) @ filters.T, blocks.shape[2] - len(filters)
+    out = np.zeros((len(blocks), length))
+    for block in range(len(blocks)):
+        part = out[block]
+        for i in range(len(taps)):
+            for j in range(0, len(filters), LAG_GROUP):
+                v, t = blocks[block, i, j:], taps[i, j:]
+                a, b, c, d, e, f, g, h = t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7]
+                for k in range(length):
+                    near = a * v[k] + b * v[k + 1] + c * v[k + 2] + d * v[k + 3]
+                    part[k] += near + e * v[k + 4] + f * v[k + 5] + g * v[k + 6] + h * v[k + 7]
+    _look_up(eta, out, oldest)
+
+
+@compiled
+def lagged_transposed(
+    score: np.ndarray,
+    gradient: np.ndarray,
+    places: np.ndarray,
+    blocks: np.ndarray,
+    filters: np.ndarray,
+    oldest: np.ndarray,
+) -> None:
+    taps, length = np.zeros((len(places), len(filters))), blocks.shape[2] - len(filters)
+    weights = _tally(score, oldest, len(blocks), length)
+    for block in range(len(blocks)):
+        part = weights[block]
+        for i in range(len(taps)):
+            for j in range(0, len(filters), LAG_GROUP):
+                v = blocks[block, i, j:]
+                a = b = c = d = e = f = g = h = 0.0
+                for k in range(length):
+                    w = part[k]
+                    a, b, c, d = a + w * v[k], b + w * v[k + 1], c + w * v[k + 2], d + w * v[k + 3]
+                    e, f, g = e + w * v[k + 4], f + w * v[k + 5], g + w * v[k + 6]
+                    h += w * v[k + 7]
+                sums = (a, b, c, d, e, f, g, h)
+                for k in range(LAG_GROUP):
+                    taps[i, j + k] += sums[k]
+    _put(gradient, places, taps @ filters)
+
+
+@compiled
+def area_times(
+    eta: np.ndarray, x: np.ndarray, places: np.ndarray, columns: np.ndarray, edges: np.ndarray
+) -> None:
+    """Each row's covariates times its area's coefficients; area ``a`` starts at ``edges[a]``."""
+    for area in range(len(places)):
+        part = eta[edges[area] : edges[area + 1]]
+        for c in range(len(columns)):
+            v, coefficient = columns[c, edges[area] :], x[places[area, c]]
+            for k in range(len(part)):
+                part[k] += coefficient * v[k]
+
+
+@compiled
+def area_transposed(
+    score: np.ndarray,
+    gradient: np.ndarray,
+    places: np.ndarray,
+    columns: np.ndarray,
+    edges: np.ndarray,
+) -> None:
+    for area in range(len(places)):
+        part = score[edges[area] : edges[area + 1]]
+        for c in range(len(columns)):
+            v, total = columns[c, edges[area] :], 0.0
+            for k in range(len(part)):
+                total += part[k] * v[k]
+            gradient[places[area, c]] = total

@@ -1,0 +1,164 @@
+"""The engines' densities against the PyMC model's, and against dense textbook algebra."""
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize, stats
+
+import support
+from envepi import models
+from envepi.components._latent import latent_model
+from envepi.inference._expansion import Rows
+from envepi.inference._joint import Joint
+from envepi.inference._marginal import Marginal
+from envepi.inference._mode import find_mode, settle
+from envepi.inference._posterior import posterior
+from envepi.inference._transport import Transport
+from envepi.priors import Prior
+
+CASES = [
+    *(("poisson", kind, "default") for kind in [None, *support.SPATIAL_KINDS]),
+    ("poisson", "bym", "paper"),
+    ("poisson", "leroux", "paper"),
+    ("negative_binomial", "leroux", "default"),
+    ("binomial", "icar", "default"),
+    ("gaussian", "bym2", "default"),
+    ("poisson", "iid", {"spatial.sigma": 0.4, "beta": 0.02, "temp.coef": Prior("Normal", mu=0.1)}),
+    ("poisson", "car", {"spatial.rho": 0, "spatial.sigma": Prior("Uniform", lower=0, upper=10)}),
+]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
+def case(request):
+    """A model, on data with gaps and with a part of the map that has no rows at all."""
+    family, spatial, priors = request.param
+    table = support.frame(days=25, areas=list("abcdei"))
+    table[family] = table[family].where(table.index % 17 > 0)
+    options = support.arguments(family) | {"spatial": spatial, "priors": priors}
+    model = models.lps_dlnm(support.panel(table), crossbasis=support.SMOOTH, **options)
+    rows = Rows(Joint(latent_model(model)))
+    return model, rows, find_mode(rows)
+
+
+def pymc_density(model, joint):
+    """PyMC's log density of the unconstrained hyperparameters and the latent vector."""
+    logp = support.natural_logp(model)
+
+    def density(u, x):
+        named = posterior(model, joint, joint.hypers.values(u)[None, None], x[None, None])
+        slopes = (joint.hypers.values(u + 1e-6) - joint.hypers.values(u - 1e-6)) / 2e-6
+        point = {rv.name: named[rv.name].values[0, 0] for rv in model.free_RVs}
+        return logp(point) + np.log(slopes).sum()
+
+    return density
+
+
+def free_directions(joint):
+    if joint.constraints is None:
+        return np.eye(joint.size)
+    return linalg.block_diag(np.eye(joint.shared), linalg.null_space(joint.constraints.toarray()))
+
+
+def differences(function, x, step=1e-5):
+    return np.array([function(x + d) - function(x - d) for d in step * np.eye(len(x))]) / (2 * step)
+
+
+def test_laplaces_joint_density_is_pymcs_up_to_a_constant(case):
+    model, rows, mode = case
+    joint, rng, gaps = rows.joint, np.random.default_rng(1), []
+    density = pymc_density(model, joint)
+    for _ in range(4):
+        u = mode.u + rng.normal(size=len(mode.u))
+        x = (
+            mode.conditional.mean
+            + mode.conditional.deviations(rng.normal(size=(joint.size, 1)))[:, 0]
+        )
+        point = joint.hypers.at(u)
+        ours = joint.family.value_and_score(joint.offset + rows.times(x), point.weights[-1])[0]
+        ours += 0.5 * joint.prior_log_determinant(point.weights, slope=False)[0]
+        ours -= 0.5 * point.weights @ joint.prior_forms(x - joint.prior_mean, x - joint.prior_mean)
+        gaps.append(ours + point.log_prior - density(u, x))
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_samplers_density_is_pymcs_times_the_jacobian_and_its_gradient_is_right(case):
+    model, rows, mode = case
+    joint, transport, gaps = rows.joint, Transport(mode), []
+    density, count, free = pymc_density(model, joint), joint.hypers.size, free_directions(joint)
+    for seed in range(3):
+        position = transport.start(seed)
+        u, x = position[:count], transport.values(position)[count:]
+        jacobian = differences(transport.values, position)[count:, count:] @ free
+        # A coordinate that moves nothing stands for a constraint, and is standard normal.
+        idle = np.abs(jacobian).max(axis=1) == 0
+        volume = np.linalg.slogdet(jacobian[~idle])[1] - 0.5 * (position[count:][idle] ** 2).sum()
+        gaps.append(transport(position)[0] - density(u, x) - volume)
+    assert np.ptp(gaps) < 1e-5
+    numeric = differences(lambda q: transport(q)[0], position, 2e-3)
+    np.testing.assert_allclose(transport(position)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+def test_search_ends_at_the_mode_of_the_exact_laplace_marginal(case):
+    _, rows, mode = case
+
+    def exact(u):
+        normal = settle(rows, mode.marginal.conditional(u), 1e-14)[0]
+        return Marginal(rows.joint, normal.at, np.zeros(rows.joint.size)).value(u)
+
+    assert mode.converged
+    slope = differences(exact, mode.u, 1e-3)
+    assert np.abs(slope).max() < 0.05
+    # Away from the mode too, the corrected working model has the exact gradient.
+    u = mode.u + 0.5
+    normal = settle(rows, mode.marginal.conditional(u), 1e-14)[0]
+    working = Marginal(rows.joint, normal.at, np.zeros(rows.joint.size)).corrected(rows, normal)
+    np.testing.assert_allclose(working.evaluate(u)[1], differences(exact, u, 1e-3), atol=2e-4)
+
+
+def test_conditional_is_the_dense_inverse_hessian(case):
+    _, rows, mode = case
+    joint, normal, free = rows.joint, mode.conditional, free_directions(rows.joint)
+    design = np.column_stack([rows.times(e) for e in np.eye(joint.size)])
+    prior = np.column_stack([joint.prior_times(normal.weights, e) for e in np.eye(joint.size)])
+    second = joint.family.curvature(normal.at.eta, normal.weights[-1])[0]
+    reduced = free.T @ (design.T * second @ design + prior) @ free
+    root = normal.deviations(np.eye(joint.size))
+    expected = free @ linalg.inv(reduced) @ free.T
+    np.testing.assert_allclose(root @ root.T, expected, atol=1e-5 * np.abs(expected).max())
+    assert normal.log_determinant == pytest.approx(np.linalg.slogdet(reduced)[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", support.SPATIAL_KINDS)
+def test_gaussian_marginal_is_the_closed_form(kind):
+    panel, w = support.panel(days=12), support.adjacency().to_numpy(float)
+    priors = {"intercept": Prior("Normal", mu=40, sigma=20), "temp.coef": Prior("Normal", sigma=3)}
+    model = models.dlnm(
+        panel, "gaussian ~ 1", support.PLAIN, spatial=kind, family="gaussian", priors=priors
+    )
+    rows = Rows(Joint(latent_model(model)))
+    joint, shared = rows.joint, rows.matrix[:, : rows.joint.shared]
+    start = rows.expand(joint.start, rows.times(joint.start), 1.0)
+    marginal, rng, gaps = Marginal(joint, start, np.zeros(joint.size)), np.random.default_rng(1), []
+    for u in rng.normal(size=(3, joint.hypers.size)):
+        v = dict(zip(joint.hypers.labels, joint.hypers.values(u), strict=True))
+        tau = v.get("spatial.sigma", v.get("spatial.sigma_structured")) ** -2
+        rho, other = (
+            v.get("spatial.rho", v.get("spatial.phi", 0)),
+            v.get("spatial.sigma_unstructured", 1),
+        )
+        areas = sum(support.textbook_covariances(kind, w, tau, rho, other**-2).values())
+        covariance = shared * np.array([400, 9, 9, 9, 9]) @ shared.T
+        covariance += areas[np.ix_(joint.area_index, joint.area_index)]
+        covariance += v["residual.sigma"] ** 2 * np.eye(len(shared))
+        dense = stats.multivariate_normal.logpdf(joint.family.y - 40, cov=covariance)
+        gaps.append(marginal.value(u) - joint.hypers.at(u).log_prior - dense)
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_latent_mode_maximises_pymcs_density():
+    options = support.arguments("negative_binomial") | {"priors": {"overdispersion.alpha": 4}}
+    model = models.dlnm(support.panel(days=12), crossbasis=support.PLAIN, spatial=None, **options)
+    rows = Rows(Joint(latent_model(model)))
+    density, joint = pymc_density(model, rows.joint), rows.joint
+    best = optimize.minimize(lambda x: -density(np.empty(0), x), joint.start, tol=1e-4)
+    normal = find_mode(rows).conditional
+    np.testing.assert_allclose(normal.mean, best.x, atol=1e-4)
