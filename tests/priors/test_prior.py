@@ -69,7 +69,7 @@ def test_a_nested_prior_prints_and_survives_json():
     again = Prior.from_dict(json.loads(json.dumps(prior.to_dict())))
     assert again == prior == eval(repr(prior))
     assert hash(again) == hash(prior)
-    assert str(prior) == "Normal(mu=(0.0, 1.0), sigma=HalfNormal(sigma=2))"
+    assert str(prior) == "Normal(mu=[0, 1], sigma=HalfNormal(sigma=2))"
     with pm.Model() as model:
         prior.create("x")
     assert [rv.name for rv in model.free_RVs] == ["x.sigma", "x"]

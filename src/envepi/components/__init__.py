@@ -9,17 +9,21 @@
         components.likelihood(data, eta)
 """
 
+from envepi.components._area_covariates import area_covariates
 from envepi.components._covariates import covariates
 from envepi.components._crossbasis import crossbasis
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations, observations
 from envepi.components._spatial import spatial_effect
+from envepi.components._varying import varying_crossbasis
 
 __all__ = [
     "Observations",
+    "area_covariates",
     "covariates",
     "crossbasis",
     "likelihood",
     "observations",
     "spatial_effect",
+    "varying_crossbasis",
 ]

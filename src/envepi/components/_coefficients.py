@@ -64,3 +64,19 @@ def coefficients(
     )
     variable = common_variable(term, data._family.typical_curvature())
     return record(design.times(variable.ravel()), term)
+
+
+def independent_scales(entry: Entry, size: int) -> tuple[np.ndarray, bool]:
+    """The scales of a prior that each area has to itself, and whether they are standardised."""
+    prior = entry.setting
+    numbers = prior._numbers() if isinstance(prior, Prior) else None
+    kind = prior.distribution if isinstance(prior, Prior) else None
+    if numbers is None or kind not in ("Normal", "ScaledNormal") or np.any(numbers.get("mu", 0)):
+        raise ValueError(
+            f"Each area has its own {entry.name}, whose prior must be a Normal with mean zero or "
+            f"a ScaledNormal, not {prior}."
+        )
+    scales = standard_deviation(numbers.get("sigma"), numbers.get("tau"))
+    if np.size(scales) not in (1, size):
+        raise ValueError(f"{entry.name} has {size} coefficients, which {prior} does not match.")
+    return np.full(size, scales), kind == "ScaledNormal"

@@ -17,14 +17,15 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
 
     Adds ``intercept``, and ``beta.<term>`` for each term, such as ``beta.C(dow)``; a prior for
     ``beta`` sets them all. Where there is an intercept the covariates are centred, so it is the
-    linear predictor at their means and no prior depends on their origin.
+    linear predictor at their means and no prior depends on their origin. Strata take the
+    intercept's place.
     """
     use(data)
     design = data.formula.design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
     pieces = []
-    if design.intercept:
+    if design.intercept and data.strata is None:
         entry = ledger().choose(
             priors,
             {"intercept": "linear predictor at average covariates and exposure"},

@@ -3,17 +3,15 @@
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from envepi._messages import DataWarning, warn
 from envepi.bases import CrossBasis
 from envepi.components._coefficients import coefficients
-from envepi.components._description import description, dimension, storable, use
-from envepi.components._designs import LagDesign
+from envepi.components._description import storable
 from envepi.components._hyper import ROBUST_GAMMA, precision
+from envepi.components._lagged import Lagged, lagged
 from envepi.components._observations import Observations
-from envepi.components._surface import Surface
 from envepi.components._weights import Weight
 from envepi.priors import Prior
-from envepi.priors._ledger import Priors, ledger
+from envepi.priors._ledger import Entry, Priors, ledger
 
 # What each penalty holds down, and the mean of its standard deviation under the default prior.
 _PENALTIES = {
@@ -47,66 +45,34 @@ def crossbasis(
     ridge
         If the lag axis is penalised, also shrink the effect towards none at long lags.
     """
-    use(data)
-    name, unit = storable(basis.name), data._family.unit
-    if basis.name in description().surfaces:
-        raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
-    values, history, seen = _exposures(data, basis)
-    basis = basis.fit(values)
-    cells = basis.exposure_basis(values)
-    cells = np.nan_to_num(cells - cells[seen].mean(axis=0), copy=False)
-    design = LagDesign(cells, basis.lag_matrix, history)
-    spread = cells[seen].T @ cells[seen] / np.count_nonzero(seen)
+    term = lagged(data, basis)
+    term.register(f"{term.name}.coef")
+    return common_surface(data, term, penalize, ridge, priors)
 
-    penalties = _penalties(basis, spread, ridge, unit, priors) if penalize else []
-    variable, lags = f"{name}.coef", len(basis.lags)
-    entry = ledger().choose(
-        priors,
-        {variable: f"coefficients of the surface for {basis.exposure}, before any penalty"},
-        (variable, Prior("ScaledNormal", sigma=unit)),
-        (variable, Prior("Flat")),
+
+def common_surface(
+    data: Observations, term: Lagged, penalize: bool, ridge: bool, priors: Priors
+) -> TensorVariable:
+    """Add ``<name>.coef`` and its penalties, and return the design times it."""
+    unit = data._family.unit
+    penalties = _penalties(term.basis, term.spread, ridge, unit, priors) if penalize else []
+    return coefficients(
+        data,
+        surface_prior(term, unit, priors, Prior("Flat")),
+        term.dims(),
+        term.design,
+        standardised=lambda: term.standardised(bool(penalties)),
+        penalties=penalties,
     )
-    dims = (
-        dimension(f"{name}.exposure_column", range(basis.shape[0])),
-        dimension(f"{name}.lag_column", range(basis.shape[1])),
+
+
+def surface_prior(term: Lagged, unit: float, priors: Priors, paper: Prior) -> Entry:
+    """The prior chosen for ``<name>.coef``."""
+    name = f"{term.name}.coef"
+    meaning = f"coefficients of the surface for {term.basis.exposure}, before any penalty"
+    return ledger().choose(
+        priors, {name: meaning}, (name, Prior("ScaledNormal", sigma=unit)), (name, paper)
     )
-    limits = float(values[seen].min()), float(values[seen].max())
-    reference = float(np.median(values[seen]))
-    description().surfaces[basis.name] = Surface(basis, variable, limits, reference)
-
-    def standardised() -> np.ndarray:
-        # Each standardised shape in exposure then has an overall effect of about unit variance.
-        # This depends on the functions that the bases span, not on their units or coordinates.
-        natural = np.kron(spread, lags * basis.lag_matrix.T @ basis.lag_matrix)
-        # A penalised basis may have more columns than the data can tell apart.
-        return natural + (1e-4 * np.diag(natural.diagonal() + 1e-6) if penalties else 0.0)
-
-    return coefficients(data, entry, dims, design, standardised=standardised, penalties=penalties)
-
-
-def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The panel's exposures, each row's lags among them, and which the likelihood sees."""
-    name = basis.exposure
-    values, history = data.panel.numeric(name), data.panel.lag_index(basis.lags)[data.rows]
-    if history.min() < 0 or np.isnan(values)[history].any():
-        raise ValueError(
-            f"Some rows lack the history of {name!r}. Pass this cross-basis to "
-            "components.observations too, so that they drop out."
-        )
-    seen = np.zeros(len(values), dtype=bool)
-    seen[history[data.observed]] = True
-    if np.ptp(values[seen]) == 0:
-        raise ValueError(
-            f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "
-            "effect cannot be estimated."
-        )
-    if name in data.formula.variables(data.panel.variables.columns):
-        warn(
-            f"{name!r} is in the formula as well as in a cross-basis. Effects describe the "
-            "cross-basis alone, and leave out whatever the formula's term takes up.",
-            DataWarning,
-        )
-    return values, history, seen
 
 
 def _penalties(

@@ -42,6 +42,10 @@ class Family:
         """The information in an average row, roughly."""
         return float(self.y.mean())
 
+    def centred(self, matrix: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The design to which :meth:`curvature` applies row by row."""
+        return matrix
+
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
         """Add the observed variable to the current PyMC model."""
         raise NotImplementedError

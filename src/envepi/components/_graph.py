@@ -17,8 +17,10 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from envepi.components._description import record
 from envepi.components._designs import gram
 from envepi.components._lazy import lazy
+from envepi.components._observations import Observations
 from envepi.components._terms import AreaTerm, CommonTerm, Term
 
 _LOG_2PI = float(np.log(2 * np.pi))
@@ -153,6 +155,16 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
     return _variable(
         term, weights, np.zeros(shape), dist=draw, logp=logp, default_transform=transform
     )
+
+
+def area_term(data: Observations, *terms: AreaTerm) -> TensorVariable:
+    """Add layers that share a design, and return their contribution to each row."""
+    family, design, index = data._family, terms[0].design, pt.constant(data.area_index)
+    curvature = family.typical_curvature() * len(family.y) / len(data.panel.areas)
+    by_row = pt.add(*(area_variable(term, curvature) for term in terms))[index]
+    if design is not None:
+        by_row = (by_row * lazy(design.matrix, design.shape)).sum(axis=1)
+    return record(by_row, *terms)
 
 
 def _quadratic(matrix: sparse.csr_array, x: TensorVariable) -> TensorVariable:

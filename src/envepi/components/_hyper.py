@@ -12,7 +12,7 @@ from envepi.priors._ledger import Entry, Priors, ledger
 ROBUST_GAMMA = Prior("RobustGamma", nu=3, a=1e-5, b=1e-5)
 
 
-def _free(entry: Entry, upper: float, start: float, dim: str | None) -> Hyper:
+def _free(entry: Entry, upper: float, start: float | np.ndarray, dim: str | None) -> Hyper:
     assert isinstance(entry.setting, Prior)
     low, high = entry.setting._support()
     if low < 0 or high > upper:
@@ -25,8 +25,14 @@ def _free(entry: Entry, upper: float, start: float, dim: str | None) -> Hyper:
             f"{entry.name} must be {allowed}, but {entry.setting} allows other values. "
             f"Use a prior such as {examples}."
         )
-    entry.setting.create(entry.name, dims=dim)
     size = 1 if dim is None else len(pm.modelcontext(None).coords[dim])
+    if any(
+        np.size(number) not in (1, size) for number in (entry.setting._numbers() or {}).values()
+    ):
+        raise ValueError(
+            f"{entry.name} has {size} element(s), which {entry.setting} does not match."
+        )
+    entry.setting.create(entry.name, dims=dim)
     return Hyper(entry.name, entry.setting, size, start)
 
 
@@ -35,7 +41,7 @@ def precision(
     names: tuple[str, str],
     what: str,
     *,
-    typical: float,
+    typical: float | np.ndarray,
     paper: tuple[str, Prior] | None = None,
     dim: str | None = None,
 ) -> Weight:

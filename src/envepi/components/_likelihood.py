@@ -1,10 +1,13 @@
 """The observed outcome."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from envepi.components._conditional import ConditionalPoisson
 from envepi.components._description import Outcome, description, dimension, storable, use
 from envepi.components._hyper import precision
 from envepi.components._observations import Observations
@@ -20,7 +23,8 @@ def likelihood(
     The log of ``expected`` is added here, and rows without an outcome are left out. The variable
     has the outcome's name and the dimension ``row``, whose labels index ``panel.frame``. The
     negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``), and the Gaussian
-    ``residual.sigma``.
+    ``residual.sigma``. With strata the dimensions are ``stratum`` and ``place`` (padded with zeros),
+    and the unit of pointwise likelihood is the stratum.
     """
     use(data)
     family, model, predictor = data._family, pm.modelcontext(None), pt.as_tensor(predictor)
@@ -36,9 +40,13 @@ def likelihood(
         dispersion = precision(priors, (tau, sigma), what, typical=typical)
 
     eta = predictor + data.offset
-    if not data.observed.all():
-        eta = eta[pt.constant(np.flatnonzero(data.observed))]
+    if not np.array_equal(data._order, np.arange(len(data.rows))):
+        eta = eta[pt.constant(data._order)]
     name = storable(data.formula.outcome)
-    rows = dimension(f"{name}.row" if description().outcomes else "row", data.rows[data.observed])
+    labels: dict[str, Any] = {"row": data.rows[data._order]}
+    if isinstance(family, ConditionalPoisson):
+        labels = {"stratum": range(len(family.slots)), "place": range(family.slots.shape[1])}
+    prefix = f"{name}." if description().outcomes else ""
+    dims = tuple(dimension(prefix + dim, values) for dim, values in labels.items())
     description().outcomes.append(Outcome(name, data, predictor, dispersion))
-    return family.observe(name, eta, dispersion.value(model), dims=rows)
+    return family.observe(name, eta, dispersion.value(model), dims=dims)

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from envepi._messages import DataWarning, warn
 from envepi.bases import CrossBasis, Formula
+from envepi.components._conditional import CONDITIONAL
+from envepi.components._designs import distinct_rows
 from envepi.components._families import Family, family_named
 from envepi.data import Panel
+from envepi.data._columns import require
 
 # Losing the first days of a series to the lag is routine; losing this share to gaps is not.
 _ALARMING_LOSS = 0.1
@@ -20,8 +24,9 @@ class Observations:
     """The rows that a model describes, and its outcome. Made by :func:`observations`.
 
     ``rows`` indexes ``panel.frame``: the rows with all that the linear predictor needs, and so
-    the length of what components return. ``observed`` marks those of them that have an outcome.
-    ``dropped`` counts the rows left out of the likelihood, by reason.
+    the length of what components return. ``observed`` marks those of them in the likelihood.
+    ``dropped`` counts the rows left out of it, by reason. ``strata`` are the columns that, with the
+    area, define the strata of a conditional likelihood, or None.
     """
 
     panel: Panel
@@ -30,8 +35,13 @@ class Observations:
     observed: np.ndarray
     offset: np.ndarray
     dropped: Mapping[str, int]
+    strata: tuple[str, ...] | None
     _family: Family
     _size_column: str | None
+    # Which rows have an outcome; each one's stratum; and the observed ones in the family's order.
+    _recorded: np.ndarray
+    _stratum: np.ndarray | None
+    _order: np.ndarray
 
     @property
     def family(self) -> str:
@@ -72,6 +82,7 @@ def observations(
     expected: str | None = None,
     trials: str | None = None,
     subset: np.ndarray | None = None,
+    strata: str | Sequence[str] | None = None,
 ) -> Observations:
     """Check a model's data and settle its rows. Components take the result first.
 
@@ -90,6 +101,9 @@ def observations(
         Without either, the outcome must be 0 or 1.
     subset
         A mask over ``panel.frame``: the rows to model. The others still serve as history.
+    strata
+        Columns such as ``["year", "month", "dow"]``. Each of their combinations in each area gets
+        its own intercept, which is conditioned away: the case-crossover design. For counts only.
     """
     if not isinstance(panel, Panel):
         raise TypeError(
@@ -112,7 +126,8 @@ def observations(
         lags = f"lags {basis.lags[0]} to {basis.lags[-1]}"
         routine[f"lack the earlier rows for {lags} of {name}"] = (index < 0).any(axis=1)
         gaps[f"have {name} missing within {lags}"] = missing[index].any(axis=1)
-    for name in parsed.variables(panel.variables.columns):
+    strata = None if strata is None else _strata(panel, strata, kind)
+    for name in [*parsed.variables(panel.variables.columns), *(strata or ())]:
         gaps[f"have {name} missing"] = panel.variables[name].isna().to_numpy()
     if size_column is not None:
         gaps[f"have {size_column} missing"] = np.isnan(size)
@@ -123,24 +138,58 @@ def observations(
         dropped[reason] = int(np.count_nonzero(usable & lost))
         usable &= ~lost
     rows = np.flatnonzero(usable)
-    observed = ~np.isnan(y[rows])
-    dropped[f"have no {outcome}"] = int(np.count_nonzero(~observed))
+    y, size = y[rows], size[rows]
+    observed = recorded = ~np.isnan(y)
+    dropped[f"have no {outcome}"] = int(np.count_nonzero(~recorded))
+    if strata is None:
+        stratum, order = None, np.flatnonzero(observed)
+        bound = kind(y[order], size[order] if kind.link == "logit" else None)
+    else:
+        stratum = _number_strata(panel, rows, strata)
+        observed = recorded & (np.bincount(stratum, np.nan_to_num(y))[stratum] > 0)
+        dropped[f"are in strata with no {outcome}"] = int(np.count_nonzero(recorded & ~observed))
+        order = np.flatnonzero(observed)[np.argsort(stratum[observed], kind="stable")]
+        bound = CONDITIONAL[kind.name](y[order], stratum=pd.factorize(stratum[order])[0])
 
+    offset = np.log(size) if kind.link == "log" else np.zeros(len(rows))
+    counted = {reason: count for reason, count in dropped.items() if count}
     result = Observations(
         panel,
         parsed,
         rows,
         observed,
-        np.log(size[rows]) if kind.link == "log" else np.zeros(len(rows)),
-        {reason: count for reason, count in dropped.items() if count},
-        kind(y[rows][observed], size[rows][observed] if kind.link == "logit" else None),
+        offset,
+        counted,
+        strata,
+        bound,
         size_column,
+        recorded,
+        stratum,
+        order,
     )
     _check_informative(result)
     lost_to_gaps = sum(dropped[reason] for reason in gaps)
-    if lost_to_gaps > _ALARMING_LOSS * len(rows) or (subset is None and len(rows) < len(y) / 2):
+    if lost_to_gaps > _ALARMING_LOSS * len(rows) or (subset is None and len(rows) < len(panel) / 2):
         warn(f"Many rows drop out: {result}", DataWarning)
     return result
+
+
+def _strata(panel: Panel, strata: str | Sequence[str], family: type[Family]) -> tuple[str, ...]:
+    if family.name not in CONDITIONAL:
+        raise ValueError(
+            f"Strata can be conditioned away for {' and '.join(CONDITIONAL)} outcomes, not for "
+            f"{family.name}. Use design='time_series'."
+        )
+    names = (strata,) if isinstance(strata, str) else tuple(strata)
+    for name in names:
+        require(name, panel.variables.columns)
+    return tuple(name for name in dict.fromkeys(names) if name != panel.area)
+
+
+def _number_strata(panel: Panel, rows: np.ndarray, strata: tuple[str, ...]) -> np.ndarray:
+    """Number the rows' strata as they first appear, which keeps each area's together."""
+    columns = [pd.factorize(panel.variables[name].iloc[rows])[0] for name in strata]
+    return distinct_rows([panel.area_index[rows], *columns]) if len(rows) else rows
 
 
 def _mask(subset: np.ndarray, rows: int) -> np.ndarray:
@@ -188,3 +237,8 @@ def _check_informative(data: Observations) -> None:
         )
     if y.min() == y.max() and (y[0] == 0 or data.link == "identity"):
         raise ValueError(f"{outcome!r} is {y[0]:g} on every usable row: there is nothing to model.")
+    if data._stratum is not None and len(np.unique(data._stratum[data.observed])) == len(y):
+        raise ValueError(
+            f"Each stratum (area × {' × '.join(data.strata or ())}) has one row, so there is "
+            "nothing to compare it with. Give coarser strata=."
+        )

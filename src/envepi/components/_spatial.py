@@ -60,6 +60,8 @@ def spatial_effect(
     unit, curvature = 1.0, 0.0
     if isinstance(where, Observations):
         use(where)
+        if where.strata is not None:
+            raise ValueError("Strata already give each area its own level: pass spatial=None.")
         family, where = where._family, where.panel
         unit, curvature = family.unit, family.typical_curvature() * len(family.y) / len(where.areas)
     kind = kind_named(kind)

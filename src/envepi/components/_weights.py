@@ -13,7 +13,7 @@ class Hyper:
     name: str
     prior: Prior
     size: int
-    start: float
+    start: Any
 
 
 @dataclass(frozen=True)

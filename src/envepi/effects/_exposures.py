@@ -28,10 +28,7 @@ def surface_of(fit: Fit, term: str | None) -> Surface:
 
 def seen(fit: Fit, surface: Surface) -> np.ndarray:
     """The exposures that the likelihood saw at any lag, each row of the panel once."""
-    data, basis = fit.observations, surface.crossbasis
-    used = np.zeros(len(data.panel), dtype=bool)
-    used[data.panel.lag_index(basis.lags)[data.rows[data.observed]]] = True
-    return data.panel.numeric(basis.exposure)[used]
+    return fit.observations.panel.numeric(surface.crossbasis.exposure)[surface.seen]
 
 
 def numbers(values: Any, name: str) -> np.ndarray:

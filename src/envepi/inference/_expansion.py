@@ -64,16 +64,19 @@ class Rows:
 
     def expand(self, x: np.ndarray, eta: np.ndarray, dispersion: float) -> Expansion:
         """Expand the likelihood at ``x``, whose linear predictor is ``eta``."""
-        joint, p, matrix = self.joint, self.joint.shared, self.matrix
+        joint, p = self.joint, self.joint.shared
+        matrix = joint.family.centred(self.matrix, eta)
         value, score = joint.family.value_and_score(eta, dispersion)
         second = joint.family.curvature(eta, dispersion)[0][:, None]
 
         def products(parts: Sequence[slice]) -> np.ndarray:
+            if second.min() < 0:
+                return np.asarray(sum(matrix[r, :p].T @ (matrix[r, :p] * second[r]) for r in parts))
             weighted = (matrix[rows, :p] * np.sqrt(second[rows]) for rows in parts)
             return np.asarray(sum(part.T @ part for part in weighted))
 
         shared = np.sum(in_groups(products, self._chunks, len(eta)), axis=0)
-        left = np.column_stack([score, second * self._own])
+        left = np.column_stack([score, second * matrix[:, p:]])
         sums = np.array([left[rows].T @ matrix[rows] for rows in self._runs])
         cross = sums[:, 1:, :p].reshape(joint.areas * joint.own, p).copy()
         return Expansion(
@@ -87,7 +90,8 @@ class Rows:
 
         The covariance comes in the same three blocks as ``H``.
         """
-        joint, p, matrix = self.joint, self.joint.shared, self.matrix
+        joint, p = self.joint, self.joint.shared
+        matrix = joint.family.centred(self.matrix, at.eta)
         third = joint.family.curvature(at.eta, at.dispersion)[1]
         variances, sums = np.empty(len(third)), np.empty((joint.areas, p + joint.own))
 
@@ -99,6 +103,6 @@ class Rows:
         # A quadratic form needs only one of the two corners, doubled.
         edge = np.concatenate([2 * cross.reshape(joint.areas, joint.own, p), own], axis=2)
         for area, rows in enumerate(self._runs):
-            variances[rows] += np.vecdot(matrix[rows] @ edge[area].T, self._own[rows])
+            variances[rows] += np.vecdot(matrix[rows] @ edge[area].T, matrix[rows, p:])
             sums[area] = (third[rows] * variances[rows]) @ matrix[rows]
         return -0.5 * self._gather(sums), variances

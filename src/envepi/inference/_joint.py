@@ -27,8 +27,8 @@ class Joint:
         data = latent.data
         self.common, self.by_area = latent.common, latent.by_area
         self.family = data._family
-        self.offset = latent.offset[data.observed]
-        self.area_index = data.area_index[data.observed]
+        self.offset = latent.offset[data._order]
+        self.area_index = data.area_index[data._order]
         self.areas = len(data.panel.areas)
         self.columns = _spans([(t, t.width) for t in self.common]) | _spans(
             [(t, t.width) for t in self.by_area]
@@ -38,7 +38,7 @@ class Joint:
         self.size = self.shared + self.areas * self.own
 
         ones = RowDesign.ones(len(data.rows))
-        rows = slice(None) if data.observed.all() else data.observed
+        rows = slice(None) if data.observed.all() and data.strata is None else data._order
         self.designs: dict[Term, Design] = {t: (t.design or ones).take(rows) for t in self.columns}
 
         counts = {t: 1 if isinstance(t, CommonTerm) else t.width for t in self.columns}

@@ -7,7 +7,7 @@ from tqdm.auto import tqdm
 
 from envepi._messages import first_few
 from envepi._sparse import inverse_root
-from envepi.components._description import description
+from envepi.components._description import description, storable
 from envepi.components._latent import LatentModel
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._expansion import Rows
@@ -75,7 +75,7 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
 
     shift = mode.conditional.solve(mode.marginal.tilt)[: joint.shared]
     skew = np.abs(shift) / np.sqrt(mode.conditional.shared_covariance.diagonal())
-    surfaces = {surface.variable for surface in description(model).surfaces.values()}
+    surfaces = {f"{storable(name)}.coef" for name in description(model).surfaces}
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
     skewed = [t.name for t in joint.common if t.dims and skew[joint.columns[t]].max() > _SKEWED]
     if skewed:

@@ -57,14 +57,18 @@ def settle(
     return normal, _MOST_STEPS
 
 
-def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None) -> Mode:
-    """Maximise the Laplace marginal of the hyperparameters, with the latent mode following them."""
+def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: bool = True) -> Mode:
+    """Maximise the Laplace marginal of the hyperparameters, with the latent mode following them.
+
+    Without ``search`` the hyperparameters stay at their typical values.
+    """
     joint = rows.joint
     u, climber = joint.hypers.start, Climber(joint.hypers.size)
     weights = joint.hypers.at(u).weights
     at = rows.expand(joint.start, joint.offset + rows.times(joint.start), weights[-1])
     normal = Conditional(joint, at, weights)
-    found, reach, previous, steps = joint.hypers.size == 0, 4.0, np.zeros_like(u), 0
+    search = search and joint.hypers.size > 0
+    found, reach, previous, steps = not search, 4.0, np.zeros_like(u), 0
     while not found and steps < _MOST_STEPS:
         normal, taken = settle(rows, normal, _TRUSTED * joint.size)
         marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
@@ -84,7 +88,7 @@ def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None) -> Mode:
         tick()
 
     normal, taken = settle(rows, normal)
-    if joint.hypers.size == 0:
+    if not search:
         marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
     marginal = Marginal(joint, normal.at, marginal.tilt, marginal.dispersion_tilt)
     return Mode(u, marginal, normal, steps + taken, found and taken < _MOST_STEPS)

@@ -58,7 +58,10 @@ def _compiled(joint: Joint) -> Any:
 
     from envepi.inference._transport import Transport
 
-    transport = Transport(find_mode(Rows(joint)))
+    # The pilot is wanted for the likelihood's curvature, which for counts hardly depends on the
+    # hyperparameters. With many coefficients per area, searching for those costs too much.
+    search = joint.own <= 2 or joint.family.link == "identity"
+    transport = Transport(find_mode(Rows(joint), search=search))
     # Compile the kernels, or load them, before the chains race to.
     transport(transport.start(0))
     return from_pyfunc(

@@ -7,9 +7,10 @@ import pymc as pm
 
 from envepi._messages import first_few
 from envepi.bases import CrossBasis
-from envepi.components._description import description
-from envepi.components._designs import gram
+from envepi.components._description import description, storable
+from envepi.components._designs import gram, side_by_side
 from envepi.components._terms import CommonTerm
+from envepi.data import Panel
 from envepi.priors._ledger import ledger
 
 
@@ -27,6 +28,28 @@ def for_each(
     return {name: option.get(name, default) for name in names}
 
 
+def strata_for(
+    design: str, strata: str | Sequence[str] | None, panel: Panel
+) -> str | Sequence[str] | None:
+    """The strata of a design: none for a time series, and by default the usual ones otherwise."""
+    if design not in ("time_series", "case_crossover"):
+        raise ValueError(f"There is no design {design!r}: use 'time_series' or 'case_crossover'.")
+    if design == "time_series" and strata is not None:
+        raise ValueError("strata= is for design='case_crossover'.")
+    if design == "time_series" or strata is not None:
+        return strata
+    if isinstance(panel, Panel) and not is_daily(panel):
+        raise ValueError(
+            f"The usual strata are for daily data, but the step is {panel.step}. Give strata=."
+        )
+    return ("year", "month", "dow")
+
+
+def is_daily(panel: Panel) -> bool:
+    """Whether the panel has dates, a day apart."""
+    return (panel.step.count, panel.step.unit) == (1, "day")
+
+
 def finish(model: pm.Model, *, best_method: str) -> pm.Model:
     """Check the priors' names and that the data identify the unpenalised terms."""
     ledger(model).check()
@@ -39,25 +62,31 @@ def _check_identified(model: pm.Model) -> None:
     """A prior would hide collinearity, and split the effect between the terms as it pleased."""
     described = description(model)
     assert described.data is not None
-    surfaces = {surface.variable for surface in described.surfaces.values()}
+    data, names = described.data, [f"{storable(name)}.coef" for name in described.surfaces]
     terms = [
         term
         for part in described.parts
         for term in part.terms
-        if isinstance(term, CommonTerm) and not term.penalised
+        if isinstance(term, CommonTerm)
+        and not term.penalised
+        and (term.name in names or term.name.partition(".")[0] in ("intercept", "beta"))
     ]
-    if not any(term.name in surfaces for term in terms):
+    if not terms or (data.strata is None and not any(term.name in names for term in terms)):
         return
-    observed = described.data.observed
-    products = gram([term.design.take(observed) for term in terms], int(observed.sum()))
-    lengths = np.sqrt(products.diagonal()).clip(np.finfo(float).tiny ** 0.25)
+    designs, rows = [term.design.take(data._order) for term in terms], len(data._order)
+    products = raw = gram(designs, rows)
+    if data.strata is not None:
+        within = data._family.centred(side_by_side(designs, rows), np.zeros(rows))
+        products = within.T @ within
+    lengths = np.sqrt(raw.diagonal()).clip(np.finfo(float).tiny ** 0.25)
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
-    involved = np.abs(vectors[:, values < 1e-13 * values[-1]]).max(axis=1, initial=0) > 1e-3
+    involved = np.abs(vectors[:, values < 1e-13 * max(values[-1], 1)]).max(axis=1, initial=0) > 1e-3
     if involved.any():
         owners = np.repeat([term.name for term in terms], [term.width for term in terms])
+        strata = "" if data.strata is None else f" within strata (area × {' × '.join(data.strata)})"
         raise ValueError(
-            f"The columns of {first_few(dict.fromkeys(owners[involved]))} are collinear on the "
-            f"{observed.sum():,} rows in use, so their effects cannot be told apart. Use fewer "
+            f"The columns of {first_few(dict.fromkeys(owners[involved]))} are collinear{strata} on "
+            f"the {rows:,} rows in use, so their effects cannot be told apart. Use fewer "
             "basis functions, a penalised basis (bases.ps), or drop the covariate that repeats "
-            "the exposure."
+            f"the exposure{strata and ' or the strata'}."
         )

@@ -10,7 +10,7 @@ from envepi import components
 from envepi.bases import CrossBasis
 from envepi.components._observations import as_list
 from envepi.data import Panel
-from envepi.models._checks import finish, for_each
+from envepi.models._checks import finish, for_each, strata_for
 from envepi.priors._ledger import Priors
 
 
@@ -20,6 +20,8 @@ def dlnm(
     crossbasis: CrossBasis | Sequence[CrossBasis],
     *,
     spatial: str | None = "auto",
+    design: str = "time_series",
+    strata: str | Sequence[str] | None = None,
     penalize: bool | Mapping[str, bool] = True,
     ridge: bool | Mapping[str, bool] = False,
     family: str = "poisson",
@@ -46,6 +48,10 @@ def dlnm(
     spatial
         The prior for ``u``: ``"iid"``, ``"icar"``, ``"bym"``, ``"bym2"``, ``"leroux"``, ``"car"``,
         or None for no area effect. ``"auto"`` is ``"iid"`` for many areas and None for one.
+    design, strata
+        ``"case_crossover"`` (the case time series design) gives an intercept to each combination
+        of area and ``strata``, by default year, month and weekday, and conditions them away.
+        They take the place of ``intercept`` and ``u``.
     penalize, ridge
         As in :func:`envepi.components.crossbasis`: for all cross-bases, or by their names.
     family, expected, trials, subset
@@ -55,10 +61,17 @@ def dlnm(
     """
     bases = as_list(crossbasis)
     data = components.observations(
-        panel, formula, bases, family=family, expected=expected, trials=trials, subset=subset
+        panel,
+        formula,
+        bases,
+        family=family,
+        expected=expected,
+        trials=trials,
+        subset=subset,
+        strata=strata_for(design, strata, panel),
     )
     if spatial == "auto":
-        spatial = "iid" if len(panel.areas) > 1 else None
+        spatial = "iid" if len(panel.areas) > 1 and data.strata is None else None
     penalized, ridged = for_each(bases, penalize, True), for_each(bases, ridge, False)
 
     with pm.Model() as model:

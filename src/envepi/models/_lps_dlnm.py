@@ -19,6 +19,8 @@ def lps_dlnm(
     crossbasis: CrossBasis | Sequence[CrossBasis],
     *,
     spatial: str | None = "auto",
+    design: str = "time_series",
+    strata: str | Sequence[str] | None = None,
     ridge: bool | Mapping[str, bool] = True,
     family: str = "poisson",
     expected: str | None = None,
@@ -49,13 +51,19 @@ def lps_dlnm(
     panel has a map, and that the ridge on long lags is on unless ``ridge=False``.
     """
     bases = as_list(crossbasis)
-    if spatial == "auto" and getattr(panel, "geography", None) is not None:
+    if (
+        spatial == "auto"
+        and design == "time_series"
+        and getattr(panel, "geography", None) is not None
+    ):
         spatial = "leroux"
     return dlnm(
         panel,
         formula,
         bases,
         spatial=spatial,
+        design=design,
+        strata=strata,
         ridge=for_each(bases, ridge, True),
         family=family,
         expected=expected,

@@ -73,6 +73,8 @@ class Ledger:
 
     entries: dict[str, Entry] = field(default_factory=dict)
     requested: set[str] = field(default_factory=set)
+    # Where a builder's paper differs from the one that a component comes from.
+    paper: dict[str, Setting] = field(default_factory=dict)
 
     def choose(
         self,
@@ -92,6 +94,8 @@ class Ledger:
         self.requested.update(chosen.overrides)
         own = [name for name in meanings if name in chosen.overrides]
         shared = [name for name in groups if name in chosen.overrides]
+        for key in set(self.paper).intersection([default[0], *groups]):
+            paper = default[0], self.paper[key]
         if len(own) > 1:
             raise ValueError(f"{' and '.join(own)} are one parameter: give a prior for only one.")
         if own:

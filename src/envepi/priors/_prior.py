@@ -66,7 +66,7 @@ class Prior:
         return hash((self.distribution, frozenset(self._items)))
 
     def __str__(self) -> str:
-        shown = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in self._items)
+        shown = (f"{key}={_short(value)}" for key, value in self._items)
         return f"{self.distribution}({', '.join(shown)})"
 
     def __repr__(self) -> str:
@@ -120,6 +120,12 @@ class Prior:
             return 0.0, np.inf
         given = {key: value for key, value in self._items if isinstance(value, float)}
         return given.get("lower", -np.inf), given.get("upper", np.inf)
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_short, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _checked(key: str, value: Any) -> Any:

@@ -1,0 +1,75 @@
+"""Covariates whose coefficients differ between areas, such as each area's own season."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.bases import Formula
+from envepi.components._coefficients import coefficients, independent_scales
+from envepi.components._description import dimension, use
+from envepi.components._designs import RowDesign
+from envepi.components._graph import area_term
+from envepi.components._observations import Observations
+from envepi.components._structures import independent
+from envepi.components._terms import AreaTerm
+from envepi.components._weights import Weight
+from envepi.priors import Prior
+from envepi.priors._ledger import Priors, ledger
+
+# Quijal-Zamorano et al.'s prior for every coefficient that is not pooled.
+WINBUGS_VAGUE = Prior("Normal", mu=0, tau=0.001)
+
+
+def area_covariates(
+    data: Observations, terms: str, *, name: str = "area_terms", priors: Priors = "default"
+) -> TensorVariable:
+    """An intercept and covariates for each area, as their contribution to each row.
+
+    ``terms`` is the right side of a formula. An area's coefficients are ``<name>.mean`` plus its
+    ``<name>.deviation``, and its level is ``<name>.intercept``; no area borrows from its
+    neighbours. By default the mean is nearly free, and a deviation moves the linear predictor by
+    about 0.5 over its column's range, which keeps areas with few events stable. The paper's
+    priors fix the mean at zero and leave the deviations vague.
+    """
+    use(data)
+    if data.strata is not None:
+        raise ValueError("Strata already give each area its own level and season.")
+    if "~" in terms:
+        raise ValueError(f"Give only the right side of a formula, not {terms!r}.")
+    design = Formula(f"`{data.formula.outcome}` ~ {terms}").design(data.panel.variables, data.rows)
+    design.check_rank(data.observed)
+    unit, area = data._family.unit, dimension("area", data.panel.areas)
+
+    structure = independent(len(data.panel.areas))
+
+    def precision(part: str, meaning: str, sigma: float, ranges: np.ndarray) -> tuple[Weight]:
+        key = f"{name}.{part}"
+        default = Prior("ScaledNormal", sigma=sigma * unit)
+        entry = ledger().choose(priors, {key: meaning}, (key, default), (key, WINBUGS_VAGUE))
+        scales, standardised = independent_scales(entry, len(ranges))
+        return (Weight((ranges**standardised / scales) ** 2),)
+
+    weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
+    pieces = [area_term(data, AreaTerm(f"{name}.intercept", (area,), None, structure, weights))]
+    if design.terms:
+        columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
+        columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
+        labels = [label for term in design.terms.values() for label in term.columns]
+        dims, ranges = (area, dimension(f"{name}.column", labels)), np.ptp(columns.table, axis=0)
+        key = f"{name}.mean"
+        entry = ledger().choose(
+            priors,
+            {key: f"what the areas' coefficients of {terms} have in common"},
+            (key, Prior("ScaledNormal", sigma=2.5 * unit)),
+            (key, 0.0),
+        )
+        pieces.append(
+            coefficients(data, entry, dims[1:], columns, standardised=lambda: np.diag(ranges**2))
+        )
+        weights = precision(
+            "deviation", f"each area's own part of the coefficients of {terms}", 0.5, ranges
+        )
+        pieces.append(
+            area_term(data, AreaTerm(f"{name}.deviation", dims, columns, structure, weights))
+        )
+    return pt.add(*pieces)

@@ -1,0 +1,114 @@
+"""A cross-basis evaluated on a model's rows."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from envepi._messages import DataWarning, warn
+from envepi.bases import Basis, CrossBasis
+from envepi.components._description import description, dimension, storable, use
+from envepi.components._designs import LagDesign
+from envepi.components._observations import Observations
+from envepi.components._surface import Surface
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged:
+    """``spread`` is the covariance of the exposure columns, which the design has centred."""
+
+    basis: CrossBasis
+    area_bases: tuple[Basis, ...] | None
+    values: np.ndarray
+    seen: np.ndarray
+    design: LagDesign
+    spread: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return storable(self.basis.name)
+
+    def dims(self) -> tuple[str, str]:
+        """The coefficients' dimensions, added to the current model."""
+        exposure, lag = map(range, self.basis.shape)
+        return dimension(f"{self.name}.exposure_column", exposure), dimension(
+            f"{self.name}.lag_column", lag
+        )
+
+    def standardised(self, penalised: bool = False) -> np.ndarray:
+        """The precision under which each standardised shape in exposure has an overall effect of
+        about unit variance. It depends on the functions that the bases span, not on their units.
+        """
+        lag_matrix = self.basis.lag_matrix
+        natural = np.kron(self.spread, len(lag_matrix) * lag_matrix.T @ lag_matrix)
+        # A penalised basis may have more columns than the data can tell apart.
+        return natural + (1e-4 * np.diag(natural.diagonal() + 1e-6) if penalised else 0.0)
+
+    def register(self, variable: str, **details: Any) -> None:
+        """Leave the surface on the current model, for effects."""
+        values = self.values[self.seen]
+        limits, median = (float(values.min()), float(values.max())), float(np.median(values))
+        description().surfaces[self.basis.name] = Surface(
+            self.basis, variable, self.seen, limits, median, area_bases=self.area_bases, **details
+        )
+
+
+def lagged(
+    data: Observations, basis: CrossBasis, *, centre_areas: bool = False, area_knots: bool = False
+) -> Lagged:
+    """Check the exposure, freeze the knots and build the design, centred overall or by area."""
+    use(data)
+    if basis.name in description().surfaces:
+        raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
+    values, history, seen = _exposures(data, basis)
+    fitted, panel = basis.fit(values), data.panel
+    cells, area_bases = fitted.exposure_basis(values), []
+    edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
+    runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
+    for area, rows in zip(panel.areas, runs, strict=False):
+        own = fitted.exposure_basis
+        if seen[rows].any():
+            if area_knots:
+                try:
+                    own = basis.exposure_basis.fit(values[rows])
+                except ValueError as error:
+                    raise ValueError(
+                        f"{basis.exposure!r} in area {area}: {error} Or use knots='common'."
+                    ) from None
+                cells[rows] = own(values[rows])
+            cells[rows] -= cells[rows][seen[rows]].mean(axis=0)
+        area_bases.append(own)
+    visible = cells[seen]
+    spread = visible.T @ visible / len(visible)
+    if not spread.any():
+        raise ValueError(
+            f"{basis.exposure!r} is constant within each area: it can have no area-specific effect."
+        )
+    design = LagDesign(np.nan_to_num(cells, copy=False), fitted.lag_matrix, history)
+    return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)
+
+
+def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The panel's exposures, each row's lags among them, and which the likelihood sees."""
+    name = basis.exposure
+    values, history = data.panel.numeric(name), data.panel.lag_index(basis.lags)[data.rows]
+    if history.min() < 0 or np.isnan(values)[history].any():
+        raise ValueError(
+            f"Some rows lack the history of {name!r}. Pass this cross-basis to "
+            "components.observations too, so that they drop out."
+        )
+    seen = np.zeros(len(values), dtype=bool)
+    seen[history[data._recorded]] = True
+    if np.ptp(values[seen]) == 0:
+        raise ValueError(
+            f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "
+            "effect cannot be estimated."
+        )
+    if name in data.formula.variables(data.panel.variables.columns):
+        warn(
+            f"{name!r} is in the formula as well as in a cross-basis. Effects describe the "
+            "cross-basis alone, and leave out whatever the formula's term takes up.",
+            DataWarning,
+        )
+    return values, history, seen

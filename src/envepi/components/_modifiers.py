@@ -1,0 +1,94 @@
+"""Properties of the areas, such as deprivation, that change their surface."""
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from envepi._messages import first_few
+from envepi.components._coefficients import coefficients
+from envepi.components._description import dimension, storable
+from envepi.components._designs import RowDesign
+from envepi.components._lagged import Lagged
+from envepi.components._observations import Observations
+from envepi.components._surface import Modifier
+from envepi.data import Panel
+from envepi.data._columns import require
+from envepi.priors import Prior
+from envepi.priors._ledger import Priors, ledger
+
+
+def area_columns(panel: Panel, names: list[str]) -> dict[str, pd.DataFrame]:
+    """Each modifier as centred columns over the areas; an area without rows is at the average."""
+    tables = {}
+    for name in names:
+        values = _by_area(panel, name)
+        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+            table = values.astype(float).to_frame(name)
+        else:
+            factor = values.astype("category").cat.remove_unused_categories()
+            table = pd.get_dummies(factor, dtype=float).iloc[:, 1:]
+        tables[name] = (table - table.mean()).reindex(range(len(panel.areas)), fill_value=0.0)
+    if tables:
+        joined = np.hstack(list(tables.values()))
+        if np.linalg.matrix_rank(joined / joined.std(axis=0), 1e-8) < joined.shape[1]:
+            raise ValueError(f"The modifiers {first_few(names)} are collinear over the areas.")
+        if joined.shape[1] >= len(np.unique(panel.area_index)) - 1:
+            raise ValueError(
+                f"The modifiers {first_few(names)} have {joined.shape[1]} column(s), enough to give "
+                "each area its own surface. Group the levels or, if they are numbers held as "
+                "text, convert them."
+            )
+    return tables
+
+
+def _by_area(panel: Panel, name: str) -> pd.Series:
+    """A column's one value in each area that has rows, indexed by the area's position."""
+    require(name, panel.frame.columns)
+    column = panel.frame[name]
+    if pd.api.types.is_numeric_dtype(column):
+        panel.numeric(name)
+    groups = column.groupby(panel.area_index)
+    counts = groups.nunique()
+    for wrong, problem in ((counts > 1, "changes within"), (counts == 0, "is missing for")):
+        if wrong.any():
+            raise ValueError(
+                f"A modifier needs one value for each area, but {name!r} {problem} "
+                f"{first_few(panel.areas[counts.index[wrong]])}."
+            )
+    if column.nunique() < 2:
+        raise ValueError(f"The modifier {name!r} is the same in every area.")
+    return groups.first()
+
+
+def modifier_term(
+    data: Observations,
+    term: Lagged,
+    name: str,
+    columns: pd.DataFrame,
+    shapes: tuple[str, np.ndarray, np.ndarray],
+    priors: Priors,
+) -> tuple[TensorVariable, Modifier]:
+    """Add ``<name>.by_<modifier>``, given the shapes' dimension, coefficients and design."""
+    (dim, vectors, design), key = shapes, storable(f"{term.name}.by_{name}")
+    default = Prior("ScaledNormal", sigma=0.1 * data._family.unit)
+    entry = ledger().choose(priors, {key: f"how {name} changes the surface"}, (key, default))
+    values, table = _by_area(data.panel, name), columns.to_numpy()
+    products = (table[data.area_index, :, None] * design[:, None, :]).reshape(len(design), -1)
+    # Smooth shapes come with their scale; a basis's own columns need the standardised precision.
+    plain = np.array_equal(vectors, np.eye(len(vectors)))
+    within = term.standardised() if plain else np.eye(vectors.shape[1])
+    tensor = coefficients(
+        data,
+        entry,
+        (dimension(f"{key}.column", columns.columns.astype(str)), dim),
+        RowDesign(products, np.arange(len(products))),
+        standardised=lambda: np.kron(table.T @ table / len(values), within),
+    )
+    numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+    levels = (
+        None
+        if numeric
+        else tuple(values.astype("category").cat.remove_unused_categories().cat.categories)
+    )
+    known = dict(zip(values.index, values.tolist(), strict=True))
+    return tensor, Modifier(key, vectors, levels, tuple(map(known.get, range(len(table)))))

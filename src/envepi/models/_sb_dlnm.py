@@ -1,0 +1,143 @@
+"""The spatial Bayesian DLNM (Quijal-Zamorano et al. 2024)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from envepi import components
+from envepi.bases import CrossBasis
+from envepi.components._area_covariates import WINBUGS_VAGUE
+from envepi.components._description import storable
+from envepi.components._observations import as_list
+from envepi.data import Panel
+from envepi.models._checks import finish, for_each, is_daily, strata_for
+from envepi.priors._ledger import Priors, ledger
+
+
+def sb_dlnm(
+    panel: Panel,
+    formula: str,
+    crossbasis: CrossBasis | Sequence[CrossBasis],
+    *,
+    spatial: str | None = "leroux",
+    design: str = "case_crossover",
+    strata: str | Sequence[str] | None = None,
+    area_terms: str | None = None,
+    knots: str | None = None,
+    modifiers: str | Sequence[str] = (),
+    rho_per_coefficient: bool = False,
+    vary: bool | Mapping[str, bool] = True,
+    penalize: bool | Mapping[str, bool] = True,
+    ridge: bool | Mapping[str, bool] = True,
+    shapes: int = 12,
+    family: str = "poisson",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """A DLNM with a surface for each area, which borrows strength from its neighbours'.
+
+    For day ``d`` in area ``a``, with ``W`` the cross-basis::
+
+        y[d, a] ~ Poisson(λ[d, a])
+        case-crossover: log λ[d, a] = α[stratum(d, a)] + Σ_c β[a, c] W[d, a, c]
+        time series:    log λ[d, a] = α[a] + γ[a]ᵀ (weekday, trend, season) + Σ_c β[a, c] W[d, a, c]
+        β[a, c] = μ[c] + σ[c] β*[a, c],   β*[·, c] ~ N(0, (ρ Λ + (1 − ρ) I)⁻¹)
+
+    The paper's models 1 and 2 are the two designs with ``spatial=None``, where each ``β[a, c]``
+    has its own prior; models 3 and 4 have ``spatial="leroux"``. The strata's ``α`` are conditioned
+    away. For a cross-basis of ``tmean`` the names are:
+
+    ============ ===========================================================================
+    ``β, μ``     ``tmean.area_coef``, ``tmean.coef``
+    ``σ β*``     ``spatial.deviation`` (with several that vary: ``spatial.tmean.deviation``)
+    ``σ, ρ``     ``spatial.sigma``, ``spatial.rho``
+    ``α[a], γ``  ``intercept`` + ``area_terms.intercept``; ``area_terms.mean`` + ``.deviation``
+    ============ ===========================================================================
+
+    Parameters
+    ----------
+    formula
+        The outcome, and any further covariates, whose coefficients all areas share.
+        ``"deaths ~ 1"`` is the paper's model in either design.
+    design, strata
+        ``"case_crossover"``, with strata of area and by default year, month and weekday; or
+        ``"time_series"``.
+    area_terms
+        For the time series, the right side of a formula whose coefficients are each area's own.
+        By default weekday, a linear trend and a 4-df spline of the season in each year; for data
+        that cover the whole year, weekday and a spline of time with 7 df a year.
+    spatial, knots, modifiers, rho_per_coefficient, shapes
+        As in :func:`envepi.components.varying_crossbasis`.
+    vary
+        By name, whether each cross-basis varies over areas. One that does not is common to all.
+    penalize, ridge, family, expected, trials, subset, priors
+        As in :func:`dlnm`. With ``ps`` or ``cr`` bases the surface is penalised, and varies smoothly.
+    """
+    bases = as_list(crossbasis)
+    strata = strata_for(design, strata, panel)
+    if strata is not None and area_terms is not None:
+        raise ValueError("area_terms= is for design='time_series'.")
+    data = components.observations(
+        panel,
+        formula,
+        bases,
+        family=family,
+        expected=expected,
+        trials=trials,
+        subset=subset,
+        strata=strata,
+    )
+    varies, penalized, ridged = (
+        for_each(bases, option, True) for option in (vary, penalize, ridge)
+    )
+    if not any(varies.values()):
+        raise ValueError("No cross-basis varies over the areas: use models.dlnm.")
+
+    with pm.Model() as model:
+        ledger().paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
+        eta = components.covariates(data, priors=priors)
+        if strata is None:
+            eta += components.area_covariates(data, area_terms or _usual_terms(data), priors=priors)
+        for basis in bases:
+            smoothing = {"penalize": penalized[basis.name], "ridge": ridged[basis.name]}
+            if not varies[basis.name]:
+                eta += components.crossbasis(data, basis, priors=priors, **smoothing)
+                continue
+            eta += components.varying_crossbasis(
+                data,
+                basis,
+                spatial,
+                name="spatial" if sum(varies.values()) == 1 else storable(f"spatial.{basis.name}"),
+                knots=knots,
+                modifiers=modifiers,
+                rho_per_coefficient=rho_per_coefficient,
+                penalize=smoothing["penalize"],
+                ridge=smoothing["ridge"],
+                shapes=shapes,
+                priors=priors,
+            )
+        components.likelihood(data, eta, priors=priors)
+    return finish(model, best_method="nuts")
+
+
+def _usual_terms(data: components.Observations) -> str:
+    if not is_daily(data.panel):
+        raise ValueError(
+            f"The usual area terms are for daily data, but the step is {data.panel.step}. Give area_terms=."
+        )
+    days = np.unique(data.panel.step_index[data.rows[data.observed]])
+    span, years = np.ptp(days) + 1, data.panel.variables["year"].iloc[data.rows]
+    if len(days) > max(0.8 * span, 250):
+        return f"C(dow) + ns(t, df={round(7 * span / 365.25)})"
+    if years.nunique() == 1:
+        return "C(dow) + ns(t, df=4)"
+    if np.any((years.diff() == 1) & (np.diff(data.panel.step_index[data.rows], prepend=-2) == 1)):
+        raise ValueError(
+            "The seasons run through New Year, so a spline by calendar year would cut them in two. "
+            "Add columns for the season and the day within it, and give "
+            "area_terms='C(dow) + ns(day, df=4):C(season)'."
+        )
+    return "C(dow) + t + ns(doy, df=4):C(year)"
