@@ -1,6 +1,6 @@
 """What components record on a PyMC model as they add to it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +36,19 @@ class Outcome:
     dispersion: Weight
 
 
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A builder, its arguments as given (the panel among them), and the variables it made."""
+
+    build: Callable[..., pm.Model]
+    arguments: Mapping[str, Any]
+    variables: frozenset[str]
+
+    @property
+    def name(self) -> str:
+        return self.build.__name__
+
+
 @dataclass
 class Description:
     """A model as its components see it."""
@@ -46,6 +59,7 @@ class Description:
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     data: Observations | None = None
     best_method: str | None = None
+    recipe: Recipe | None = None
 
 
 def description(model: pm.Model | None = None) -> Description:

@@ -11,9 +11,11 @@ from envepi.bases import CrossBasis
 from envepi.components._observations import as_list
 from envepi.data import Panel
 from envepi.models._checks import finish, for_each, strata_for
+from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors
 
 
+@builder
 def dlnm(
     panel: Panel,
     formula: str,

@@ -10,9 +10,11 @@ from envepi.components._observations import as_list
 from envepi.data import Panel
 from envepi.models._checks import for_each
 from envepi.models._dlnm import dlnm
+from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors
 
 
+@builder
 def lps_dlnm(
     panel: Panel,
     formula: str,

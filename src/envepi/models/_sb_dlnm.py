@@ -12,9 +12,11 @@ from envepi.components._description import storable
 from envepi.components._observations import as_list
 from envepi.data import Panel
 from envepi.models._checks import finish, for_each, is_daily, strata_for
+from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors, ledger
 
 
+@builder
 def sb_dlnm(
     panel: Panel,
     formula: str,
