@@ -7,10 +7,22 @@ from typing import TYPE_CHECKING, Any
 from envepi._messages import ConvergenceWarning, DataWarning, EnvepiWarning, ExtrapolationWarning
 
 if TYPE_CHECKING:
-    from envepi import bases, components, data, datasets, effects, models, plots, priors, simulation
+    from envepi import (
+        assessment,
+        bases,
+        components,
+        data,
+        datasets,
+        effects,
+        models,
+        plots,
+        priors,
+        simulation,
+    )
+    from envepi.assessment import compare, sensitivity
     from envepi.data import Geography, Panel, area_average
     from envepi.effects import summarize
-    from envepi.inference import Diagnostics, Fit, fit
+    from envepi.inference import Diagnostics, Fit, fit, fit_many, load
 
 __version__ = version("envepi")
 
@@ -24,15 +36,20 @@ __all__ = [
     "Geography",
     "Panel",
     "area_average",
+    "assessment",
     "bases",
+    "compare",
     "components",
     "data",
     "datasets",
     "effects",
     "fit",
+    "fit_many",
+    "load",
     "models",
     "plots",
     "priors",
+    "sensitivity",
     "simulation",
     "summarize",
 ]
@@ -44,7 +61,11 @@ _HOMES = {
     "Geography": "data",
     "Panel": "data",
     "area_average": "data",
+    "compare": "assessment",
     "fit": "inference",
+    "fit_many": "inference",
+    "load": "inference",
+    "sensitivity": "assessment",
     "summarize": "effects",
 }
 

@@ -1,7 +1,10 @@
-"""Fitting models, and the verdict on whether the result can be trusted."""
+"""Fitting models, the verdict on whether the result can be trusted, and keeping it."""
 
+from envepi.inference._batch._fits import Fits
+from envepi.inference._batch._many import fit_many
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit
+from envepi.inference._saving import load
 
-__all__ = ["Diagnostics", "Fit", "fit"]
+__all__ = ["Diagnostics", "Fit", "Fits", "fit", "fit_many", "load"]

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from envepi._messages import first_few, warn
 from envepi.components._description import description
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.inference._format._restore import ModelWithoutGraph
 from envepi.inference._laplace import laplace
 from envepi.inference._nuts import nuts
 from envepi.inference._result import Fit
@@ -45,8 +46,10 @@ def fit(
         mode, and move the normal from the posterior's mode to its mean.
     **sampler
         For NUTS: ``chains`` (4), ``tune``, ``cores``, ``target_accept``, and any other keyword
-        of ``nutpie.sample``.
+        of ``nutpie.sample``. Ctrl-C stops it and returns the draws made so far.
     """
+    if isinstance(model, ModelWithoutGraph):
+        model.refuse()
     if not isinstance(model, pm.Model):
         raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
     if method not in (None, "laplace", "nuts"):
@@ -76,7 +79,8 @@ def fit(
                 model, latent, draws=draws or 1000, seed=seed, progress=progressbar, **sampler
             )
     idata["observed_data"] = _observed(model)
-    result = Fit(model, idata, diagnostics, seed)
+    options = {"draws": draws, "integrate": integrate}
+    result = Fit(model, idata, diagnostics, seed, options | sampler)
     if result._vouch() and progressbar:
         print(result)
     return result

@@ -11,11 +11,12 @@ import pymc as pm
 import xarray as xr
 
 from envepi.components._latent import LatentModel
-from envepi.inference._diagnostics import Diagnostics, judge_chains
+from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._expansion import Rows
 from envepi.inference._joint import Joint
 from envepi.inference._mode import find_mode
 from envepi.inference._posterior import posterior
+from envepi.inference._sampling import DRAWS, judge, sample
 
 # With a smaller design than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 2_000_000
@@ -39,18 +40,18 @@ def nuts(
     settings = {"chains": 4, "save_warmup": False, "progress_bar": progress}
     settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 300, **options}
     if latent is None:
-        idata = nutpie.sample(nutpie.compile_pymc_model(model), **settings)
+        idata = sample(nutpie.compile_pymc_model(model), settings)
     else:
         joint = Joint(latent)
         if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
             settings.setdefault("cores", 1)
         settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
-        idata = nutpie.sample(_compiled(joint), **settings)
-        for group in {"posterior", "warmup_posterior"}.intersection(idata.children):
+        idata = sample(_compiled(joint), settings)
+        for group in DRAWS.intersection(idata.children):
             flat = idata[group]["flat"].values
             hypers, x = np.split(flat, [joint.hypers.size], axis=-1)
             idata[group] = posterior(model, joint, hypers, x)
-    return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
+    return idata, judge(idata, [variable.name for variable in model.free_RVs])
 
 
 def _compiled(joint: Joint) -> Any:

@@ -1,7 +1,13 @@
 """What fitting returns."""
 
+import os
+import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 import pymc as pm
 import xarray as xr
@@ -12,24 +18,48 @@ from envepi.components._description import description
 from envepi.components._surface import Surface
 from envepi.inference._diagnostics import Diagnostics
 
+_PACKAGES = "envepi", "arviz", "numba", "numpy", "nutpie", "pandas", "pymc", "pytensor", "scipy"
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted model. Made by :func:`envepi.fit`.
 
     ``idata`` holds the draws as ArviZ expects them, ``diagnostics`` the verdict, and ``seed`` the
-    seed that repeats the result, also when none was given.
+    seed that repeats the result, also when none was given. ``options`` are the other keywords of
+    the fitting, and ``versions`` those of the packages that did it.
     """
 
     model: pm.Model
     idata: xr.DataTree
     diagnostics: Diagnostics
     seed: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=lambda: dict(_versions()))
 
     @property
     def method(self) -> str:
         """``"laplace"`` or ``"nuts"``."""
         return self.diagnostics.method
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C stopped the sampler before it had made all the draws."""
+        return bool(self.idata.attrs.get("interrupted", False))
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write one NetCDF file, which :func:`envepi.load` and ArviZ open. It holds your data.
+
+        A file already at ``path`` is replaced, and only once the new one is whole.
+        """
+        from envepi.inference._saving import save
+
+        return save(self, path)
 
     @property
     def observations(self) -> Observations:

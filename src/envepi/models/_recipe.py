@@ -1,8 +1,10 @@
 """How a builder's model was made, so that it can be made again."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
@@ -10,9 +12,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from envepi._messages import first_few
+from envepi._messages import DataWarning, first_few
 from envepi.components._description import Recipe, description
 from envepi.priors import PriorSet
+from envepi.priors._ledger import Entry, ledger
 
 
 def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
@@ -89,3 +92,20 @@ def _check_same_rows(old: Any, new: Any) -> None:
             "The model's subset= marks rows of its own panel, and the new panel has other rows. "
             "Give subset= too: a new mask, or None."
         )
+
+
+def with_priors(
+    build: Callable[..., pm.Model], arguments: Mapping[str, Any], entries: Mapping[str, Entry]
+) -> pm.Model:
+    """Repeat a builder's call with each prior as it was settled then, whatever the defaults now.
+
+    The user heard about their data when the model was first built, and is not told again.
+    """
+    settled = {name: entry.setting for name, entry in entries.items()}
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        model = build(**{**arguments, "priors": settled})
+    book, described = ledger(model), description(model)
+    for name in book.entries.keys() & entries.keys():
+        book.entries[name] = replace(book.entries[name], source=entries[name].source)
+    described.recipe = replace(recipe_of(model), arguments=arguments)
+    return model

@@ -1,0 +1,1 @@
+"""Fitting many models: in this process, in local ones, or on a Dask cluster."""

@@ -1,0 +1,184 @@
+"""Fitting many models, each saved as it finishes."""
+
+import os
+import weakref
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from contextlib import closing
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from tempfile import TemporaryDirectory, TemporaryFile
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from joblib import cpu_count
+from tqdm.auto import tqdm
+
+from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn
+from envepi.inference._batch import _pools
+from envepi.inference._batch._fingerprint import file_name, fingerprint, seed_for
+from envepi.inference._batch._fits import Fits, Saved
+from envepi.inference._batch._job import Job, Outcome, Said, Source, can_travel, failed, portable
+from envepi.inference._format import _netcdf
+from envepi.inference._format._restore import ModelWithoutGraph
+from envepi.inference._saving import read_diagnostics
+
+
+def fit_many(
+    models: Mapping[Any, Source],
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    seed: int | None = None,
+    progressbar: bool = True,
+    **fit_options: Any,
+) -> Fits:
+    """Fit models side by side. One that fails is reported, and loses no others.
+
+    Parameters
+    ----------
+    models
+        By name, a model or a function without arguments that builds one. A function runs on the
+        worker, and must give the same model each time: seed whatever it simulates.
+    folder
+        Where each fit is saved as it finishes. A rerun skips those whose data, specification,
+        options and seed are unchanged. By default, a temporary folder.
+    client
+        A ``dask.distributed.Client``. Its workers need envepi, but not this machine's disk.
+    workers
+        Local processes; by default one for each core. With 1, all runs in this process.
+    seed
+        Each fit's seed comes from this and its name, so not from the order or the place in which
+        it ran. Without one, a saved fit stands whatever its seed.
+    **fit_options
+        As in :func:`envepi.fit`, such as ``method`` and ``draws``.
+    """
+    _check(models, client, workers, seed)
+    names = {name: file_name(name) for name in models}
+    scratch = TemporaryDirectory(prefix="envepi-") if folder is None else None
+    home = Path(scratch.name if scratch else folder or "").expanduser().resolve()
+    home.mkdir(parents=True, exist_ok=True)
+    # A folder that cannot be written to should say so before the first fit, not after it.
+    TemporaryFile(dir=home).close()
+    root = int(np.random.default_rng().integers(2**31) if seed is None else seed)
+    saved: dict[Hashable, Saved] = {}
+    failures: dict[Hashable, str] = {}
+    heard: dict[Said, list[Hashable]] = defaultdict(list)
+    earlier: dict[Hashable, tuple[int, tuple[Said, ...]]] = {}
+
+    def settle(job: Job, outcome: Outcome) -> None:
+        path, used, said = home / names[job.name], job.seed, outcome.said
+        if outcome.content is not None:
+            outcome = _stored(outcome, path)
+        elif outcome.failure is None:
+            used, said = earlier[job.name][0], said + earlier[job.name][1]
+        if outcome.interrupted:
+            raise KeyboardInterrupt(f"The draws of {job.name!r} so far are in {path}.")
+        if outcome.failure is None:
+            saved[job.name] = Saved(path, models[job.name], outcome.fingerprint, used)
+        else:
+            failures[job.name] = outcome.failure
+            bar.set_postfix_str(f"{len(failures)} failed")
+        for warning in said:
+            heard[warning].append(job.name)
+        bar.update()
+
+    with tqdm(total=len(models), desc="Fitting", unit=" fits", disable=not progressbar) as bar:
+        jobs = []
+        for name, source in models.items():
+            job = Job(name, portable(source), seed_for(root, name), fit_options)
+            if (found := _earlier(home / names[name])) and (seed is None or found[1] == job.seed):
+                job, earlier[name] = replace(job, saved=found[0]), found[1:]
+            try:
+                if isinstance(source, pm.Model):
+                    job = replace(job, fingerprint=fingerprint(source, fit_options))
+            except Exception as error:
+                settle(job, failed(error))
+                continue
+            if job.saved is not None and job.saved == job.fingerprint:
+                settle(job, Outcome(fingerprint=job.saved))
+            else:
+                jobs.append(job)
+        with closing(_dispatch(jobs, client, workers)) as finished:
+            for job, outcome in finished:
+                settle(job, outcome)
+
+    saved = {name: saved[name] for name in models if name in saved}
+    failures = {name: failures[name] for name in models if name in failures}
+    result = Fits(saved, failures)
+    if scratch is not None:
+        weakref.finalize(result, scratch.cleanup)
+    _report(failures, heard, len(models))
+    return result
+
+
+def _check(models: Any, client: Any, workers: Any, seed: Any) -> None:
+    if not isinstance(models, Mapping):
+        raise TypeError(f"Expected a mapping from name to model, not {type(models).__name__}.")
+    for name, source in models.items():
+        if isinstance(source, ModelWithoutGraph):
+            source.refuse()
+        if not (isinstance(source, pm.Model) or callable(source)):
+            raise TypeError(
+                f"{name!r} must be a model or a function that builds one, not "
+                f"{type(source).__name__}."
+            )
+    for name, value, least in (("seed", seed, 0), ("workers", workers, 1)):
+        if value is not None and not (isinstance(value, Integral) and value >= least):
+            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if client is not None and workers is not None:
+        raise ValueError("workers= counts local processes: with client=, size the cluster instead.")
+
+
+def _earlier(path: Path) -> tuple[str | None, int, tuple[Said, ...]] | None:
+    """A saved fit's fingerprint, seed and warning. One that cannot be read is fitted again."""
+    try:
+        document, _ = _netcdf.read(path)
+    except (OSError, ValueError):
+        return None
+    verdict = read_diagnostics(document)
+    said = () if verdict.converged else ((ConvergenceWarning, str(verdict)),)
+    return document["fingerprint"], document["seed"], said
+
+
+def _stored(outcome: Outcome, path: Path) -> Outcome:
+    try:
+        with _netcdf.atomically(path) as partial:
+            partial.write_bytes(outcome.content or b"")
+    except OSError as error:
+        return failed(error)
+    return outcome
+
+
+def _dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finished:
+    workers = workers or min(cpu_count(), len(jobs))
+    if client is None and workers <= 1:
+        yield from _pools.here(jobs)
+        return
+    staying = {job.name: job for job in jobs if not can_travel(job.source)}
+    if staying:
+        warn(
+            f"{first_few(map(repr, staying))} cannot be sent to a worker, and will be fitted in "
+            "this process. To fit such a model on a worker, give a function that builds it."
+        )
+    going = [job for job in jobs if job.name not in staying]
+    if client is None:
+        yield from _pools.in_processes(going, workers)
+    else:
+        yield from _pools.on_cluster(going, client)
+    yield from _pools.here(list(staying.values()))
+
+
+def _report(failures: dict[Hashable, str], heard: dict[Said, list[Hashable]], total: int) -> None:
+    """Warn only once all is saved, since a warning may be set to raise."""
+    if failures:
+        reasons = "".join(f"\n- {name!r}: {why}" for name, why in list(failures.items())[:5])
+        summary = f"{len(failures):,} of {total:,} fits failed; .failures has every reason."
+        warn(summary + reasons, EnvepiWarning)
+    for (category, message), names in heard.items():
+        warn(f"{first_few(map(repr, names))}: {message}", category)

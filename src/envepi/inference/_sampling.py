@@ -1,0 +1,96 @@
+"""Running nutpie within a share of the cores, and keeping its draws if it is interrupted."""
+
+from collections.abc import Sequence
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from envepi._messages import warn
+from envepi.inference._diagnostics import Diagnostics, judge_chains
+
+# The groups that hold draws of the variables.
+DRAWS = frozenset({"posterior", "warmup_posterior", "unfinished_posterior"})
+
+# Set where several fits run side by side.
+core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
+
+
+def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
+    """Sample. After Ctrl-C, return what there is; if that is only warm-up, raise it again."""
+    import nutpie
+
+    if (limit := core_limit.get()) is not None and settings.get("cores") is None:
+        settings = settings | {"cores": min(limit, settings["chains"] or limit)}
+    sampler = nutpie.sample(compiled, **settings, blocking=False)
+    try:
+        return sampler.wait()
+    except KeyboardInterrupt:
+        try:
+            idata = sampler.abort()
+        except ValueError:
+            # nutpie cannot always make a trace of chains that have no draws.
+            idata = None
+        kept = None if idata is None else squared(idata, settings["chains"], settings["draws"])
+        if kept is None:
+            raise KeyboardInterrupt("No chain had left warm-up: there are no draws.") from None
+        return kept
+    except BaseException:
+        sampler.cancel()
+        raise
+
+
+def squared(idata: xr.DataTree, chains: int, draws: int) -> xr.DataTree | None:
+    """Chains of unequal length, padded with NaN, cut to the full rectangle with most draws.
+
+    Where that leaves draws out, all are kept as ``unfinished_posterior``, with their padding.
+    """
+    if "sample_stats" not in idata.children or "logp" not in idata["sample_stats"]:
+        return None
+    stats = idata["sample_stats"].to_dataset()
+    lengths = stats["logp"].notnull().sum("draw").to_numpy()
+    if not lengths.any():
+        return None
+    length = int(max(np.sort(lengths), key=lambda n: n * (lengths >= n).sum()))
+    chosen = np.flatnonzero(lengths >= length)
+    groups = {}
+    for name, node in idata.children.items():
+        group = node.to_dataset().isel(chain=chosen).assign_coords(chain=np.arange(len(chosen)))
+        groups[name] = group if name.startswith("warmup") else group.isel(draw=slice(length))
+    if lengths.sum() > length * len(chosen):
+        groups["unfinished_posterior"] = idata["posterior"].to_dataset()
+    result = xr.DataTree.from_dict(groups)
+    result.attrs = idata.attrs | {
+        "interrupted": 1,
+        "chains_asked": chains or len(lengths),
+        "draws_asked": draws,
+        "divergences_left_out": int(
+            stats["diverging"].sum() - groups["sample_stats"]["diverging"].sum()
+        ),
+    }
+    return result
+
+
+def judge(idata: xr.DataTree, names: Sequence[str]) -> Diagnostics:
+    """The verdict on the chains. Leaving out the slow ones must not make the rest look good."""
+    verdict, attrs = judge_chains(idata, names), idata.attrs
+    if not attrs.get("interrupted"):
+        return verdict
+    chains, draws = (idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
+    said = (
+        f"Sampling was interrupted: the fit has {chains} of {attrs['chains_asked']} chains, with "
+        f"{draws:,} of {attrs['draws_asked']:,} draws each."
+    )
+    doubts = []
+    if chains < attrs["chains_asked"]:
+        doubts.append("The chains that lagged are left out, and they may have disagreed.")
+    if attrs["divergences_left_out"]:
+        doubts.append(f"{attrs['divergences_left_out']} of the draws left out diverged.")
+    if doubts:
+        problem = " ".join([said, *doubts, "Fit again and let it finish."])
+        return replace(verdict, problems=(problem, *verdict.problems))
+    if verdict.converged:
+        warn(said)
+    return replace(verdict, notes=(said, *verdict.notes))

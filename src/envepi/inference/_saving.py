@@ -1,0 +1,113 @@
+"""Saving a fit, and loading it again."""
+
+import os
+from pathlib import Path
+from typing import IO, Any
+
+import pymc as pm
+import xarray as xr
+
+from envepi.inference._diagnostics import Diagnostics
+from envepi.inference._format import _netcdf
+from envepi.inference._format._arguments import read_argument, write_argument
+from envepi.inference._format._cells import Unstorable
+from envepi.inference._format._probe import write_probe
+from envepi.inference._format._restore import Different, ModelWithoutGraph, rebuilt, verify
+from envepi.inference._format._specification import write_specification
+from envepi.inference._result import Fit
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> Path:
+    target = Path(path).expanduser()
+    with _netcdf.atomically(target) as partial:
+        write(fit, partial)
+    return target
+
+
+def write(fit: Fit, target: Path | IO[bytes], fingerprint: str | None = None) -> None:
+    if isinstance(fit.model, ModelWithoutGraph):
+        specification, probe = fit.model.specification, fit.model.probe
+    else:
+        specification, probe = write_specification(fit.model), write_probe(fit.model, fit.idata)
+    verdict = fit.diagnostics
+    document = {
+        "model": specification,
+        "probe": probe,
+        "method": fit.method,
+        "options": {name: write_option(value) for name, value in fit.options.items()},
+        "seed": int(fit.seed),
+        "diagnostics": {
+            "problems": list(verdict.problems),
+            "notes": list(verdict.notes),
+            "figures": {name: float(value) for name, value in verdict.figures.items()},
+        },
+        "versions": dict(fit.versions),
+        "fingerprint": fingerprint,
+    }
+    _netcdf.write(target, document, fit.idata)
+
+
+def write_option(value: Any) -> Any:
+    """Options are a record only, so one such as a callback is kept by its name."""
+    try:
+        return write_argument(value)
+    except Unstorable:
+        return getattr(value, "__name__", type(value).__name__)
+
+
+def read_diagnostics(document: dict[str, Any]) -> Diagnostics:
+    stored = document["diagnostics"]
+    problems, notes = tuple(stored["problems"]), tuple(stored["notes"])
+    return Diagnostics(document["method"], problems, notes, stored["figures"])
+
+
+def load(
+    path: str | os.PathLike[str], *, model: pm.Model | None = None, rebuild: bool = True
+) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, in this or any earlier release.
+
+    A builder's model is built again with the priors that it had, and checked against the file.
+    A model composed by hand cannot be: its draws, effects and plots work, but whatever needs its
+    PyMC graph is an error unless ``model`` is given.
+
+    Parameters
+    ----------
+    model
+        The model that was fitted, built again by your own code. It is checked against the file.
+    rebuild
+        False skips the building, for when only draws, effects and plots are wanted.
+    """
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+    source = Path(path).expanduser()
+    fit = restore(source, *_netcdf.read(source), model=model, rebuild=rebuild)
+    fit._vouch()
+    return fit
+
+
+def restore(
+    path: Path,
+    document: dict[str, Any],
+    idata: xr.DataTree,
+    *,
+    model: pm.Model | None = None,
+    rebuild: bool = True,
+) -> Fit:
+    specification, probe, given = document["model"], document["probe"], model is not None
+    try:
+        if given:
+            verify(model, specification, probe, idata)
+        elif rebuild and specification["recipe"] is not None:
+            model = rebuilt(specification, probe, idata)
+        else:
+            model = ModelWithoutGraph(specification, probe)
+    except Different as reason:
+        which = "The model given" if given else "The model as this release builds it"
+        raise ValueError(
+            f"{which} is not the one saved in {path} by envepi "
+            f"{document['versions'].get('envepi')}: {reason}. For the saved draws and their "
+            "effects alone, use envepi.load(path, rebuild=False)."
+        ) from None
+    options = {name: read_argument(value) for name, value in document["options"].items()}
+    verdict = read_diagnostics(document)
+    return Fit(model, idata, verdict, document["seed"], options, document["versions"])
