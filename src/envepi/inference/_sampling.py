@@ -1,5 +1,6 @@
 """Running nutpie within a share of the cores, and keeping its draws if it is interrupted."""
 
+import warnings
 from collections.abc import Sequence
 from contextvars import ContextVar
 from dataclasses import replace
@@ -28,12 +29,10 @@ def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
     try:
         return sampler.wait()
     except KeyboardInterrupt:
-        try:
-            idata = sampler.abort()
-        except ValueError:
-            # nutpie cannot always make a trace of chains that have no draws.
-            idata = None
-        kept = None if idata is None else squared(idata, settings["chains"], settings["draws"])
+        with warnings.catch_warnings():
+            # ArviZ takes fewer draws than chains for a mix-up of the two.
+            warnings.filterwarnings("ignore", "Found chain dimension to be longer")
+            kept = squared(sampler.abort(), settings["chains"], settings["draws"])
         if kept is None:
             raise KeyboardInterrupt("No chain had left warm-up: there are no draws.") from None
         return kept

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import pandas as pd
@@ -131,12 +132,16 @@ def write(target: Path | IO[bytes], document: dict[str, Any], idata: xr.DataTree
     groups[f"/{_GROUP}"] = xr.Dataset({k: (f"length_{a.size}", a) for k, a in arrays.items()})
     groups["/"].attrs |= {"envepi_format": FORMAT, "envepi_sha256": checksum(arrays["document"])}
     # Draws are noise, which does not compress.
-    encoding = {f"/{_GROUP}": {name: {"zlib": True, "shuffle": True} for name in arrays}}
-    xr.DataTree.from_dict(groups).to_netcdf(target, engine="h5netcdf", encoding=encoding)
+    compressed = {name: {"zlib": True, "shuffle": True} for name in arrays}
+    # Where there is a Dask client, to_netcdf would ask its scheduler for a lock on the file.
+    with h5netcdf.File(target, "w") as file:
+        for name, group in groups.items():
+            store = xr.backends.H5NetCDFStore(file, group=name, mode="w")
+            group.dump_to_store(store, encoding=compressed if name == f"/{_GROUP}" else None)
 
 
 @contextmanager
-def as_damage(path: Path) -> Iterator[None]:
+def _as_damage(path: Path) -> Iterator[None]:
     """Whatever goes wrong in reading, HDF5 has many ways to say; all mean the same to a user."""
     try:
         yield
@@ -156,7 +161,7 @@ def read(path: Path) -> tuple[dict[str, Any], xr.DataTree]:
         if not _SIGNATURE.startswith(start):
             raise ValueError(f"{path} is not a fit saved by envepi: it is not a NetCDF-4 file.")
         file.seek(0)
-        with as_damage(path), h5py.File(file, "r") as root:
+        with _as_damage(path), h5py.File(file, "r") as root:
             version = root.attrs.get("envepi_format")
             version = None if version is None else int(np.ravel(version)[0])
         if version is None:
@@ -171,7 +176,7 @@ def read(path: Path) -> tuple[dict[str, Any], xr.DataTree]:
             )
         file.seek(0)
         options: dict[str, Any] = {"mask_and_scale": False, "decode_times": False}
-        with as_damage(path), xr.open_datatree(file, engine="h5netcdf", **options) as tree:
+        with _as_damage(path), xr.open_datatree(file, engine="h5netcdf", **options) as tree:
             ours, expected = tree.children[_GROUP], tree.attrs["envepi_sha256"]
             text = _checked(ours["document"].to_numpy(), expected, "the document").tobytes()
             document = _unpack(json.loads(text), ours)
