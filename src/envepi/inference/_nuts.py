@@ -37,7 +37,7 @@ def nuts(
     # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
     import nutpie
 
-    settings = {"chains": 4, "save_warmup": False, "progress_bar": progress}
+    settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
     settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 300, **options}
     if latent is None:
         idata = sample(nutpie.compile_pymc_model(model), settings)
@@ -48,7 +48,7 @@ def nuts(
         settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
         idata = sample(_compiled(joint), settings)
         for group in DRAWS.intersection(idata.children):
-            flat = idata[group]["flat"].values
+            flat = idata[group].dataset["flat"].to_numpy()
             hypers, x = np.split(flat, [joint.hypers.size], axis=-1)
             idata[group] = posterior(model, joint, hypers, x)
     return idata, judge(idata, [variable.name for variable in model.free_RVs])

@@ -74,7 +74,7 @@ class Fit:
         return description(self.model).surfaces
 
     def _vouch(self) -> bool:
-        """Whether the fit converged, with a warning if not. All that is made from a fit calls it."""
+        """Whether the fit converged, with a warning if not. All made from a fit calls it."""
         if not self.diagnostics.converged:
             warn(str(self.diagnostics), ConvergenceWarning)
         return self.diagnostics.converged

@@ -127,7 +127,7 @@ def _check(models: Any, client: Any, workers: Any, seed: Any) -> None:
                 f"{type(source).__name__}."
             )
     for name, value, least in (("seed", seed, 0), ("workers", workers, 1)):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
+        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")

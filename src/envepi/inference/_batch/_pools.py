@@ -107,8 +107,8 @@ def _submitted(jobs: Sequence[Job], client: Any, at_once: int) -> Generator[tupl
                 finished.add(future)
             if running:
                 future = next(finished)
-                error = future.exception() if future.status == "error" else None
-                outcome = error if isinstance(error, KilledWorker) else _outcome(future)
+                cause = future.exception() if future.status == "error" else None
+                outcome = cause if isinstance(cause, KilledWorker) else _outcome(future)
                 future.release()
                 yield running.pop(future), outcome
     finally:

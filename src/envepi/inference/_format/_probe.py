@@ -10,7 +10,7 @@ import xarray as xr
 from pymc.logprob.utils import replace_rvs_by_values
 
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
-from envepi.components._terms import CommonTerm
+from envepi.components._terms import CommonTerm, Term
 
 _ROWS = 256
 
@@ -46,7 +46,8 @@ def _precisions(latent: LatentModel, draw: dict[str, np.ndarray]) -> np.ndarray:
     The draw itself would not do for ``v``: under a heavy penalty that product is mostly rounding.
     """
     forms = {}
-    for term in (*latent.common, *latent.by_area):
+    terms: list[Term] = [*latent.common, *latent.by_area]
+    for term in terms:
         matrices = term.matrices if isinstance(term, CommonTerm) else term.structure.matrices
         forms[term.name] = 0.0
         for matrix, weight in zip(matrices, term.weights, strict=True):

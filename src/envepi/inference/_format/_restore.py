@@ -135,6 +135,10 @@ def _differences(stored: Any, now: Any, path: str) -> Iterator[str]:
             else:
                 yield f"{path}/{key}"[1:]
     elif isinstance(stored, list) and isinstance(now, list) and len(stored) == len(now):
+        if all(isinstance(value, float) for value in stored + now):
+            # Together, so that rounding in a knot near zero is set against the others' size.
+            yield from _differences(np.array(stored), np.array(now), path)
+            return
         for one, other in zip(stored, now, strict=True):
             if found := next(_differences(one, other, path), None):
                 yield found

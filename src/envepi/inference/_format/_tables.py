@@ -63,7 +63,8 @@ def _known_name(dtype: Any) -> str:
 
 def _write_objects(column: pd.Series) -> dict[str, Any]:
     places: dict[str, int] = {}
-    values, codes, as_text = [], [], False
+    values: list[Any] = []
+    codes, as_text = [], False
     for value in column.to_numpy(object):
         try:
             cell = write_cell(value)

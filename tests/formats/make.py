@@ -1,0 +1,52 @@
+"""Write the saved fits of simulated data, and their effects, for the current format version.
+
+    python tests/formats/make.py
+
+Once a format version is released its files never change: they show that it can still be read.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import envepi
+from envepi import bases, effects, models
+from envepi.inference._format._netcdf import FORMAT
+from envepi.priors import Prior
+
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE.parent))
+import support  # noqa: E402
+
+
+def examples():
+    table = support.frame(days=56, rate=12.0).drop(columns=support.FAMILIES[1:])
+    table["poverty"] = table["area"].map(dict(zip(support.AREAS, range(9), strict=True))) / 4
+    table["coast"] = np.where(table["area"].isin(list("adg")), "côte", "inland")
+    panel = support.panel(table)
+    rho = {"spatial.rho": Prior("Beta", alpha=2, beta=2)}
+    yield (
+        "lps_dlnm",
+        models.lps_dlnm(panel, "poisson ~ wind", support.SMOOTH, expected="people", priors=rho),
+    )
+    heat = bases.CrossBasis("temp", lag=2, exposure_basis=bases.ns(percentiles=[50]))
+    yield "sb_dlnm", models.sb_dlnm(panel, "poisson ~ 1", heat, modifiers=["poverty", "coast"])
+
+
+if __name__ == "__main__":
+    for name, model in examples():
+        fit = envepi.fit(model, "laplace", draws=50, seed=1, progressbar=False)
+        assert fit.diagnostics.converged
+        path = fit.save(HERE / f"v{FORMAT}-{name}.nc")
+        risks = effects.relative_risk(fit, at=[17, 24], reference=20)
+        expected = {
+            "at": [17, 24],
+            "reference": 20,
+            "mean_relative_risk": risks.mean(("chain", "draw")).to_numpy().tolist(),
+            "last_relative_risk": risks.isel(chain=0, draw=-1).to_numpy().tolist(),
+            "prior_sources": envepi.priors.describe(model)["source"].to_dict(),
+        }
+        path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+        print(f"{path.name}: {path.stat().st_size:,} bytes")

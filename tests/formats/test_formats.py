@@ -1,0 +1,27 @@
+"""Every released format version still opens whole. make.py wrote the files, from simulated data."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import envepi
+from envepi import effects
+from envepi.inference._format._netcdf import FORMAT
+
+
+@pytest.mark.parametrize("rebuild", [True, False])
+@pytest.mark.parametrize("builder", ["lps_dlnm", "sb_dlnm"])
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_saved_fit_gives_the_effects_that_it_gave(version, builder, rebuild):
+    path = Path(__file__).with_name(f"v{version}-{builder}.nc")
+    expected = json.loads(path.with_suffix(".json").read_text())
+    fit = envepi.load(path, rebuild=rebuild)
+    risks = effects.relative_risk(fit, at=expected["at"], reference=expected["reference"])
+    np.testing.assert_allclose(risks.mean(("chain", "draw")), expected["mean_relative_risk"], 1e-10)
+    np.testing.assert_allclose(risks.isel(chain=0, draw=-1), expected["last_relative_risk"], 1e-10)
+    assert envepi.priors.describe(fit.model)["source"].to_dict() == expected["prior_sources"]
+    assert isinstance(fit.model, pm.Model) == rebuild
+    assert (fit.seed, fit.method, fit.diagnostics.converged) == (1, "laplace", True)
