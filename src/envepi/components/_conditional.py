@@ -1,15 +1,15 @@
 """Count likelihoods given each stratum's total, which removes the strata's intercepts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse, special
 
-from envepi.components._families import Family, NegativeBinomial
+from envepi.components._families import Family, NegativeBinomial, log_multisets
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,44 @@ class ConditionalPoisson(Family):
     def _log_sequence(self, y: Any, log_shares: Any, phi: Any) -> Any:
         """The log probability of one ordering of each stratum's events."""
         return (y * log_shares).sum(axis=-1)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        renumbered = np.unique(self.stratum[rows], return_inverse=True)[1]
+        return replace(self, y=self.y[rows], stratum=renumbered)
+
+    def _summed(self, values: np.ndarray) -> np.ndarray:
+        """Each stratum's sum, for each draw."""
+        rows = len(self.y)
+        return sparse.csr_array((np.ones(rows), np.arange(rows), self.edges)) @ values
+
+    def _log_shares(self, eta: np.ndarray) -> np.ndarray:
+        eta = eta - eta[self.slots.clip(self.edges[:-1, None])].max(axis=1)[self.stratum]
+        return eta - np.log(self._summed(np.exp(eta)))[self.stratum]
+
+    @property
+    def _events(self) -> np.ndarray:
+        """The total of each row's stratum, as a column."""
+        return self.totals[self.stratum, None]
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        ways = special.gammaln(self.totals + 1) - self._summed(special.gammaln(self.y + 1))
+        return ways[:, None] + self._summed(self.y[:, None] * self._log_shares(eta))
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shares = np.exp(self._log_shares(eta))
+        return self._events * shares, self._events * shares * (1 - shares)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return special.bdtr(y, self._events.astype(int), np.exp(self._log_shares(eta)))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._deal(np.exp(self._log_shares(eta)), rng)
+
+    def _deal(self, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Deal each stratum's events among its rows, in proportion to their rates."""
+        real, shares = self.slots >= 0, rates / self._summed(rates)[self.stratum]
+        chances = (shares[self.slots] * real[..., None]).swapaxes(1, 2)
+        return rng.multinomial(self.totals.astype(int)[:, None], chances).swapaxes(1, 2)[real]
 
 
 class _Rising:
@@ -172,6 +210,40 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         shapes, total = self._padded_shapes(log_shares, phi), phi * self._lengths
         rows = (pt.gammaln(y + shapes) - pt.gammaln(shapes)).sum(axis=-1)
         return rows + pt.gammaln(total) - pt.gammaln(y.sum(axis=-1) + total)
+
+    def _dirichlet(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's gamma shape, and their sum over its stratum."""
+        whole = self._lengths[self.stratum, None] * phi
+        return whole * np.exp(self._log_shares(eta)), whole
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        rows = self._summed(log_multisets(self.y, self._dirichlet(eta, phi)[0]))
+        return rows - log_multisets(self.totals, self._lengths[:, None] * phi)
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (mean, variance), whole = super().moments(eta, phi), self._lengths[self.stratum, None] * phi
+        return mean, variance * (self._events + whole) / (1 + whole)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        own, whole = self._dirichlet(eta, phi)
+        return _beta_binomial_cdf(*np.broadcast_arrays(y, self._events, own, whole - own))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self._deal(rng.gamma(self._dirichlet(eta, phi)[0]) + 1e-300, rng)
+
+
+def _beta_binomial_cdf(y: np.ndarray, n: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Adds up the masses of all elements at once, where SciPy's takes one element at a time."""
+    total, live = (y >= n).astype(float).ravel(), np.flatnonzero(y < n)
+    state = np.array([values.ravel()[live] for values in (y, n, a, b)])
+    log_mass = special.betaln(state[2] + state[3], state[1]) - special.betaln(state[3], state[1])
+    for k in range(int(y.max()) + 1):
+        total[live] += np.exp(log_mass)
+        more = state[0] > k
+        live, state = live[more], state[:, more]
+        _, n, a, b = state
+        log_mass = log_mass[more] + np.log((n - k) * (a + k) / ((k + 1) * (b + n - k - 1)))
+    return total.reshape(y.shape).clip(max=1.0)
 
 
 CONDITIONAL = {family.name: family for family in (ConditionalPoisson, ConditionalNegativeBinomial)}

@@ -1,12 +1,13 @@
 """The likelihoods, each stated for PyMC and in closed form for the engines.
 
 ``eta`` is the linear predictor with its offset, and ``phi`` the family's precision-like parameter
-where it has one.
+where it has one. The methods that assess a fit (``pointwise``, ``moments``, ``cdf`` and ``draw``)
+take many draws at once: ``eta`` is rows × draws, and ``phi`` has a value for each draw.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,7 @@ class Family:
 
     name: ClassVar[str]
     link: ClassVar[str] = "log"
+    discrete: ClassVar[bool] = True
     # The names of phi and of its inverse square root, and what they measure.
     dispersion: ClassVar[tuple[str, str, str] | None] = None
 
@@ -62,6 +64,32 @@ class Family:
         """The derivative of the log likelihood by ``log(phi)``."""
         return 0.0
 
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The row at which each independent unit starts, and where the last ends."""
+        return np.arange(len(self.y) + 1)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        """The likelihood of some whole units, given their rows in rising order."""
+        trials = None if self.trials is None else self.trials[rows]
+        return replace(self, y=self.y[rows], trials=trials)
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """The normalised log likelihood, units × draws."""
+        raise NotImplementedError
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each row's outcome."""
+        raise NotImplementedError
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """The probability that each row's outcome is at most ``y``; for counts, ``y`` from 0 up."""
+        raise NotImplementedError
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """New outcomes, rows × draws."""
+        raise NotImplementedError
+
 
 class Poisson(Family):
     name = "poisson"
@@ -76,6 +104,22 @@ class Poisson(Family):
     def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
         mu = np.exp(eta)
         return mu, mu
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        value = self.y[:, None] * eta
+        value -= np.exp(eta)
+        value -= special.gammaln(self.y + 1)[:, None]
+        return value
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mu = np.exp(eta)
+        return mu, mu
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return special.pdtr(y, np.exp(eta))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.exp(eta))
 
 
 class NegativeBinomial(Family):
@@ -109,6 +153,29 @@ class NegativeBinomial(Family):
         rising = often @ (special.digamma(counts + phi) - special.digamma(phi))
         return phi * (rising - np.log1p(mu / phi).sum() - ((self.y - mu) / (phi + mu)).sum())
 
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        (counts, which), y = np.unique(self.y, return_inverse=True), self.y[:, None]
+        odds = eta - np.log(phi)
+        return log_multisets(counts, phi)[which] + y * odds - (y + phi) * np.log1p(np.exp(odds))
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mu = np.exp(eta)
+        return mu, mu + mu**2 / phi
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return 1 - special.betainc(y + 1, phi, special.expit(eta - np.log(phi)))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(rng.gamma(phi, np.exp(eta) / phi))
+
+
+def log_multisets(counts: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """``log[Γ(count + shape) / (Γ(shape) count!)]``, counts × draws, accurate at any shape."""
+    shape = np.broadcast_to(shape, (len(counts), shape.shape[-1]))
+    value, some = np.zeros(shape.shape), counts > 0
+    value[some] = -special.betaln(counts[some, None], shape[some]) - np.log(counts[some, None])
+    return value
+
 
 class Binomial(Family):
     name = "binomial"
@@ -140,10 +207,26 @@ class Binomial(Family):
         second = self._n * p * (1 - p)
         return second, second * (1 - 2 * p)
 
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        y, n = self.y[:, None], self._n[:, None]
+        ways = -special.betaln(y + 1, n - y + 1) - np.log1p(n)
+        return ways + y * eta - n * np.logaddexp(0, eta)
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self._n[:, None] * special.expit(eta)
+        return mean, mean * special.expit(-eta)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return special.bdtr(y, self._n[:, None].astype(int), special.expit(eta))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(self._n[:, None].astype(int), special.expit(eta))
+
 
 class Gaussian(Family):
     name = "gaussian"
     link = "identity"
+    discrete = False
     dispersion = ("residual.tau", "residual.sigma", "the residuals")
 
     @property
@@ -171,6 +254,18 @@ class Gaussian(Family):
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
         return 0.5 * (len(eta) - phi * np.sum((self.y - eta) ** 2))
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return 0.5 * (np.log(phi / (2 * np.pi)) - phi * (self.y[:, None] - eta) ** 2)
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return eta, np.broadcast_to(1 / phi, eta.shape)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return special.ndtr((y - eta) * np.sqrt(phi))
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(eta, phi**-0.5)
 
 
 FAMILIES = {family.name: family for family in (Poisson, NegativeBinomial, Binomial, Gaussian)}
