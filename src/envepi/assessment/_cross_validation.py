@@ -1,0 +1,146 @@
+"""Cross-validation by refitting, with blocks of time or groups of areas held out."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from envepi import inference
+from envepi import models as builders
+from envepi._messages import first_few
+from envepi.assessment._compare import named, observations_of
+from envepi.assessment._criteria import Score, require_finite
+from envepi.assessment._pointwise import over_rows
+from envepi.assessment._predictor import Predictor
+from envepi.assessment._psis import log_mean_exp
+from envepi.assessment._units import Units, aligned, outcome_of, units_of
+from envepi.effects._draws import UNCONVERGED
+from envepi.inference import Fit
+
+
+def cross_validate(
+    models: pm.Model | Mapping[Any, pm.Model],
+    *,
+    by: str = "time",
+    folds: int = 5,
+    blocks: int | None = None,
+    **options: Any,
+) -> Any:
+    """Refit with each fold's outcomes hidden, and score the predictions of them.
+
+    One model gives a :class:`Score`. Several, by name, give one each, for :func:`compare`. Hidden
+    rows keep their exposures, so lags and knots do not change. Strata are held out whole.
+
+    Parameters
+    ----------
+    by
+        ``"time"`` hides runs of consecutive times in all areas; ``"area"`` hides whole areas.
+    folds
+        The number of refits of each model.
+    blocks
+        For ``by="time"``: cut the times into this many runs, and deal them to the folds in turn.
+        By default one for each fold. A flexible trend or season needs runs short enough to bridge.
+    **options
+        For :func:`envepi.fit_many`, such as ``seed``, ``method``, ``workers`` and ``folder``.
+    """
+    if isinstance(models, pm.Model | Fit):
+        alone = cross_validate({"model": models}, by=by, folds=folds, blocks=blocks, **options)
+        return alone["model"]
+    named(models, "models")
+    for model in models.values():
+        observations_of(model)
+    units = {name: units_of(model, None) for name, model in models.items()}
+    orders = aligned(units)
+    fold, cluster = _folds(next(iter(units.values())), by, folds, blocks)
+    own = {name: np.argsort(order) for name, order in orders.items()}
+
+    def label(name: object, k: int) -> str:
+        return f"{name}, {by} fold {k + 1} of {folds}"
+
+    held = {name: fold[own[name]][units[name].unit] for name in models}
+    refits = {
+        label(name, k): _hiding(model, held[name] == k, label(name, k))
+        for name, model in models.items()
+        for k in range(folds)
+    }
+    if len(refits) < folds * len(models):
+        raise ValueError(f"The models' names must differ as text: {first_few(map(repr, models))}.")
+    fits = inference.fit_many(refits, **options)
+    if fits.failures:
+        reasons = first_few((f"{name}: {why}" for name, why in fits.failures.items()), 2)
+        raise ValueError(f"Cross-validation needs every fold, but some failed. {reasons}")
+
+    scores = {}
+    for name, model in models.items():
+        elpd, failed, mine = np.empty(len(fold)), [], fold[own[name]]
+        for k in range(folds):
+            fit = fits[label(name, k)]
+            elpd[mine == k] = _predicted(model, fit, np.flatnonzero(held[name] == k))
+            failed += [k + 1] * (not fit._vouch())
+        table = pd.DataFrame({"elpd": elpd, "fold": mine + 1}, index=units[name].labels)
+        require_finite(table["elpd"])
+        cautions = (f"{UNCONVERGED} (fold {first_few(failed)}).",) if failed else ()
+        scores[name] = Score(
+            "cv", table, np.nan, cautions, not failed, units[name], cluster[own[name]]
+        )
+    return scores
+
+
+def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's fold, and the number of its time or area. They depend on the rows alone."""
+    if by not in ("time", "area"):
+        raise ValueError(f"by must be 'time' or 'area', not {by!r}.")
+    if by == "area" and blocks is not None:
+        raise ValueError("blocks= is for by='time'.")
+    codes, values = pd.factorize(units.labels.get_level_values(by), sort=True)
+    count = len(values)
+    if count < 2:
+        raise ValueError(f"The model has only one {by}, so it cannot be cross-validated by {by}.")
+    blocks = folds if blocks is None else blocks
+    for name, value, least in (("folds", folds, 2), ("blocks", blocks, folds)):
+        if not (isinstance(value, Integral) and least <= value <= count):
+            raise ValueError(
+                f"{name} must be a whole number from {least} to {count:,} (the number of {by}s), "
+                f"not {value!r}."
+            )
+    if by == "time":
+        return codes * blocks // count % folds, codes
+    # Ids often follow the map, so a shuffle leaves each hidden area some neighbours.
+    return np.random.default_rng(0).permutation(count)[codes] % folds, codes
+
+
+def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
+    """The model again, without the outcomes of some of its likelihood's rows."""
+    data = observations_of(model)
+    y = data.panel.numeric(data.formula.outcome).copy()
+    y[data.rows[data._order[held]]] = np.nan
+    advice = "With by='time', give a larger blocks=, so that each hidden run is shorter."
+    try:
+        hidden = builders.rebuild(model, panel=data.panel.assign(**{data.formula.outcome: y}))
+    except ValueError as error:
+        raise ValueError(f"The model cannot be built for {label}: {error} {advice}") from error
+    before, after = _layout(model), _layout(hidden)
+    if changed := [name for name in before | after if before.get(name) != after.get(name)]:
+        raise ValueError(
+            f"Hiding outcomes for {label} changes {first_few(changed)}, because the builder chose "
+            "terms to suit the rows that have one. State those terms yourself."
+        )
+    return hidden
+
+
+def _layout(model: pm.Model) -> dict[str, list[Any]]:
+    dims = model.named_vars_to_dims
+    return {rv.name: [model.coords[d] for d in dims.get(rv.name, ())] for rv in model.free_RVs}
+
+
+def _predicted(model: pm.Model, fit: Fit, rows: np.ndarray) -> np.ndarray:
+    """The log predictive density, under a refit, of some of the whole model's likelihood rows."""
+    data, refitted = observations_of(model), outcome_of(fit.model, None)[1]
+    assert refitted is not None
+    assert np.array_equal(refitted.data.rows, data.rows)
+    predictor, family = Predictor(fit, refitted), data._family.take(rows)
+    blocks = over_rows(predictor, family, data._order[rows], lambda b: log_mean_exp(b.values))
+    return np.concatenate(blocks)

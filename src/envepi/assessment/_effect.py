@@ -1,0 +1,73 @@
+"""The effect that a sensitivity analysis follows."""
+
+import inspect
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+from envepi import effects
+from envepi.effects._draws import label, measure_for
+from envepi.inference import Fit
+
+type Effect = Callable[[Fit], xr.DataArray]
+
+
+def extremes(fit: Fit) -> xr.DataArray:
+    """Each surface's overall effect at the 1st and 99th percentiles, against the median.
+
+    The percentiles are of the modelled rows' own exposures, whatever the lag, so that models on
+    the same rows are read at the same values.
+    """
+    data, measure, pieces = fit.observations, measure_for(fit), []
+    function = getattr(effects, measure.name)
+    for term, surface in fit._surfaces.items():
+        values = data.panel.numeric(surface.crossbasis.exposure)[data.rows[data._recorded]]
+        ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
+        low, reference, high = ranked.clip(*surface.limits)
+        at = [x for x in (low, high) if x != reference] or list(set(surface.limits) - {reference})
+        can_pool = "pooled" in inspect.signature(function).parameters
+        pooled = {"pooled": True} if surface.area_variable and can_pool else {}
+        draws = function(fit, at=at, reference=reference, term=term, **pooled)
+        names = [f"{term} {x:.4g} vs {reference:.4g}" for x in at]
+        pieces.append(draws.reset_coords(drop=True).assign_coords(exposure=names).drop_attrs())
+    return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
+
+
+def chosen(effect: Effect | None, has_surface: bool) -> Effect:
+    """The user's effect, or the default."""
+    if effect is None and not has_surface:
+        raise ValueError(
+            "The model has no cross-basis, so say which effect to follow, as in "
+            "effect=lambda fit: fit.idata.posterior['intercept']."
+        )
+    if effect is not None and not callable(effect):
+        raise TypeError(
+            "effect must be a function of a fit, as in "
+            "lambda fit: effects.relative_risk(fit, at=[24], reference=14)."
+        )
+    return effect or extremes
+
+
+def flattened(draws: xr.DataArray) -> xr.DataArray:
+    """Draws as chain × draw × effect, with a label in words for each quantity."""
+    if not isinstance(draws, xr.DataArray) or not {"chain", "draw"} <= set(draws.dims):
+        raise TypeError(
+            "effect must return a DataArray with dimensions chain and draw, as envepi.effects do, "
+            f"not {getattr(draws, 'dims', type(draws).__name__)}."
+        )
+    draws = draws.transpose("chain", "draw", ...)
+    axes = [[_word(dim, value) for value in draws.get_index(dim)] for dim in draws.dims[2:]]
+    names = [", ".join(words) or str(draws.name or "effect") for words in product(*axes)]
+    if "reference" in draws.attrs:
+        names = [f"{name} vs {draws.attrs['reference']:g}" for name in names]
+    if len(set(names)) < len(names):
+        raise ValueError("effect returns the same quantity twice: its labels must differ.")
+    values = draws.to_numpy().reshape(*draws.shape[:2], -1)
+    return xr.DataArray(values, {"effect": names}, ("chain", "draw", "effect"))
+
+
+def _word(dim: object, value: object) -> str:
+    text = f"{value:g}" if isinstance(value, float) else str(value)
+    return text if dim == "effect" else f"{dim} {text}"

@@ -1,0 +1,172 @@
+"""Refitting a model under other choices, to see how far a conclusion rests on them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from envepi import inference, models
+from envepi._messages import first_few, warn
+from envepi.assessment._compare import difference, named, on_common_rows, pointwise_terms
+from envepi.assessment._criteria import Score, check_criterion, quiet_score
+from envepi.assessment._effect import Effect, chosen, flattened
+from envepi.assessment._units import Unlike
+from envepi.components._description import description
+from envepi.effects._draws import UNCONVERGED, measure_of, verdict
+from envepi.effects._summary import interval
+from envepi.inference import Fit
+from envepi.models._recipe import recipe_of
+from envepi.priors import PriorSet
+from envepi.priors._ledger import as_prior_set, ledger
+
+BASELINE = "baseline"
+# Alternatives that change these are meant to use other data, and keep their own rows.
+_OTHER_DATA = {"panel", "subset"}
+
+
+def sensitivity(
+    model: pm.Model,
+    alternatives: Mapping[str, Mapping[str, Any]],
+    effect: Effect | None = None,
+    *,
+    criteria: str | Sequence[str] = "loo",
+    prob: float = 0.95,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a model and its alternatives, and tabulate how an effect moves, beside the criteria.
+
+    There is a line for each effect and model, the unchanged one being ``"baseline"``. ``median``,
+    ``lower`` and ``upper`` summarise the effect, and ``shift`` is the median's move in the
+    baseline's posterior standard deviations. ``loo_diff`` and ``loo_dse`` (likewise for other
+    criteria) are the gain in elpd over the baseline, and its standard error; they are blank where
+    the two cannot be compared, and ``warning`` says why.
+
+    Where lags or missing values differ, all are fitted on their common rows, the baseline too.
+
+    Parameters
+    ----------
+    alternatives
+        By label, the builder's arguments to change:
+        ``{"bym2": {"spatial": "bym2"}, "rho 0.9": {"priors": {"spatial.rho": 0.9}}}``. A mapping
+        of priors is laid over the model's own; ``"default"``, ``"paper"`` or a ``PriorSet``
+        replaces them.
+    effect
+        A function from a fit to draws, such as
+        ``lambda fit: effects.relative_risk(fit, at=[24], reference=14)``. By default, the overall
+        effect at the 1st and 99th percentiles of exposure against the median.
+    criteria
+        Any of :func:`compare`'s, or ``()`` for none.
+    **options
+        For :func:`envepi.fit_many`, such as ``seed``, ``method``, ``workers`` and ``folder``.
+    """
+    if isinstance(model, Fit):
+        raise TypeError("Expected a model, not a fit: pass fit.model.")
+    recipe_of(model)
+    named(alternatives, "alternatives")
+    if BASELINE in alternatives:
+        raise ValueError(f"{BASELINE!r} is the label of the unchanged model. Choose another.")
+    effect = chosen(effect, bool(description(model).surfaces))
+    criteria = [criteria] if isinstance(criteria, str) else list(criteria)
+    for criterion in criteria:
+        check_criterion(criterion)
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must be between 0 and 1 (0.95 for 95%), not {prob!r}.")
+
+    candidates = _candidates(model, alternatives)
+    fits = inference.fit_many(candidates, **options)
+    if BASELINE in fits.failures:
+        raise ValueError(f"The baseline failed to fit: {fits.failures[BASELINE]}")
+
+    measures, converged = set(), True
+    tables: dict[str, pd.DataFrame] = {}
+    baseline: dict[str, Score] = {}
+    for label in candidates:
+        if label in fits.failures:
+            failure = f"Failed to fit: {fits.failures[label]}"
+            tables[label] = pd.DataFrame({"warning": failure}, tables[BASELINE].index)
+            continue
+        fit = fits[label]
+        draws = effect(fit)
+        table = tables[label] = _summary(flattened(draws), prob)
+        measures.add(measure_of(draws))
+        table["shift"] = (table["median"] - tables[BASELINE]["median"]) / tables[BASELINE]["sd"]
+        cautions: list[str] = []
+        for criterion in criteria:
+            own = quiet_score(fit, criterion, None)
+            first = baseline.setdefault(criterion, own)
+            cautions += own.warnings
+            try:
+                terms = pointwise_terms({BASELINE: first, label: own})
+                gain = difference(terms[-1] - terms[0], first, own)
+            except Unlike as reason:
+                gain = np.nan, np.nan
+                cautions.append(str(reason))
+            table[f"{criterion}_diff"], table[f"{criterion}_dse"] = gain
+        if table["shift"].isna().all() and not table.index.isin(tables[BASELINE].index).any():
+            cautions.append("Its effect is read at other values than the baseline's: give effect=.")
+        if not fit._vouch():
+            converged, cautions = False, [f"{UNCONVERGED}.", *cautions]
+        table["warning"] = " ".join(dict.fromkeys(cautions))
+
+    if len(known := {measure.name for measure in measures if measure is not None}) > 1:
+        raise ValueError(
+            f"The alternatives give different measures ({first_few(sorted(known))}), which cannot "
+            "share a table. Keep to families with one link."
+        )
+    result = pd.concat(tables, names=["model", "effect"]).drop(columns="sd").swaplevel()
+    result = result.iloc[np.argsort(pd.factorize(result.index.droplevel(1))[0], kind="stable")]
+    result.attrs = {"prob": prob, **verdict(converged)}
+    if known and None not in measures:
+        result.attrs["measure"] = known.pop()
+    if flagged := [label for label, table in tables.items() if table["warning"].any()]:
+        warn(f"See the table's warning column for {first_few(map(repr, flagged))}.")
+    return result
+
+
+def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
+    values = [*interval(draws, prob), draws.std(("chain", "draw"))]
+    columns = zip(("median", "lower", "upper", "sd"), values, strict=True)
+    return pd.DataFrame({name: v.to_numpy() for name, v in columns}, draws.get_index("effect"))
+
+
+def _candidates(
+    model: pm.Model, alternatives: Mapping[str, Mapping[str, Any]]
+) -> dict[Any, pm.Model]:
+    built: dict[Hashable, pm.Model] = {BASELINE: model}
+    for label, changes in alternatives.items():
+        if not isinstance(changes, Mapping):
+            raise TypeError(
+                f"The alternative {label!r} must name the arguments to change, as in "
+                f"{{'spatial': 'bym2'}} or {{'priors': {{...}}}}, not {changes!r}."
+            )
+        if isinstance(priors := changes.get("priors"), Mapping):
+            changes = {**changes, "priors": _layered(model, priors)}
+        try:
+            built[label] = models.rebuild(model, **changes)
+        except (TypeError, ValueError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"The alternative {label!r} cannot be built: {error}") from error
+
+    apart = {label for label, changes in alternatives.items() if _OTHER_DATA.intersection(changes)}
+    common = on_common_rows({label: m for label, m in built.items() if label not in apart})
+    if common[BASELINE] is not model:
+        warn(
+            "Some alternatives cannot use all of the model's rows, so the baseline too is fitted "
+            f"on those in common: {description(common[BASELINE]).data}"
+        )
+    return built | common
+
+
+def _layered(model: pm.Model, changes: Mapping[str, Any]) -> PriorSet:
+    """The model's own priors with these on top, which may name a parameter in another way."""
+    own = as_prior_set(recipe_of(model).arguments.get("priors", "default"))
+    entries = ledger(model).entries
+    kept = {
+        name: setting
+        for name, setting in own.overrides.items()
+        if name not in entries or not set(changes).intersection(entries[name].other_names)
+    }
+    return PriorSet(own.base, {**kept, **changes})
