@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 from libpysal.graph import Graph
 
+from envepi import datasets
 from envepi._messages import DataWarning
 from envepi.data import Panel, as_geography
 
@@ -39,3 +40,10 @@ def test_chicago(chicago):
     assert frame.loc[0, ["date", "death", "cvd"]].tolist() == [pd.Timestamp("1987-01-01"), 130, 65]
     assert (frame.dow.astype(str) == frame.date.dt.day_name()).all()
     assert frame.pm10.isna()[1]
+
+
+def test_barcelona(public_data):
+    city = datasets.barcelona()
+    assert city.labels.tolist() == [f"{k:02d}" for k in range(1, 74)]
+    assert city.shapes.area.sum() == pytest.approx(102e6, rel=0.01)
+    assert not city.components.any()

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from envepi.data._geography import Geography
 from envepi.data._grid import area_average
 from envepi.data._maps import as_geography
 from envepi.data._panel import Panel
@@ -66,3 +67,16 @@ def chicago() -> Panel:
     frame["date"] = pd.to_datetime(frame["date"], unit="D")
     whole = ["time", "year", "month", "doy", "death", "cvd", "resp"]
     return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date")
+
+
+def barcelona() -> Geography:
+    """The map of Barcelona's 73 neighbourhoods, labelled by their codes ``"01"`` to ``"73"``.
+
+    From Quijal-Zamorano et al. (2024), github.com/marcosqz/sbdlnm_smallarea_casestudy. Their
+    deaths are confidential: ``simulation.neighbourhoods(geography=barcelona())`` simulates some.
+    The first call downloads the shapefile, unless ``ENVEPI_DATA`` names a folder that holds it.
+    """
+    import geopandas as gpd
+
+    shapes = gpd.read_file(fetch("barcelona") / "shapefile_bcn.shp", columns=["CBarri"])
+    return as_geography(shapes, area="CBarri")

@@ -34,6 +34,16 @@ SOURCES = {
         f"{_GITHUB}/cran/dlnm/81ea8e8cc73d01bb43e0c5e4318348f15b0bdc01/data/",
         {"chicagoNMMAPS.rda": "8218f662cfd3bc8263e2c6001f2df668b0beb980ef1082a1d5af18a501dbb07f"},
     ),
+    "barcelona": Source(
+        f"{_GITHUB}/marcosqz/sbdlnm_smallarea_casestudy/"
+        "184899928a6590f2837963761babd36d7bb5ca1a/input/",
+        {
+            "shapefile_bcn.dbf": "195f18150f58317f66d4336f51f18c41a2a4568c7de93a2702c2e3b00df0d98f",
+            "shapefile_bcn.prj": "3310a13a2197b3dea683734e1736d779f70f49bb7dd36ca8d1c7450f6ca3e33e",
+            "shapefile_bcn.shp": "0e5b5cb9286f353d81eed368cb4e6858cfe7bc2efeee6e4a800c9e9eef88b7a4",
+            "shapefile_bcn.shx": "2464df85011dcd0d2efd7c2edab3569d12a9b1954b4173fc715845cac9f9e97c",
+        },
+    ),
 }
 
 

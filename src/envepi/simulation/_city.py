@@ -16,7 +16,7 @@ from envepi.simulation._counts import expected_counts, leroux
 from envepi.simulation._surfaces import TrueSurface, surface_named
 
 # Log rate ratios, Monday first.
-_WEEKDAYS = np.array([0.04, 0.01, 0.0, 0.0, 0.02, -0.03, -0.04])
+WEEKDAYS = np.array([0.04, 0.01, 0.0, 0.0, 0.02, -0.03, -0.04])
 _RADIUS = 10_000.0
 
 
@@ -97,20 +97,19 @@ def city(
     if not deaths_per_day > 0:
         raise ValueError(f"deaths_per_day must be positive, not {deaths_per_day!r}.")
     rng = np.random.default_rng(seed)
-    shapes = _map(areas, rng)
+    shapes = voronoi_map(areas, rng)
     geography = as_geography(shapes, area="area")
     effect = leroux(geography, variance=variance, rho=rho, seed=rng)
     population = np.ceil(rng.gamma(6.0, 10_000.0, areas)).astype(int)
 
     day = np.arange(-truth.max_lag, days)
-    starts = np.array([f"{2001 + k}-06-01" for k in range(summers)], dtype="datetime64[D]")
-    dates = pd.DatetimeIndex((starts[:, None] + day).ravel())
+    dates = summer_dates(day, summers, first_year=2001)
     kept = np.tile(day >= 0, areas * summers)
     frame = pd.DataFrame(
         {
             "area": np.repeat(shapes["area"].to_numpy(), len(dates)),
             "date": np.tile(dates, areas),
-            "tmean": _temperature(shapes, day, summers, rng).ravel().round(2),
+            "tmean": temperature(_heat_island(shapes), day, summers, rng).ravel().round(2),
             "population": np.repeat(population, len(dates)),
         }
     )
@@ -121,15 +120,15 @@ def city(
 
     # The rows are already in a panel's order, by area and then date.
     baseline = deaths_per_day * frame["population"] / population.mean()
-    baseline *= np.exp(_WEEKDAYS[frame["date"].dt.day_of_week])
+    baseline *= np.exp(WEEKDAYS[frame["date"].dt.day_of_week])
     whole = Panel(frame.assign(baseline=baseline), time="date", area="area")
     mean = expected_counts(whole, exposure, truth, "baseline", effect)[kept]
     frame = frame[kept].assign(deaths=rng.poisson(mean))
     panel = Panel(frame, time="date", area="area", geography=geography)
-    return City(panel, exposure, truth, effect, _WEEKDAYS.copy(), mean)
+    return City(panel, exposure, truth, effect, WEEKDAYS.copy(), mean)
 
 
-def _map(areas: int, rng: np.random.Generator) -> gpd.GeoDataFrame:
+def voronoi_map(areas: int, rng: np.random.Generator) -> gpd.GeoDataFrame:
     """Voronoi cells of a jittered sunflower pattern, smaller towards the centre."""
     place = np.arange(areas)
     radius = 0.92 * _RADIUS * ((place + 0.5) / areas) ** 0.6
@@ -151,8 +150,8 @@ def _map(areas: int, rng: np.random.Generator) -> gpd.GeoDataFrame:
     return gpd.GeoDataFrame({"area": names}, geometry=polygons.translate(500_000, 5_000_000))
 
 
-def _temperature(
-    shapes: gpd.GeoDataFrame, day: np.ndarray, summers: int, rng: np.random.Generator
+def temperature(
+    island: np.ndarray, day: np.ndarray, summers: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Areas × summers × days: the season, spells of weather, a heat island and local noise."""
     season = 11.5 + 9.5 * np.cos(2 * np.pi * (day - 52) / 365)
@@ -161,7 +160,16 @@ def _temperature(
     spells = signal.lfilter([1.0], [1.0, -memory], shocks)[:, run_in:]
     # Hot spells stray further from the season than cool ones.
     weather = 2.6 * spells + 0.2 * (spells**2 - 1) + rng.normal(0, 0.5, (summers, 1))
-    xy = shapes.centroid.get_coordinates().to_numpy()
-    island = 1.8 * np.exp(-2 * ((xy - xy.mean(axis=0)) ** 2).sum(axis=1) / _RADIUS**2)
-    noise = rng.normal(0, 0.4, (len(shapes), *weather.shape))
+    noise = rng.normal(0, 0.4, (len(island), *weather.shape))
     return season + weather + island[:, None, None] + noise
+
+
+def _heat_island(shapes: gpd.GeoDataFrame) -> np.ndarray:
+    xy = shapes.centroid.get_coordinates().to_numpy()
+    return 1.8 * np.exp(-2 * ((xy - xy.mean(axis=0)) ** 2).sum(axis=1) / _RADIUS**2)
+
+
+def summer_dates(day: np.ndarray, summers: int, first_year: int) -> pd.DatetimeIndex:
+    """These days, counted from 1 June, in each of a run of years."""
+    starts = np.array([f"{first_year + k}-06-01" for k in range(summers)], dtype="datetime64[D]")
+    return pd.DatetimeIndex((starts[:, None] + day).ravel())
