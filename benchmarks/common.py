@@ -73,3 +73,9 @@ def overall_contrast(heat):
     """The matrix that takes cross-basis coefficients to overall log risks at `AT`."""
     change = heat.exposure_basis(AT) - heat.exposure_basis([REFERENCE])
     return np.kron(change, heat.lag_matrix.sum(axis=0))
+
+
+def area_heat(exposure):
+    """The cross-basis of Quijal-Zamorano et al."""
+    lags = bases.ns(knots=bases.log_knots(8, 2))
+    return bases.CrossBasis(exposure, 8, exposure_basis=bases.ns(percentiles=[50, 90]), lag_basis=lags)

@@ -15,26 +15,41 @@ from envepi.inference._posterior import posterior
 from envepi.inference._transport import Transport
 from envepi.priors import Prior
 
-CASES = [
-    *(("poisson", kind, "default") for kind in [None, *support.SPATIAL_KINDS]),
-    ("poisson", "bym", "paper"),
-    ("poisson", "leroux", "paper"),
-    ("negative_binomial", "leroux", "default"),
-    ("binomial", "icar", "default"),
-    ("gaussian", "bym2", "default"),
-    ("poisson", "iid", {"spatial.sigma": 0.4, "beta": 0.02, "temp.coef": Prior("Normal", mu=0.1)}),
-    ("poisson", "car", {"spatial.rho": 0, "spatial.sigma": Prior("Uniform", lower=0, upper=10)}),
+ODD_PRIORS = {"spatial.sigma": 0.4, "beta": 0.02, "temp.coef": Prior("Normal", mu=0.1)}
+BOUNDED = {"spatial.rho": 0, "spatial.sigma": Prior("Uniform", lower=0, upper=10)}
+SERIES = {"design": "time_series", "area_terms": "t + wind", "formula": "poisson ~ 1"}
+COMMON = [
+    *({"spatial": kind} for kind in [None, *support.SPATIAL_KINDS]),
+    {"spatial": "bym", "priors": "paper"},
+    {"spatial": "leroux", "priors": "paper"},
+    {"spatial": "leroux", "family": "negative_binomial"},
+    {"spatial": "icar", "family": "binomial"},
+    {"spatial": "bym2", "family": "gaussian"},
+    {"spatial": "iid", "priors": ODD_PRIORS},
+    {"spatial": "car", "priors": BOUNDED},
+    {"design": "case_crossover"},
 ]
+VARYING = [
+    {"spatial": None, "formula": "poisson ~ 1"},
+    {"spatial": "leroux", "rho_per_coefficient": True, "modifiers": "people"},
+    {"spatial": "bym2", "crossbasis": support.SMOOTH, "shapes": 3},
+    {"spatial": "leroux", "family": "negative_binomial"},
+    {"spatial": "icar", **SERIES},
+    {"spatial": None, **SERIES},
+]
+CASES = [("lps_dlnm", options) for options in COMMON] + [("sb_dlnm", options) for options in VARYING]
 
 
-@pytest.fixture(scope="module", params=CASES, ids=str)
+@pytest.fixture(scope="module", params=CASES, ids=lambda case: str(case)[:70])
 def case(request):
     """A model, on data with gaps and with a part of the map that has no rows at all."""
-    family, spatial, priors = request.param
+    builder, options = request.param
+    family = options.get("family", "poisson")
     table = support.frame(days=25, areas=list("abcdei"))
     table[family] = table[family].where(table.index % 17 > 0)
-    options = support.arguments(family) | {"spatial": spatial, "priors": priors}
-    model = models.lps_dlnm(support.panel(table), crossbasis=support.SMOOTH, **options)
+    basis = support.SMOOTH if builder == "lps_dlnm" else support.PLAIN
+    options = support.arguments(family) | {"crossbasis": basis} | options
+    model = getattr(models, builder)(support.panel(table), **options)
     rows = Rows(Joint(latent_model(model)))
     return model, rows, find_mode(rows)
 
@@ -119,8 +134,8 @@ def test_conditional_is_the_dense_inverse_hessian(case):
     joint, normal, free = rows.joint, mode.conditional, free_directions(rows.joint)
     design = np.column_stack([rows.times(e) for e in np.eye(joint.size)])
     prior = np.column_stack([joint.prior_times(normal.weights, e) for e in np.eye(joint.size)])
-    second = joint.family.curvature(normal.at.eta, normal.weights[-1])[0]
-    reduced = free.T @ (design.T * second @ design + prior) @ free
+    second = -differences(lambda e: joint.family.value_and_score(e, normal.weights[-1])[1], normal.at.eta)
+    reduced = free.T @ (design.T @ second @ design + prior) @ free
     root = normal.deviations(np.eye(joint.size))
     expected = free @ linalg.inv(reduced) @ free.T
     np.testing.assert_allclose(root @ root.T, expected, atol=1e-5 * np.abs(expected).max())
