@@ -37,7 +37,9 @@ VARYING = [
     {"spatial": "icar", **SERIES},
     {"spatial": None, **SERIES},
 ]
-CASES = [("lps_dlnm", options) for options in COMMON] + [("sb_dlnm", options) for options in VARYING]
+CASES = [("lps_dlnm", options) for options in COMMON] + [
+    ("sb_dlnm", options) for options in VARYING
+]
 
 
 @pytest.fixture(scope="module", params=CASES, ids=lambda case: str(case)[:70])
@@ -121,7 +123,7 @@ def test_search_ends_at_the_mode_of_the_exact_laplace_marginal(case):
 
     assert mode.converged
     slope = differences(exact, mode.u, 1e-3)
-    assert np.abs(slope).max() < 0.05
+    assert np.abs(slope).max(initial=0) < 0.05
     # Away from the mode too, the corrected working model has the exact gradient.
     u = mode.u + 0.5
     normal = settle(rows, mode.marginal.conditional(u), 1e-14)[0]
@@ -134,7 +136,9 @@ def test_conditional_is_the_dense_inverse_hessian(case):
     joint, normal, free = rows.joint, mode.conditional, free_directions(rows.joint)
     design = np.column_stack([rows.times(e) for e in np.eye(joint.size)])
     prior = np.column_stack([joint.prior_times(normal.weights, e) for e in np.eye(joint.size)])
-    second = -differences(lambda e: joint.family.value_and_score(e, normal.weights[-1])[1], normal.at.eta)
+    second = -differences(
+        lambda e: joint.family.value_and_score(e, normal.weights[-1])[1], normal.at.eta
+    )
     reduced = free.T @ (design.T @ second @ design + prior) @ free
     root = normal.deviations(np.eye(joint.size))
     expected = free @ linalg.inv(reduced) @ free.T

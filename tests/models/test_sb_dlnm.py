@@ -25,20 +25,26 @@ def draws(result, name="temp.area_coef"):
     return values.reshape(-1, *values.shape[2:])
 
 
-def with_slopes(slopes, days=300, rate=20, seed=0):
+def with_slopes(slopes, days=300, rate=20, lags=(1,)):
     """Counts whose log rises by each area's own slope per degree, with monthly levels."""
-    rng, table = np.random.default_rng(seed), support.frame(days=days)
+    rng, table = np.random.default_rng(0), support.frame(days=days)
     levels = rng.normal(0, 0.3, (9, 13))[table.index // days, table["date"].dt.month]
-    mean = rate * np.exp(np.repeat(slopes, days) * (table["temp"] - 20) + levels)
+    heat = np.convolve(table["temp"] - 20, lags)[: len(table)]
+    mean = rate * np.exp(np.repeat(slopes, days) * heat + levels)
     return table.assign(poisson=rng.poisson(mean))
 
 
 def test_conditioning_gives_the_posterior_of_explicit_stratum_intercepts():
     table = support.frame(days=60, rate=0.5)
     table["stratum"] = table["area"] + (table.index // 10).astype(str)
-    priors = {"temp.coef": Prior("Normal", sigma=1), "spatial.sigma": Prior("Exponential", scale=0.05)}
+    priors = {
+        "temp.coef": Prior("Normal", sigma=1),
+        "spatial.sigma": Prior("Exponential", scale=0.05),
+    }
     panel = support.panel(table)
-    ours = fit(models.sb_dlnm(panel, "poisson ~ 1", LINEAR, strata="stratum", priors=priors), "nuts")
+    ours = fit(
+        models.sb_dlnm(panel, "poisson ~ 1", LINEAR, strata="stratum", priors=priors), "nuts"
+    )
 
     kept = table[table.groupby("stratum")["poisson"].transform("sum") > 0]
     stratum, w = pd.factorize(kept["stratum"])[0], support.adjacency().to_numpy(float)
@@ -69,7 +75,10 @@ def test_conditional_likelihood_is_scipys_and_its_draws_keep_the_totals(family):
     model = models.dlnm(panel, f"{family} ~ 1", LINEAR, **options)
     expected, means = [], []
     for _, rows in panel.variables.groupby(["area", "month", "dow"], sort=False, observed=True):
-        y, shares = rows[family], np.exp(0.05 * rows["temp"]) / np.exp(0.05 * rows["temp"]).sum()
+        y, shares = (
+            rows[family].to_numpy(),
+            np.exp(0.05 * rows["temp"]) / np.exp(0.05 * rows["temp"]).sum(),
+        )
         if y.sum():
             multinomial = stats.multinomial(y.sum(), shares)
             noisy = stats.dirichlet_multinomial(3 * len(y) * shares, y.sum())
@@ -103,20 +112,30 @@ def test_independent_areas_equal_separate_fits_with_their_own_knots(design):
 @pytest.mark.parametrize("spatial", support.SPATIAL_KINDS)
 def test_each_spatial_prior_recovers_the_areas_slopes(spatial):
     slopes = 0.03 + 0.01 * np.array([-2, -1, 0, 1, 2, -1, 0, 1, 0])
-    result = fit(models.sb_dlnm(support.panel(with_slopes(slopes)), "poisson ~ 1", LINEAR, spatial=spatial))
+    result = fit(
+        models.sb_dlnm(support.panel(with_slopes(slopes)), "poisson ~ 1", LINEAR, spatial=spatial)
+    )
     own = draws(result)[..., 0, 0]
     assert np.abs((own.mean(axis=0) - slopes) / own.std(axis=0)).max() < 3
     assert own.std(axis=0).max() < 0.005
     deaths = result.observations.panel.frame.groupby("area")["poisson"].sum()
-    np.testing.assert_allclose(draws(result, "temp.pooled_coef")[:, 0, 0], own @ deaths / deaths.sum())
+    np.testing.assert_allclose(
+        draws(result, "temp.pooled_coef")[:, 0, 0], own @ deaths / deaths.sum()
+    )
 
 
 def test_modifiers_recover_their_effects_in_any_units():
     score, north = np.arange(9.0), np.arange(9) % 2
     table = with_slopes(0.004 * score + 0.02 * north, rate=100)
-    table = table.assign(score=np.repeat(score, 300), side=np.repeat(np.array(["E", "N"])[north], 300))
+    table = table.assign(
+        score=np.repeat(score, 300), side=np.repeat(np.array(["E", "N"])[north], 300)
+    )
     one, two = (
-        fit(models.sb_dlnm(support.panel(t), "poisson ~ 1", LINEAR, spatial="iid", modifiers=["score", "side"]))
+        fit(
+            models.sb_dlnm(
+                support.panel(t), "poisson ~ 1", LINEAR, spatial="iid", modifiers=["score", "side"]
+            )
+        )
         for t in (table, table.assign(score=1000 * table["score"] + 5))
     )
     for name, truth in {"temp.by_score": 0.004, "temp.by_side": 0.02}.items():
@@ -133,7 +152,14 @@ def test_overdispersion_is_recovered_under_conditioning():
 
 def test_a_penalised_surface_varies_between_areas():
     slopes = 0.03 + 0.015 * np.array([-2, -1, 0, 1, 2, -1, 0, 1, 0])
-    result = fit(models.sb_dlnm(support.panel(with_slopes(slopes, rate=50)), "poisson ~ 1", SMOOTH), "nuts")
+    result = fit(
+        models.sb_dlnm(
+            support.panel(with_slopes(slopes, rate=30, lags=(0.4, 0.3, 0.2, 0.1))),
+            "poisson ~ 1",
+            SMOOTH,
+        ),
+        "nuts",
+    )
     basis = result._surfaces["temp"].crossbasis
     change = np.subtract(*basis.exposure_basis([25, 20]))
     risks = change @ draws(result) @ basis.lag_matrix.sum(axis=0)
@@ -151,14 +177,18 @@ def test_areas_risks_do_not_depend_on_units(basis):
         surface = result._surfaces["temp"]
         own = surface.area_bases[2] if surface.area_bases else surface.crossbasis.exposure_basis
         change = np.subtract(*own(np.array([25, 20]) * scale + shift))
-        risks.append((change @ draws(result)[:, 2] @ surface.crossbasis.lag_matrix.sum(axis=0)).mean())
+        risks.append(
+            (change @ draws(result)[:, 2] @ surface.crossbasis.lag_matrix.sum(axis=0)).mean()
+        )
     assert risks[1] == pytest.approx(risks[0], rel=2e-3)
 
 
 def test_the_papers_priors_and_terms():
     summer = support.frame(days=90)
     summers = pd.concat([summer, summer.assign(date=summer["date"] + pd.DateOffset(years=1))])
-    model = models.sb_dlnm(support.panel(summers), "poisson ~ wind", PLAIN, design="time_series", priors="paper")
+    model = models.sb_dlnm(
+        support.panel(summers), "poisson ~ wind", PLAIN, design="time_series", priors="paper"
+    )
     priors = describe(model)["prior"]
     assert priors["spatial.sigma"] == "Uniform(lower=0, upper=10)"
     assert priors["area_terms.mean"] == "fixed at 0"
@@ -196,7 +226,9 @@ def test_only_the_chosen_cross_bases_vary():
 )
 def test_bad_specifications_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
-        models.sb_dlnm(support.panel(), **{"formula": "poisson ~ 1", "crossbasis": PLAIN, **options})
+        models.sb_dlnm(
+            support.panel(), **{"formula": "poisson ~ 1", "crossbasis": PLAIN, **options}
+        )
 
 
 def test_strata_leave_no_room_for_an_area_effect():

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse, special
 
-from envepi.components._families import Family, NegativeBinomial
+from envepi.components._families import Family, Form, NegativeBinomial
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,11 +148,20 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         return rows.log(shapes) - strata.log(phi * self._lengths), pulls - expected
 
     def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
-        # The third derivative keeps only each row's own terms: the rest is of the order of the
-        # overdispersion, in what is itself a correction.
         shapes, pulls, expected = self._shapes(eta, phi)
         squares, cubes = (self._rising[0].powers(shapes, power) for power in (2, 3))
         return expected - pulls + squares, expected - pulls + 3 * squares - 2 * cubes
+
+    def skew(
+        self, eta: np.ndarray, phi: float, design: np.ndarray, variances: np.ndarray, form: Form
+    ) -> np.ndarray:
+        # A row's curvature also moves with the other rows of its stratum, and so does the centring.
+        (shapes, pulls, _), shares = self._shapes(eta, phi), self.shares(eta)
+        excess = pulls - self._rising[0].powers(shapes, 2)
+        leaning = sparse.csr_array((excess, np.arange(len(eta)), self.edges)) @ design
+        average = np.bincount(self.stratum, shares * variances)[self.stratum]
+        others = excess * average + 2 * shares * form(leaning[self.stratum])
+        return super().skew(eta, phi, design, variances, form) + others
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
         return (

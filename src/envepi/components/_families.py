@@ -4,6 +4,7 @@
 where it has one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,6 +12,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from scipy import special
+
+# Row by row, the design times a covariance Σ times the argument.
+type Form = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +61,12 @@ class Family:
     def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
         """Minus the second derivative by ``eta``, and minus the third."""
         raise NotImplementedError
+
+    def skew(
+        self, eta: np.ndarray, phi: float, design: np.ndarray, variances: np.ndarray, form: Form
+    ) -> np.ndarray:
+        """The gradient by ``eta`` of ``tr(Σ H)``, where ``variances`` is ``form(design)``."""
+        return self.curvature(eta, phi)[1] * variances
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
         """The derivative of the log likelihood by ``log(phi)``."""

@@ -92,17 +92,24 @@ class Rows:
         """
         joint, p = self.joint, self.joint.shared
         matrix = joint.family.centred(self.matrix, at.eta)
-        third = joint.family.curvature(at.eta, at.dispersion)[1]
-        variances, sums = np.empty(len(third)), np.empty((joint.areas, p + joint.own))
+        # Each area's rows of the covariance, for its own columns.
+        edge = np.concatenate([cross.reshape(joint.areas, joint.own, p), own], axis=2)
 
-        def shared_part(parts: Sequence[slice]) -> None:
-            for rows in parts:
-                variances[rows] = np.vecdot(matrix[rows, :p] @ shared, matrix[rows, :p])
+        def form(right: np.ndarray) -> np.ndarray:
+            """Each row of the design times the covariance times that row of ``right``."""
+            result = np.empty(len(matrix))
 
-        in_groups(shared_part, self._chunks, len(third))
-        # A quadratic form needs only one of the two corners, doubled.
-        edge = np.concatenate([2 * cross.reshape(joint.areas, joint.own, p), own], axis=2)
-        for area, rows in enumerate(self._runs):
-            variances[rows] += np.vecdot(matrix[rows] @ edge[area].T, matrix[rows, p:])
-            sums[area] = (third[rows] * variances[rows]) @ matrix[rows]
+            def shared_part(parts: Sequence[slice]) -> None:
+                for rows in parts:
+                    result[rows] = np.vecdot(matrix[rows, :p] @ shared, right[rows, :p])
+
+            in_groups(shared_part, self._chunks, len(matrix))
+            for area, rows in enumerate(self._runs if joint.own else ()):
+                result[rows] += np.vecdot(matrix[rows] @ edge[area].T, right[rows, p:])
+                result[rows] += np.vecdot(right[rows, :p] @ edge[area, :, :p].T, matrix[rows, p:])
+            return result
+
+        variances = form(matrix)
+        pulls = joint.family.skew(at.eta, at.dispersion, matrix, variances, form)
+        sums = np.array([pulls[rows] @ matrix[rows] for rows in self._runs])
         return -0.5 * self._gather(sums), variances

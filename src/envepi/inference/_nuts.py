@@ -45,6 +45,8 @@ def nuts(
         if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
             settings.setdefault("cores", 1)
         settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
+        # Integrating the normal part exactly doubles the step where the rest is small.
+        settings.setdefault("exact_normal_trajectory", True)
         idata = nutpie.sample(_compiled(joint), **settings)
         for group in {"posterior", "warmup_posterior"}.intersection(idata.children):
             flat = idata[group]["flat"].values
