@@ -78,4 +78,6 @@ def overall_contrast(heat):
 def area_heat(exposure):
     """The cross-basis of Quijal-Zamorano et al."""
     lags = bases.ns(knots=bases.log_knots(8, 2))
-    return bases.CrossBasis(exposure, 8, exposure_basis=bases.ns(percentiles=[50, 90]), lag_basis=lags)
+    return bases.CrossBasis(
+        exposure, 8, exposure_basis=bases.ns(percentiles=[50, 90]), lag_basis=lags
+    )

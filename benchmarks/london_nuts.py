@@ -74,9 +74,7 @@ def main(limit=900):
     bound = "" if peer["converged"] else "at least "
     return {
         "both converged": ours["converged"] and laplace["converged"],
-        f"R-hat {ours['rhat']:.3f} (1.01) and ESS {ours['ess']:.0f} (400) on the risks": common.mixed(
-            ours
-        ),
+        f"R-hat {ours['rhat']:.3f} (1.01), ESS {ours['ess']:.0f} (400)": common.mixed(ours),
         f"{ours['seconds']} s (300)": ours["seconds"] <= 300,
         f"{bound}{ratio:.0f} times the plain model's ESS per second (20)": ratio >= 20,
         f"integrated Laplace within {gap:.2f} posterior sd of NUTS (0.2)": gap <= 0.2,

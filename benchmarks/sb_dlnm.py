@@ -19,7 +19,9 @@ from envepi import effects, models, simulation
 def _timed(panel, heat, fitting, **options):
     fit_model = envepi.fit
     start = time.perf_counter()
-    fit = fit_model(models.sb_dlnm(panel, "deaths ~ 1", heat, **options), seed=1, progressbar=False, **fitting)
+    fit = fit_model(
+        models.sb_dlnm(panel, "deaths ~ 1", heat, **options), seed=1, progressbar=False, **fitting
+    )
     seconds = time.perf_counter() - start
     risks = effects.relative_risk(fit, percentiles=[99], reference_percentile=30)
     verdict = {"converged": fit.diagnostics.converged, **fit.diagnostics.figures}
@@ -28,7 +30,9 @@ def _timed(panel, heat, fitting, **options):
 
 
 def conditioned(design="case_crossover"):
-    return _timed(simulation.neighbourhoods(seed=1).panel, common.area_heat("tmax"), {}, design=design)
+    return _timed(
+        simulation.neighbourhoods(seed=1).panel, common.area_heat("tmax"), {}, design=design
+    )
 
 
 def london():
@@ -49,7 +53,10 @@ def intercepts(limit):
     usable = table[~np.isnan(design).any(axis=1)]
     strata = usable.groupby(["area", "year", "month", "dow"], observed=True)
     kept = usable.index[strata["deaths"].transform("sum") > 0]
-    stratum, design = pd.factorize(strata.ngroup()[kept])[0], design[kept] - design[kept].mean(axis=0)
+    stratum, design = (
+        pd.factorize(strata.ngroup()[kept])[0],
+        design[kept] - design[kept].mean(axis=0),
+    )
 
     adjacency = panel.geography.adjacency.toarray()
     values, vectors = np.linalg.eigh(np.diag(adjacency.sum(axis=1)) - adjacency)
@@ -67,10 +74,14 @@ def intercepts(limit):
 def _met(name, result, seconds, memory=None):
     targets = {
         f"{name}: converged": result["converged"],
-        f"{name}: R-hat {result['rhat']:.3f} (1.01), ESS {result['ess']:.0f} (400)": common.mixed(result),
+        f"{name}: R-hat {result['rhat']:.3f} (1.01), ESS {result['ess']:.0f} (400)": common.mixed(
+            result
+        ),
         f"{name}: {result['seconds']} s ({seconds})": result["seconds"] <= seconds,
     }
-    return targets | ({f"{name}: {result['peak_gb']} GB ({memory})": result["peak_gb"] < memory} if memory else {})
+    return targets | (
+        {f"{name}: {result['peak_gb']} GB ({memory})": result["peak_gb"] < memory} if memory else {}
+    )
 
 
 def main(limit=1800):

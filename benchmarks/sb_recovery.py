@@ -13,7 +13,9 @@ from envepi import effects, models, simulation
 
 def replicate(seed, design, spatial):
     city = simulation.neighbourhoods(seed=seed)
-    model = models.sb_dlnm(city.panel, "deaths ~ 1", common.area_heat("tmax"), design=design, spatial=spatial)
+    model = models.sb_dlnm(
+        city.panel, "deaths ~ 1", common.area_heat("tmax"), design=design, spatial=spatial
+    )
     for options in ({}, {"draws": 2000, "target_accept": 0.95}):
         fit = envepi.fit(model, seed=seed, progressbar=False, **options)
         if fit.diagnostics.converged:
@@ -21,7 +23,9 @@ def replicate(seed, design, spatial):
     else:
         raise SystemExit(f"Replicate {seed} ({design}, {spatial}): {fit.diagnostics}")
     where = {"percentiles": [99], "reference_percentile": 30}
-    risks = np.log(envepi.summarize(effects.relative_risk(fit, **where))[["median", "lower", "upper"]])
+    risks = np.log(
+        envepi.summarize(effects.relative_risk(fit, **where))[["median", "lower", "upper"]]
+    )
     truth = city.log_rr(**where).values.ravel()
     row = {"seed": seed, "design": design, "spatial": str(spatial)}
     row["coverage"] = np.mean((risks["lower"] <= truth) & (truth <= risks["upper"]))
@@ -34,11 +38,14 @@ def main(replicates=10, *designs):
     targets = {}
     for design in designs or ("case_crossover", "time_series"):
         seeds = range(101, 101 + int(replicates))
-        rows = pd.DataFrame(replicate(s, design, spatial) for s in seeds for spatial in ("leroux", None))
+        rows = pd.DataFrame(
+            replicate(s, design, spatial) for s in seeds for spatial in ("leroux", None)
+        )
         means = rows.groupby("spatial")[["coverage", "squared_error"]].mean()
         rmse = np.sqrt(means["squared_error"])
         for spatial, coverage in means["coverage"].items():
-            targets[f"{design}, {spatial}: coverage {coverage:.3f} (0.90 to 0.99)"] = 0.9 <= coverage <= 0.99
+            target = f"{design}, {spatial}: coverage {coverage:.3f} (0.90 to 0.99)"
+            targets[target] = 0.9 <= coverage <= 0.99
         ratio = f"{rmse['leroux']:.3f} against {rmse['None']:.3f}"
         targets[f"{design}: RMSE {ratio} (under half)"] = rmse["leroux"] < rmse["None"] / 2
     return targets

@@ -98,7 +98,7 @@ def natural_logp(model):
 
 
 def overall(fit, at=25.0, reference=20.0, name="temp"):
-    """Draws (chain × draw) of the overall effect on the link's scale, straight from coefficients."""
+    """Draws (chain × draw) of the overall effect on the link's scale, from the coefficients."""
     basis = fit._surfaces[name].crossbasis
     contrast = np.subtract(*basis.exposure_basis(np.array([at, reference])))
     draws = fit.idata["posterior"][f"{name}.coef"].values

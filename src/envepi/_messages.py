@@ -25,7 +25,7 @@ class ConvergenceWarning(EnvepiWarning):
 
 def warn(message: str, category: type[Warning] = EnvepiWarning) -> None:
     """Warn, pointing at the user's line and not at ours."""
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))  # noqa: B028
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def first_few(items: Iterable[object], limit: int = 5) -> str:

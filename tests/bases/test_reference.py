@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from envepi.data import Panel
 
 from envepi import bases
 from envepi._messages import ExtrapolationWarning
+from envepi.data import Panel
 
 KEYWORDS = {"Boundary.knots": "boundary", "breaks": "knots", "thr.value": "knots"}
 SIDES = {"h": "above", "l": "below", "d": "both"}

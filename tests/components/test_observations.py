@@ -70,10 +70,10 @@ def test_bad_input_names_its_cause(change, options, message):
 
 
 def test_fewer_rows_than_the_lag():
-    with pytest.raises(ValueError, match="lack the earlier rows.*Shorten the lag"):
+    with pytest.raises(ValueError, match=r"lack the earlier rows.*Shorten the lag"):
         observe(support.frame(days=2))
 
 
 def test_a_bare_table_is_pointed_to_panel():
-    with pytest.raises(TypeError, match="envepi.Panel"):
+    with pytest.raises(TypeError, match=r"envepi\.Panel"):
         components.observations(support.frame(days=5), "poisson ~ 1")

@@ -36,7 +36,7 @@ class ConditionalPoisson(Family):
         return np.where(slots < self.edges[1:, None], slots, -1)
 
     def _exponentials(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The predictor, moved within each stratum if it could overflow; its exp; and their sums."""
+        """The predictor, shifted by stratum if it could overflow; its exp; and their sums."""
         if not -300 < eta.min() <= eta.max() < 300:
             eta = eta - np.maximum.reduceat(eta, self.edges[:-1])[self.stratum]
         rates = np.exp(eta)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
-from pytensor.tensor import TensorVariable
 
 
 class _Lazy(Op):
@@ -35,5 +34,4 @@ def lazy(
     """A constant from an array, or from a function with the shape and type of its result."""
     if isinstance(source, np.ndarray):
         return lazy(lambda: source, source.shape, source.dtype.name)
-    constant: TensorVariable = _Lazy(source, shape, dtype).make_node().outputs[0]
-    return constant
+    return _Lazy(source, shape, dtype)()

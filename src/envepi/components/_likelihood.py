@@ -23,7 +23,7 @@ def likelihood(
     The log of ``expected`` is added here, and rows without an outcome are left out. The variable
     has the outcome's name and the dimension ``row``, whose labels index ``panel.frame``. The
     negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``), and the Gaussian
-    ``residual.sigma``. With strata the dimensions are ``stratum`` and ``place`` (padded with zeros),
+    ``residual.sigma``. With strata the dimensions are ``stratum`` and ``place`` (zero-padded),
     and the unit of pointwise likelihood is the stratum.
     """
     use(data)

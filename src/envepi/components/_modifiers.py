@@ -34,8 +34,8 @@ def area_columns(panel: Panel, names: list[str]) -> dict[str, pd.DataFrame]:
             raise ValueError(f"The modifiers {first_few(names)} are collinear over the areas.")
         if joined.shape[1] >= len(np.unique(panel.area_index)) - 1:
             raise ValueError(
-                f"The modifiers {first_few(names)} have {joined.shape[1]} column(s), enough to give "
-                "each area its own surface. Group the levels or, if they are numbers held as "
+                f"The modifiers {first_few(names)} have {joined.shape[1]} column(s), enough to "
+                "give each area its own surface. Group the levels or, if they are numbers held as "
                 "text, convert them."
             )
     return tables

@@ -45,7 +45,7 @@ class Climber:
         stride = min(_LONGEST_STRIDE, reach)
         for _ in range(100):
             # The next working model will differ, so a long climb need not end exactly at the top.
-            promise = 0.5 * gradient @ np.linalg.solve(self._curvature, gradient)
+            promise = float(0.5 * gradient @ np.linalg.solve(self._curvature, gradient))
             if promise < _TOLERANCE * (1 + 10 * (value - first)):
                 return u, value - first, True
             step = self._step(gradient, stride)

@@ -1,6 +1,6 @@
 """Hyperparameters as one unconstrained vector, and the precision weights that it gives."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np

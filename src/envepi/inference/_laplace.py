@@ -65,7 +65,9 @@ def _standardise(noise: np.ndarray, shared: int) -> None:
 
 
 def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Diagnostics:
-    joint, problems, notes = mode.marginal.joint, [], []
+    joint = mode.marginal.joint
+    problems: list[str] = []
+    notes: list[str] = []
     figures = {"newton_steps": float(mode.steps)}
     if not mode.converged:
         problems.append(
@@ -88,8 +90,9 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
         figures["effective_points"] = integration.effective_points
         if integration.effective_points < ENOUGH_POINTS:
             problems.append(
-                f"The integral over the hyperparameters rests on {integration.effective_points:.0f} "
-                f"effective points, short of {ENOUGH_POINTS}. Use proper priors, or method='nuts'."
+                "The integral over the hyperparameters rests on too few effective points "
+                f"({integration.effective_points:.0f}, short of {ENOUGH_POINTS}). Use proper "
+                "priors, or method='nuts'."
             )
     elif joint.hypers.size:
         notes.append(

@@ -36,7 +36,7 @@ def nuts(
     # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
     import nutpie
 
-    settings = {"chains": 4, "save_warmup": False, "progress_bar": progress}
+    settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
     settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 300, **options}
     if latent is None:
         idata = nutpie.sample(nutpie.compile_pymc_model(model), **settings)

@@ -29,7 +29,7 @@ def _unsigned(index: np.ndarray) -> np.ndarray:
 
 
 def _table(group: list[tuple[RowDesign, np.ndarray]], owner: np.ndarray | int) -> _Operator:
-    """Covariates with few distinct rows; ``owner`` is the set of coefficients that each row uses."""
+    """Covariates with few distinct rows; ``owner`` says whose coefficients each row uses."""
     index = distinct_rows([design.index for design, _ in group])
     firsts = np.unique(index, return_index=True)[1]
     table = np.hstack([design.take(firsts).matrix() for design, _ in group])

@@ -44,7 +44,7 @@ class Fit:
         return description(self.model).surfaces
 
     def _vouch(self) -> bool:
-        """Whether the fit converged, with a warning if not. All that is made from a fit calls it."""
+        """Whether the fit converged, with a warning if not. Everything made from it asks."""
         if not self.diagnostics.converged:
             warn(str(self.diagnostics), ConvergenceWarning)
         return self.diagnostics.converged

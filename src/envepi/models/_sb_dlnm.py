@@ -74,7 +74,7 @@ def sb_dlnm(
     vary
         By name, whether each cross-basis varies over areas. One that does not is common to all.
     penalize, ridge, family, expected, trials, subset, priors
-        As in :func:`dlnm`. With ``ps`` or ``cr`` bases the surface is penalised, and varies smoothly.
+        As in :func:`dlnm`. With ``ps`` or ``cr`` bases the surface is penalised.
     """
     bases = as_list(crossbasis)
     strata = strata_for(design, strata, panel)
@@ -126,7 +126,8 @@ def sb_dlnm(
 def _usual_terms(data: components.Observations) -> str:
     if not is_daily(data.panel):
         raise ValueError(
-            f"The usual area terms are for daily data, but the step is {data.panel.step}. Give area_terms=."
+            f"The usual area terms are for daily data, but the step is {data.panel.step}. "
+            "Give area_terms=."
         )
     days = np.unique(data.panel.step_index[data.rows[data.observed]])
     span, years = np.ptp(days) + 1, data.panel.variables["year"].iloc[data.rows]

@@ -81,9 +81,10 @@ class Prior:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Prior":
         """The prior that :meth:`to_dict` wrote."""
-        return cls(
-            **{k: cls.from_dict(v) if isinstance(v, Mapping) else v for k, v in data.items()}
-        )
+        read: dict[str, Any] = {
+            k: cls.from_dict(v) if isinstance(v, Mapping) else v for k, v in data.items()
+        }
+        return cls(**read)
 
     def create(self, name: str, **kwargs: Any) -> TensorVariable:
         """Add a variable with this prior to the current PyMC model; keywords go to PyMC."""
