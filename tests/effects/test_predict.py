@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import envepi
+import support
 from envepi import bases, effects, models
 
 
@@ -47,3 +48,37 @@ def test_predictions_equal_the_pymc_graph(fit):
 def test_bad_rows(fit, rows, message):
     with pytest.raises(ValueError, match=message):
         effects.predict(fit, rows)
+
+
+def test_predictions_with_area_terms_equal_the_pymc_graph(independent):
+    model, draw = independent.model, independent.idata.posterior.to_dataset().isel(chain=0, draw=7)
+    point = {rv: draw[rv.name].values for rv in model.free_RVs}
+    rate = model["deaths"].owner.inputs[-1]
+    known = rate.eval(point, mode="FAST_COMPILE", on_unused_input="ignore")
+    assert_allclose(
+        effects.predict(
+            independent, independent.observations.rows[independent.observations.observed]
+        )[0, 7],
+        known,
+    )
+
+
+def test_under_strata_predictions_share_out_the_total():
+    frame = support.frame(rate=0.4)
+    lost = (frame["area"] == "b") & (frame["date"].dt.day_of_week == 0)
+    frame["poisson"] = frame["poisson"].mask(lost | (frame["date"].dt.day == 20))
+    panel = support.panel(frame)
+    model = models.dlnm(panel, "poisson ~ wind", support.PLAIN, design="case_crossover")
+    fit = envepi.fit(model, seed=1, draws=200, progressbar=False)
+    draw, basis = fit.idata.posterior.to_dataset().isel(chain=0, draw=3), fit._surfaces["temp"]
+    eta = (
+        basis.crossbasis.matrix(panel.history("temp", range(3))) @ draw["temp.coef"].values.ravel()
+    )
+    table = panel.variables.assign(rate=np.exp(eta + draw["beta.wind"].item() * frame["wind"]))
+    table = table.dropna(subset="rate").assign(counted=lambda t: t["rate"] * t["poisson"].notna())
+    sums = table.groupby(["area", "month", "dow"])[["poisson", "counted"]].transform("sum")
+    known = table["rate"] * sums["poisson"] / sums["counted"]
+    assert (known == 0).any()
+    for rows, wanted in (("all", known), (None, known[table["poisson"].isna()])):
+        with pytest.warns(envepi.DataWarning, match="b at 2020-06-08"):
+            assert_allclose(effects.predict(fit, rows)[0, 3], wanted)

@@ -1,7 +1,10 @@
 """Risks against those of other software, through the public interface."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -28,8 +31,8 @@ def laplace(model):
     return fit
 
 
-def test_chicago_equals_glm_and_crosspred(chicago, reference):
-    known = reference("chicago_glm")
+@pytest.fixture(scope="module")
+def chicago_fit(chicago):
     basis = bases.CrossBasis(
         "temp",
         lag=21,
@@ -37,7 +40,11 @@ def test_chicago_equals_glm_and_crosspred(chicago, reference):
         lag_basis=bases.ns(knots=bases.log_knots(21, 3)),
     )
     flat = {name: Prior("Flat") for name in ("intercept", "beta", "temp.coef")}
-    fit = laplace(models.dlnm(chicago, "death ~ ns(time, df=98) + C(dow)", basis, priors=flat))
+    return laplace(models.dlnm(chicago, "death ~ ns(time, df=98) + C(dow)", basis, priors=flat))
+
+
+def test_chicago_equals_glm_and_crosspred(chicago_fit, reference):
+    fit, known = chicago_fit, reference("chicago_glm")
     assert len(fit.observations.rows) == known["rows"]
 
     mean, sd = moments(effects.relative_risk(fit, at=known["at"], reference=known["reference"]))
@@ -100,3 +107,36 @@ def test_london_at_the_mode(london):
     assert 0.77 < fit.idata.posterior["spatial.rho"].mean() < 0.82
     table = envepi.summarize(effects.relative_risk(fit, at=24, reference=14))
     assert 1.17 < table.loc[24, "median"] < 1.26
+
+
+def test_chicago_equals_attrdl(chicago_fit, reference):
+    known, posterior = reference("chicago_glm"), chicago_fit.idata.posterior.to_dataset()
+    mode = posterior.mean(("chain", "draw")).expand_dims(chain=[0], draw=[0])
+    fit = replace(chicago_fit, idata=xr.DataTree.from_dict({"posterior": mode}))
+    least = effects.minimum_risk(fit).item()
+    assert least == pytest.approx(known["minimum_risk_exposure_p1_p99"], abs=0.01)
+    for name, options in {
+        "af_backward": {},
+        "af_forward": {"perspective": "forward"},
+        "af_backward_above_reference": {"between": "heat"},
+        "af_backward_below_reference": {"between": "cold"},
+        "an_backward": {"kind": "number"},
+    }.items():
+        value = effects.attributable(fit, reference=known["reference"], **options).item()
+        assert value == pytest.approx(known[name], rel=1e-4), name
+
+
+def test_london_case_crossover_equals_gnm(london, reference):
+    known = reference("london_case_crossover")
+    heat = bases.CrossBasis(
+        "tmean", 3, exposure_basis=bases.ns(percentiles=[50, 90]), lag_basis=bases.ns(knots=[1])
+    )
+    flat = {"tmean.coef": Prior("Flat")}
+    fit = laplace(models.dlnm(london, "deaths ~ 1", heat, design="case_crossover", priors=flat))
+    data = fit.observations
+    used = london.variables.iloc[data.rows[data.observed]]
+    assert len(used) == known["rows"]
+    assert used.groupby(["msoa", "year", "month", "dow"]).ngroups == known["strata"]
+    mean, sd = moments(effects.relative_risk(fit, at=known["at"], reference=known["reference"]))
+    assert_allclose(mean, known["overall_log_rr"], atol=1e-6)
+    assert_allclose(sd, known["overall_se"], atol=1e-6)

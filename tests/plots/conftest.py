@@ -1,3 +1,3 @@
 """Plots are tested on the same fit as effects."""
 
-from effects.conftest import city, fit, unconverged  # noqa: F401
+from effects.conftest import city, fit, independent, town, unconverged, varying  # noqa: F401

@@ -103,3 +103,36 @@ def test_map_errors(fit, city):
         plots.area_map(fit, effects.relative_risk(fit))
     with pytest.raises(ValueError, match="shapes"):
         plots.area_map(envepi.Panel(city.panel.frame, time="date", area="area"), city.area_effect)
+
+
+@pytest.mark.parametrize("plot", SURFACES)
+def test_a_varying_surface_is_pooled_unless_an_area_is_named(varying, plot):
+    assert "pooled" in words(plot(varying))
+    shown = words(plot(varying, area="A03", reference_percentile=30))
+    assert "Area A03" in shown
+    assert "(percentile 30)" in shown
+    assert "minimum risk" in words(plot(varying, area="A03", reference="minimum"))
+
+
+def test_maps_of_risk_and_exceedance(varying):
+    rr = effects.relative_risk(varying, percentiles=99, reference_percentile=30)
+    ax = plots.risk_map(varying, reference_percentile=30, limits=(0.25, 4), cmap="gray")
+    shades = 0.5 + np.log(envepi.summarize(rr)["median"]) / np.log(16)
+    assert_allclose(ax.collections[0].get_facecolors()[:, 0], shades, atol=0.005)
+    assert "percentile 99\nvs each area's percentile 30" in words(ax)
+    ax = plots.exceedance_map(varying, reference_percentile=30, threshold=1.5, cmap="gray")
+    shades = (rr > 1.5).mean(("chain", "draw", "percentile"))
+    assert_allclose(ax.collections[0].get_facecolors()[:, 0], shades, atol=0.005)
+    with pytest.raises(ValueError, match="one exposure"):
+        plots.risk_map(varying, at=[28, 30])
+
+
+def test_curves_side_by_side(varying, independent):
+    fits, areas = {"independent": independent, "spatial": varying}, ["A04", "A01"]
+    for ax, area in zip(plots.area_curves(fits, areas, reference=25), areas, strict=True):
+        curves = [line for line in ax.lines if len(line.get_xdata()) > 2]
+        for line, fit in zip(curves, fits.values(), strict=True):
+            rr = effects.relative_risk(fit, at=line.get_xdata(), reference=25, areas=area)
+            assert_allclose(line.get_ydata(), envepi.summarize(rr)["median"])
+        assert area in ax.get_title()
+    assert plots.area_curves(fits, "A04", overlay=False).shape == (2, 1)

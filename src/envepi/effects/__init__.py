@@ -1,14 +1,21 @@
 """What a fit says about risk, as labelled posterior draws, and their summaries."""
 
 from envepi.effects._areas import area_effect
+from envepi.effects._burden import attributable
+from envepi.effects._minimum import minimum_risk
+from envepi.effects._modifiers import modifier_contrast, modifier_curves
 from envepi.effects._predict import predict
 from envepi.effects._risk import difference, odds_ratio, relative_risk
 from envepi.effects._summary import exceedance, summarize
 
 __all__ = [
     "area_effect",
+    "attributable",
     "difference",
     "exceedance",
+    "minimum_risk",
+    "modifier_contrast",
+    "modifier_curves",
     "odds_ratio",
     "predict",
     "relative_risk",

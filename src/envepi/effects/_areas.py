@@ -21,6 +21,10 @@ def area_effect(fit: Fit, name: str = "spatial") -> xr.DataArray:
     ]
     if name not in names:
         advice = f"It has {', '.join(map(repr, names))}." if names else "Build it with spatial=."
+        if not names and any(surface.area_variable for surface in fit._surfaces.values()):
+            advice = f"Its surface varies over areas: see effects.{measure.name}."
+        elif not names and fit.observations.strata is not None:
+            advice = "Its strata take the place of one, and are conditioned away."
         raise ValueError(f"The model has no area effect {name!r}. {advice}")
     effect = posterior[f"{name}.effect"]
     return label(effect.copy(data=measure.natural(effect.to_numpy())), measure, fit, term=name)

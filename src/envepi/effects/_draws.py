@@ -14,7 +14,7 @@ UNCONVERGED = "NOT CONVERGED: do not report"
 
 @dataclass(frozen=True)
 class Measure:
-    """A contrast on a link's natural scale. ``name`` is also the function that gives it."""
+    """A contrast on a link's natural scale. In `MEASURES`, ``name`` is also its function."""
 
     name: str
     title: str
@@ -35,6 +35,12 @@ MEASURES = {
     "log": Measure("relative_risk", "Relative risk", "RR", ratio=True),
     "logit": Measure("odds_ratio", "Odds ratio", "OR", ratio=True),
     "identity": Measure("difference", "Difference", "difference", ratio=False),
+}
+# Between two levels of a modifier.
+COMPARISONS = {
+    "log": Measure("ratio_of_relative_risks", "Ratio of relative risks", "ratio", ratio=True),
+    "logit": Measure("ratio_of_odds_ratios", "Ratio of odds ratios", "ratio", ratio=True),
+    "identity": Measure("change_in_difference", "Change in difference", "change", ratio=False),
 }
 
 
@@ -94,7 +100,7 @@ def measure_of(draws: xr.DataArray) -> Measure | None:
     xarray keeps attributes through arithmetic, so ``np.log(rr)`` still claims to be a relative
     risk. Selections of the true draws are known by their first draw, which `label` records.
     """
-    named = {measure.name: measure for measure in MEASURES.values()}
+    named = {measure.name: measure for measure in (*MEASURES.values(), *COMPARISONS.values())}
     intact = np.isin(_first_draw(draws), draws.attrs.get("fingerprint", [])).all()
     return named.get(draws.attrs.get("measure", "")) if intact else None
 

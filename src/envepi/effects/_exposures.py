@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
+from envepi._messages import first_few
+from envepi.bases import Basis
 from envepi.components._surface import Surface
+from envepi.effects._curves import Curve
 from envepi.effects._draws import checked
 from envepi.inference import Fit
 
@@ -26,11 +28,6 @@ def surface_of(fit: Fit, term: str | None) -> Surface:
     return next(iter(surfaces.values())) if term is None else surfaces[term]
 
 
-def seen(fit: Fit, surface: Surface) -> np.ndarray:
-    """The exposures that the likelihood saw at any lag, each row of the panel once."""
-    return fit.observations.panel.numeric(surface.crossbasis.exposure)[surface.seen]
-
-
 def numbers(values: Any, name: str) -> np.ndarray:
     """One finite number or several, as a vector."""
     try:
@@ -42,9 +39,20 @@ def numbers(values: Any, name: str) -> np.ndarray:
     return vector
 
 
-def grid(surface: Surface) -> np.ndarray:
-    """The fitted limits, and 50 to 125 round values between them."""
-    (low, high), basis = surface.limits, surface.crossbasis.exposure_basis
+def ranks(percentiles: Any, name: str = "percentiles") -> np.ndarray:
+    """Percentiles from 0 to 100, which must not look like proportions."""
+    given = numbers(percentiles, name)
+    if given.min() < 0 or given.max() > 100 or (given.max() <= 1 and ((given % 1) > 0).any()):
+        raise ValueError(
+            f"{name} must be from 0 to 100 (99 for the 99th, not 0.99), but got "
+            f"{first_few(f'{rank:g}' for rank in given)}. Give any other position as an exposure."
+        )
+    return given
+
+
+def grid(basis: Basis, limits: tuple[float, float]) -> np.ndarray:
+    """The limits, and 50 to 125 round values between them."""
+    low, high = limits
     if basis.kind == "integer":
         return np.array([level for level in basis.knots or () if low <= level <= high])
     power = int(np.floor(np.log10((high - low) / 50)))
@@ -54,53 +62,18 @@ def grid(surface: Surface) -> np.ndarray:
 
 
 def exposures(
-    fit: Fit, surface: Surface, at: ArrayLike | None, percentiles: ArrayLike | None
-) -> dict[str, Any]:
-    """The coordinates of the exposure dimension."""
-    if percentiles is None:
-        return {"exposure": grid(surface) if at is None else numbers(at, "at")}
+    surface: Surface, curves: list[Curve], at: ArrayLike | None, percentiles: ArrayLike | None
+) -> list[np.ndarray]:
+    """Where to read each curve. By default, over the range that all of them were fitted on."""
+    if percentiles is not None:
+        if at is not None:
+            raise ValueError("Give at= or percentiles=, not both.")
+        return [curve.percentile(ranks(percentiles)) for curve in curves]
     if at is not None:
-        raise ValueError("Give at= or percentiles=, not both.")
-    ranks = numbers(percentiles, "percentiles")
-    if ranks.min() < 0 or ranks.max() > 100 or (ranks.max() <= 1 and ((ranks % 1) > 0).any()):
-        raise ValueError(
-            "percentiles run from 0 to 100 (99 for the 99th, not 0.99), but got "
-            f"{first_few(f'{rank:g}' for rank in ranks)}. For any other position use at=."
-        )
-    return {"exposure": np.percentile(seen(fit, surface), ranks), "percentile": ("exposure", ranks)}
-
-
-def reference_for(surface: Surface, reference: float | None) -> tuple[float, str]:
-    """The reference exposure, and where it came from."""
-    if reference is None:
-        value, basis = surface.reference, surface.crossbasis.exposure_basis
-        if basis.kind == "integer":
-            # The median may fall between two levels, where this basis has no value.
-            value = float(max(level for level in basis.knots or () if level <= value))
-        return value, "median"
-    values = numbers(reference, "reference")
-    if values.size > 1:
-        raise ValueError(f"reference must be one exposure, not {reference!r}.")
-    return float(values[0]), "given"
-
-
-def warn_if_outside(surface: Surface, at: np.ndarray, reference: float) -> bool:
-    """Whether any exposures lie outside the fitted limits, with one warning for them all."""
-    low, high = surface.limits
-    outside = [f"{x:g}" for x in at if not low <= x <= high]
-    if not low <= reference <= high:
-        outside.insert(0, f"the reference {reference:g}")
-    if outside:
-        fades = surface.crossbasis.exposure_basis.kind == "ps"
-        warn(
-            f"The model was fitted on {surface.crossbasis.exposure} from {low:g} to {high:g}. "
-            f"Outside that range ({first_few(outside)}) the result is extrapolated: it follows "
-            "the shape of the basis, not the data."
-            + fades
-            * " A P-spline fades beyond its boundary: widen ps(boundary=...) or use cr.",
-            ExtrapolationWarning,
-        )
-    return bool(outside)
+        return [numbers(at, "at")] * len(curves)
+    low, high = max(c.limits[0] for c in curves), min(c.limits[1] for c in curves)
+    limits = (low, high) if low < high else surface.limits
+    return [grid(surface.crossbasis.exposure_basis, limits)] * len(curves)
 
 
 def lags_of(surface: Surface, lag: Lags) -> np.ndarray:

@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import sparse
 
-from envepi._messages import ExtrapolationWarning, warn
+from envepi._messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.effects._curves import curves_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit
 
@@ -20,6 +22,8 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     """Draws of the expected outcome, with dimensions chain, draw and row.
 
     This is the mean, with its offset or number of trials: it leaves out the noise around it.
+    Under strata it is given the observed total of the row's stratum: that total times the row's
+    rate, over the sum of the rates of the stratum's rows with an outcome.
 
     Parameters
     ----------
@@ -42,8 +46,12 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
     widest = max((term.width for term in latent.by_area), default=1)
     mean = np.empty((*batch, len(places)))
-    for part in chunks(len(places), max(1, _BUDGET // (batch[0] * batch[1] * widest))):
-        mean[..., part] = data._family.mean(_predictor(latent, posterior, places[part]))
+    step = max(1, _BUDGET // (batch[0] * batch[1] * widest))
+    for part in chunks(len(places), step):
+        eta = _predictor(latent, posterior, places[part])
+        mean[..., part] = data._family.mean(eta)
+    if data._stratum is not None:
+        _condition(mean, latent, posterior, places, step)
     if data.link == "logit" and data._size_column is not None:
         mean *= panel.numeric(data._size_column)[chosen]
 
@@ -73,12 +81,12 @@ def _predictor(latent: LatentModel, posterior: xr.Dataset, places: np.ndarray) -
 def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
     """The positions among the model's rows of those asked for."""
     if rows is None:
-        if data.observed.all():
+        if data._recorded.all():
             raise ValueError(
                 f"No usable row lacks {data.formula.outcome!r}. Choose rows with rows=: a mask "
                 "over panel.frame, positions in it, or 'all'."
             )
-        return np.flatnonzero(~data.observed)
+        return np.flatnonzero(~data._recorded)
     if isinstance(rows, str) and rows == "all":
         return np.arange(len(data.rows))
     wanted, size = np.atleast_1d(rows), len(data.panel)
@@ -103,13 +111,47 @@ def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
     return np.searchsorted(data.rows, wanted)
 
 
+def _condition(
+    rates: np.ndarray, latent: LatentModel, posterior: xr.Dataset, places: np.ndarray, step: int
+) -> None:
+    """Scale rates, in place, by the level that makes each stratum's add up to its total."""
+    data = latent.data
+    assert data._stratum is not None
+    wanted, own = np.unique(data._stratum[places], return_inverse=True)
+    members = np.flatnonzero(data._recorded & np.isin(data._stratum, wanted))
+    strata = np.searchsorted(wanted, data._stratum[members])
+    y = data.panel.counts(data.formula.outcome)[data.rows[members]]
+    totals, sums = np.bincount(strata, y, len(wanted)), np.zeros((len(wanted), rates[..., 0].size))
+    for part in chunks(len(members), step):
+        present, index = np.unique(strata[part], return_inverse=True)
+        add = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)))
+        eta = _predictor(latent, posterior, members[part])
+        sums[present] += add @ np.exp(eta).reshape(-1, len(index)).T
+    if (empty := ~np.isin(np.arange(len(wanted)), strata)).any():
+        sums[empty] = np.nan
+        warn(
+            f"The predictions for {data.panel.describe_rows(data.rows[places[empty[own]]])} are "
+            f"NaN: no row of their strata has {data.formula.outcome!r}, so the level is unknown.",
+            DataWarning,
+        )
+    for part in chunks(len(places), step):
+        rates[..., part] *= (totals[own[part]] / sums[own[part]].T).reshape(*rates.shape[:2], -1)
+
+
 def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> None:
     for surface in fit._surfaces.values():
-        basis, (low, high) = surface.crossbasis, surface.limits
-        history = data.panel.history(basis.exposure, basis.lags)[chosen]
-        if (outside := ((history < low) | (history > high)).any(axis=1)).any():
+        basis, limits = surface.crossbasis, np.empty((len(data.panel), 2))
+        for curve in curves_of(fit, surface):
+            limits[curve.rows] = curve.limits
+        history, (low, high) = (
+            data.panel.history(basis.exposure, basis.lags)[chosen],
+            limits[chosen].T,
+        )
+        if (outside := (history.min(axis=1) < low) | (history.max(axis=1) > high)).any():
+            span = f"from {low[0]:g} to {high[0]:g}"
             warn(
-                f"The model was fitted on {basis.exposure} from {low:g} to {high:g}. The "
+                f"The model was fitted on {basis.exposure} "
+                f"{span if surface.area_variable is None else 'within a range in each area'}. The "
                 f"predictions for {data.panel.describe_rows(chosen[outside])} rest on exposures "
                 "outside that range.",
                 ExtrapolationWarning,

@@ -73,7 +73,8 @@ def above(draws: xr.DataArray, threshold: float) -> xr.DataArray:
 
 
 def _context(draws: xr.DataArray) -> dict[str, object]:
-    kept = ("exposure", "term", "reference", "reference_is", "lags")
+    kept = ["exposure", "term", "reference", "reference_is", "reference_percentile", "lags"]
+    kept += ["modifier", "contrast", "perspective", "between", "scenario"]
     return {name: draws.attrs[name] for name in kept if name in draws.attrs}
 
 

@@ -1,7 +1,17 @@
 """Figures of a fit. Each function takes ``ax=``, returns the Axes, and shows nothing itself."""
 
+from envepi.plots._areas import area_curves, exceedance_map, risk_map
 from envepi.plots._curves import exceedance, exposure_response, lag_response
 from envepi.plots._maps import area_map
 from envepi.plots._surface import surface
 
-__all__ = ["area_map", "exceedance", "exposure_response", "lag_response", "surface"]
+__all__ = [
+    "area_curves",
+    "area_map",
+    "exceedance",
+    "exceedance_map",
+    "exposure_response",
+    "lag_response",
+    "risk_map",
+    "surface",
+]

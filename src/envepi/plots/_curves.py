@@ -1,16 +1,21 @@
 """Slices through a surface: along exposure, and along lags."""
 
 from numbers import Real
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from envepi.components._surface import Surface
 from envepi.effects import _exposures
+from envepi.effects._curves import Curve, curves_of
 from envepi.effects._draws import is_converged, measure_for
+from envepi.effects._reference import Reference, references_for
 from envepi.effects._risk import contrast
 from envepi.effects._summary import above, interval
 from envepi.inference import Fit
@@ -20,7 +25,9 @@ from envepi.plots import _style
 def exposure_response(
     fit: Fit,
     *,
-    reference: float | None = None,
+    reference: Reference = None,
+    reference_percentile: float | None = None,
+    area: Any = None,
     lag: int | None = None,
     at: ArrayLike | None = None,
     term: str | None = None,
@@ -34,15 +41,26 @@ def exposure_response(
 
     It is the overall effect unless ``lag`` names one lag. ``distribution`` puts a histogram of the
     fitted exposures along the bottom. To compare fits, draw each on one ``ax`` with a ``label``.
-    Other arguments are as in :func:`envepi.effects.relative_risk`.
+    ``area`` is the label of one area; by default a surface that varies is shown pooled. Other
+    arguments are as in :func:`envepi.effects.relative_risk`.
     """
-    draws, measure = _along_exposure(fit, at, reference, lag, term), measure_for(fit)
+    draws = _along_exposure(
+        fit,
+        area,
+        at,
+        lag,
+        reference=reference,
+        reference_percentile=reference_percentile,
+        term=term,
+    )
+    measure = measure_for(fit)
     band, ax = interval(draws, prob), _style.axes(ax)
+    name_curve(ax, fit, draws)
     _band(ax, draws["exposure"].to_numpy(), band, label, color)
     _style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
     _exposure_axis(ax, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
-        _histogram(ax, _exposures.seen(fit, _exposures.surface_of(fit, term)))
+        _histogram(ax, _chosen(fit, area, term)[1].exposures)
     return ax
 
 
@@ -50,7 +68,9 @@ def lag_response(
     fit: Fit,
     *,
     at: ArrayLike | None = None,
-    reference: float | None = None,
+    reference: Reference = None,
+    reference_percentile: float | None = None,
+    area: Any = None,
     percentiles: ArrayLike | None = None,
     cumulative: bool = False,
     term: str | None = None,
@@ -60,12 +80,25 @@ def lag_response(
 ) -> Axes:
     """The effect against lag, with a curve for each exposure; by default, the 99th percentile.
 
-    Arguments are as in :func:`envepi.effects.relative_risk`; ``label`` heads the legend's entries.
+    Arguments are as in :func:`exposure_response` and :func:`envepi.effects.relative_risk`;
+    ``label`` heads the legend's entries.
     """
     if at is None and percentiles is None:
         percentiles = 99
-    draws = contrast(fit, at, reference, percentiles, "all", cumulative, term)
+    draws = one_curve(
+        fit,
+        area,
+        smooth=False,
+        at=at,
+        reference=reference,
+        percentiles=percentiles,
+        reference_percentile=reference_percentile,
+        lag="all",
+        cumulative=cumulative,
+        term=term,
+    )
     measure, bands, ax = measure_for(fit), interval(draws, prob), _style.axes(ax)
+    name_curve(ax, fit, draws)
     for k, value in enumerate(draws["exposure"].to_numpy()):
         shown = f"{value:g}"
         if percentiles is not None:
@@ -85,7 +118,9 @@ def lag_response(
 def exceedance(
     fit: Fit,
     *,
-    reference: float | None = None,
+    reference: Reference = None,
+    reference_percentile: float | None = None,
+    area: Any = None,
     threshold: float | None = None,
     lag: int | None = None,
     at: ArrayLike | None = None,
@@ -99,12 +134,22 @@ def exceedance(
     Against no effect the curve breaks at the reference, where the effect is null by definition.
     Other arguments are as in :func:`exposure_response`.
     """
-    draws, measure = _along_exposure(fit, at, reference, lag, term), measure_for(fit)
+    draws = _along_exposure(
+        fit,
+        area,
+        at,
+        lag,
+        reference=reference,
+        reference_percentile=reference_percentile,
+        term=term,
+    )
+    measure = measure_for(fit)
     threshold = measure.null if threshold is None else _exposures.numbers(threshold, "threshold")[0]
     probability, x = above(draws, threshold), draws["exposure"]
-    if threshold == measure.null:
+    if threshold == measure.null and not isinstance(draws.attrs["reference"], str):
         probability = probability.where(x != draws.attrs["reference"])
     ax = _style.axes(ax)
+    name_curve(ax, fit, draws)
     _line(ax, x.to_numpy(), probability, label, color or _style.next_color(ax))
     ax.axhline(0.95, color=_style.GREY, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
@@ -119,22 +164,45 @@ def lag_label(fit: Fit) -> str:
     return f"Lag ({unit}s)" if count == "1" and unit else f"Lag (steps of {count} {unit})".strip()
 
 
-def fine_grid(fit: Fit, reference: float | None, term: str | None) -> np.ndarray:
-    """Exposures for a smooth curve that passes through the reference."""
+def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.DataArray:
+    """Draws for one area, or pooled; if ``smooth``, on a fine grid through the reference."""
+    if pd.api.types.is_list_like(area):
+        raise ValueError(f"area must be one label, not {area!r}. For several, use area_curves.")
+    if smooth and options.get("at") is None:
+        surface, curve = _chosen(fit, area, options["term"])
+        if curve.basis.kind != "integer":
+            given = options["reference"], options["reference_percentile"]
+            centre = references_for(surface, [curve], *given).values[0]
+            through = [] if centre.ndim else [np.clip(centre, *curve.limits)]
+            options["at"] = np.union1d(np.linspace(*curve.limits, 200), through)
+    draws = contrast(fit, areas=area, pooled=area is None, **options)
+    if area is not None:
+        draws = draws.isel(area=0)
+    return draws.swap_dims(percentile="exposure") if "percentile" in draws.dims else draws
+
+
+def _chosen(fit: Fit, area: Any, term: str | None) -> tuple[Surface, Curve]:
     surface = _exposures.surface_of(fit, term)
-    if surface.crossbasis.exposure_basis.kind == "integer":
-        return _exposures.grid(surface)
-    value = np.clip(_exposures.reference_for(surface, reference)[0], *surface.limits)
-    return np.union1d(np.linspace(*surface.limits, 200), [value])
+    return surface, curves_of(fit, surface, area, pooled=area is None)[0]
+
+
+def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
+    """Title the axes with the curve's area, or as pooled, unless they hold others' curves too."""
+    title = "All areas, pooled" if fit._surfaces[draws.attrs["term"]].area_variable else ""
+    title = _style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
+    if not ax.has_data():
+        ax.set_title(ax.get_title() or title)
+    elif ax.get_title() != title and ax.get_title().startswith(("Area ", "All areas, pooled")):
+        ax.set_title("")
 
 
 def _along_exposure(
-    fit: Fit, at: ArrayLike | None, reference: float | None, lag: int | None, term: str | None
+    fit: Fit, area: Any, at: ArrayLike | None, lag: int | None, **options: Any
 ) -> xr.DataArray:
     if not isinstance(lag, Real | None):
         raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
-    at = fine_grid(fit, reference, term) if at is None else np.sort(_exposures.numbers(at, "at"))
-    draws = contrast(fit, at, reference, lag=lag, term=term)
+    at = None if at is None else np.sort(_exposures.numbers(at, "at"))
+    draws = one_curve(fit, area, at=at, lag=lag, **options)
     return draws if lag is None else draws.isel(lag=0)
 
 
@@ -172,7 +240,10 @@ def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
     ax.set_xlabel(_style.text(draws.attrs["exposure"]))
     ax.margins(x=0)
     ax.xaxis.set_major_locator(_style.round_ticks())
-    if note not in [text.get_text() for text in ax.texts]:
+    if isinstance(reference, str):
+        # It differs from draw to draw, so it has no place on the axis.
+        ax.set_xlabel(f"{ax.get_xlabel()} (reference: {reference})")
+    elif note not in [text.get_text() for text in ax.texts]:
         ax.axvline(reference, color=_style.GREY, linewidth=0.8, linestyle="--", zorder=1)
         ax.annotate(
             note,

@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize
 
 from envepi.data import Geography, Panel
 from envepi.data._labels import match, quoted
-from envepi.effects import area_effect
+from envepi.effects import _exposures, area_effect
 from envepi.effects._draws import Measure, is_converged, measure_of, vouch
 from envepi.inference import Fit
 from envepi.plots import _style
@@ -25,6 +25,7 @@ def area_map(
     name: str = "spatial",
     label: str | None = None,
     cmap: str | None = None,
+    limits: tuple[float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A map of a fit's area effects, or of any values by area.
@@ -42,6 +43,8 @@ def area_map(
         effect called ``name``.
     label
         The colour bar's label.
+    limits
+        Values that the colour scale spans in place of those mapped, so that maps can share one.
     """
     shapes = _shapes(where)
     if values is not None:
@@ -56,16 +59,22 @@ def area_map(
         raise ValueError("A panel or geography has no effects of its own: give values to map.")
     numbers = _matched(series, shapes.index)
 
+    span = numbers if limits is None else _limits(limits, measure)
     if measure is not None:
-        norm, colors = _style.centred(numbers, measure), _style.DIVERGING
+        norm, colors = _style.centred(span, measure), _style.DIVERGING
     elif values.attrs.get("measure") == "exceedance" and _are_probabilities(numbers):
-        norm, colors = Normalize(0, 1), _style.DIVERGING
+        norm, colors = Normalize(*((0, 1) if limits is None else span)), _style.DIVERGING
     else:
-        norm, colors = Normalize(np.nanmin(numbers), np.nanmax(numbers)), "viridis"
+        norm, colors = Normalize(np.nanmin(span), np.nanmax(span)), "viridis"
     scale, known = ScalarMappable(norm, cmap or colors), ~np.isnan(numbers)
 
     ax = _style.axes(ax)
-    bar = ax.figure.colorbar(scale, ax=ax, shrink=0.75, label=_style.text(label or title))
+    scaled = np.asarray(norm(numbers[known]))
+    beyond = int(scaled.min() < -1e-9) + 2 * int(scaled.max() > 1 + 1e-9)
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = ax.figure.colorbar(
+        scale, ax=ax, shrink=0.75, extend=extend, label=_style.text(label or title)
+    )
     if measure is not None and measure.ratio:
         _style.plain_ratios(bar.ax.yaxis)
     edges = {"edgecolor": "0.45", "linewidth": min(0.5, 4 / np.sqrt(len(shapes)))}
@@ -75,6 +84,13 @@ def area_map(
     ax.set_axis_off()
     _style.stamp(ax, converged)
     return ax
+
+
+def _limits(limits: tuple[float, float], measure: Measure | None) -> np.ndarray:
+    pair = _exposures.numbers(limits, "limits")
+    if len(pair) != 2 or pair[0] >= pair[1] or (measure and measure.ratio and pair[0] <= 0):
+        raise ValueError(f"limits must be a pair (low, high), positive for ratios, not {limits!r}.")
+    return pair
 
 
 def _shapes(where: Any) -> gpd.GeoSeries:

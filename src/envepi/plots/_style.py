@@ -82,9 +82,13 @@ def centred(values: np.ndarray, measure: Measure) -> Normalize:
 
 
 def reference_text(draws: xr.DataArray) -> str:
-    """The reference's value, marked if it is the default."""
-    value = draws.attrs["reference"]
-    return f"{value:.4g} (median)" if draws.attrs["reference_is"] == "median" else f"{value:g}"
+    """The reference's value, marked if it is the default or a percentile; or its description."""
+    value, origin = draws.attrs["reference"], draws.attrs["reference_is"]
+    if isinstance(value, str):
+        return value
+    if origin == "percentile":
+        origin = f"percentile {draws.attrs['reference_percentile']:g}"
+    return f"{value:g}" if origin == "given" else f"{value:.4g} ({origin})"
 
 
 def stamp(ax: Axes, converged: bool) -> None:

@@ -7,16 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from envepi.effects._draws import is_converged, measure_for
-from envepi.effects._risk import contrast
+from envepi.effects._reference import Reference
 from envepi.inference import Fit
 from envepi.plots import _style
-from envepi.plots._curves import fine_grid, lag_label
+from envepi.plots._curves import lag_label, name_curve, one_curve
 
 
 def surface(
     fit: Fit,
     *,
-    reference: float | None = None,
+    reference: Reference = None,
+    reference_percentile: float | None = None,
+    area: Any = None,
     term: str | None = None,
     kind: str = "contour",
     ax: Axes | None = None,
@@ -24,13 +26,21 @@ def surface(
     """The posterior median effect over exposure and lag.
 
     ``kind`` is ``"contour"``, for filled contours on a scale centred on no effect, or ``"3d"``,
-    for which any ``ax`` must have ``projection="3d"``.
+    for which any ``ax`` must have ``projection="3d"``. A surface that varies is shown pooled,
+    unless ``area`` is the label of one area.
     """
     if kind not in ("contour", "3d"):
         raise ValueError(f"kind must be 'contour' or '3d', not {kind!r}.")
     if ax is not None and (ax.name == "3d") != (kind == "3d"):
         raise ValueError("kind='3d' goes with axes made with projection='3d', and only with them.")
-    draws = contrast(fit, fine_grid(fit, reference, term), reference, lag="all", term=term)
+    draws = one_curve(
+        fit,
+        area,
+        reference=reference,
+        reference_percentile=reference_percentile,
+        lag="all",
+        term=term,
+    )
     if draws.sizes["lag"] < 2:
         raise ValueError("This cross-basis has one lag, so no surface: use exposure_response.")
     measure, median = measure_for(fit), draws.median(("chain", "draw")).to_numpy().T
@@ -39,6 +49,7 @@ def surface(
     norm = _style.centred(median, measure)
 
     target: Any = _style.axes(ax, projection="3d" if kind == "3d" else None)
+    name_curve(target, fit, draws)
     if kind == "3d":
         # 3-D axes have no log scale, so the heights are logs and the ticks are labelled as ratios.
         heights = np.log(median) if measure.ratio else median
@@ -60,7 +71,8 @@ def surface(
         bar.set_ticks(levels[np.flatnonzero(levels == measure.null)[0] % 2 :: 2])
         bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
         bar.minorticks_off()
-        target.axvline(draws.attrs["reference"], color=_style.GREY, linewidth=0.8, linestyle="--")
+        if not isinstance(centre := draws.attrs["reference"], str):
+            target.axvline(centre, color=_style.GREY, linewidth=0.8, linestyle="--")
     target.set(xlabel=_style.text(draws.attrs["exposure"]), ylabel=lag_label(fit))
     target.xaxis.set_major_locator(_style.round_ticks(6 if kind == "3d" else 10))
     target.yaxis.set_major_locator(MaxNLocator(integer=True))

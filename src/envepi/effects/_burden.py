@@ -1,0 +1,243 @@
+"""Attributable fractions and numbers (Gasparrini and Leone 2014)."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from math import prod
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from envepi.components import Observations
+from envepi.components._designs import chunks
+from envepi.components._surface import Surface
+from envepi.effects import _exposures, _rows
+from envepi.effects._curves import Curve, curves_of, sample_coords, warn_if_outside
+from envepi.effects._days import Days, days_of
+from envepi.effects._draws import verdict
+from envepi.effects._reference import Reference, References, for_each, is_by_area, references_for
+from envepi.inference import Fit
+
+# Numbers in a work array, few enough to stay in the cache; and in the largest result.
+_BUDGET, _LARGEST = 2**18, 2**27
+_OPEN = (np.asarray(-np.inf), np.asarray(np.inf))
+
+type Range = tuple[np.ndarray, np.ndarray]
+
+
+def attributable(
+    fit: Fit,
+    *,
+    reference: Reference = None,
+    reference_percentile: float | None = None,
+    perspective: str = "backward",
+    kind: str = "fraction",
+    between: str | tuple[Any, Any] | None = None,
+    by: Any = None,
+    exposure: Any = None,
+    scale_up: bool = True,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the share, or the number, of events due to exposure other than the reference.
+
+    With ``s`` the log relative risk at an exposure and lag, row ``t`` contributes::
+
+        backward:  y[t] × (1 − exp(−Σ_l s(x[t − l], l)))
+        forward:   mean_l(y[t + l]) × (1 − exp(−Σ_l s(x[t], l)))
+
+    Rows are added up within each draw, each with its own area's surface. The fraction divides by
+    the events of the rows that can be used: those with all the exposures and outcomes above.
+
+    Parameters
+    ----------
+    reference, reference_percentile
+        One is needed; see :func:`relative_risk`. A percentile or ``"minimum"`` is each area's own
+        if the surface varies, and otherwise that of all areas together.
+    perspective, kind
+        ``"backward"`` or ``"forward"``; ``"fraction"`` or ``"number"``.
+    between
+        Count only exposures in a range: ``"heat"`` (above the reference), ``"cold"``, or a pair
+        (low, high), ends included. An end is None, a number, values by area or draws.
+    by
+        A dimension for each of these: ``"area"``, columns, calendar variables such as ``"year"``,
+        or arrays over ``panel.frame``. A group without events has no fraction: NaN.
+    exposure
+        The burden under other exposures: a column, an array over ``panel.frame``, or a number to
+        add to those observed. Each row's events are first multiplied by its relative risk under
+        the new exposures against the observed ones.
+    scale_up
+        Whether numbers include the events of rows that cannot be used, such as the first days of
+        a series, at the overall fraction. The total is then that fraction of all events. A model
+        with ``subset=`` covers only its own rows, and is never scaled up.
+    """
+    surface, data = _exposures.surface_of(fit, term), fit.observations
+    _check(data, perspective, kind, reference is None and reference_percentile is None)
+    basis, days = surface.crossbasis, days_of(data, surface, perspective, exposure)
+    spare = days.spare * (scale_up and kind == "number")
+    covered = days.usable | (spare > 0)
+    cells, axes = _rows.groups(data.panel, by, covered)
+    coords: dict[str, Any] = sample_coords(fit) | axes
+    shape = [len(labels) for labels in coords.values()]
+    size = prod(shape[2:])
+    if prod(shape) > _LARGEST:
+        raise ValueError(
+            f"Every draw for {size:,} groups would take {8e-9 * prod(shape):.1f} GB. Give a "
+            "coarser by=."
+        )
+
+    curves, references = _curves(fit, surface, days, reference, reference_percentile, between)
+    ranges = _ranges(curves, references.values, between)
+    warn_if_outside(surface, curves, [days.read(c.rows) for c in curves], references.values)
+    risks = (
+        _Risk.of(curve, days.lag_weights, centre, limits)
+        for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
+    )
+    burden, totals = _add_up(days, risks, cells, (size, prod(shape[:2])))
+    used = float(days.events.sum())
+    if kind == "fraction":
+        burden /= np.where(totals > 0, totals, np.nan)
+    else:
+        burden += np.outer(np.bincount(cells, spare, size), burden.sum(axis=0) / used)
+        burden[np.bincount(cells[covered], minlength=size) == 0] = np.nan
+    attrs = {
+        "exposure": basis.exposure,
+        "term": basis.name,
+        **references.attrs,
+        "perspective": perspective,
+        "between": _describe(between),
+        "scenario": days.scenario,
+        "events_used": used,
+        "events_scaled_up": float(spare.sum()),
+        **verdict(fit._vouch()),
+    }
+    return xr.DataArray(
+        burden.T.reshape(shape), coords, list(coords), f"attributable_{kind}", attrs
+    )
+
+
+def _check(data: Observations, perspective: str, kind: str, no_reference: bool) -> None:
+    if data.link != "log":
+        raise ValueError(
+            f"Attributable risk needs relative risks, and so the log link, but a {data.family} "
+            f"model has the {data.link} link."
+        )
+    if perspective not in ("backward", "forward"):
+        raise ValueError(f"perspective must be 'backward' or 'forward', not {perspective!r}.")
+    if kind not in ("fraction", "number"):
+        raise ValueError(f"kind must be 'fraction' or 'number', not {kind!r}.")
+    if no_reference:
+        raise TypeError(
+            "A burden is measured against an exposure of your choice. Give reference= (a value "
+            "or 'minimum') or reference_percentile=."
+        )
+
+
+def _curves(
+    fit: Fit,
+    surface: Surface,
+    days: Days,
+    reference: Reference,
+    percentile: float | None,
+    between: Any,
+) -> tuple[list[Curve], References]:
+    """The curves of the areas that have usable rows, or one for all if nothing differs by area."""
+    panel, ends = fit.observations.panel, between if isinstance(between, tuple | list) else ()
+    varies = surface.area_variable is not None
+    together = curves = curves_of(fit, surface, pooled=True)
+    if varies or any(map(is_by_area, (reference, *ends))):
+        curves = curves_of(fit, surface, panel.areas[np.unique(panel.area_index[days.usable])])
+    if not varies:
+        # A common surface is informed by every area's exposures.
+        curves = [replace(curve, limits=surface.limits) for curve in curves]
+    if varies or is_by_area(reference):
+        return curves, references_for(surface, curves, reference, percentile)
+    shared = references_for(surface, together, reference, percentile)
+    return curves, replace(shared, values=shared.values * len(curves))
+
+
+def _ranges(curves: list[Curve], references: list[np.ndarray], between: Any) -> list[Range]:
+    """For each curve, the least and the greatest exposure that counts."""
+    if between is None:
+        return [_OPEN] * len(curves)
+    if isinstance(between, str) and between in ("heat", "cold"):
+        return [(x, _OPEN[1]) if between == "heat" else (_OPEN[0], x) for x in references]
+    if not isinstance(between, tuple | list) or len(between) != 2:
+        raise ValueError(f"between must be 'heat', 'cold' or a pair (low, high), not {between!r}.")
+    lows, highs = (
+        [limit] * len(curves)
+        if end is None or (isinstance(end, Real) and end == limit)
+        else for_each(curves, end, "Each end of between")
+        for end, limit in zip(between, _OPEN, strict=True)
+    )
+    ranges = list(zip(lows, highs, strict=True))
+    if all((low > high).all() for low, high in ranges):
+        raise ValueError(f"between must have its lower end first, not {_describe(between)}.")
+    return ranges
+
+
+def _describe(between: Any) -> str:
+    if between is None or isinstance(between, str):
+        return between or "all"
+    return " to ".join(
+        "open" if end is None else f"{end:g}" if isinstance(end, Real) else "given values"
+        for end in between
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Risk:
+    """A curve against its reference, with the range of exposures that count.
+
+    ``slopes`` are lags × exposure columns × draws. A last column takes away the reference.
+    """
+
+    curve: Curve
+    slopes: np.ndarray
+    limits: Range
+
+    @classmethod
+    def of(
+        cls, curve: Curve, lag_weights: np.ndarray, reference: np.ndarray, limits: Range
+    ) -> Self:
+        by_lag = curve.coefficients @ lag_weights.T
+        slopes = np.concatenate([by_lag, -curve.columns(reference[..., None]) @ by_lag], axis=2)
+        return cls(curve, slopes.reshape(-1, *slopes.shape[2:]).T.copy(), limits)
+
+    def log(self, x: np.ndarray, limits: Range = _OPEN) -> np.ndarray:
+        """Rows × draws of the log relative risk of exposures, rows × lags, within the limits."""
+        columns = np.concatenate([self.curve.columns(x), np.ones((*x.shape, 1))], axis=2)
+        low, high = (np.ravel(end) for end in limits)
+        if low.size == high.size == 1:
+            columns *= ((x >= low) & (x <= high))[..., None]
+            return columns.reshape(len(x), -1) @ self.slopes.reshape(-1, self.slopes.shape[2])
+        total = np.zeros((len(x), self.slopes.shape[2]))
+        for lag, slopes in enumerate(self.slopes):
+            piece = columns[:, lag] @ slopes
+            piece *= (x[:, [lag]] >= low) & (x[:, [lag]] <= high)
+            total += piece
+        return total
+
+
+def _add_up(
+    days: Days, risks: Iterable[_Risk], cells: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The attributable events and all events, as groups × draws."""
+    burden, changed = np.zeros(shape), days.exposure is not days.observed
+    totals = np.zeros(shape) if changed else np.bincount(cells, days.events, shape[0])[:, None]
+    for risk in risks:
+        # Rows without events add nothing, and in small areas they are most rows.
+        rows = risk.curve.rows.start + np.flatnonzero(days.events[risk.curve.rows])
+        for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):
+            part = rows[chunk]
+            present, places = np.unique(cells[part], return_inverse=True)
+            add = sparse.csc_array((days.events[part], places, np.arange(len(part) + 1)))
+            x = days.exposure[days.sources[part]]
+            share = 1 - np.exp(-risk.log(x, risk.limits))
+            if changed:
+                growth = np.exp(risk.log(x) - risk.log(days.observed[days.sources[part]]))
+                totals[present] += add @ growth
+                share *= growth
+            burden[present] += add @ share
+    return burden, totals

@@ -1,0 +1,71 @@
+"""The rows that a burden is counted on, seen backward from the events or forward from exposure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from envepi.components import Observations
+from envepi.components._surface import Surface
+from envepi.effects._rows import new_exposure
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """For each row of the panel, the ``events`` at stake and the rows whose exposure acts on them.
+
+    Those are ``sources``, with a column for each row of ``lag_weights``; ``needed`` marks all that
+    a ``usable`` row has. ``spare`` holds the events that no usable row accounts for. ``exposure``
+    is ``observed`` itself unless there is a scenario.
+    """
+
+    usable: np.ndarray
+    events: np.ndarray
+    spare: np.ndarray
+    sources: np.ndarray
+    needed: np.ndarray
+    lag_weights: np.ndarray
+    observed: np.ndarray
+    exposure: np.ndarray
+    scenario: str
+
+    def read(self, rows: slice) -> np.ndarray:
+        """The exposures in these rows at which the surface is read."""
+        return np.append(*(x[rows][self.needed[rows]] for x in (self.observed, self.exposure)))
+
+
+def days_of(data: Observations, surface: Surface, perspective: str, exposure: Any) -> Days:
+    panel, basis, outcome = data.panel, surface.crossbasis, data.formula.outcome
+    y, observed = panel.counts(outcome), panel.numeric(basis.exposure)
+    if perspective == "backward":
+        sources, events, weights = panel.lag_index(basis.lags), y, basis.lag_matrix
+    else:
+        sources, events = np.arange(len(y))[:, None], panel.history(y, -basis.lags).mean(axis=1)
+        weights = basis.lag_matrix.sum(axis=0, keepdims=True)
+    usable = ~np.isnan(events) & ~np.isnan(np.append(observed, np.nan))[sources].any(axis=1)
+    if restricted := "are outside the subset" in data.dropped:
+        usable &= np.isin(np.arange(len(y)), data.rows)
+    events = np.where(usable, events, 0.0)
+    if not events.any():
+        raise ValueError(
+            f"No {outcome} can be attributed {perspective}: no row with any is followed by an "
+            f"outcome at each of lags {basis.lags[0]} to {basis.lags[-1]}. Look backward instead."
+        )
+
+    # Looking forward, usable rows take a part of the events in others, so what is left is shared.
+    left = ~usable & ~np.isnan(y) & (not restricted)
+    spare = np.where(left, y if y[left].any() else 1.0, 0.0)
+    if left.any():
+        spare *= max(np.nansum(y) - events.sum(), 0.0) / spare.sum()
+
+    needed = np.zeros(len(y), dtype=bool)
+    needed[sources[usable]] = True
+    x, text = (
+        (observed, "observed") if exposure is None else new_exposure(panel, observed, exposure)
+    )
+    if (blank := needed & np.isnan(x)).any():
+        raise ValueError(
+            f"The new exposure is missing for {panel.describe_rows(blank)}. It needs a value "
+            f"wherever {basis.exposure!r} has one."
+        )
+    return Days(usable, events, spare, sources, needed, weights, observed, x, text)

@@ -1,0 +1,91 @@
+"""The exposure at which the overall risk is least."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from envepi.components._designs import chunks
+from envepi.components._surface import Surface
+from envepi.effects import _exposures
+from envepi.effects._curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
+from envepi.effects._draws import verdict
+from envepi.inference import Fit
+
+USUAL_PERCENTILES = (1.0, 99.0)
+# The search takes this many steps over the range, then divides those beside the best one.
+_STEPS, _DIVISIONS = 200, 20
+
+
+def minimum_risk(
+    fit: Fit,
+    *,
+    percentiles: tuple[float, float] | None = None,
+    between: tuple[float, float] | None = None,
+    areas: Any = None,
+    pooled: bool | None = None,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the exposure with the least overall risk, such as the minimum-mortality temperature.
+
+    The dimensions are chain, draw and, as in :func:`relative_risk`, area. The result can be the
+    ``reference`` of any effect of the same fit. The coordinate ``at_limit`` is the share of draws
+    at an end of the search, where the curve has no minimum within it. Of equal risks, as below a
+    threshold, the lowest exposure is taken.
+
+    Parameters
+    ----------
+    percentiles
+        The ends of the search, as percentiles of the fitted exposures (per area, its own). By
+        default 1 and 99.
+    between
+        In place of ``percentiles``: the ends as exposures.
+    """
+    surface = _exposures.surface_of(fit, term)
+    curves = curves_of(fit, surface, areas, pooled)
+    if between is None:
+        ranks = _exposures.ranks(USUAL_PERCENTILES if percentiles is None else percentiles)
+        ends = [curve.percentile(_ordered(ranks, "percentiles")) for curve in curves]
+    elif percentiles is None:
+        ends = [_ordered(_exposures.numbers(between, "between"), "between")] * len(curves)
+    else:
+        raise ValueError("Give between= or percentiles=, not both.")
+    warn_if_outside(surface, curves, ends, [np.empty(0)] * len(curves))
+
+    values = np.stack([least(surface, *pair) for pair in zip(curves, ends, strict=True)], axis=-1)
+    low, high = np.transpose(ends)
+    coords = sample_coords(fit) | {
+        "search_from": ("area", low),
+        "search_to": ("area", high),
+        "at_limit": ("area", ((values <= low) | (values >= high)).mean(axis=(0, 1))),
+    }
+    basis = surface.crossbasis
+    attrs = {"exposure": basis.exposure, "term": basis.name, **verdict(fit._vouch())}
+    draws = xr.DataArray(values, coords, ("chain", "draw", "area"), "minimum_risk", attrs)
+    labels = area_labels(curves)
+    return draws.isel(area=0) if labels is None else draws.assign_coords(area=labels)
+
+
+def _ordered(pair: np.ndarray, name: str) -> np.ndarray:
+    if len(pair) != 2 or pair[0] >= pair[1]:
+        raise ValueError(f"{name} must be a pair (low, high), not {pair.tolist()}.")
+    return pair
+
+
+def least(surface: Surface, curve: Curve, ends: np.ndarray) -> np.ndarray:
+    """Chain × draw of the exposure between ``ends`` at which a curve is lowest."""
+    overall = curve.coefficients @ surface.crossbasis.lag_matrix.sum(axis=0)
+    if curve.basis.kind == "integer":
+        x, stride = _exposures.grid(curve.basis, (ends[0], ends[1])), 1
+        if not x.size:
+            raise ValueError(f"The exposure has no level from {ends[0]:g} to {ends[1]:g}.")
+    else:
+        x, stride = np.linspace(ends[0], ends[1], _STEPS * _DIVISIONS + 1), _DIVISIONS
+    columns, flat = curve.columns(x), overall.reshape(-1, overall.shape[-1])
+    found = np.empty(len(flat))
+    for part in chunks(len(flat), 1024):
+        best = stride * (flat[part] @ columns[::stride].T).argmin(axis=1)
+        near = (best[:, None] + np.arange(-stride, stride + 1)).clip(0, len(x) - 1)
+        heights = np.einsum("dkc,dc->dk", columns.take(near, axis=0), flat[part])
+        found[part] = x[near[np.arange(len(near)), heights.argmin(axis=1)]]
+    return found.reshape(overall.shape[:-1])

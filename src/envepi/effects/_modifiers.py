@@ -1,0 +1,129 @@
+"""How a property of the areas, such as deprivation, changes the curve."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from envepi._messages import ExtrapolationWarning, first_few, warn
+from envepi.components._surface import Modifier
+from envepi.components._varying import _weights
+from envepi.data._labels import quoted
+from envepi.effects._draws import COMPARISONS, measure_for
+from envepi.effects._exposures import Lags, numbers
+from envepi.effects._reading import Reading, reading
+from envepi.effects._reference import Reference
+from envepi.inference import Fit
+
+
+def modifier_contrast(
+    fit: Fit,
+    modifier: str,
+    *,
+    levels: Sequence[Any] | None = None,
+    at: ArrayLike | None = None,
+    reference: Reference = None,
+    percentiles: ArrayLike | None = None,
+    reference_percentile: float | None = None,
+    lag: Lags = None,
+    cumulative: bool = False,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the relative risk at one level of a modifier, divided by that at another.
+
+    ``levels`` is a pair, the baseline first: ``("low", "high")`` gives high over low. By default
+    it is a factor's two levels, or a number's lower and upper quartile over the areas; the
+    attribute ``contrast`` says which. For a logit link it is a ratio of odds ratios, and for the
+    identity link a difference. Other arguments are as in
+    :func:`relative_risk` with ``pooled=True``.
+    """
+    asked, described, chosen = _settle(**locals())
+    if len(chosen) != 2:
+        raise ValueError(
+            f"A contrast is between two levels of {modifier!r}, not {quoted(chosen)}. Give "
+            "levels=(baseline, other)."
+        )
+    change = _change(asked, described, np.diff(_codes(described, chosen), axis=0))
+    other, baseline = (f"{x:g}" if described.levels is None else x for x in chosen[::-1])
+    return asked.draws(
+        COMPARISONS[fit.observations.link],
+        change.assign_coords(level=[0]),
+        modifier=modifier,
+        contrast=f"{other} vs {baseline}",
+    ).isel(level=0, drop=True)
+
+
+def modifier_curves(
+    fit: Fit,
+    modifier: str,
+    *,
+    levels: Sequence[Any] | None = None,
+    at: ArrayLike | None = None,
+    reference: Reference = None,
+    percentiles: ArrayLike | None = None,
+    reference_percentile: float | None = None,
+    lag: Lags = None,
+    cumulative: bool = False,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the pooled effect as it would be if every area had each of a modifier's ``levels``.
+
+    The dimensions are chain, draw, level and exposure. By default the levels are all of a
+    factor's, or a number's lower and upper quartile over the areas. Other arguments are as in
+    :func:`relative_risk` with ``pooled=True``: all levels share the pooled curve's reference.
+    """
+    asked, described, chosen = _settle(**locals())
+    known = [value is not None for value in described.values]
+    codes = _codes(described, [value for value in described.values if value is not None])
+    average = np.average(codes, axis=0, weights=_weights(fit.observations)[known])
+    change = _change(asked, described, _codes(described, chosen) - average)
+    coefficients = change.assign_coords(level=chosen) + asked.curves[0].coefficients
+    return asked.draws(measure_for(fit), coefficients, modifier=modifier)
+
+
+def _settle(
+    fit: Fit, modifier: str, levels: Any, **options: Any
+) -> tuple[Reading, Modifier, list[Any]]:
+    asked = reading(fit, pooled=True, **options)
+    if modifier not in (modifiers := asked.surface.modifiers):
+        advice = f"It has {quoted(list(modifiers))}." if modifiers else "Build it with modifiers=."
+        raise ValueError(f"The surface has no modifier {modifier!r}. {advice}")
+    described = modifiers[modifier]
+    if described.levels is not None:
+        chosen = described.levels if levels is None else levels
+        chosen = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+        if not chosen or any(level not in described.levels for level in chosen):
+            raise ValueError(
+                f"The levels of {modifier!r} are {quoted(list(described.levels))}, not {levels!r}."
+            )
+    else:
+        values = np.array([value for value in described.values if value is not None], float)
+        chosen = numbers(np.percentile(values, [25, 75]) if levels is None else levels, "levels")
+        chosen = chosen.tolist()
+        if outside := [f"{x:g}" for x in chosen if not values.min() <= x <= values.max()]:
+            warn(
+                f"The areas' {modifier} runs from {values.min():g} to {values.max():g}. The result "
+                f"at {first_few(outside)} is extrapolated.",
+                ExtrapolationWarning,
+            )
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"The levels {quoted(chosen)} of {modifier!r} repeat. Give other levels=.")
+    return asked, described, chosen
+
+
+def _codes(described: Modifier, levels: list[Any]) -> np.ndarray:
+    """Levels × the modifier's columns, not centred."""
+    if described.levels is None:
+        return np.array(levels, float)[:, None]
+    return np.array([[level == other for other in described.levels[1:]] for level in levels], float)
+
+
+def _change(asked: Reading, described: Modifier, codes: np.ndarray) -> xr.DataArray:
+    """What each row of codes adds to the surface's coefficients."""
+    slopes = asked.fit.idata["posterior"][described.variable].to_numpy()
+    flat = np.moveaxis(codes @ slopes @ described.shapes.T, 2, 0)
+    shaped = flat.reshape(len(codes), *asked.curves[0].coefficients.shape)
+    return xr.DataArray(shaped, dims=("level", "chain", "draw", "exposure_column", "lag_column"))
