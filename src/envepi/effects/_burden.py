@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from envepi.components import Observations
 from envepi.components._designs import chunks
@@ -94,7 +95,9 @@ def attributable(
         _Risk.of(curve, days.lag_weights, centre, limits)
         for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
     )
-    burden, totals = _add_up(days, risks, cells, (size, prod(shape[:2])))
+    # The products are many and small: threads would spend their time waiting for each other.
+    with threadpool_limits(1, "blas"):
+        burden, totals = _add_up(days, risks, cells, (size, prod(shape[:2])))
     used = float(days.events.sum())
     if kind == "fraction":
         burden /= np.where(totals > 0, totals, np.nan)

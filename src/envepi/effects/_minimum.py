@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from envepi.components._designs import chunks
 from envepi.components._surface import Surface
@@ -52,7 +53,7 @@ def minimum_risk(
         raise ValueError("Give between= or percentiles=, not both.")
     warn_if_outside(surface, curves, ends, [np.empty(0)] * len(curves))
 
-    values = np.stack([least(surface, *pair) for pair in zip(curves, ends, strict=True)], axis=-1)
+    values = np.stack(minima(surface, curves, ends), axis=-1)
     low, high = np.transpose(ends)
     coords = sample_coords(fit) | {
         "search_from": ("area", low),
@@ -72,8 +73,13 @@ def _ordered(pair: np.ndarray, name: str) -> np.ndarray:
     return pair
 
 
-def least(surface: Surface, curve: Curve, ends: np.ndarray) -> np.ndarray:
-    """Chain × draw of the exposure between ``ends`` at which a curve is lowest."""
+def minima(surface: Surface, curves: list[Curve], ends: list[np.ndarray]) -> list[np.ndarray]:
+    """For each curve, chain × draw of the exposure between its ends at which it is lowest."""
+    with threadpool_limits(1, "blas"):
+        return [_least(surface, *pair) for pair in zip(curves, ends, strict=True)]
+
+
+def _least(surface: Surface, curve: Curve, ends: np.ndarray) -> np.ndarray:
     overall = curve.coefficients @ surface.crossbasis.lag_matrix.sum(axis=0)
     if curve.basis.kind == "integer":
         x, stride = _exposures.grid(curve.basis, (ends[0], ends[1])), 1

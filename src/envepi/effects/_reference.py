@@ -13,7 +13,7 @@ from envepi.data._labels import match, quoted, tidy
 from envepi.effects import _exposures
 from envepi.effects._curves import Curve, area_labels
 from envepi.effects._draws import vouch
-from envepi.effects._minimum import USUAL_PERCENTILES, least
+from envepi.effects._minimum import USUAL_PERCENTILES, minima
 
 type Reference = float | str | Mapping[Any, float] | pd.Series | xr.DataArray | None
 
@@ -50,7 +50,7 @@ def references_for(
         values, origin, text = [np.asarray(_median(surface))] * len(curves), "median", ""
     elif isinstance(reference, str) and reference == "minimum":
         ranks = np.array(USUAL_PERCENTILES)
-        values = [least(surface, curve, curve.percentile(ranks)) for curve in curves]
+        values = minima(surface, curves, [curve.percentile(ranks) for curve in curves])
         origin, text = "minimum", "minimum risk"
     else:
         if isinstance(reference, str):

@@ -162,6 +162,9 @@ def area_curves(
             ax.set_title(_style.text(title))
     for ax in grid.flat:
         ax.set_ylim(limits or _narrowest(bands, measure_for(fit).ratio))
+        if ax.get_legend() is not None:
+            # The reference's note is left of the middle.
+            ax.legend(frameon=False, loc="upper right", fontsize="small")
     for ax in grid[:, 1:].flat:
         ax.set_ylabel("")
     return grid[0] if overlay else grid
