@@ -43,8 +43,8 @@ def dense(limit):
     panel = datasets.london()
     rows, covariates, cross, heat = common.london_design(panel)
     y, cells = panel.counts("deaths")[rows], heat.exposure_basis(panel.numeric("tmean"))
-    base = np.kron(np.cov(cells.T, ddof=0), len(heat.lags) * heat.lag_matrix.T @ heat.lag_matrix)
-    base += 1e-4 * np.diag(base.diagonal() + 1e-6)
+    axes = np.cov(cells.T, ddof=0), len(heat.lags) * heat.lag_matrix.T @ heat.lag_matrix
+    base = np.kron(*(axis + 1e-4 * axis.diagonal().mean() * np.eye(len(axis)) for axis in axes))
     adjacency = panel.geography.adjacency.toarray()
     eigenvalues = np.linalg.eigvalsh(np.diag(adjacency.sum(axis=1)) - adjacency).clip(0)
     one, other = np.nonzero(np.triu(adjacency))

@@ -21,7 +21,7 @@ def test_pymc_works_on_a_built_model_unaided():
     model = models.lps_dlnm(support.panel(), crossbasis=SMOOTH, **options)
     with model:
         prior = pm.sample_prior_predictive(20, random_seed=1)
-        idata = pm.sample(chains=4, random_seed=1, target_accept=0.9, progressbar=False)
+        idata = pm.sample(4000, chains=4, random_seed=1, target_accept=0.9, progressbar=False)
         pm.sample_posterior_predictive(
             idata, extend_inferencedata=True, random_seed=1, progressbar=False
         )
@@ -29,8 +29,8 @@ def test_pymc_works_on_a_built_model_unaided():
     assert max(float(r.max()) for r in az.rhat(idata["posterior"].dataset).values()) <= 1.01
     assert prior["prior"]["spatial.effect"].coords["area"].values.tolist() == support.AREAS
     assert idata["log_likelihood"]["poisson"].dims == ("chain", "draw", "row")
-    total = idata["observed_data"]["poisson"].sum()
-    assert idata["posterior_predictive"]["poisson"].sum("row").mean() == pytest.approx(
+    total = idata["observed_data"]["poisson"].sum().item()
+    assert idata["posterior_predictive"]["poisson"].sum("row").values.mean() == pytest.approx(
         total, rel=0.01
     )
 

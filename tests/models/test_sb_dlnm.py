@@ -53,7 +53,7 @@ def test_conditioning_gives_the_posterior_of_explicit_stratum_intercepts():
         sigma, rho = pm.Exponential("spatial.sigma", 20), pm.Beta("spatial.rho", 1, 1)
         modes = pm.Normal("z", shape=9) / pm.math.sqrt(rho * values + 1 - rho)
         slope = pm.Deterministic("slope", pm.Normal("mu") + sigma * (vectors @ modes))
-        eta = pm.Flat("alpha", shape=stratum.max() + 1)[stratum]
+        eta = pm.Flat("alpha", shape=len(set(stratum)))[stratum]
         eta += slope[panel.area_index[kept.index]] * (kept["temp"].to_numpy() - 20)
         pm.Poisson("y", pm.math.exp(eta), observed=kept["poisson"])
     theirs = fit(plain, "nuts", draws=3000, target_accept=0.99)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-import support
 from numpy.testing import assert_allclose
 
+import support
 from envepi import bases, datasets, simulation
 
 

@@ -6,6 +6,7 @@ from pytensor.tensor import TensorVariable
 from envepi.bases import CrossBasis
 from envepi.components._coefficients import coefficients
 from envepi.components._description import storable
+from envepi.components._designs import Design
 from envepi.components._hyper import ROBUST_GAMMA, precision
 from envepi.components._lagged import Lagged, lagged
 from envepi.components._observations import Observations
@@ -47,11 +48,11 @@ def crossbasis(
     """
     term = lagged(data, basis)
     term.register(f"{term.name}.coef")
-    return common_surface(data, term, penalize, ridge, priors)
+    return common_surface(data, term, term.design, penalize, ridge, priors)
 
 
 def common_surface(
-    data: Observations, term: Lagged, penalize: bool, ridge: bool, priors: Priors
+    data: Observations, term: Lagged, design: Design, penalize: bool, ridge: bool, priors: Priors
 ) -> TensorVariable:
     """Add ``<name>.coef`` and its penalties, and return the design times it."""
     unit = data._family.unit
@@ -60,7 +61,7 @@ def common_surface(
         data,
         surface_prior(term, unit, priors, Prior("Flat")),
         term.dims(),
-        term.design,
+        design,
         standardised=lambda: term.standardised(bool(penalties)),
         penalties=penalties,
     )

@@ -77,7 +77,35 @@ class LagDesign:
         return (lazy(self.cells) @ by_lag).ravel()[places].reshape(self.history.shape).sum(axis=1)
 
 
-type Design = RowDesign | LagDesign
+@dataclass(frozen=True, eq=False)
+class AreaProduct:
+    """Each column of ``by_area[area_index]`` times each column of ``base``.
+
+    Coefficients on it act as coefficients of each area on ``base``, so it can share the one pass
+    over the rows that an area term with that design makes.
+    """
+
+    base: RowDesign
+    by_area: np.ndarray
+    area_index: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.area_index), self.by_area.shape[1] * self.base.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "AreaProduct":
+        return AreaProduct(self.base.take(rows), self.by_area, self.area_index[rows])
+
+    def matrix(self) -> np.ndarray:
+        products = self.by_area[self.area_index, :, None] * self.base.matrix()[:, None, :]
+        return products.reshape(self.shape)
+
+    def times(self, coefficients: TensorVariable) -> TensorVariable:
+        own = self.by_area @ coefficients.reshape((self.by_area.shape[1], -1))
+        return (own[lazy(self.area_index)] * lazy(self.base.matrix, self.base.shape)).sum(axis=1)
+
+
+type Design = RowDesign | LagDesign | AreaProduct
 
 
 def distinct_rows(columns: list[np.ndarray]) -> np.ndarray:

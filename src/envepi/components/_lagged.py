@@ -40,10 +40,15 @@ class Lagged:
         """The precision under which each standardised shape in exposure has an overall effect of
         about unit variance. It depends on the functions that the bases span, not on their units.
         """
-        lag_matrix = self.basis.lag_matrix
-        natural = np.kron(self.spread, len(lag_matrix) * lag_matrix.T @ lag_matrix)
-        # A penalised basis may have more columns than the data can tell apart.
-        return natural + (1e-4 * np.diag(natural.diagonal() + 1e-6) if penalised else 0.0)
+        basis, lag_matrix = self.basis, self.basis.lag_matrix
+        exposure, lag = self.spread, len(lag_matrix) * lag_matrix.T @ lag_matrix
+
+        def definite(matrix: np.ndarray, axis: Basis) -> np.ndarray:
+            # A penalised basis may have more columns than the data can tell apart.
+            slack = 1e-4 * matrix.diagonal().mean() * (penalised and axis.penalty is not None)
+            return matrix + slack * np.eye(len(matrix))
+
+        return np.kron(definite(exposure, basis.exposure_basis), definite(lag, basis.lag_basis))
 
     def register(self, variable: str, **details: Any) -> None:
         """Leave the surface on the current model, for effects."""

@@ -7,7 +7,7 @@ from pytensor.tensor import TensorVariable
 from envepi._messages import first_few
 from envepi.components._coefficients import coefficients
 from envepi.components._description import dimension, storable
-from envepi.components._designs import RowDesign
+from envepi.components._designs import AreaProduct, RowDesign
 from envepi.components._lagged import Lagged
 from envepi.components._observations import Observations
 from envepi.components._surface import Modifier
@@ -65,7 +65,7 @@ def modifier_term(
     term: Lagged,
     name: str,
     columns: pd.DataFrame,
-    shapes: tuple[str, np.ndarray, np.ndarray],
+    shapes: tuple[str, np.ndarray, RowDesign],
     priors: Priors,
 ) -> tuple[TensorVariable, Modifier]:
     """Add ``<name>.by_<modifier>``, given the shapes' dimension, coefficients and design."""
@@ -73,7 +73,6 @@ def modifier_term(
     default = Prior("ScaledNormal", sigma=0.1 * data._family.unit)
     entry = ledger().choose(priors, {key: f"how {name} changes the surface"}, (key, default))
     values, table = _by_area(data.panel, name), columns.to_numpy()
-    products = (table[data.area_index, :, None] * design[:, None, :]).reshape(len(design), -1)
     # Smooth shapes come with their scale; a basis's own columns need the standardised precision.
     plain = np.array_equal(vectors, np.eye(len(vectors)))
     within = term.standardised() if plain else np.eye(vectors.shape[1])
@@ -81,7 +80,7 @@ def modifier_term(
         data,
         entry,
         (dimension(f"{key}.column", columns.columns.astype(str)), dim),
-        RowDesign(products, np.arange(len(products))),
+        AreaProduct(design, table, data.area_index),
         standardised=lambda: np.kron(table.T @ table / len(values), within),
     )
     numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)

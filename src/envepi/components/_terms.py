@@ -38,7 +38,7 @@ class AreaTerm:
     """Coefficients for each area, areas × columns; with no design, one intercept each.
 
     Columns are independent, with mean zero and precision ``Σ_j weights[j] structure.matrices[j]``;
-    a weight may differ between columns.
+    a weight may differ between columns. ``of_surface`` marks a term that reported risks rest on.
     """
 
     name: str
@@ -46,6 +46,7 @@ class AreaTerm:
     design: Design | None
     structure: AreaStructure
     weights: tuple[Weight, ...]
+    of_surface: bool = False
 
     @property
     def width(self) -> int:

@@ -13,7 +13,7 @@ from envepi.components._area_covariates import WINBUGS_VAGUE
 from envepi.components._coefficients import independent_scales
 from envepi.components._crossbasis import common_surface, surface_prior
 from envepi.components._description import derive, dimension
-from envepi.components._designs import RowDesign, chunks
+from envepi.components._designs import AreaProduct, RowDesign, chunks
 from envepi.components._graph import area_term
 from envepi.components._hyper import precision, proportion
 from envepi.components._lagged import Lagged, lagged
@@ -110,10 +110,12 @@ def varying_crossbasis(
         structure = independent(len(data.panel.areas))
         pieces, fields = (
             [],
-            [AreaTerm(f"{name}.deviation", (area, column), design, structure, (Weight(),))],
+            [AreaTerm(f"{name}.deviation", (area, column), design, structure, (Weight(),), True)],
         )
     else:
-        pieces = [common_surface(data, term, penalize, ridge, priors)]
+        ones = np.ones((len(data.panel.areas), 1))
+        shared = term.design if penalised else AreaProduct(design, ones, data.area_index)
+        pieces = [common_surface(data, term, shared, penalize, ridge, priors)]
         fields = _fields(
             data, name, kind, design, (area, column), penalised, rho_per_coefficient, priors
         )
@@ -121,7 +123,7 @@ def varying_crossbasis(
     described = {}
     for key, table in tables.items():
         piece, described[key] = modifier_term(
-            data, term, key, table, (column, vectors, matrix), priors
+            data, term, key, table, (column, vectors, design), priors
         )
         pieces.append(piece)
 
@@ -198,6 +200,8 @@ def _fields(
 
     found = layers(kind, areas_of(data.panel, kind)[1], True, tau, share)
     return [
-        AreaTerm(f"{name}.{layer.replace('effect', 'deviation')}", dims, design, *rest)
+        AreaTerm(
+            f"{name}.{layer.replace('effect', 'deviation')}", dims, design, *rest, of_surface=True
+        )
         for layer, rest in found.items()
     ]

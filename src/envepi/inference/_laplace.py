@@ -75,11 +75,15 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
             "fewer basis functions, the default priors, or method='nuts'."
         )
 
-    shift = mode.conditional.solve(mode.marginal.tilt)[: joint.shared]
-    skew = np.abs(shift) / np.sqrt(mode.conditional.shared_covariance.diagonal())
+    shared, _, own = mode.conditional.covariance_blocks()
+    variances = np.concatenate([shared.diagonal(), own.diagonal(axis1=1, axis2=2).ravel()])
+    skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(variances)
     surfaces = {f"{storable(name)}.coef" for name in description(model).surfaces}
+    surfaces.update(term.name for term in joint.by_area if term.of_surface)
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
-    skewed = [t.name for t in joint.common if t.dims and skew[joint.columns[t]].max() > _SKEWED]
+    skewed = [
+        t.name for t in joint.columns if t.dims and joint.coefficients(skew, t).max() > _SKEWED
+    ]
     if skewed:
         (problems if surfaces.intersection(skewed) else notes).append(
             f"The posterior of {first_few(skewed)} is too skewed for a normal approximation, as "

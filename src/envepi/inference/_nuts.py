@@ -18,7 +18,7 @@ from envepi.inference._mode import find_mode
 from envepi.inference._posterior import posterior
 
 # With a smaller design than this, chains in threads only fight for the interpreter.
-_WORTH_THREADS = 2_000_000
+_WORTH_THREADS = 1_000_000
 # In few dimensions the usual acceptance rate allows steps so long that they diverge in the tails.
 _MANY_DIMENSIONS = 500
 
@@ -37,7 +37,7 @@ def nuts(
     import nutpie
 
     settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
-    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 300, **options}
+    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 200, **options}
     if latent is None:
         idata = nutpie.sample(nutpie.compile_pymc_model(model), **settings)
     else:
@@ -45,8 +45,9 @@ def nuts(
         if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
             settings.setdefault("cores", 1)
         settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
-        # Integrating the normal part exactly doubles the step where the rest is small.
-        settings.setdefault("exact_normal_trajectory", True)
+        # Integrating the normal part exactly doubles the step where the rest is small. Left
+        # free, the step can then grow to half a period, which only flips the signs.
+        settings = {"exact_normal_trajectory": True, "max_step_size": 0.7} | settings
         idata = nutpie.sample(_compiled(joint), **settings)
         for group in {"posterior", "warmup_posterior"}.intersection(idata.children):
             flat = idata[group]["flat"].values

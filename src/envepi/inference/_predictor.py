@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import sparse
 
-from envepi.components._designs import Design, LagDesign, RowDesign, distinct_rows
+from envepi.components._designs import AreaProduct, Design, LagDesign, RowDesign, distinct_rows
+from envepi.components._terms import Term
 from envepi.inference import _row_kernels as kernels
 from envepi.inference._joint import Joint
 
@@ -56,10 +58,34 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
     return _Operator(kernels.lagged_times, kernels.lagged_transposed, arrays)
 
 
-def _by_area(design: Design, places: np.ndarray, area_index: np.ndarray) -> _Operator:
-    edges = np.searchsorted(area_index, np.arange(len(places) + 1))
-    arrays = _unsigned(places), design.matrix().T.copy(), edges
+def _by_area(joint: Joint, terms: list[Term]) -> _Operator:
+    """One pass for all the terms that act through an area term's design."""
+    every, own = np.arange(joint.size), joint.designs[next(t for t in terms if t in joint.by_area)]
+    # The sparse map from the latent vector to each area's summed coefficients.
+    pieces = []
+    for term in terms:
+        mix = (
+            term.design.by_area
+            if isinstance(term.design, AreaProduct)
+            else sparse.eye_array(joint.areas)
+        )
+        block = sparse.coo_array(
+            sparse.kron(sparse.csr_array(mix), sparse.eye_array(own.shape[1]), format="coo")
+        )
+        pieces.append((block.row, joint.coefficients(every, term).ravel()[block.col], block.data))
+    targets, sources, factors = map(np.concatenate, zip(*pieces, strict=True))
+    edges = np.searchsorted(joint.area_index, np.arange(joint.areas + 1))
+    arrays = _unsigned(sources), _unsigned(targets), factors, own.matrix().T.copy(), edges
     return _Operator(kernels.area_times, kernels.area_transposed, arrays)
+
+
+def _repeats(design: RowDesign, areas: int) -> bool:
+    """Whether the areas have mostly the same rows, as with covariates of time alone."""
+    return len(design.table) < design.shape[0] and len(design.table) * areas <= 2 * design.shape[0]
+
+
+def _base(term: Term) -> Design | None:
+    return term.design.base if isinstance(term.design, AreaProduct) else term.design
 
 
 class Predictor:
@@ -70,21 +96,19 @@ class Predictor:
         self._operators: list[_Operator] = []
         shared: list[tuple[RowDesign, np.ndarray]] = []
         own: list[tuple[RowDesign, np.ndarray]] = []
+        passes: dict[Design | None, list[Term]] = {}
         for term, design in joint.designs.items():
             places = np.atleast_2d(joint.coefficients(np.arange(joint.size), term))
-            rows, width = design.shape
-            if term in joint.common and isinstance(design, LagDesign):
+            width, common = design.shape[1], term in joint.common
+            if common and isinstance(design, LagDesign):
                 self._operators.append(_convolution(design, places))
-            elif term in joint.common and isinstance(design, RowDesign):
+            elif common and isinstance(design, RowDesign):
                 shared.append((design, places))
-            elif (
-                isinstance(design, RowDesign)
-                and width > 1
-                and len(design.table) * joint.areas <= 2 * rows
-            ):
+            elif isinstance(design, RowDesign) and width > 1 and _repeats(design, joint.areas):
                 own.append((design, places))
             else:
-                self._operators.append(_by_area(design, places, joint.area_index))
+                passes.setdefault(_base(term), []).append(term)
+        self._operators += [_by_area(joint, terms) for terms in passes.values()]
         for group, owner in ((shared, 0), (own, joint.area_index)):
             if group:
                 self._operators.append(_table(group, np.asarray(owner)))
@@ -96,7 +120,7 @@ class Predictor:
         return eta
 
     def transposed(self, score: np.ndarray) -> np.ndarray:
-        gradient = np.empty(self._size)
+        gradient = np.zeros(self._size)
         for _, transposed, arrays in self._operators:
             transposed(score, gradient, *arrays)
         return gradient

@@ -114,29 +114,86 @@ def lagged_transposed(
 
 @compiled
 def area_times(
-    eta: np.ndarray, x: np.ndarray, places: np.ndarray, columns: np.ndarray, edges: np.ndarray
+    eta: np.ndarray,
+    x: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    factors: np.ndarray,
+    columns: np.ndarray,
+    edges: np.ndarray,
 ) -> None:
-    """Each row's covariates times its area's coefficients; area ``a`` starts at ``edges[a]``."""
-    for area in range(len(places)):
-        part = eta[edges[area] : edges[area + 1]]
-        for c in range(len(columns)):
-            v, coefficient = columns[c, edges[area] :], x[places[area, c]]
+    """Each row's covariates times its area's coefficients; area ``a`` starts at ``edges[a]``.
+
+    Those coefficients, flattened, are sums of ``factors * x[sources]`` at ``targets``.
+    """
+    width = len(columns)
+    own = np.zeros((len(edges) - 1) * width)
+    for k in range(len(sources)):
+        own[targets[k]] += factors[k] * x[sources[k]]
+    for area in range(len(edges) - 1):
+        start, b = edges[area], own[area * width :]
+        part = eta[start : edges[area + 1]]
+        for c in range(0, width - 3, 4):
+            p, q, r, s = (
+                columns[c, start:],
+                columns[c + 1, start:],
+                columns[c + 2, start:],
+                columns[c + 3, start:],
+            )
+            bp, bq, br, bs = b[c], b[c + 1], b[c + 2], b[c + 3]
             for k in range(len(part)):
-                part[k] += coefficient * v[k]
+                part[k] += bp * p[k] + bq * q[k] + br * r[k] + bs * s[k]
+        for c in range(width - width % 4, width):
+            p, bp = columns[c, start:], b[c]
+            for k in range(len(part)):
+                part[k] += bp * p[k]
 
 
 @compiled
 def area_transposed(
     score: np.ndarray,
     gradient: np.ndarray,
-    places: np.ndarray,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    factors: np.ndarray,
     columns: np.ndarray,
     edges: np.ndarray,
 ) -> None:
-    for area in range(len(places)):
-        part = score[edges[area] : edges[area + 1]]
-        for c in range(len(columns)):
-            v, total = columns[c, edges[area] :], 0.0
+    width = len(columns)
+    own = np.empty((len(edges) - 1) * width)
+    for area in range(len(edges) - 1):
+        start, b = edges[area], own[area * width :]
+        part = score[start : edges[area + 1]]
+        for c in range(0, width - 3, 4):
+            p, q, r, s = (
+                columns[c, start:],
+                columns[c + 1, start:],
+                columns[c + 2, start:],
+                columns[c + 3, start:],
+            )
+            bp = bq = br = bs = 0.0
             for k in range(len(part)):
-                total += part[k] * v[k]
-            gradient[places[area, c]] = total
+                w = part[k]
+                bp, bq, br, bs = bp + w * p[k], bq + w * q[k], br + w * r[k], bs + w * s[k]
+            b[c], b[c + 1], b[c + 2], b[c + 3] = bp, bq, br, bs
+        for c in range(width - width % 4, width):
+            p, bp = columns[c, start:], 0.0
+            for k in range(len(part)):
+                bp += part[k] * p[k]
+            b[c] = bp
+    for k in range(len(sources)):
+        gradient[sources[k]] += factors[k] * own[targets[k]]
+
+
+@compiled
+def stratum_scores(
+    rates: np.ndarray, y: np.ndarray, totals: np.ndarray, stratum: np.ndarray
+) -> np.ndarray:
+    """Overwrite ``exp(eta)`` with the conditional Poisson's score; return the strata's sums."""
+    sums = np.zeros(len(totals))
+    for row in range(len(y)):
+        sums[stratum[row]] += rates[row]
+    scales = totals / sums
+    for row in range(len(y)):
+        rates[row] = y[row] - scales[stratum[row]] * rates[row]
+    return sums

@@ -1,15 +1,35 @@
 """The exact posterior, in coordinates where it is close to a standard normal."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from envepi.components._conditional import ConditionalPoisson
+from envepi.components._families import Family
 from envepi.inference import _hypers
 from envepi.inference import _stage_kernels as kernels
 from envepi.inference._jit import compiled
 from envepi.inference._mode import Mode
 from envepi.inference._predictor import Predictor
+from envepi.inference._row_kernels import stratum_scores
 from envepi.inference._stages import stages
 
 _evaluate_hypers = compiled(_hypers.evaluate)
+
+
+def _likelihood(family: Family) -> Callable[[np.ndarray, float], tuple[float, np.ndarray]]:
+    """The family's value and score, compiled where NumPy's sums over strata would dominate."""
+    if type(family) is not ConditionalPoisson:
+        return family.value_and_score
+    y, totals, stratum = family.y, family.totals, family.stratum.astype(np.uint32)
+
+    def value_and_score(eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
+        score = np.exp(eta)
+        logs = np.log(stratum_scores(score, y, totals, stratum))
+        safe = np.abs(logs).max() < 300
+        return (y @ eta - totals @ logs, score) if safe else family.value_and_score(eta, phi)
+
+    return value_and_score
 
 
 class Transport:
@@ -19,6 +39,7 @@ class Transport:
         self._joint = joint = pilot.marginal.joint
         self._pilot, self._predictor = pilot.u, Predictor(joint)
         self._fields, self._shared, self._plain = stages(pilot)
+        self._likelihood = _likelihood(joint.family)
         self.size = joint.hypers.size + joint.size
 
     def start(self, seed: int) -> np.ndarray:
@@ -51,7 +72,7 @@ class Transport:
         z, gradient, by_weight = position[count:], np.empty(self.size), np.zeros(len(weights))
         x, fields, shared = self._forward(weights, z)
         eta = self._predictor(x)
-        likelihood, score = joint.family.value_and_score(eta, weights[-1])
+        likelihood, score = self._likelihood(eta, weights[-1])
 
         by_x, by_z = self._predictor.transposed(score), gradient[count:]
         if self._plain is not None:
