@@ -4,11 +4,11 @@ import time
 import tracemalloc
 
 import arviz as az
-import common
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+import common
 import envepi
 from envepi import assessment, datasets, effects, models
 

@@ -43,8 +43,8 @@ def dense(limit):
     panel = datasets.london()
     rows, covariates, cross, heat = common.london_design(panel)
     y, cells = panel.counts("deaths")[rows], heat.exposure_basis(panel.numeric("tmean"))
-    base = np.kron(np.cov(cells.T, ddof=0), len(heat.lags) * heat.lag_matrix.T @ heat.lag_matrix)
-    base += 1e-4 * np.diag(base.diagonal() + 1e-6)
+    axes = np.cov(cells.T, ddof=0), len(heat.lags) * heat.lag_matrix.T @ heat.lag_matrix
+    base = np.kron(*(axis + 1e-4 * axis.diagonal().mean() * np.eye(len(axis)) for axis in axes))
     adjacency = panel.geography.adjacency.toarray()
     eigenvalues = np.linalg.eigvalsh(np.diag(adjacency.sum(axis=1)) - adjacency).clip(0)
     one, other = np.nonzero(np.triu(adjacency))
@@ -74,9 +74,7 @@ def main(limit=900):
     bound = "" if peer["converged"] else "at least "
     return {
         "both converged": ours["converged"] and laplace["converged"],
-        f"R-hat {ours['rhat']:.3f} (1.01) and ESS {ours['ess']:.0f} (400) on the risks": common.mixed(
-            ours
-        ),
+        f"R-hat {ours['rhat']:.3f} (1.01), ESS {ours['ess']:.0f} (400)": common.mixed(ours),
         f"{ours['seconds']} s (300)": ours["seconds"] <= 300,
         f"{bound}{ratio:.0f} times the plain model's ESS per second (20)": ratio >= 20,
         f"integrated Laplace within {gap:.2f} posterior sd of NUTS (0.2)": gap <= 0.2,

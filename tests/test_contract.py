@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-import support
 import xarray as xr
 
 import envepi
+import support
 from envepi import assessment, effects, models
 from envepi.priors import Prior
 

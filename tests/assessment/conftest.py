@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import pytest
-import support
 
 import envepi
+import support
 from envepi import models
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import support
 from scipy import stats
 
 import envepi
+import support
 from envepi import assessment, effects, plots
 from envepi.assessment import _predictor
 from envepi.priors import Prior

@@ -4,10 +4,10 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-import support
 from scipy import special, stats
 
 import envepi
+import support
 from envepi import assessment, bases, effects, plots
 from envepi.assessment._compare import _stacking
 

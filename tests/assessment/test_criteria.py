@@ -5,11 +5,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
-import support
 import xarray as xr
 from scipy import special, stats
 
 import envepi
+import support
 from envepi import assessment, components, effects
 from envepi.assessment import _pointwise, _predictor
 from envepi.assessment._psis import leave_one_out

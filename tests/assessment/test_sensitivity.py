@@ -3,10 +3,10 @@ from dataclasses import replace
 import arviz as az
 import numpy as np
 import pytest
-import support
 from scipy import stats
 
 import envepi
+import support
 from envepi import assessment, effects, models, plots
 from envepi.assessment._declared import log_prior
 from envepi.assessment._predictor import Draws

@@ -6,10 +6,10 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-import support
 import xarray as xr
 
 import envepi
+import support
 from envepi import ConvergenceWarning, EnvepiWarning, models
 from envepi.inference._sampling import judge, squared
 

@@ -11,10 +11,10 @@ import joblib
 import numpy as np
 import pymc as pm
 import pytest
-import support
 import xarray as xr
 
 import envepi
+import support
 from envepi import ConvergenceWarning, DataWarning, EnvepiWarning, components, effects, models
 from envepi.inference._batch import _job
 from envepi.inference._batch._fingerprint import file_name, fingerprint

@@ -14,10 +14,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import shapely
-import support
 import xarray as xr
 
 import envepi
+import support
 from envepi import ConvergenceWarning, Panel, bases, components, effects, models, plots
 from envepi.components import _covariates, _crossbasis
 from envepi.inference._format import _netcdf, _tables

@@ -1,8 +1,8 @@
 import numpy as np
 import pymc as pm
 import pytest
-import support
 
+import support
 from envepi import models
 from envepi.components._description import description
 from envepi.priors import describe

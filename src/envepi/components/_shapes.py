@@ -36,4 +36,11 @@ def _eigenfunctions(size: np.ndarray, penalty: np.ndarray | None) -> tuple[np.nd
     kept = np.flatnonzero(shares > 1e-9)[::-1]
     roughness = (1 / shares[kept] - 1).clip(0)
     least = roughness[roughness > 1e-8].min(initial=np.inf)
-    return vectors[:, kept] / np.sqrt(shares[kept] * size_scale), roughness / least
+    functions = vectors[:, kept] / np.sqrt(shares[kept] * size_scale)
+    # LAPACK's signs, and its rotation among equally rough functions, vary between builds. A saved
+    # fit must mean the same everywhere, so both are settled against fixed, arbitrary weights.
+    weights, levels = 2 + np.cos(np.arange(len(size))), (roughness / least).round(6)
+    for level in np.unique(levels):
+        tied = functions[:, levels == level]
+        functions[:, levels == level] = tied @ np.linalg.eigh(tied.T * weights @ tied)[1]
+    return functions * np.sign(weights @ functions), roughness / least

@@ -65,7 +65,9 @@ def _standardise(noise: np.ndarray, shared: int) -> None:
 
 
 def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Diagnostics:
-    joint, problems, notes = mode.marginal.joint, [], []
+    joint = mode.marginal.joint
+    problems: list[str] = []
+    notes: list[str] = []
     figures = {"newton_steps": float(mode.steps)}
     if not mode.converged:
         problems.append(
@@ -73,11 +75,15 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
             "fewer basis functions, the default priors, or method='nuts'."
         )
 
-    shift = mode.conditional.solve(mode.marginal.tilt)[: joint.shared]
-    skew = np.abs(shift) / np.sqrt(mode.conditional.shared_covariance.diagonal())
+    shared, _, own = mode.conditional.covariance_blocks()
+    variances = np.concatenate([shared.diagonal(), own.diagonal(axis1=1, axis2=2).ravel()])
+    skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(variances)
     surfaces = {f"{storable(name)}.coef" for name in description(model).surfaces}
+    surfaces.update(term.name for term in joint.by_area if term.of_surface)
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
-    skewed = [t.name for t in joint.common if t.dims and skew[joint.columns[t]].max() > _SKEWED]
+    skewed = [
+        t.name for t in joint.columns if t.dims and joint.coefficients(skew, t).max() > _SKEWED
+    ]
     if skewed:
         (problems if surfaces.intersection(skewed) else notes).append(
             f"The posterior of {first_few(skewed)} is too skewed for a normal approximation, as "
@@ -88,8 +94,9 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
         figures["effective_points"] = integration.effective_points
         if integration.effective_points < ENOUGH_POINTS:
             problems.append(
-                f"The integral over the hyperparameters rests on {integration.effective_points:.0f} "
-                f"effective points, short of {ENOUGH_POINTS}. Use proper priors, or method='nuts'."
+                "The integral over the hyperparameters rests on too few effective points "
+                f"({integration.effective_points:.0f}, short of {ENOUGH_POINTS}). Use proper "
+                "priors, or method='nuts'."
             )
     elif joint.hypers.size:
         notes.append(

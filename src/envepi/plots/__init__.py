@@ -1,5 +1,6 @@
 """Figures of a fit. Each function takes ``ax=``, returns the Axes, and shows nothing itself."""
 
+from envepi.plots._areas import area_curves, exceedance_map, risk_map
 from envepi.plots._checks import autocorrelation, pit
 from envepi.plots._comparison import comparison, forest
 from envepi.plots._curves import exceedance, exposure_response, lag_response
@@ -7,13 +8,16 @@ from envepi.plots._maps import area_map
 from envepi.plots._surface import surface
 
 __all__ = [
+    "area_curves",
     "area_map",
     "autocorrelation",
     "comparison",
     "exceedance",
+    "exceedance_map",
     "exposure_response",
     "forest",
     "lag_response",
     "pit",
+    "risk_map",
     "surface",
 ]
