@@ -1,6 +1,6 @@
 """London by NUTS, beside integrated Laplace and the same model written plainly in PyMC.
 
-Usage: london_nuts.py [seconds allowed to the plain model]
+Usage: london_nuts.py [seconds allowed to the plain model [its chains [its draws]]]
 """
 
 import time
@@ -38,7 +38,7 @@ def integrated():
     return _fit(method="laplace", integrate=True)[1]
 
 
-def dense(limit):
+def dense(*run):
     """The default priors, a dense design, and each prior's density written out."""
     panel = datasets.london()
     rows, covariates, cross, heat = common.london_design(panel)
@@ -62,13 +62,13 @@ def dense(limit):
         eta = (covariates - covariates.mean(axis=0)) @ beta + (cross - cross.mean(axis=0)) @ theta
         pm.Poisson("deaths", pm.math.exp(intercept + eta + u[panel.area_index[rows]]), observed=y)
     return plain.sample(
-        model, lambda draws: draws["theta"].values @ common.overall_contrast(heat).T, limit
+        model, lambda draws: draws["theta"].values @ common.overall_contrast(heat).T, *run
     )
 
 
-def main(limit=900):
+def main(limit=3600, *shorter):
     ours, laplace = common.contender(__file__, "nuts"), common.contender(__file__, "integrated")
-    peer = common.contender(__file__, "dense", limit)
+    peer = common.contender(__file__, "dense", limit, *shorter)
     ratio = ours["ess"] / ours["seconds"] / peer["ess_per_second"]
     gap = np.max(np.abs(np.subtract(laplace["mean"], ours["mean"])) / ours["sd"])
     bound = "" if peer["converged"] else "at least "

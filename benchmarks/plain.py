@@ -2,49 +2,52 @@
 
 import time
 
+import numpy as np
 import nutpie
 from threadpoolctl import threadpool_limits
 
 import common
 
-# NUTS draws can be anticorrelated, so their ESS can exceed their number.
-GENEROUS_ESS_PER_DRAW = 2
+# nutpie's default run, and the chains that a machine with two cores runs at once.
+DRAWS, CHAINS = 1000, 2
 
 
-def sample(model, risks, limit):
-    """ESS per second on `risks(posterior)` or, if the run does not converge, a ceiling on it.
+def sample(model, risks, limit, chains=CHAINS, draws=DRAWS):
+    """ESS per second on `risks(posterior)` for a default run of two chains side by side.
 
-    Compilation is not counted, and each chain has a core and one BLAS thread. An unconverged run
-    gives no estimate. One that ends is credited with the ESS that convergence would have needed.
-    One that time cuts short is credited with its pace over the last third, as if warm-up were free.
+    Compilation is not counted, and each chain has a core and one BLAS thread. A shorter run is
+    scaled up: its warm-up as it was, and its ESS and sampling time in proportion to the draws. A
+    single chain is judged by its halves.
+
+    An unconverged run gives no estimate, only a ceiling: it is credited with the ESS of 400 that
+    it failed to reach.
     """
-    compiled = nutpie.compile_pymc_model(model)
-    progress, start = [], time.perf_counter()
+    compiled, chains, draws = nutpie.compile_pymc_model(model), int(chains), int(draws)
+    start, warm = time.perf_counter(), []
 
-    def note(chains):
-        counts = [(chain.finished_draws, chain.total_num_steps) for chain in chains]
-        progress.append((time.perf_counter() - start, *map(sum, zip(*counts, strict=True))))
+    def note(progress):
+        if not any(chain.tuning or not chain.started for chain in progress):
+            warm.append(time.perf_counter() - start)
 
+    options = {"chains": chains, "draws": draws, "seed": 1, "progress_bar": False}
     with threadpool_limits(1, "blas"):
-        sampler = nutpie.sample(
-            compiled, chains=2, seed=1, progress_bar=False, blocking=False, progress_callback=note
-        )
+        sampler = nutpie.sample(compiled, blocking=False, progress_callback=note, **options)
         try:
             idata = sampler.wait(timeout=float(limit))
         except TimeoutError:
-            idata = None
-            sampler.cancel()
-    late = progress[2 * len(progress) // 3]
-    seconds, iterations, gradients = (b - a for a, b in zip(late, progress[-1], strict=True))
-    result = {
-        "seconds": round(progress[-1][0]),
-        "iterations": progress[-1][1],
-        "late_steps_per_draw": round(gradients / max(iterations, 1)),
-        "late_ms_per_gradient": round(2000 * seconds / gradients, 1),
-    }
-    if idata is None:
-        pace = GENEROUS_ESS_PER_DRAW * max(iterations, 1) / seconds
-        return result | {"converged": False, "ess_per_second": pace}
-    result |= common.mixing(risks(idata["posterior"]))
-    pace = max(result["ess"], 400) / result["seconds"]
-    return result | {"converged": common.mixed(result), "ess_per_second": pace}
+            idata = sampler.abort()
+    seconds = time.perf_counter() - start
+    if not warm:
+        raise SystemExit(f"The plain model was still warming up after {limit} s: allow it more.")
+    values = np.asarray(risks(idata["posterior"]))
+    values = values[:, np.isfinite(values).reshape(*values.shape[:2], -1).all(axis=(0, 2))]
+    kept = values.shape[1]
+    halves = values if chains > 1 else np.stack(np.split(values[0, : kept // 2 * 2], 2))
+    result = {"seconds": round(seconds), "warm_up": round(warm[0]), "draws": kept}
+    result |= {"steps": idata["sample_stats"]["n_steps"].mean().item(), **common.mixing(halves)}
+    if not common.mixed(result):
+        ceiling = max(result["ess"], 400) * CHAINS / chains / seconds
+        return result | {"converged": False, "ess_per_second": ceiling}
+    ess = result["ess"] * CHAINS * DRAWS / (chains * kept)
+    pace = ess / (warm[0] + (seconds - warm[0]) * DRAWS / kept)
+    return result | {"converged": True, "ess_per_second": pace}

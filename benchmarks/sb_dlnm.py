@@ -65,7 +65,7 @@ def intercepts(limit):
         rho, noise = pm.Uniform("rho"), pm.Normal("noise", shape=(len(values), 12))
         field = vectors @ (noise / pm.math.sqrt(rho * values.clip(0) + 1 - rho)[:, None])
         beta = pm.Deterministic("beta", pm.Normal("mu", 0, 1, shape=12) + sigma * field)
-        alpha = pm.Normal("alpha", 0, tau=0.001, shape=stratum.max() + 1)
+        alpha = pm.Normal("alpha", 0, tau=0.001, shape=len(set(stratum)))
         eta = alpha[stratum] + (design * beta[panel.area_index[kept]]).sum(axis=1)
         pm.Poisson("deaths", pm.math.exp(eta), observed=table["deaths"][kept])
     return plain.sample(model, lambda draws: (draws["beta"].values * contrasts).sum(axis=-1), limit)

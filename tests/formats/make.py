@@ -33,6 +33,7 @@ def examples():
     )
     heat = bases.CrossBasis("temp", lag=2, exposure_basis=bases.ns(percentiles=[50]))
     yield "sb_dlnm", models.sb_dlnm(panel, "poisson ~ 1", heat, modifiers=["poverty", "coast"])
+    yield "sb_dlnm_penalised", models.sb_dlnm(panel, "poisson ~ 1", support.SMOOTH, shapes=5)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from envepi.inference._format._netcdf import FORMAT
 
 
 @pytest.mark.parametrize("rebuild", [True, False])
-@pytest.mark.parametrize("builder", ["lps_dlnm", "sb_dlnm"])
+@pytest.mark.parametrize("builder", ["lps_dlnm", "sb_dlnm", "sb_dlnm_penalised"])
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_a_saved_fit_gives_the_effects_that_it_gave(version, builder, rebuild):
     path = Path(__file__).with_name(f"v{version}-{builder}.nc")

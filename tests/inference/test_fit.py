@@ -242,3 +242,13 @@ def test_progress_and_the_verdict_are_shown_unless_turned_off(capsys):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         envepi.fit(own_model(), **options)
+
+
+def test_an_improper_posterior_is_an_error_in_words():
+    data = components.observations(support.panel(), "poisson ~ 1", PLAIN)
+    step = bases.CrossBasis("temp", 0, exposure_basis=bases.threshold(knots=[100]).fit([0, 200]))
+    with pm.Model() as model:
+        heat = components.crossbasis(data, step, priors="paper")
+        components.likelihood(data, components.covariates(data) + heat)
+    with pytest.raises(ValueError, match="neither the data nor the priors"):
+        envepi.fit(model, "laplace")

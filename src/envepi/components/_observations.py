@@ -17,6 +17,7 @@ from envepi.data._columns import require
 
 # Losing the first days of a series to the lag is routine; losing this share to gaps is not.
 _ALARMING_LOSS = 0.1
+_OUTSIDE = "are outside the subset"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +53,11 @@ class Observations:
     def link(self) -> str:
         """``"log"``, ``"logit"`` or ``"identity"``."""
         return self._family.link
+
+    @property
+    def _restricted(self) -> bool:
+        """Whether ``subset=`` left any row out."""
+        return _OUTSIDE in self.dropped
 
     @cached_property
     def area_index(self) -> np.ndarray:
@@ -119,7 +125,7 @@ def observations(
 
     routine, gaps = {}, {}
     if subset is not None:
-        routine["are outside the subset"] = ~_mask(subset, len(y))
+        routine[_OUTSIDE] = ~_mask(subset, len(y))
     for basis in as_list(crossbasis):
         name, index = basis.exposure, panel.lag_index(basis.lags)
         missing = np.isnan(panel.numeric(name))

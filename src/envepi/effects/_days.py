@@ -43,7 +43,7 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
         sources, events = np.arange(len(y))[:, None], panel.history(y, -basis.lags).mean(axis=1)
         weights = basis.lag_matrix.sum(axis=0, keepdims=True)
     usable = ~np.isnan(events) & ~np.isnan(np.append(observed, np.nan))[sources].any(axis=1)
-    if restricted := "are outside the subset" in data.dropped:
+    if restricted := data._restricted:
         usable &= np.isin(np.arange(len(y)), data.rows)
     events = np.where(usable, events, 0.0)
     if not events.any():

@@ -62,6 +62,16 @@ def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: boo
 
     Without ``search`` the hyperparameters stay at their typical values.
     """
+    try:
+        return _search(rows, tick, search)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The posterior has a direction that neither the data nor the priors pin down, so it "
+            "has no mode. Replace flat priors by the default ones, or use fewer basis functions."
+        ) from None
+
+
+def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     joint = rows.joint
     u, climber = joint.hypers.start, Climber(joint.hypers.size)
     weights = joint.hypers.at(u).weights

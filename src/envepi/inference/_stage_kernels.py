@@ -12,23 +12,6 @@ import numpy as np
 from envepi.inference._jit import compiled
 
 
-class Field(NamedTuple):
-    """Areas × columns of coefficients, ``basis @ modes``.
-
-    Mode ``i``, column ``c`` has prior precision ``Σ_j spectra[j, i, c] weights[slots[j, c]]``,
-    and the mode's columns have the information ``blocks[i]``. A mode that a constraint removes
-    is not ``free``: it stays as a standard normal that nothing sees.
-    """
-
-    places: np.ndarray
-    basis: np.ndarray
-    spectra: np.ndarray
-    slots: np.ndarray
-    free: np.ndarray
-    blocks: np.ndarray
-    linear: np.ndarray
-
-
 class Shared(NamedTuple):
     """The shared coefficients, with prior precision ``fixed + Σ_j weights[slots[j]] matrices[j]``.
 
@@ -123,74 +106,6 @@ def _uncolour(
             left[i, j] = z[j] * (running + 0.5 * entry * by_z[j]) + 0.5 * entry
             running += entry * by_z[j]
         by_linear[i] = running
-
-
-type FieldState = tuple[np.ndarray, np.ndarray, float]
-
-
-@compiled
-def field_forward(field: Field, weights: np.ndarray, z: np.ndarray, x: np.ndarray) -> FieldState:
-    count, k = field.places.shape
-    uppers, work = np.zeros((count, k, k)), np.empty((k, k))
-    saved, seen, density = np.empty((4, count, k)), np.empty((count, k)), 0.0
-    noise, precision, mean, modes = saved[0], saved[1], saved[2], saved[3]
-    for m in range(count):
-        for c in range(k):
-            noise[m, c], precision[m, c] = z[field.places[m, c]], 1 - field.free[m, c]
-            for j in range(2):
-                precision[m, c] += field.spectra[j, m, c] * weights[field.slots[j, c]]
-            for d in range(k):
-                work[c, d] = field.blocks[m, c, d]
-            work[c, c] += precision[m, c]
-        density -= _factorise(work, uppers[m])
-        _colour(uppers[m], field.linear[m], noise[m], mean[m], modes[m])
-        for c in range(k):
-            density += 0.5 * (np.log(precision[m, c]) - precision[m, c] * modes[m, c] ** 2)
-            seen[m, c] = modes[m, c] * field.free[m, c]
-    values = _product(field.basis, seen, False)
-    for m in range(count):
-        for c in range(k):
-            x[field.places[m, c]] = values[m, c]
-    return uppers, saved, density
-
-
-@compiled
-def _product(matrix: np.ndarray, right: np.ndarray, transposed: bool) -> np.ndarray:
-    """BLAS copies the matrix for a product with one column, unless told that it is a vector."""
-    if right.shape[1] > 1:
-        return matrix.T @ right if transposed else matrix @ right
-    vector = right.reshape(len(right))
-    return (vector @ matrix if transposed else matrix @ vector).reshape((len(right), 1))
-
-
-@compiled
-def field_backward(
-    field: Field, state: FieldState, by_x: np.ndarray, by_z: np.ndarray, by_weight: np.ndarray
-) -> float:
-    (uppers, saved, density), (count, k) = state, field.places.shape
-    noise, precision, mean, modes = saved[0], saved[1], saved[2], saved[3]
-    by_values, by_noise, by_linear, left = (
-        np.empty((count, k)),
-        np.empty(k),
-        np.empty(k),
-        np.zeros((k, k)),
-    )
-    for m in range(count):
-        for c in range(k):
-            by_values[m, c] = by_x[field.places[m, c]]
-    by_modes = _product(field.basis, by_values, True)
-    for m in range(count):
-        for c in range(k):
-            by_modes[m, c] = by_modes[m, c] * field.free[m, c] - precision[m, c] * modes[m, c]
-        _uncolour(uppers[m], noise[m], by_modes[m], by_noise, by_linear, left)
-        for c in range(k):
-            by_z[field.places[m, c]] = by_noise[c]
-            slope = 0.5 * (1 / precision[m, c] - modes[m, c] ** 2) - by_linear[c] * mean[m, c]
-            for d in range(k):
-                slope -= left[c, d] * uppers[m, c, d]
-            for j in range(2):
-                by_weight[field.slots[j, c]] += slope * field.spectra[j, m, c]
-    return density
 
 
 type SharedState = tuple[np.ndarray, np.ndarray, np.ndarray, float]

@@ -19,9 +19,10 @@ import numpy as np
 from envepi._sparse import inverse_root
 from envepi.components._structures import reflection
 from envepi.components._terms import AreaTerm
+from envepi.inference._field_kernels import Field
 from envepi.inference._joint import Joint
 from envepi.inference._mode import Mode
-from envepi.inference._stage_kernels import Field, Plain, Shared
+from envepi.inference._stage_kernels import Plain, Shared
 
 
 @dataclass(frozen=True)
@@ -174,4 +175,6 @@ def _field(pilot: _Pilot, terms: list[AreaTerm], shared_upper: np.ndarray) -> Fi
     linear = (
         np.matvec(blocks, modes) + np.einsum("jic,jc->ic", spectra, pilot.weights[slots]) * modes
     )
-    return _packed(Field, pilot.places(columns), basis, spectra, slots, free, blocks, linear)
+    return _packed(
+        Field, pilot.places(columns).T, basis, spectra.mT, slots, free.T, blocks.T, linear.T
+    )

@@ -8,6 +8,7 @@ from envepi.components._conditional import ConditionalPoisson
 from envepi.components._families import Family
 from envepi.inference import _hypers
 from envepi.inference import _stage_kernels as kernels
+from envepi.inference._field_kernels import FieldState, field_backward, field_forward
 from envepi.inference._jit import compiled
 from envepi.inference._mode import Mode
 from envepi.inference._predictor import Predictor
@@ -56,9 +57,9 @@ class Transport:
 
     def _forward(
         self, weights: np.ndarray, z: np.ndarray
-    ) -> tuple[np.ndarray, list[kernels.FieldState], kernels.SharedState]:
+    ) -> tuple[np.ndarray, list[FieldState], kernels.SharedState]:
         x = np.empty(len(z))
-        fields = [kernels.field_forward(field, weights, z, x) for field in self._fields]
+        fields = [field_forward(field, weights, z, x) for field in self._fields]
         shared = kernels.shared_forward(self._shared, weights, z, x)
         if self._plain is not None:
             kernels.plain_forward(self._plain, z, x)
@@ -81,7 +82,7 @@ class Transport:
             self._shared, shared, z, x, by_x, by_z, by_weight
         )
         for field, state in zip(self._fields, fields, strict=True):
-            value += kernels.field_backward(field, state, by_x, by_z, by_weight)
+            value += field_backward(field, state, by_x, by_z, by_weight)
         by_log_weight = by_weight * weights
         if joint.dispersion_is_free:
             by_log_weight[-1] = joint.family.dispersion_slope(eta, weights[-1])
