@@ -1,6 +1,5 @@
 """The effect that a sensitivity analysis follows."""
 
-import inspect
 from collections.abc import Callable
 from itertools import product
 
@@ -27,9 +26,7 @@ def extremes(fit: Fit) -> xr.DataArray:
         ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
         low, reference, high = ranked.clip(*surface.limits)
         at = [x for x in (low, high) if x != reference] or list(set(surface.limits) - {reference})
-        can_pool = "pooled" in inspect.signature(function).parameters
-        pooled = {"pooled": True} if surface.area_variable and can_pool else {}
-        draws = function(fit, at=at, reference=reference, term=term, **pooled)
+        draws = function(fit, at=at, reference=reference, term=term, pooled=True)
         names = [f"{term} {x:.4g} vs {reference:.4g}" for x in at]
         pieces.append(draws.reset_coords(drop=True).assign_coords(exposure=names).drop_attrs())
     return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
