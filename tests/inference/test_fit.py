@@ -246,7 +246,7 @@ def test_bad_options(options, message):
 
 def test_an_improper_posterior_is_an_error_in_words():
     data = components.observations(support.panel(), "poisson ~ 1", PLAIN)
-    step = bases.CrossBasis("temp", 0, exposure_basis=bases.threshold(knots=[100]).fit([0, 200]))
+    step = bases.CrossBasis("temp", 0, exposure_basis=bases.threshold([20, 99]).fit([0, 50, 200]))
     with pm.Model() as model:
         heat = components.crossbasis(data, step, priors="paper")
         components.likelihood(data, components.covariates(data) + heat)

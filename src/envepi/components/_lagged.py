@@ -87,8 +87,10 @@ def lagged(
     visible = cells[seen]
     spread = visible.T @ visible / len(visible)
     if not spread.any():
+        within = " within each area" if centre_areas else ""
         raise ValueError(
-            f"{basis.exposure!r} is constant within each area: it can have no area-specific effect."
+            f"The basis of {basis.exposure!r} is constant{within} on the rows in use, so its "
+            "effect cannot be estimated."
         )
     design = LagDesign(np.nan_to_num(cells, copy=False), fitted.lag_matrix, history)
     return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)

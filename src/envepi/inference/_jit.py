@@ -11,7 +11,7 @@ from typing import Any
 from numba import njit
 
 
-def compiled[F: Callable[..., Any]](function: F) -> F:
+def compiled[F: Callable[..., Any]](function: F, nogil: bool = True) -> F:
     options: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    jitted: Any = njit(cache=True, nogil=True, **options)(function)
+    jitted: Any = njit(cache=True, nogil=nogil, **options)(function)
     return jitted

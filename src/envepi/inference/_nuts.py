@@ -38,14 +38,16 @@ def nuts(
     import nutpie
 
     settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
-    settings |= {"draws": draws, "seed": seed, "tune": 1000 if latent is None else 200, **options}
+    settings |= {"draws": draws, "seed": seed, **options}
     if latent is None:
-        idata = sample(nutpie.compile_pymc_model(model), settings)
+        idata = sample(nutpie.compile_pymc_model(model), {"tune": 1000} | settings)
     else:
         joint = Joint(latent)
         if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
             settings.setdefault("cores", 1)
-        settings.setdefault("target_accept", 0.9 if joint.size < _MANY_DIMENSIONS else 0.8)
+        small = joint.size < _MANY_DIMENSIONS
+        settings.setdefault("target_accept", 0.95 if small else 0.8)
+        settings.setdefault("tune", 400 if small else 200)
         # Integrating the normal part exactly doubles the step where the rest is small. Left
         # free, the step can then grow to half a period, which only flips the signs.
         settings = {"exact_normal_trajectory": True, "max_step_size": 0.7} | settings

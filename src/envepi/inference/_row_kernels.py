@@ -187,13 +187,21 @@ def area_transposed(
 
 @compiled
 def stratum_scores(
-    rates: np.ndarray, y: np.ndarray, totals: np.ndarray, stratum: np.ndarray
-) -> np.ndarray:
-    """Overwrite ``exp(eta)`` with the conditional Poisson's score; return the strata's sums."""
-    sums = np.zeros(len(totals))
+    rates: np.ndarray, eta: np.ndarray, y: np.ndarray, totals: np.ndarray, stratum: np.ndarray
+) -> float:
+    """Overwrite ``exp(eta)`` with the conditional Poisson's score, and return its value.
+
+    The value is NaN if a stratum's rates come near overflow or underflow.
+    """
+    scales, value = np.zeros(len(totals)), 0.0
     for row in range(len(y)):
-        sums[stratum[row]] += rates[row]
-    scales = totals / sums
+        scales[stratum[row]] += rates[row]
+    for s in range(len(totals)):
+        if not 1e-150 < scales[s] < 1e150:
+            return np.nan
+        value -= totals[s] * np.log(scales[s])
+        scales[s] = totals[s] / scales[s]
     for row in range(len(y)):
+        value += y[row] * eta[row]
         rates[row] = y[row] - scales[stratum[row]] * rates[row]
-    return sums
+    return value

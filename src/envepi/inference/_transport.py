@@ -1,5 +1,6 @@
 """The exact posterior, in coordinates where it is close to a standard normal."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +16,8 @@ from envepi.inference._predictor import Predictor
 from envepi.inference._row_kernels import stratum_scores
 from envepi.inference._stages import stages
 
-_evaluate_hypers = compiled(_hypers.evaluate)
+# Over in a moment: handing the interpreter to another chain would cost more.
+_evaluate_hypers = compiled(_hypers.evaluate, nogil=False)
 
 
 def _likelihood(family: Family) -> Callable[[np.ndarray, float], tuple[float, np.ndarray]]:
@@ -26,9 +28,8 @@ def _likelihood(family: Family) -> Callable[[np.ndarray, float], tuple[float, np
 
     def value_and_score(eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
         score = np.exp(eta)
-        logs = np.log(stratum_scores(score, y, totals, stratum))
-        safe = np.abs(logs).max() < 300
-        return (y @ eta - totals @ logs, score) if safe else family.value_and_score(eta, phi)
+        value = stratum_scores(score, eta, y, totals, stratum)
+        return family.value_and_score(eta, phi) if math.isnan(value) else (value, score)
 
     return value_and_score
 
