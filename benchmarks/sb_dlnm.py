@@ -36,7 +36,8 @@ def conditioned(design="case_crossover"):
 
 
 def london():
-    return _timed(envepi.datasets.london(), common.area_heat("tmean"), {})
+    """More draws than the default, or some R-hat of 11,796 may pass 1.01 by chance."""
+    return _timed(envepi.datasets.london(), common.area_heat("tmean"), {"draws": 1500})
 
 
 def intercepts(limit):
