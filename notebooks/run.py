@@ -1,5 +1,6 @@
 """Re-execute the notebooks in place: all of them, or those named on the command line."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -12,4 +13,8 @@ for path in map(Path, sys.argv[1:]) if sys.argv[1:] else sorted(HERE.glob("*.ipy
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, record_timing=False, resources={"metadata": {"path": HERE}}).execute()
+    # A warning starts with a path on the machine that ran it, which means nothing to a reader.
+    for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
+        if output.get("name") == "stderr":
+            output["text"] = re.sub(r"(?m)^\S+:\d+: ", "", output["text"])
     nbformat.write(notebook, path)

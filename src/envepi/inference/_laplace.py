@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import xarray as xr
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from envepi._messages import first_few
 from envepi._sparse import inverse_root

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from joblib import cpu_count
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn
 from envepi.inference._batch import _pools
