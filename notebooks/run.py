@@ -1,5 +1,6 @@
 """Re-execute the notebooks in place: all of them, or those named on the command line."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import nbformat
 from nbclient import NotebookClient
 
 HERE = Path(__file__).parent
+# A dependency asks for notebook widgets on import; nothing here uses them.
+os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"
 
 for path in map(Path, sys.argv[1:]) if sys.argv[1:] else sorted(HERE.glob("*.ipynb")):
     print(path.name, flush=True)
