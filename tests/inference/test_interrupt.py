@@ -29,7 +29,7 @@ def _ctrl_c_raises():
     signal.signal(signal.SIGINT, before)
 
 
-def interrupting(when):
+def interrupting(when, tune=300):
     sent = []
 
     def callback(chains):
@@ -37,7 +37,8 @@ def interrupting(when):
             sent.append(True)
             os.kill(os.getpid(), signal.SIGINT)
 
-    return {"progress_callback": callback, "progress_rate": 10, "progressbar": False, "seed": 1}
+    options = {"progress_callback": callback, "progress_rate": 10, "progressbar": False}
+    return options | {"seed": 1, "tune": tune}
 
 
 def test_chains_side_by_side_are_kept_and_saved(model, tmp_path):
@@ -65,7 +66,7 @@ def test_chains_not_started(model):
 
 def test_warm_up_is_not_passed_off_as_draws(model):
     with pytest.raises(KeyboardInterrupt, match="no draws"):
-        envepi.fit(model, tune=ENDLESS, cores=1, **interrupting(lambda done: max(done) > 20))
+        envepi.fit(model, cores=1, **interrupting(lambda done: max(done) > 20, tune=ENDLESS))
 
 
 def test_fit_many_stops_and_keeps_the_draws(model, tmp_path):
