@@ -157,10 +157,14 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
     )
 
 
+def area_curvature(data: Observations) -> float:
+    """The information in an average area's rows, roughly."""
+    return data._family.typical_curvature() * len(data._family.y) / len(data.panel.areas)
+
+
 def area_term(data: Observations, *terms: AreaTerm) -> TensorVariable:
     """Add layers that share a design, and return their contribution to each row."""
-    family, design, index = data._family, terms[0].design, pt.constant(data.area_index)
-    curvature = family.typical_curvature() * len(family.y) / len(data.panel.areas)
+    design, index, curvature = terms[0].design, pt.constant(data.area_index), area_curvature(data)
     by_row = pt.add(*(area_variable(term, curvature) for term in terms))[index]
     if design is not None:
         by_row = (by_row * lazy(design.matrix, design.shape)).sum(axis=1)

@@ -22,10 +22,9 @@ def area_columns(panel: Panel, names: list[str]) -> dict[str, pd.DataFrame]:
     tables = {}
     for name in names:
         values = _by_area(panel, name)
-        if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        if (factor := _as_factor(values)) is None:
             table = values.astype(float).to_frame(name)
         else:
-            factor = values.astype("category").cat.remove_unused_categories()
             table = pd.get_dummies(factor, dtype=float).iloc[:, 1:]
         tables[name] = (table - table.mean()).reindex(range(len(panel.areas)), fill_value=0.0)
     if tables:
@@ -39,6 +38,13 @@ def area_columns(panel: Panel, names: list[str]) -> dict[str, pd.DataFrame]:
                 "text, convert them."
             )
     return tables
+
+
+def _as_factor(values: pd.Series) -> pd.Series | None:
+    """The values with the levels that occur, or None if they are numbers."""
+    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+        return None
+    return values.astype("category").cat.remove_unused_categories()
 
 
 def _by_area(panel: Panel, name: str) -> pd.Series:
@@ -83,11 +89,7 @@ def modifier_term(
         AreaProduct(design, table, data.area_index),
         standardised=lambda: np.kron(table.T @ table / len(values), within),
     )
-    numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-    levels = (
-        None
-        if numeric
-        else tuple(values.astype("category").cat.remove_unused_categories().cat.categories)
-    )
+    factor = _as_factor(values)
+    levels = None if factor is None else tuple(factor.cat.categories)
     known = dict(zip(values.index, values.tolist(), strict=True))
     return tensor, Modifier(key, vectors, levels, tuple(map(known.get, range(len(table)))))

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from envepi.components import _structures
 from envepi.components._description import derive, dimension, record, use
-from envepi.components._graph import area_variable
+from envepi.components._graph import area_curvature, area_variable
 from envepi.components._hyper import ROBUST_GAMMA, precision, proportion
 from envepi.components._observations import Observations
 from envepi.components._structures import AreaStructure
@@ -62,8 +62,8 @@ def spatial_effect(
         use(where)
         if where.strata is not None:
             raise ValueError("Strata already give each area its own level: pass spatial=None.")
-        family, where = where._family, where.panel
-        unit, curvature = family.unit, family.typical_curvature() * len(family.y) / len(where.areas)
+        unit, curvature = where._family.unit, area_curvature(where)
+        where = where.panel
     kind = kind_named(kind)
     labels, adjacency = areas_of(where, kind)
     dims = (dimension("area", labels),)
