@@ -26,6 +26,7 @@ TITLES = {
     "cv": "cross-validation",
 }
 _WAIC_LIMIT = 0.4
+_MOST_ELEMENTS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,9 +135,11 @@ def _columns(fit: Fit, units: Units, work: Callable[[Block], Any]) -> list[np.nd
 
 
 def _loo(fit: Fit, units: Units) -> _Found:
-    posterior, efficiency, draws = fit.idata["posterior"].to_dataset(), 1.0, Draws(fit).count
+    posterior, efficiency, draws = fit._whole, 1.0, Draws(fit).count
     if posterior.sizes["chain"] > 1:
-        sizes = [ess.to_numpy().ravel() for ess in az.ess(posterior, method="mean").values()]
+        # A variable with a value for each row would cost more than the criterion.
+        small = posterior[[name for name, v in posterior.items() if v[0, 0].size <= _MOST_ELEMENTS]]
+        sizes = [ess.to_numpy().ravel() for ess in az.ess(small, method="mean").values()]
         efficiency = float(np.nanmean(np.concatenate(sizes))) / draws
     fitted, elpd, k = _columns(
         fit, units, lambda b: (log_mean_exp(b.values), *leave_one_out(b.values, efficiency))
@@ -180,7 +183,7 @@ def _dic_variance(fit: Fit, units: Units) -> _Found:
     total = sums.sum(axis=0)
     half = float(total.var(ddof=1))
     # The penalty belongs to no unit, so it is spread evenly; its Monte Carlo error is large.
-    terms = (total - (total - total.mean()) ** 2).reshape(fit.idata["posterior"].sizes["chain"], -1)
+    terms = (total - (total - total.mean()) ** 2).reshape(fit._whole.sizes["chain"], -1)
     noise = az.mcse(xr.Dataset({"x": (("chain", "draw"), terms)}), method="mean")["x"].item()
     return _Found({"elpd": mean - half / len(mean)}, 2 * half, noise=noise)
 

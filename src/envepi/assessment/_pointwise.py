@@ -56,7 +56,7 @@ def over_rows[R](
             )
         )
 
-    if predictor.latent is None:
+    if not predictor.by_rows:
         with _transposed(lambda draws: predictor.at(places, draws), len(places), count) as read:
             return [block(rows, read(rows)) for rows in parts]
 

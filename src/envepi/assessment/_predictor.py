@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from envepi.components._description import Outcome
+from envepi.components._description import Evaluator, Outcome, description
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.inference import Fit
@@ -26,12 +26,15 @@ class Draws(Mapping[str, np.ndarray]):
     """A fit's posterior, with chains and draws along one first axis."""
 
     def __init__(self, fit: Fit) -> None:
-        self._posterior = fit.idata["posterior"].to_dataset()
+        self._posterior = fit._whole
         self.count = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        self._read: dict[str, np.ndarray] = {}
 
     def __getitem__(self, name: str) -> np.ndarray:
-        values = self._posterior[name].transpose("chain", "draw", ...).to_numpy()
-        return values.reshape(self.count, *values.shape[2:])
+        if name not in self._read:
+            values = self._posterior[name].transpose("chain", "draw", ...).to_numpy()
+            self._read[name] = values.reshape(self.count, *values.shape[2:])
+        return self._read[name]
 
     def __iter__(self) -> Iterator[str]:
         return map(str, self._posterior.data_vars)
@@ -71,6 +74,15 @@ class Predictor:
         except NotLatentGaussian:
             return None
 
+    @property
+    def _evaluator(self) -> Evaluator | None:
+        return description(self.fit.model).evaluators.get(self.outcome.name)
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether a few rows can be had without computing them all."""
+        return self._evaluator is not None or self.latent is not None
+
     @cached_property
     def phi(self) -> np.ndarray:
         """The family's dispersion at each draw."""
@@ -78,6 +90,9 @@ class Predictor:
 
     def at(self, places: np.ndarray, draws: np.ndarray | slice = slice(None)) -> np.ndarray:
         """From the terms, any rows at any draws. From the graph, each draw costs all rows."""
+        if self._evaluator is not None:
+            eta = self._evaluator(self.draws, places, draws)
+            return eta + self.outcome.data.offset[places, None]
         if self.latent is None:
             function, values = self._graph
             chosen = np.arange(self.draws.count)[draws]

@@ -49,6 +49,19 @@ class Recipe:
         return self.build.__name__
 
 
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """A description of all of a model, for the engine of that name, and the variables it covers."""
+
+    engine: str
+    system: Any
+    variables: frozenset[str]
+
+
+# From draws by name (draws first), places among the rows and the draws wanted: places × draws.
+type Evaluator = Callable[[Mapping[str, np.ndarray], np.ndarray, np.ndarray | slice], np.ndarray]
+
+
 @dataclass
 class Description:
     """A model as its components see it."""
@@ -60,6 +73,8 @@ class Description:
     data: Observations | None = None
     best_method: str | None = None
     recipe: Recipe | None = None
+    whole: Whole | None = None
+    evaluators: dict[str, Evaluator] = field(default_factory=dict)
 
 
 def description(model: pm.Model | None = None) -> Description:
@@ -81,6 +96,16 @@ def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariab
     """Note what a tensor is made of, and hand it back."""
     description().parts.append(Part(tensor, terms, **details))
     return tensor
+
+
+def describe_whole(engine: str, system: Any) -> None:
+    """Note, once the current model is complete, that an engine can sample it from ``system``."""
+    description().whole = Whole(engine, system, frozenset(pm.modelcontext(None).named_vars))
+
+
+def evaluated_by(outcome: str, function: Evaluator) -> None:
+    """Note how NumPy gives an outcome's linear predictor, before the offset, without its graph."""
+    description().evaluators[storable(outcome)] = function
 
 
 def derive(name: str, function: Callable[[Any], Any], dims: tuple[str, ...] = ()) -> TensorVariable:

@@ -14,6 +14,8 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
+from envepi.components import _lognormal
+
 # Row by row, the design times a covariance Σ times the argument.
 type Form = Callable[[np.ndarray], np.ndarray]
 
@@ -179,6 +181,45 @@ class NegativeBinomial(Family):
         return rng.poisson(rng.gamma(phi, np.exp(eta) / phi))
 
 
+class PoissonLogNormal(Family):
+    """Normal noise of precision ``phi`` on each log rate, whose median is ``eta``."""
+
+    name = "poisson_lognormal"
+    dispersion = ("overdispersion.tau", "overdispersion.sigma", "the noise on each log rate")
+
+    def _transform(self, eta: np.ndarray, phi: float, *orders: int) -> list[np.ndarray]:
+        return _lognormal.transform(eta + self.y / phi, 1 / phi, orders)
+
+    def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
+        return _lognormal.variable(name, eta, phi**-0.5, observed=self.y.astype(int), **kwargs)
+
+    def value_and_score(self, eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
+        value, slope = self._transform(eta, phi, 0, 1)
+        return self.y @ (eta + self.y / (2 * phi)) + value.sum(), self.y + slope
+
+    def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
+        second, third = self._transform(eta, phi, 2, 3)
+        return -second, -third
+
+    def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
+        # Smoothing by a normal obeys the heat equation.
+        slope, second = self._transform(eta, phi, 1, 2)
+        return -0.5 * float(np.sum((self.y + slope) ** 2 + second)) / phi
+
+    def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return _lognormal.log_probability(self.y[:, None], eta, 1 / phi)
+
+    def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mu = np.exp(eta + 0.5 / phi)
+        return mu, mu + mu**2 * np.expm1(1 / phi)
+
+    def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return _lognormal.cumulative(y, eta, 1 / phi)
+
+    def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.poisson(np.exp(rng.normal(eta, phi**-0.5)))
+
+
 def log_multisets(counts: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """``log[Γ(count + shape) / (Γ(shape) count!)]``, counts × draws, accurate at any shape."""
     shape = np.broadcast_to(shape, (len(counts), shape.shape[-1]))
@@ -278,8 +319,12 @@ class Gaussian(Family):
         return rng.normal(eta, phi**-0.5)
 
 
-FAMILIES = {family.name: family for family in (Poisson, NegativeBinomial, Binomial, Gaussian)}
+FAMILIES = {
+    family.name: family
+    for family in (Poisson, NegativeBinomial, PoissonLogNormal, Binomial, Gaussian)
+}
 _ALIASES = {
+    "poisson_log_normal": "poisson_lognormal",
     "negativebinomial": "negative_binomial",
     "negbin": "negative_binomial",
     "normal": "gaussian",

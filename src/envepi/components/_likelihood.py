@@ -16,15 +16,23 @@ from envepi.priors._ledger import Priors
 
 
 def likelihood(
-    data: Observations, predictor: TensorVariable, *, priors: Priors = "default"
+    data: Observations,
+    predictor: TensorVariable,
+    *,
+    name: str | None = None,
+    priors: Priors = "default",
 ) -> TensorVariable:
     """Observe the outcome, given a linear predictor for each of ``data.rows``.
 
     The log of ``expected`` is added here, and rows without an outcome are left out. The variable
     has the outcome's name and the dimension ``row``, whose labels index ``panel.frame``. The
-    negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``), and the Gaussian
-    ``residual.sigma``. With strata the dimensions are ``stratum`` and ``place`` (zero-padded),
-    and the unit of pointwise likelihood is the stratum.
+    negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``); the Poisson-lognormal
+    ``overdispersion.sigma``, the standard deviation of normal noise on each log rate, which is
+    integrated out; and the Gaussian ``residual.sigma``. With strata the dimensions are ``stratum``
+    and ``place`` (zero-padded), and the unit of pointwise likelihood is the stratum.
+
+    In a model of several outcomes, ``name`` gives each its own dispersion, such as
+    ``<name>.overdispersion.sigma``.
     """
     use(data)
     family, model, predictor = data._family, pm.modelcontext(None), pt.as_tensor(predictor)
@@ -36,6 +44,8 @@ def likelihood(
     dispersion = Weight()
     if family.dispersion is not None:
         tau, sigma, what = family.dispersion
+        if name is not None:
+            tau, sigma = storable(f"{name}.{tau}"), storable(f"{name}.{sigma}")
         typical = family.unit if family.link == "identity" else 0.3
         dispersion = precision(priors, (tau, sigma), what, typical=typical)
 

@@ -99,7 +99,8 @@ def observations(
     crossbasis
         Every cross-basis that the model will hold: a row needs the full history of each.
     family
-        ``"poisson"``, ``"negative_binomial"``, ``"binomial"`` or ``"gaussian"``.
+        ``"poisson"``, ``"negative_binomial"``, ``"poisson_lognormal"``, ``"binomial"`` or
+        ``"gaussian"``.
     expected
         The column of population or expected counts (not its log).
     trials

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-import arviz as az
 import numpy as np
 import xarray as xr
+
+from envepi.inference._mixing import mixing
 
 _RHAT, _BULK, _TAIL = 1.01, 400, 200
 # Up to this share of divergent draws is reported without failing the fit.
@@ -39,29 +40,31 @@ class Diagnostics:
         return "\n".join([f"{verdict} ({self.method}; {shown}).", *lines])
 
 
-def _worst(values: Mapping[str, xr.DataArray], sign: float) -> tuple[str, float]:
+def _worst(values: Mapping[str, np.ndarray], row: int, sign: float) -> tuple[str, float]:
     """The variable with the greatest value times ``sign``. A stuck chain's NaN counts as worst."""
-    signed = {name: np.nan_to_num(sign * v.values, nan=np.inf).max() for name, v in values.items()}
+    signed = {name: np.nan_to_num(sign * v[row], nan=np.inf).max() for name, v in values.items()}
     name = max(signed, key=signed.__getitem__)
     return name, sign * float(signed[name])
 
 
-def judge_chains(idata: xr.DataTree, names: Iterable[str]) -> Diagnostics:
+def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts") -> Diagnostics:
     """Judge Markov chains on the named variables, by the rules of Vehtari et al. (2021)."""
-    draws, stats = idata["posterior"].to_dataset()[list(names)], idata["sample_stats"]
+    draws = idata["posterior"].to_dataset()[list(names)].transpose("chain", "draw", ...)
+    stats = idata["sample_stats"] if "sample_stats" in idata.children else xr.DataTree()
     chains, length = draws.sizes["chain"], draws.sizes["draw"]
     if chains < 2 or length < 20:
         problem = (
             f"{chains} chain(s) of {length} draws are too few to tell whether the sampler "
             "converged. Use at least two chains and several hundred draws."
         )
-        return Diagnostics("nuts", (problem,), (), {"draws": float(chains * length)})
+        return Diagnostics(method, (problem,), (), {"draws": float(chains * length)})
 
-    with np.errstate(all="ignore"):
-        mixed, rhat = _worst(az.rhat(draws), 1)
-        slowest, bulk = _worst(az.ess(draws), -1)
-        thinnest, tail = _worst(az.ess(draws, method="tail", prob=(0.05, 0.95)), -1)
-    bulk, tail, divergent = max(bulk, 0), max(tail, 0), int(stats["diverging"].sum())
+    found = {str(name): mixing(values.to_numpy()) for name, values in draws.items()}
+    mixed, rhat = _worst(found, 0, 1)
+    slowest, bulk = _worst(found, 1, -1)
+    thinnest, tail = _worst(found, 2, -1)
+    bulk, tail = max(bulk, 0), max(tail, 0)
+    divergent = int(stats["diverging"].sum()) if "diverging" in stats else 0
     problems: list[str] = []
     notes: list[str] = []
     if rhat > _RHAT:
@@ -81,4 +84,4 @@ def judge_chains(idata: xr.DataTree, names: Iterable[str]) -> Diagnostics:
             "of the posterior. Raise target_accept= towards 0.99, or tighten the priors on scales."
         )
     figures = {"max_rhat": rhat, "min_ess": bulk, "min_tail_ess": tail, "divergences": divergent}
-    return Diagnostics("nuts", tuple(problems), tuple(notes), figures)
+    return Diagnostics(method, tuple(problems), tuple(notes), figures)

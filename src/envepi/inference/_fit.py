@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from envepi._messages import first_few, warn
 from envepi.components._description import description
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.inference._engines import engine_for, methods_of
 from envepi.inference._format._restore import ModelWithoutGraph
 from envepi.inference._laplace import laplace
 from envepi.inference._nuts import nuts
@@ -52,20 +53,26 @@ def fit(
         model.refuse()
     if not isinstance(model, pm.Model):
         raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
-    if method not in (None, "laplace", "nuts"):
-        raise ValueError(f"There is no method {method!r}: use 'laplace' or 'nuts'.")
     for name, value, least in (("seed", seed, 0), ("draws", draws, 1)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     ledger(model).check()
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    method, latent = _choose(model, method, integrate, sampler)
-    if method == "nuts" or integrate:
+    engine, latent = engine_for(model, method), None
+    if engine is None:
+        method, latent = _choose(model, method, integrate, sampler)
+    elif integrate:
+        raise ValueError(f"integrate= is for method='laplace': {engine.method!r} always does.")
+    if method != "laplace" or integrate:
         _warn_of_flat_priors(model)
 
     # The products here are small: more threads only slow them, and would fight the chains.
     with threadpool_limits(1, "blas"):
-        if method == "laplace" and latent is not None:
+        if engine is not None:
+            idata, diagnostics = engine.sample(
+                draws=draws, seed=seed, progress=progressbar, **sampler
+            )
+        elif method == "laplace" and latent is not None:
             idata, diagnostics = laplace(
                 model,
                 latent,
@@ -89,6 +96,8 @@ def fit(
 def _choose(
     model: pm.Model, method: str | None, integrate: bool, sampler: dict[str, Any]
 ) -> tuple[str, LatentModel | None]:
+    if method not in (None, "laplace", "nuts"):
+        raise ValueError(f"There is no method {method!r} for this model: use {methods_of(model)}.")
     if method is None and (integrate or sampler):
         method = "laplace" if integrate else "nuts"
     if method == "nuts" and integrate:
@@ -96,7 +105,8 @@ def _choose(
     if method == "laplace" and sampler:
         raise ValueError(f"method='laplace' has no use for {first_few(sampler)}.")
     try:
-        return method or description(model).best_method or "nuts", latent_model(model)
+        best = "laplace" if description(model).best_method == "laplace" else "nuts"
+        return method or best, latent_model(model)
     except NotLatentGaussian as reason:
         if method == "laplace":
             raise ValueError(

@@ -17,6 +17,7 @@ from envepi.components import Observations
 from envepi.components._description import description
 from envepi.components._surface import Surface
 from envepi.inference._diagnostics import Diagnostics
+from envepi.inference._engines import whole_draws
 
 _PACKAGES = "envepi", "arviz", "numba", "numpy", "nutpie", "pandas", "pymc", "pytensor", "scipy"
 
@@ -44,7 +45,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """``"laplace"`` or ``"nuts"``."""
+        """How it was fitted, such as ``"laplace"`` or ``"nuts"``."""
         return self.diagnostics.method
 
     @property
@@ -72,6 +73,11 @@ class Fit:
     @property
     def _surfaces(self) -> Mapping[str, Surface]:
         return description(self.model).surfaces
+
+    @property
+    def _whole(self) -> xr.Dataset:
+        """The draws that hold every variable."""
+        return whole_draws(self.idata)
 
     def _vouch(self) -> bool:
         """Whether the fit converged, with a warning if not. Everything made from it asks."""

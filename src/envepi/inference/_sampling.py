@@ -72,9 +72,9 @@ def squared(idata: xr.DataTree, chains: int, draws: int) -> xr.DataTree | None:
     return result
 
 
-def judge(idata: xr.DataTree, names: Sequence[str]) -> Diagnostics:
+def judge(idata: xr.DataTree, names: Sequence[str], method: str = "nuts") -> Diagnostics:
     """The verdict on the chains. Leaving out the slow ones must not make the rest look good."""
-    verdict, attrs = judge_chains(idata, names), idata.attrs
+    verdict, attrs = judge_chains(idata, names, method), idata.attrs
     if not attrs.get("interrupted"):
         return verdict
     chains, draws = (idata["posterior"].sizes[dim] for dim in ("chain", "draw"))

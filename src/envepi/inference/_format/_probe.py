@@ -11,6 +11,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.components._terms import CommonTerm, Term
+from envepi.inference._engines import whole_draws
 
 _ROWS = 256
 
@@ -30,7 +31,7 @@ def write_probe(model: pm.Model, idata: xr.DataTree) -> dict[str, Any]:
 
 def measure(probe: dict[str, Any], model: pm.Model, idata: xr.DataTree) -> dict[str, np.ndarray]:
     """What a probe gives on this model, at the first draw of the first chain."""
-    draw = {rv.name: idata["posterior"][rv.name].to_numpy()[0, 0] for rv in model.free_RVs}
+    draw = {rv.name: whole_draws(idata)[rv.name].to_numpy()[0, 0] for rv in model.free_RVs}
     if probe["places"] is None:
         return {"log_density": _log_density(model, draw)}
     latent = latent_model(model)
