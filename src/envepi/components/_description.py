@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,14 @@ def use(data: Observations) -> None:
         raise ValueError("Components name their own variables: use a pm.Model without a name.")
     if description().data is None:
         description().data = data
+        model = pm.modelcontext(None)
+        vars(model)["_ipython_display_"] = partial(_display, model)
+
+
+def _display(model: pm.Model) -> None:
+    from envepi.components._words import display
+
+    display(model)
 
 
 def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariable:

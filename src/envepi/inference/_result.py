@@ -12,8 +12,9 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from envepi._display import card
 from envepi._messages import ConvergenceWarning, warn
-from envepi.components import Observations
+from envepi.components import Observations, _words
 from envepi.components._description import description
 from envepi.components._surface import Surface
 from envepi.inference._diagnostics import Diagnostics
@@ -89,3 +90,14 @@ class Fit:
         sizes, data = self.idata["posterior"].sizes, description(self.model).data
         drawn = f"{sizes['chain'] * sizes['draw']:,} draws, seed {self.seed}."
         return "\n".join([str(self.diagnostics), drawn if data is None else f"{data} {drawn}"])
+
+    def _repr_html_(self) -> str:
+        verdict, *lines = str(self.diagnostics).split("\n- ")
+        sizes = self.idata["posterior"].sizes
+        facts = [
+            *(("Note", line) for line in lines),
+            ("Model", _words.title(self.model)),
+            *(fact for fact in _words.facts(self.model) if fact[0] != "Settings"),
+            ("Draws", f"{sizes['chain'] * sizes['draw']:,}, from seed {self.seed}"),
+        ]
+        return card(verdict, facts, alarm=not self.diagnostics.converged)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from envepi._display import card
 from envepi.priors._prior import Prior
 
 type Setting = Prior | float
@@ -40,6 +41,15 @@ class PriorSet:
                     f"not {value!r}."
                 )
         object.__setattr__(self, "overrides", checked)
+
+    def _repr_html_(self) -> str:
+        base = "The paper's priors" if self.base == "paper" else "The default priors"
+        facts = [(name, _in_words(setting)) for name, setting in self.overrides.items()]
+        return card(base + ", except:" * bool(facts), facts)
+
+
+def _in_words(setting: Setting) -> str:
+    return str(setting) if isinstance(setting, Prior) else f"fixed at {setting:g}"
 
 
 def as_prior_set(priors: Priors) -> PriorSet:
@@ -140,7 +150,7 @@ def describe(model: pm.Model) -> pd.DataFrame:
     rows = [
         (
             e.name,
-            str(e.setting) if isinstance(e.setting, Prior) else f"fixed at {e.setting:g}",
+            _in_words(e.setting),
             e.meaning,
             e.source,
             ", ".join(e.other_names),

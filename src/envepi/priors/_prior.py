@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions import continuous
 from pytensor.tensor import TensorVariable
 
+from envepi._display import card
 from envepi.priors._densities import DENSITIES, Density
 
 _OWN = ("RobustGamma", "ScaledNormal")
@@ -72,6 +73,9 @@ class Prior:
     def __repr__(self) -> str:
         shown = "".join(f", {key}={value!r}" for key, value in self._items)
         return f"Prior({self.distribution!r}{shown})"
+
+    def _repr_html_(self) -> str:
+        return card(f"Prior: {self}")
 
     def to_dict(self) -> dict[str, Any]:
         """The prior as JSON-ready data; :meth:`from_dict` reads it back."""
