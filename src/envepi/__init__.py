@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         simulation,
     )
     from envepi.assessment import compare, sensitivity
-    from envepi.data import Geography, Panel, area_average
+    from envepi.data import Geography, Monitors, Panel, area_average
     from envepi.effects import summarize
     from envepi.inference import Diagnostics, Fit, fit, fit_many, load
 
@@ -34,6 +34,7 @@ __all__ = [
     "ExtrapolationWarning",
     "Fit",
     "Geography",
+    "Monitors",
     "Panel",
     "area_average",
     "assessment",
@@ -59,6 +60,7 @@ _HOMES = {
     "Diagnostics": "inference",
     "Fit": "inference",
     "Geography": "data",
+    "Monitors": "data",
     "Panel": "data",
     "area_average": "data",
     "compare": "assessment",

@@ -4,5 +4,6 @@ Set the environment variable ``ENVEPI_DATA`` to a folder with the files to work 
 """
 
 from envepi.data._datasets import barcelona, chicago, london
+from envepi.data._monitor_datasets import apulia, london_boroughs
 
-__all__ = ["barcelona", "chicago", "london"]
+__all__ = ["apulia", "barcelona", "chicago", "london", "london_boroughs"]

@@ -1,5 +1,7 @@
+import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from libpysal.graph import Graph
 
 from envepi import datasets
@@ -40,6 +42,30 @@ def test_chicago(chicago):
     assert frame.loc[0, ["date", "death", "cvd"]].tolist() == [pd.Timestamp("1987-01-01"), 130, 65]
     assert (frame.dow.astype(str) == frame.date.dt.day_name()).all()
     assert frame.pm10.isna()[1]
+
+
+def test_apulia(public_data):
+    monitors = datasets.apulia()
+    assert (len(monitors.sites), len(monitors.times), str(monitors.step)) == (51, 365, "1 day")
+    assert monitors.times[0] == pd.Timestamp("2022-01-01")
+    readings = [np.isfinite(monitors.matrix(x, log=True)).sum() for x in ("no2", "pm10", "pm25")]
+    assert readings == [15_962, 13_245, 7_915]
+
+
+def test_londons_boroughs_add_up_its_areas(london):
+    panel, monitors = datasets.london_boroughs(cells=12, seed=1)
+    areas = london.frame.assign(size=london.geography.shapes.area.to_numpy()[london.area_index])
+    sums = areas.assign(heat=areas["tmean"] * areas["size"]).groupby(["borough", "date"])
+    sums = sums[["deaths_75plus", "heat", "size"]].sum()
+    np.testing.assert_array_equal(panel.frame["deaths_75plus"], sums["deaths_75plus"])
+    np.testing.assert_allclose(panel.frame["tmean"], sums["heat"] / sums["size"], atol=0.03)
+    assert not panel.geography.components.any()
+    heat = monitors.matrix("tmean", panel)
+    assert heat.shape == (184, 12)
+    assert np.abs(heat.mean(axis=1) - panel.frame.groupby("date")["tmean"].mean()).max() < 1
+    city = monitors.shapes(panel).union_all()
+    assert city.area == pytest.approx(1_573, rel=0.01)
+    assert shapely.contains_xy(city, *monitors.coordinates.T).all()
 
 
 def test_barcelona(public_data):

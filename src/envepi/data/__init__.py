@@ -1,9 +1,10 @@
-"""Tables of areas by time, and the maps that go with them."""
+"""Tables of areas by time, readings at monitors, and the maps that go with them."""
 
 from envepi.data._geography import Geography
 from envepi.data._grid import area_average
 from envepi.data._maps import as_geography
+from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
 from envepi.data._time import Step
 
-__all__ = ["Geography", "Panel", "Step", "area_average", "as_geography"]
+__all__ = ["Geography", "Monitors", "Panel", "Step", "area_average", "as_geography"]

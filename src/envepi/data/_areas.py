@@ -21,14 +21,14 @@ class Areas(NamedTuple):
     notes: list[str]
 
 
-def read_areas(column: pd.Series, source: Any) -> Areas:
+def read_areas(column: pd.Series, source: Any, place: str = "area") -> Areas:
     """Order the areas of a table's column and of its map, which may be None."""
     name = column.name
     codes, written = pd.factorize(column)
     tidied = tidy(written)
     if (blank := np.append(tidied.isna(), True)[codes]).any():
         raise ValueError(
-            f"The area column {name!r} is missing at rows {first_few(column.index[blank])}. "
+            f"The {place} column {name!r} is missing at rows {first_few(column.index[blank])}. "
             "Fill in or drop those rows."
         )
     merged, used = tidied.factorize()
@@ -37,7 +37,7 @@ def read_areas(column: pd.Series, source: Any) -> Areas:
         if twins := lookalikes(used):
             warn(
                 f"The ids {quoted(twins)} in {name!r} look alike, but are taken as different "
-                "areas. If they are not, write each id the same way everywhere.",
+                f"{place}s. If they are not, write each id the same way everywhere.",
                 DataWarning,
             )
         labels = used.sort_values()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,13 @@ from envepi.data._dates import read_times
 from envepi.data._geography import Geography
 from envepi.data._lags import lag_index
 from envepi.data._time import Step, as_step, calendar_variables, place, show
+
+
+class Wording(NamedTuple):
+    """What errors call a table's places, and what they advise about repeated rows."""
+
+    place: str
+    repeats: str
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -59,6 +66,9 @@ class Panel:
     geography: Geography | None
     notes: tuple[str, ...]
     _frame: pd.DataFrame
+    _wording: ClassVar[Wording] = Wording(
+        "area", "Drop or add up the repeats; for one row per death, use Panel.from_events."
+    )
 
     def __init__(
         self,
@@ -74,7 +84,9 @@ class Panel:
         step = None if step is None else as_step(step)
         times, notes = read_times(frame[time], step is not None and step.unit is None)
         if area is not None:
-            areas, rows, column, geography, area_notes = read_areas(frame[area], geography)
+            areas, rows, column, geography, area_notes = read_areas(
+                frame[area], geography, self._wording.place
+            )
             frame[area] = column
         elif geography is not None:
             raise ValueError("A geography needs area=, the table's column of area ids.")
@@ -101,8 +113,8 @@ class Panel:
             first = repeats & ~np.roll(repeats, 1)
             hint = "If it holds several areas, name their column with area=. " * (area is None)
             raise ValueError(
-                f"The table has more than one row for {self.describe_rows(first)}. {hint}Drop or "
-                "add up the repeats; for one row per death, use Panel.from_events."
+                f"The table has more than one row for {self.describe_rows(first)}. {hint}"
+                f"{self._wording.repeats}"
             )
         if complete is not None:
             vars(self).update(vars(self.complete(complete)))

@@ -34,6 +34,10 @@ SOURCES = {
         f"{_GITHUB}/cran/dlnm/81ea8e8cc73d01bb43e0c5e4318348f15b0bdc01/data/",
         {"chicagoNMMAPS.rda": "8218f662cfd3bc8263e2c6001f2df668b0beb980ef1082a1d5af18a501dbb07f"},
     ),
+    "apulia": Source(
+        f"{_GITHUB}/czaccard/STDGLM/1caf3030d4130c8f93333b439356aba49b29cd90/data/",
+        {"ApuliaAQ.rda": "474820d0ce85724f8f9b70f6a2a66598625baf30e1ce576fb384e971ff1d2c68"},
+    ),
     "barcelona": Source(
         f"{_GITHUB}/marcosqz/sbdlnm_smallarea_casestudy/"
         "184899928a6590f2837963761babd36d7bb5ca1a/input/",

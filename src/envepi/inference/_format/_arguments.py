@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.bases import Basis, CrossBasis
-from envepi.data import Geography, Panel
+from envepi.data import Geography, Monitors, Panel
 from envepi.inference._format import _tables
 from envepi.inference._format._cells import read_cell, write_cell
 from envepi.priors import Prior, PriorSet
@@ -88,6 +88,8 @@ def write_argument(value: Any) -> Any:
             return tagged("prior_set", [value.base, write_argument(value.overrides)])
         case Panel():
             return tagged("panel", _tables.write_panel(value))
+        case Monitors():
+            return tagged("monitors", _tables.write_monitors(value))
         case Geography():
             return tagged("geography", _tables.write_geography(value))
         case pd.DataFrame():
@@ -111,6 +113,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "prior": read_prior,
     "prior_set": lambda parts: PriorSet(parts[0], read_argument(parts[1])),
     "panel": _tables.read_panel,
+    "monitors": _tables.read_monitors,
     "geography": _tables.read_geography,
     "table": lambda parts: _tables.read_table(parts[0]).set_axis(_tables.read_index(parts[1])),
     "series": lambda parts: _tables.read_column(parts[0]).set_axis(_tables.read_index(parts[1])),

@@ -1,4 +1,4 @@
-"""Columns, panels and maps as plain data."""
+"""Columns, panels, monitors and maps as plain data."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ import shapely
 from scipy import sparse
 
 from envepi._messages import DataWarning, warn
-from envepi.data import Geography, Panel
+from envepi.data import Geography, Monitors, Panel
+from envepi.data._plane import Plane, as_crs
 from envepi.data._time import Step
 from envepi.inference._format._cells import (
     Unstorable,
@@ -189,3 +190,35 @@ def read_panel(stored: dict[str, Any]) -> Panel:
         _frame=read_table(stored["columns"]),
     )
     return panel
+
+
+def write_monitors(monitors: Monitors) -> dict[str, Any]:
+    def text(crs: Any) -> str:
+        return crs if isinstance(crs, str) else crs.to_wkt()
+
+    return {
+        "readings": write_panel(monitors._readings),
+        "coords": write_cell(monitors.coords),
+        "crs": text(monitors.crs),
+        "plane": text(monitors._plane.crs),
+        "coordinates": monitors.coordinates,
+        "notes": list(monitors.notes),
+    }
+
+
+def read_monitors(stored: dict[str, Any]) -> Monitors:
+    """The monitors as they were. Another release of PROJ could place them a little differently."""
+    readings, coordinates = read_panel(stored["readings"]), stored["coordinates"].copy()
+    coordinates.flags.writeable = False
+    monitors = object.__new__(Monitors)
+    vars(monitors).update(
+        time=readings.time,
+        site=readings.area,
+        coords=read_cell(stored["coords"]),
+        crs=as_crs(stored["crs"]),
+        coordinates=coordinates,
+        notes=tuple(stored["notes"]),
+        _readings=readings,
+        _plane=Plane(as_crs(stored["plane"])),
+    )
+    return monitors
