@@ -51,7 +51,7 @@ def engine_for(model: pm.Model, method: str | None) -> Engine | None:
         return None
     chosen = method or module.METHODS[0]
     if added := [name for name in model.named_vars if name not in whole.variables]:
-        reason = f"it has gained {first_few(added)} since it was built"
+        reason: str | None = f"it has gained {first_few(added)} since it was built"
     else:
         reason = getattr(module, "refusal", lambda *_: None)(whole.system, chosen)
     if reason is None:
