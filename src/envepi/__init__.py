@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         models,
         plots,
         priors,
+        report,
         simulation,
     )
     from envepi.assessment import compare, sensitivity
@@ -50,6 +51,7 @@ __all__ = [
     "models",
     "plots",
     "priors",
+    "report",
     "sensitivity",
     "simulation",
     "summarize",

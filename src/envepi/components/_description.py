@@ -70,6 +70,8 @@ class Description:
     parts: list[Part] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     surfaces: dict[str, Surface] = field(default_factory=dict)
+    # Labelled sentences, for displays and reports.
+    words: dict[str, str] = field(default_factory=dict)
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     data: Observations | None = None
     best_method: str | None = None

@@ -8,7 +8,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from envepi.components import _structures
-from envepi.components._description import derive, dimension, record, use
+from envepi.components._description import derive, description, dimension, record, use
 from envepi.components._graph import area_curvature, area_variable
 from envepi.components._hyper import ROBUST_GAMMA, precision, proportion
 from envepi.components._observations import Observations
@@ -67,6 +67,7 @@ def spatial_effect(
     kind = kind_named(kind)
     labels, adjacency = areas_of(where, kind)
     dims = (dimension("area", labels),)
+    description().words[f"{name}.effect"] = f"An effect for each area, with the {kind} prior."
 
     def tau(suffix: str, what: str) -> Weight:
         names = f"{name}.tau{suffix}", f"{name}.sigma{suffix}"

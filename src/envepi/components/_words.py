@@ -69,6 +69,7 @@ def facts(model: pm.Model) -> list[tuple[str, str]]:
     if described.data is not None:
         panel = described.data.panel
         said += [(f"Surface {k}", _surface(s, panel)) for k, s in described.surfaces.items()]
+    said += described.words.items()
     if settings := _settings(model):
         said.append(("Settings", settings))
     if own := _own_variables(model):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from envepi._display import from_repr
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data import _positions
 from envepi.data._alignment import steps_of
@@ -222,3 +223,6 @@ class Monitors:
         first, last = show(self.times[[0, -1]])
         head = f"Monitors: {len(self):,} rows, {len(self.sites):,} sites, {first} to {last}"
         return "\n  ".join([head, f"Columns: {first_few(self.frame.columns, 12)}", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return from_repr(self)

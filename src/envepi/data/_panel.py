@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from envepi._display import from_repr
 from envepi._messages import first_few
 from envepi.data import _zeros
 from envepi.data._areas import read_areas
@@ -285,3 +286,6 @@ class Panel:
         where = "one series" if self.area is None else f"{len(self.areas):,} areas"
         head = f"Panel: {len(self):,} rows, {where}, {first} to {last}"
         return "\n  ".join([head, f"Columns: {first_few(self._frame.columns, 12)}", *self.notes])
+
+    def _repr_html_(self) -> str:
+        return from_repr(self)

@@ -1,0 +1,13 @@
+"""One self-contained HTML page for any fit, and its tables as CSV files.
+
+::
+
+    page = report.make(fit, title="Heat in London", reference=14)
+    page.save("report.html")
+    page.save_tables("tables")
+"""
+
+from envepi.report._report import Report, make
+from envepi.report._spreadsheet import write_csv
+
+__all__ = ["Report", "make", "write_csv"]

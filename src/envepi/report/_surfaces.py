@@ -1,0 +1,172 @@
+"""The section on an exposure-lag-response surface, and that on the areas' own effects."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from envepi import effects, plots
+from envepi.effects._draws import measure_for
+from envepi.effects._risk import contrast
+from envepi.inference import Fit
+from envepi.plots._style import reference_text
+from envepi.report._parts import Section, slug
+
+_PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
+INTERVALS = "Posterior medians and 95% credible intervals."
+
+
+def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
+    """``given`` holds any reference and exposures that the user chose."""
+    own, measure = fit._surfaces[term], measure_for(fit)
+    against = {"term": term} | {k: v for k, v in given.items() if k.startswith("reference")}
+    where = {k: v for k, v in given.items() if k not in against}
+    if not where:
+        levels = own.crossbasis.exposure_basis.kind == "integer"
+        where = {"at": None} if levels else {"percentiles": _distinct_percentiles(fit, term)}
+    draws = contrast(fit, pooled=True, **against, **where)
+    # Lags and maps are shown at one exposure: the highest asked for.
+    top = {k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()}
+    name, lags, stem = own.crossbasis.exposure, own.crossbasis.lags, slug(term)
+    span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
+
+    pooled = " The curves pool all areas, weighted by their events." * bool(own.area_variable)
+    section.say(f"{measure.title}s are against {name} of {reference_text(draws)}.{pooled}")
+    if len(against) == 1:
+        section.say("No reference was given, so the median stands in, and no burden is reported.")
+    if against.get("reference") == "minimum":
+        section.say("Against the minimum, a probability near 1 is no evidence of an effect.")
+    section.table(
+        f"{measure.name}_{stem}",
+        _summary(draws),
+        f"{measure.title}, {span}. {INTERVALS}",
+    )
+    section.picture(
+        partial(plots.exposure_response, fit, **against),
+        f"{measure.title} against {name}, {span}. The grey strip shows how often values occur.",
+    )
+    if len(lags) > 1:
+        section.picture(
+            partial(plots.lag_response, fit, **against, **top), f"{measure.title} at each lag."
+        )
+        section.picture(
+            partial(plots.surface, fit, **against), "The median effect over exposure and lag."
+        )
+    section.picture(
+        partial(plots.exceedance, fit, **against),
+        f"The probability that the {measure.title.lower()} is above {measure.null:g}.",
+    )
+    if len(lags) > 1:
+        by_lag = _summary(contrast(fit, pooled=True, lag="all", **against, **where))
+        caption = f"{measure.title} at each lag. {INTERVALS}"
+        section.table(f"{measure.name}_by_lag_{stem}", by_lag, caption)
+
+    if own.crossbasis.exposure_basis.size > 1:
+        with section.attempt(f"the {name} of least risk"):
+            least = effects.minimum_risk(fit, term=term, pooled=True)
+            table = effects.summarize(least).assign(at_limit=least["at_limit"].item())
+            section.table(
+                f"minimum_risk_{stem}",
+                table.rename_axis("quantity"),
+                f"The {name} of least risk, between its 1st and 99th percentiles. at_limit is the "
+                "share of draws at either end, where the curve has no minimum in between.",
+            )
+    if len(against) > 1 and fit.observations.link == "log":
+        with section.attempt(f"the burden of {name}"):
+            _burden(section, fit, name, against)
+    if own.area_variable is not None:
+        with section.attempt(f"the areas' own effects of {name}"):
+            _by_area(section, fit, against, top)
+    for modifier, described in own.modifiers.items():
+        with section.attempt(f"the effect of {modifier}"):
+            first, *others = described.levels or (None, None)
+            ratios = [
+                effects.modifier_contrast(
+                    fit, modifier, levels=described.levels and (first, other), **against, **where
+                )
+                for other in others
+            ]
+            section.table(
+                f"modifier_{stem}_{slug(modifier)}",
+                pd.concat([_summary(r).assign(contrast=r.attrs["contrast"]) for r in ratios]),
+                f"The {measure.title.lower()} at one level of {modifier}, compared with that at "
+                f"another. {INTERVALS}",
+            )
+
+
+def _distinct_percentiles(fit: Fit, term: str) -> list[int]:
+    """Of several percentiles at one value, as with rainfall of zero, the highest."""
+    own = fit._surfaces[term]
+    values = fit.observations.panel.numeric(own.crossbasis.exposure)[own.seen]
+    return list(dict(zip(np.percentile(values, _PERCENTILES), _PERCENTILES, strict=True)).values())
+
+
+def _summary(draws: xr.DataArray) -> pd.DataFrame:
+    """The summary, with each row's exposure, percentile and reference as columns."""
+    table = effects.summarize(draws)
+    one = draws.isel(chain=0, draw=0, drop=True)
+    places = [name for name in ("area", "percentile", "exposure", "lag") if name in one.coords]
+    labels = one.to_dataframe("value").reset_index()
+    reference = labels["reference"] if "reference" in labels else draws.attrs["reference"]
+    labels = labels[places].assign(reference=reference)
+    return pd.concat([labels, table.reset_index(drop=True)], axis=1)
+
+
+def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> None:
+    ranges = {"above the reference": "heat", "below the reference": "cold", "all": None}
+    numbers = {
+        label: effects.attributable(fit, kind="number", between=between, **against)
+        for label, between in ranges.items()
+    }
+    lines = {}
+    for label, draws in numbers.items():
+        events = draws.attrs["events_used"] + draws.attrs["events_scaled_up"]
+        lines[label, "number"] = effects.summarize(draws)
+        lines[label, "percent"] = effects.summarize(draws.copy(data=100 * draws.values / events))
+    table = pd.concat(lines, names=["exposures", "kind", None]).droplevel(-1)
+    section.table(
+        f"attributable_{slug(against['term'])}",
+        table[["median", "lower", "upper"]].assign(reference=draws.attrs["reference"]),
+        f"How many of the {events:,.0f} events ({fit.observations.formula.outcome}) are "
+        f"attributable to {name}, looking backward from each event. {INTERVALS}",
+    )
+
+
+def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, float]) -> None:
+    measure = measure_for(fit)
+    if has_shapes(fit):
+        section.picture(
+            partial(plots.risk_map, fit, **against, **top),
+            f"Each area's median {measure.title.lower()}.",
+        )
+        section.picture(
+            partial(plots.exceedance_map, fit, **against, **top),
+            f"The probability that each area's is above {measure.null:g}.",
+        )
+    section.table(
+        f"{measure.name}_by_area_{slug(against['term'])}",
+        _summary(contrast(fit, pooled=False, **against, **top)),
+        f"Each area's {measure.title.lower()}, summed over lags. {INTERVALS}",
+    )
+
+
+def has_shapes(fit: Fit) -> bool:
+    geography = fit.observations.panel.geography
+    return geography is not None and geography.shapes is not None
+
+
+def area_effects(section: Section, fit: Fit) -> None:
+    rows, measure = fit.observations, measure_for(fit)
+    for key, draws in fit.idata["posterior"].to_dataset().items():
+        if not str(key).endswith(".effect") or draws.dims[2:] != ("area",):
+            continue
+        name = str(key).removesuffix(".effect")
+        caption = f"Each area's {measure.title.lower()} against a typical area ({key})."
+        if rows.link == "log" and rows._size_column is None:
+            caption += " Without expected counts it also reflects how many people live there."
+        if has_shapes(fit):
+            section.picture(partial(plots.area_map, fit, name=name), caption)
+        table = effects.summarize(effects.area_effect(fit, name))
+        section.table(f"area_effect_{slug(name)}", table, f"{caption} {INTERVALS}")
