@@ -1,37 +1,38 @@
 """Parsing the command line, and turning failures into one message."""
 
 import argparse
+import io
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import envepi
-from envepi.cli import _demo
-
-# Each has add_to(subparsers), and imports the modelling stack only when it runs.
-_COMMANDS = (_demo,)
+from envepi.cli import _commands, _demo, _warnings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 0, 1 for an error, 3 for an unconverged fit."""
     parser = argparse.ArgumentParser(prog="envepi", description=envepi.__doc__)
     parser.add_argument("--version", action="version", version=f"envepi {envepi.__version__}")
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
-        command.add_to(commands)
+    # Each imports the modelling stack only when it runs.
+    _demo.add_to(commands)
+    _commands.add_to(commands)
     arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label that the console's code page lacks must not stop an analysis.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show
+        with _warnings.printed():
             return arguments.run(arguments)
-    except (OSError, ValueError) as error:
-        print(f"envepi: error: {error}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         print("envepi: interrupted", file=sys.stderr)
         return 130
-
-
-def _show(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"envepi: warning: {message}", file=sys.stderr)
+    except Exception as error:
+        if arguments.debug:
+            raise
+        message = _warnings.reworded(str(error))
+        if not isinstance(error, OSError | ValueError | TypeError):
+            message = f"{type(error).__name__}: {message} (`envepi --debug ...` shows where)"
+        print(f"envepi: error: {message}", file=sys.stderr)
+        return 1

@@ -1,0 +1,144 @@
+"""An analysis file: the data, a builder's arguments, how to fit, and what to report."""
+
+import inspect
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+
+import envepi
+from envepi import models
+from envepi.cli import _data, _values
+from envepi.cli._values import within
+from envepi.components._observations import as_list
+from envepi.inference._engines import _module, engine_for
+from envepi.inference._fit import _choose
+from envepi.inference._format._specification import builder_named
+from envepi.report._options import Options
+
+_TABLES = ("data", "monitors", "model", "fit", "report")
+# The options that nutpie's samplers take from a file, beside those that an engine names.
+_SAMPLER = {"chains": int, "tune": int, "cores": int, "target_accept": float, "maxdepth": int}
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A model that is ready to fit, the keywords of ``envepi.fit``, and the report's."""
+
+    model: pm.Model
+    fitting: dict[str, Any]
+    report: Options
+    text: str
+
+
+def read(path: Path) -> Analysis:
+    """Read a file and its data, and build the model. Every mistake is found here, before a fit."""
+    text, document = parse(path)
+    with within(str(path)):
+        _values.require_keys(document, _TABLES, needed=["model"])
+        with within("[model]"):
+            build, keywords = _builder(document["model"])
+        takes = inspect.signature(build).parameters
+        for table, argument in (("data", "panel"), ("monitors", "monitors")):
+            if table in document and argument not in takes:
+                raise ValueError(f"{build.__name__} has no use for the table [{table}].")
+            if table not in document and argument in takes and takes[argument].default is not None:
+                raise ValueError(f"{build.__name__} needs a table [{table}].")
+        report = report_options(document)
+        if "data" in document:
+            with within("[data]"):
+                keywords["panel"] = _data.panel(document["data"], path.parent, _reach(keywords))
+        if "monitors" in document:
+            with within("[monitors]"):
+                keywords["monitors"] = _data.monitors(document["monitors"], path.parent)
+        with within("[model]"):
+            if "subset" in keywords:
+                keywords["subset"] = _subset(keywords["subset"], keywords["panel"])
+            model = build(**keywords)
+        with within("[fit]"):
+            fitting = _fitting(document.get("fit", {}), model)
+        with within("[report]"):
+            report.check(model)
+    return Analysis(model, fitting, report, text)
+
+
+def parse(path: Path) -> tuple[str, dict[str, Any]]:
+    """A file's text and its tables."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no analysis file {path}. `envepi init` writes one.")
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        return text, tomllib.loads(text)
+    except UnicodeDecodeError:
+        raise ValueError(
+            f"{path} is not text in UTF-8. Give the analysis file, saved in that encoding."
+        ) from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip()[:100] if place else ""
+        hint = " Write paths with / in place of \\." if "\\" in line else " Text needs quotes."
+        raise ValueError(
+            f"{path} is not an analysis file in TOML: {error}{line and f': {line}'}.{hint}"
+        ) from None
+
+
+def report_options(document: dict[str, Any]) -> Options:
+    with within("[report]"):
+        return Options(**_values.arguments(Options, document.get("report", {})))
+
+
+def builder(name: Any) -> Any:
+    if not isinstance(name, str) or (build := builder_named(name)) is None:
+        names = ", ".join(name for name in models.__all__ if builder_named(name))
+        raise ValueError(f"builder must be one of {names}" + f", not {name!r}" * bool(name) + ".")
+    return build
+
+
+def _builder(table: Any) -> tuple[Any, dict[str, Any]]:
+    build = builder(table.get("builder") if isinstance(table, dict) else None)
+    own = ["builder", "priors", *{"subset"}.intersection(inspect.signature(build).parameters)]
+    keywords = _values.arguments(build, table, hidden=("panel", "monitors"), also=own)
+    del keywords["builder"]
+    if "priors" in keywords:
+        keywords["priors"] = _values.priors(keywords["priors"])
+    return build, keywords
+
+
+def _reach(keywords: dict[str, Any]) -> int:
+    """The longest lag of the model's cross-bases."""
+    return max(
+        (int(basis.lags[-1]) for basis in as_list(keywords.get("crossbasis", []))), default=0
+    )
+
+
+def _subset(conditions: Any, panel: envepi.Panel) -> Any:
+    """The rows that meet a condition, or all of a list of them."""
+    with within("subset"):
+        chosen = panel.step_index >= 0
+        for text in conditions if isinstance(conditions, list) else [conditions]:
+            values = _values.computed(text, panel.variables)
+            if not ((values == 0) | (values == 1) | (values != values)).all():
+                raise ValueError(f'{text!r} is not a comparison, such as "year >= 2010".')
+            chosen &= values == 1
+        return chosen
+
+
+def _fitting(table: Any, model: pm.Model) -> dict[str, Any]:
+    hints: dict[str, Any] = dict(_SAMPLER)
+    if (module := _module(model)) is not None:
+        for name, parameter in inspect.signature(module.sample).parameters.items():
+            if parameter.kind is parameter.KEYWORD_ONLY and name not in (
+                "draws",
+                "seed",
+                "progress",
+            ):
+                hints[name] = parameter.annotation
+    keywords = _values.arguments(envepi.fit, table, hidden=("model", "progressbar"), also=hints)
+    sampler = {k: _values.typed(k, v, hints[k]) for k, v in keywords.items() if k in hints}
+    method = keywords.get("method")
+    if engine_for(model, method) is None:
+        _choose(model, method, keywords.get("integrate", False), sampler)
+    return keywords | sampler

@@ -1,0 +1,136 @@
+"""The tables ``[data]`` and ``[monitors]`` of an analysis file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import first_few
+from envepi.cli import _joins, _values
+from envepi.cli._values import typed, within
+from envepi.data import Monitors, Panel, _zeros, as_geography, read_monitors, read_panel, read_table
+from envepi.data._dates import read_times
+from envepi.data._maps import read_map
+
+_NAMES = str | Sequence[str]
+# The keys of [data] beside the options of read_table.
+_PANEL: dict[str, Any] = {
+    "file": str,
+    "time": _NAMES,
+    "area": str | None,
+    "geography": Any,
+    "step": str | int,
+    "complete": _NAMES,
+    "events": str,
+    "periods": Sequence[tuple[Any, Any]],
+    "areas": Sequence[str | int],
+    "blanks": bool,
+    "join": Sequence[Any] | dict[str, Any],
+    "history": int,
+    "computed": dict[str, str],
+}
+_MONITORS: dict[str, Any] = {
+    "file": str,
+    "time": _NAMES,
+    "site": str,
+    "coords": tuple[str, str],
+    "crs": str | int,
+    "step": str | int,
+    "computed": dict[str, str],
+}
+
+
+def panel(table: Any, folder: Path, history: int = 0) -> Panel:
+    """The panel. Joined tables add rows for up to ``history`` steps before one of its own."""
+    own, options = _joins.split(table, _PANEL, needed=("file", "time"))
+    path, area = _joins.file_at(own["file"], folder), own.get("area")
+    for key in ("periods", "areas", "blanks"):
+        if key in own and "complete" not in own and "events" not in own:
+            raise ValueError(f"{key} goes with complete, the columns whose zeros are left out.")
+    if "events" in own and "complete" in own:
+        raise ValueError("give events or complete, not both.")
+    keys = {"area": area, "step": own.get("step")}
+    with within("geography"):
+        keys["geography"] = _geography(own.get("geography"), folder, area)
+
+    if "events" in own:
+        rows = read_table(path, **options | {"time": own["time"], "ids": area})
+        counted, step, notes = _zeros.count_events(
+            rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
+        )
+        result = Panel(counted, time=rows.attrs["time"], step=step, **keys)
+        vars(result)["notes"] = (*rows.attrs["notes"], *result.notes, *notes)
+    else:
+        result = read_panel(path, time=own["time"], **keys, **options)
+    if counts := own.get("complete", own.get("events")):
+        times = _times(own["periods"], result) if "periods" in own else None
+        result = result.complete(
+            counts, times=times, areas=own.get("areas"), blanks=own.get("blanks")
+        )
+
+    joins = own.get("join", [])
+    if (history := own.get("history", history)) < 0:
+        raise ValueError(f"history must be a number of steps, 0 or more, not {history}.")
+    result = _joins.joined(result, joins if isinstance(joins, list) else [joins], folder, history)
+    return _with_computed(result, own.get("computed", {}))
+
+
+def monitors(table: Any, folder: Path) -> Monitors:
+    own, options = _joins.split(table, _MONITORS, needed=("file", "time", "site", "coords"))
+    path, computed = _joins.file_at(own.pop("file"), folder), own.pop("computed", {})
+    return _with_computed(read_monitors(path, **own, **options), computed)
+
+
+def _geography(given: Any, folder: Path, area: str | None) -> Any:
+    """A map's path, which the panel reads with its ids in hand; or the map, read as told."""
+    if given is None:
+        return None
+    options = _values.arguments(
+        as_geography,
+        {"file": given} if isinstance(given, str) else given,
+        hidden=["obj"],
+        also=["file"],
+    )
+    path = _joins.file_at(typed("file", options.pop("file", None), str), folder)
+    if path.suffix.lower() == ".csv":
+        edges = read_table(path)
+        edges = read_table(path, ids=list(edges.columns[:2]))
+        if edges.shape[1] > 3:
+            raise ValueError(f"{path.name} must list pairs of neighbours, in two columns.")
+        return as_geography(edges, **options)
+    return read_map(path, options.pop("area", area), None, **options) if options else path
+
+
+def _times(periods: list[tuple[Any, Any]], panel: Panel) -> pd.Index:
+    """Every time of some periods, each given by its first and last."""
+    with within("periods"):
+        dated = panel.step.unit is not None
+        ends = pd.Series([str(end) if dated else end for pair in periods for end in pair])
+        steps = _zeros._steps_of(panel, read_times(ends.rename("periods"), not dated)[0], "periods")
+        if not periods or (steps[::2] > steps[1::2]).any():
+            raise ValueError("give one or more pairs [first, last].")
+        runs = [np.arange(first, last + 1) for first, last in steps.reshape(-1, 2)]
+        if (outside := ~np.isin(panel.step_index, every := np.concatenate(runs))).any():
+            raise ValueError(
+                f"the table has rows outside them: {panel.describe_rows(outside)}. The periods are "
+                "those that were recorded; to fit only some, give subset under [model]."
+            )
+        return _zeros._times_of(panel, every)
+
+
+def _with_computed[T: (Panel, Monitors)](table: T, expressions: dict[str, str]) -> T:
+    for name, text in expressions.items():
+        with within(f"computed column {name!r}"):
+            if name in table.frame:
+                raise ValueError("the table has that column already. Choose another name.")
+            values = _values.computed(text, table.variables)
+            if values.dtype.kind == "f" and (rows := np.flatnonzero(np.isinf(values))).size:
+                times = first_few(table.frame[table.time].iloc[rows].astype(str).unique())
+                raise ValueError(
+                    f"it is infinite at {times}. Look for a log of, or division by, 0."
+                )
+            table = table.assign(**{name: values})
+            vars(table)["notes"] += (f"{name!r} is computed as {text}.",)
+    return table

@@ -1,0 +1,63 @@
+"""A folder of results that is replaced whole, or not at all."""
+
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+# Lists what envepi wrote in a folder. Anything else there is the user's, and is kept.
+_LIST = ".envepi-results"
+
+
+@contextmanager
+def replacing(folder: Path) -> Iterator[Path]:
+    """Give an empty folder to write in, which takes the place of ``folder`` once all is written."""
+    folder = folder.expanduser().resolve()
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file. Choose a folder with --output.")
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / _LIST).is_file():
+        raise FileExistsError(
+            f"{folder} holds files that envepi did not write. Choose a new folder with --output."
+        )
+    if Path.cwd().is_relative_to(folder):
+        raise OSError(f"The results replace {folder}, so run this from outside that folder.")
+    mark = uuid.uuid4().hex[:8]
+    new, old = (folder.with_name(f".{folder.name}-{mark}.{end}") for end in ("partial", "old"))
+    try:
+        new.mkdir(parents=True)
+        if folder.is_dir():
+            # The fit holds the user's data: keep any limit on who may read it.
+            shutil.copymode(folder, new)
+    except OSError as error:
+        raise OSError(
+            f"Cannot write at {folder} ({error.strerror}). Choose another folder with --output."
+        ) from error
+    try:
+        yield new
+        written = sorted(path.relative_to(new).as_posix() for path in new.rglob("*.*"))
+        (new / _LIST).write_text("\n".join(written), encoding="utf-8")
+        if folder.is_dir():
+            _carry_over(folder, new)
+            folder.rename(old)
+        new.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        for leftover in (new, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _carry_over(old: Path, new: Path) -> None:
+    """Copy what the user has put among the earlier results."""
+    listed = old / _LIST
+    ours = {_LIST, *(listed.read_text(encoding="utf-8").split("\n") if listed.exists() else ())}
+
+    def skipped(place: str, names: list[str]) -> list[str]:
+        paths = {name: Path(place, name).relative_to(old) for name in names}
+        return [k for k, path in paths.items() if path.as_posix() in ours or (new / path).is_file()]
+
+    shutil.copytree(old, new, symlinks=True, ignore=skipped, dirs_exist_ok=True)
+    for path in (path for path in ours if (new / path).is_file() and (old / path).is_file()):
+        if (new / path).resolve().is_relative_to(new):
+            shutil.copymode(old / path, new / path)

@@ -1,0 +1,285 @@
+"""``envepi init``: an analysis file to start from, guessed from the tables' columns."""
+
+import inspect
+import json
+import os
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from envepi import components
+from envepi._messages import DataWarning, first_few, warn
+from envepi.cli import _analysis, _data, _guesses, _joins
+from envepi.data import Panel, _zeros, read_table
+from envepi.data._time import show
+from envepi.models._sb_dlnm import _usual_terms
+
+_PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
+_PLAIN = {
+    "exposure_basis": "ns(percentiles=[50, 90])",
+    "lag_basis": "ns(knots=log_knots({lag}, 2))",
+}
+
+
+def init(
+    table: Path,
+    *,
+    join: list[Path],
+    geography: Path | None,
+    monitors: Path | None,
+    time: list[str] | None,
+    area: str | None,
+    outcome: list[str] | None,
+    events: bool,
+    exposure: str | None,
+    builder: str | None,
+    output: Path,
+) -> int:
+    if output.exists():
+        raise FileExistsError(f"{output} exists already. Move it, or choose another --output.")
+    build = _analysis.builder(builder or ("convolution" if monitors else "lps_dlnm"))
+    takes = inspect.signature(build).parameters
+    if ("monitors" in takes) != (monitors is not None):
+        raise ValueError(
+            f"{build.__name__} {'has no use for' if monitors else 'needs'} --monitors."
+        )
+    folder, frame = output.absolute().parent, _peek(table)
+    _require([*(time or ()), *filter(None, [area]), *(outcome or ())], frame, table)
+    time = time or _needed(_guesses.time(frame), "the dates", "--time", frame)
+    if area is None and not events and frame.duplicated(time).any():
+        flag = "--area (if each row is one death, give --events)"
+        area = _needed(_guesses.key(frame, time, outcome or ()), "the areas", flag, frame)
+    counts = ["deaths"] if events else _guesses.counts(frame, [*time, area or ""])
+    chosen = outcome or _needed(counts, "the counts", "--outcome", frame)[:1]
+    counts = list(dict.fromkeys([*chosen, *counts]))
+
+    data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time), "area": area}
+    data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
+    data["join"] = [_join(path, folder, frame, area) for path in join]
+    if len(chosen) > 1 and "outcomes" not in takes:
+        total = next(name for name in ("total", "total_count", "total_") if name not in frame)
+        data["computed"], chosen = {total: " + ".join(f"`{name}`" for name in chosen)}, [total]
+    panel = _try(data, folder)
+    if panel is not None and (events or _omits_zeros(panel, chosen[0])):
+        data |= {"complete": not events and _one(counts), "periods": _periods(panel)}
+        panel = _try(data, folder)
+
+    columns = frame if panel is None else panel.frame
+    expected = next(iter(_guesses.named(columns.columns, _guesses.EXPECTED)), None)
+    likely = _guesses.exposures(columns, [*time, area or "", *chosen, expected or ""])
+    if exposure is not None and panel is not None:
+        _require([exposure], columns, table)
+    exposure = exposure or next(iter(likely), "NAME OF THE EXPOSURE")
+    if not likely and not monitors and panel is not None and exposure not in columns:
+        warn(f"{table.name} seems to hold no exposure: give its file with --join.")
+    sites, pollutants = _monitors(monitors, folder) if monitors else ({}, [])
+    model = _model(build, panel, chosen, exposure, expected, pollutants)
+
+    text = _text(data, sites, model, takes, columns)
+    tomllib.loads(text)
+    with output.open("x", encoding="utf-8") as file:
+        file.write(text)
+    print(f"Wrote {output}. These are guesses, so read it:")
+    guessed = {key: data.get(key) for key in ("time", "area", "complete", "periods")}
+    guessed |= data.get("computed", {}) | model | {"exposure": None if monitors else exposure}
+    for key, value in guessed.items():
+        if value and key != "crossbasis":
+            print(f"  {key} = {_value(value)}")
+    if len(counts) > 1 and outcome is None:
+        print(f"Other counts: {first_few(counts[1:])}. --outcome chooses, or adds up several.")
+    print(f"Then run `envepi check {output}` and `envepi fit {output}`.")
+    return 0
+
+
+def _peek(path: Path) -> pd.DataFrame:
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return read_table(path)
+
+
+def _require(names: list[str], frame: pd.DataFrame, path: Path) -> None:
+    if unknown := [name for name in names if name not in frame]:
+        known = first_few(map(repr, frame.columns), 30)
+        raise ValueError(f"{path.name} has no column {unknown[0]!r}. Its columns are {known}.")
+
+
+def _needed[T](guess: T | None, what: str, flag: str, frame: pd.DataFrame) -> T:
+    if not guess:
+        known = first_few(map(repr, frame.columns), 30)
+        raise ValueError(f"Cannot tell which column holds {what}, among {known}. Give {flag}.")
+    return guess
+
+
+def _one(names: list[str]) -> str | list[str]:
+    return names[0] if len(names) == 1 else names
+
+
+def _from(folder: Path, path: Path) -> str:
+    """A path as the analysis file gives it: from its own folder, if it lies within."""
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file at {path}.")
+    whole = Path(os.path.abspath(path))
+    return (whole.relative_to(folder) if whole.is_relative_to(folder) else whole).as_posix()
+
+
+def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict[str, Any]:
+    entry: dict[str, Any] = {"file": _from(folder, path)}
+    if path.suffix.lower() in _joins.GRIDS:
+        return entry
+    frame = _peek(path)
+    time, ids = _guesses.time(frame), None
+    if area is not None and (not time or frame.duplicated(time).any()):
+        labels = set(own[area].astype(str))
+        shared = {name: len(labels & set(frame[name].astype(str))) for name in frame}
+        ids = area if area in frame else max(shared, key=lambda n: (n not in time) * shared[n])
+    others = [name for name in frame if name not in (*time, ids)]
+    fresh = [name for name in others if name not in own]
+    return entry | {"time": time and _one(time), "area": ids, "columns": fresh != others and fresh}
+
+
+def _monitors(path: Path, folder: Path) -> tuple[dict[str, Any], list[str]]:
+    frame = _peek(path)
+    time = _guesses.time(frame)
+    pairs = [
+        [n for p in pair for n in _guesses.named(frame.columns, p)] for pair in _guesses.COORDS
+    ]
+    coords = next((pair for pair in pairs if len(pair) == 2), [])
+    site = _guesses.key(frame, time, coords) if time else None
+    table = {
+        "file": _from(folder, path),
+        "time": _one(time or ["COLUMN OF DATES"]),
+        "site": site or "COLUMN OF SITES",
+        "coords": coords or ["COLUMN OF EAST", "COLUMN OF NORTH"],
+        "crs": 4326 if coords and coords == pairs[0] else "EPSG CODE",
+    }
+    if not (time and site and table["crs"] == 4326):
+        warn("Fill in what stands in capitals under [monitors].")
+    return table, _guesses.exposures(frame, [*time, site or "", *coords])
+
+
+def _try(data: dict[str, Any], folder: Path) -> Panel | None:
+    """The panel that the file will give. If it cannot be read yet, the file is where to say how."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            return _data.panel(_given(data), folder)
+    except ValueError as error:
+        warn(f"Settle this under [data], and look again at the formula: {error}")
+        return None
+
+
+def _given(table: Any) -> Any:
+    """A table without the keys that have nothing to say."""
+    if isinstance(table, list):
+        return [_given(item) for item in table]
+    return {k: _given(v) for k, v in table.items() if v} if isinstance(table, dict) else table
+
+
+def _omits_zeros(panel: Panel, outcome: str) -> bool:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        panel.warn_if_zeros_omitted(outcome)
+    return bool(caught)
+
+
+def _periods(panel: Panel) -> list[list[Any]]:
+    steps = _zeros._study_period(panel.step_index, panel.step)
+    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    ends = [_zeros._times_of(panel, run[[0, -1]]) for run in runs]
+    return [pair.tolist() if panel.step.unit is None else list(show(pair)) for pair in ends]
+
+
+def _model(
+    build: Any,
+    panel: Panel | None,
+    outcomes: list[str],
+    exposure: str,
+    expected: str | None,
+    pollutants: list[str],
+) -> dict[str, Any]:
+    """The builder's arguments that can be guessed, by their usual names."""
+    outcome = outcomes[0] if outcomes[0].isidentifier() else f"`{outcomes[0]}`"
+    terms, lag = _terms(panel, outcome)
+    name, takes = build.__name__, inspect.signature(build).parameters
+    shapes = _PENALISED if name == "lps_dlnm" else _PLAIN
+    bases = {axis: text.format(lag=lag, df=min(10, lag + 1)) for axis, text in shapes.items()}
+    # These take out trend and season in their own way.
+    terms = {"sb_dlnm": "1", "sdglmc": "C(dow)" if "dow" in terms else "1"}.get(name, terms)
+    known = {
+        "formula": f"{outcome} ~ {terms}",
+        "outcomes": outcomes,
+        "pollutants": pollutants,
+        "exposure": exposure,
+        "expected": expected,
+        "crossbasis": [{"exposure": exposure, "lag": lag, **bases}],
+    }
+    return {"builder": name} | {key: value for key, value in known.items() if key in takes}
+
+
+def _terms(panel: Panel | None, outcome: str) -> tuple[str, int]:
+    """The usual confounders for a panel's calendar, and the usual longest lag."""
+    if panel is None:
+        return "C(dow) + ns(t, df=8)", 7
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            terms = _usual_terms(components.observations(panel, f"{outcome} ~ 1"))
+    except ValueError:
+        daily = str(panel.step) == "1 day"
+        df = max(3, len(np.unique(panel.step_index)) // (40 if daily else 10))
+        return "C(dow) + " * daily + f"ns(t, df={df})", 7 if daily else 4
+    return terms, 7 if "doy" in terms or np.ptp(panel.step_index) < 365 else 21
+
+
+def _value(value: Any) -> str:
+    """JSON's strings, numbers and lists are TOML's too."""
+    return json.dumps("none" if value is None else value, ensure_ascii=False).replace("\x7f", "")
+
+
+def _lines(heading: str, table: dict[str, Any], remarks: dict[str, str] | None = None) -> list[str]:
+    lines = ["", heading]
+    for key, value in _given(table).items():
+        remark = (remarks or {}).get(key)
+        lines += [f"# {remark}"] * bool(remark) + [f"{key} = {_value(value)}"]
+    return lines
+
+
+def _text(
+    data: dict[str, Any], sites: dict[str, Any], model: dict[str, Any], takes: Any, columns: Any
+) -> str:
+    data, model = dict(data), dict(model)
+    joins, computed = data.pop("join"), data.pop("computed", None)
+    surfaces = model.pop("crossbasis", [])
+    remarks = {
+        "complete": "The table seems to leave out rows with no events. This gives them zeros.",
+        "events": "Each row is one event. They are counted into a column of this name.",
+        "periods": "When events were recorded. Correct these if the study ran for longer.",
+        "formula": "Outcome ~ confounders. dow, doy, month, year and t come from the dates.",
+        "expected": "Population or expected counts, not their log.",
+    }
+    lines = [
+        "# An analysis for envepi. All of it was guessed from the data: read it before you fit.",
+        f"# Columns: {first_few((_value(str(name)) for name in columns), 40)}",
+        *_lines("[data]", data, remarks),
+        "# dayfirst = true  # whether 01/02/2006 is in February, if the dates leave it open",
+        "# missing = [-999]  # codes that stand for unknown values",
+        *(line for join in joins for line in _lines("[[data.join]]", join)),
+        *_lines("[data.computed]", computed or {}),
+        '# tmean = "(tmin + tmax) / 2"',
+        *(_lines("[monitors]", sites) if sites else []),
+        *_lines("[model]", model, remarks),
+        "# Other options, at their defaults:",
+    ]
+    for key, parameter in takes.items():
+        plain = isinstance(parameter.default, str | int | float | None)
+        if plain and key not in (*_given(model), "panel", "monitors", "subset"):
+            lines.append(f"# {key} = {_value(parameter.default)}")
+    lines += [line for surface in surfaces for line in _lines("[[model.crossbasis]]", surface)]
+    lines += _lines("[fit]", {"seed": 1})
+    lines += ["", "[report]", '# title = "..."']
+    if surfaces:
+        lines += [
+            '# The exposure to compare with: a number, or "minimum". It adds attributable numbers.',
+            "# reference = 18",
+        ]
+    return "\n".join(lines) + "\n"

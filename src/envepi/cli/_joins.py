@@ -1,0 +1,169 @@
+"""Joining further tables and grids to a panel: by area, by time, or by both."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.cli import _values
+from envepi.cli._values import typed, within
+from envepi.data import Panel, _zeros, area_average, read_panel, read_table
+from envepi.data._labels import match, quoted, tidy
+
+GRIDS = (".nc", ".nc4", ".cdf")
+_TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str}
+
+
+def file_at(name: str, folder: Path) -> Path:
+    """A file on this computer. A relative path starts from the analysis file's folder."""
+    path = folder / Path(name).expanduser()
+    if not path.exists():
+        raise ValueError(
+            f"there is no file at {path}. Paths start from the analysis file's folder."
+        )
+    return path
+
+
+def split(
+    table: Any, hints: dict[str, Any], needed: Collection[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A table's own keys, and those that say how to read its file."""
+    given = _values.arguments(read_table, table, hidden=["path"], also=hints)
+    _values.require_keys(table, table, needed)
+    own = {key: typed(key, given.pop(key), hints[key]) for key in hints if key in given}
+    return own, given
+
+
+def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> Panel:
+    """The panel with the columns of each ``[[data.join]]``."""
+    if not tables:
+        return panel
+    own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
+    wanted = _with_history(own, history)
+    frame, notes = panel.frame.set_axis(own).reindex(wanted), []
+    in_table = wanted.isin(own)
+    kept = in_table.copy()
+    for number, table in enumerate(tables, 1):
+        with within(f"join {number}"):
+            values, said = _read(panel, table, folder)
+            if shared := [name for name in values if name in frame]:
+                raise ValueError(
+                    f"the data have {quoted(shared)} already. Choose what to join with "
+                    "columns = [...], or for a grid give another name."
+                )
+            keys = wanted if values.index.nlevels == 2 else _level(wanted, values.index.name)
+            found = keys.isin(values.index)
+            if not (found & in_table).any():
+                raise ValueError(f"{table['file']} has none of the data's areas and times.")
+            if values.index.name != "area":
+                kept |= found
+            elif not found.all():
+                lacking = panel.areas[keys[~found].unique()]
+                warn(f"{table['file']} has no row for {quoted(lacking)}.", DataWarning)
+            frame = pd.concat([frame, values.reindex(keys).set_axis(wanted)], axis=1)
+            notes += [f"{table['file']}: {note}" for note in said]
+            notes.append(
+                f"{table['file']} gives {first_few(values.columns, 8)} to "
+                f"{(found & in_table).sum():,} of the {len(panel):,} rows."
+            )
+    if added := int(kept.sum()) - len(panel):
+        notes.append(f"{added:,} rows were added from the joined files, as history for the lags.")
+    frame = frame[kept]
+    frame[panel.time] = _zeros._times_of(panel, _level(frame.index, "step").to_numpy())
+    if panel.area is not None:
+        frame[panel.area] = panel.areas[_level(frame.index, "area")]
+    # The user has heard whatever the keys give cause for.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        result = Panel(
+            frame.reset_index(drop=True),
+            time=panel.time,
+            area=panel.area,
+            geography=panel.geography,
+            step=panel.step,
+        )
+    vars(result)["notes"] = (*panel.notes, *notes)
+    return result
+
+
+def _level(index: pd.Index, name: Any) -> pd.Index:
+    return index.get_level_values(0 if name == "area" else 1)
+
+
+def _with_history(rows: pd.MultiIndex, history: int) -> pd.MultiIndex:
+    """The rows, and those up to ``history`` steps before one. More would move the knots."""
+    areas, steps = (rows.get_level_values(level).to_numpy() for level in (0, 1))
+    gaps = np.where(np.diff(areas, prepend=-1) > 0, history, np.diff(steps, prepend=0) - 1)
+    counts = np.minimum(gaps, history)
+    if counts.sum() > 10 * len(rows) + 10**6:
+        raise ValueError(f"A history of {history:,} steps is far longer than the table.")
+    back = np.arange(counts.sum()) - np.repeat(np.cumsum(counts), counts)
+    earlier = [np.repeat(areas, counts), np.repeat(steps, counts) + back]
+    return rows.append(pd.MultiIndex.from_arrays(earlier))
+
+
+def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequence[str]]:
+    """A file's values, indexed by the panel's area positions, steps, or both; and notes."""
+    name = table.get("file") if isinstance(table, dict) else None
+    if isinstance(name, str) and Path(name).suffix.lower() in GRIDS:
+        return _grid(panel, table, file_at(name, folder))
+    own, options = split(table, _TABLE, needed=["file"])
+    path, time, area = file_at(own["file"], folder), own.get("time"), own.get("area")
+    if area is not None and panel.area is None:
+        raise ValueError("area is given here, but not under [data].")
+    if time is None and area is None:
+        raise ValueError("give time, area or both: the file's columns by which to join it.")
+    if time is None:
+        rows = read_table(path, **options | {"ids": area})
+        return _by_area(panel, rows.drop(columns=area), rows[area]), rows.attrs["notes"]
+    step = panel.step if panel.step.unit is None else None
+    other = read_panel(path, time=time, area=area, step=step, **options)
+    parts = [part for part in time if part != other.time] if isinstance(time, list) else []
+    notes = [note for note in other.notes if not note.startswith("The time step is")]
+    return _by_time(panel, other, parts), notes
+
+
+def _grid(panel: Panel, table: dict[str, Any], path: Path) -> tuple[pd.DataFrame, list[str]]:
+    hidden = ("grid", "polygons", "area")
+    options = _values.arguments(area_average, table, hidden=hidden, also=("file", "name"))
+    del options["file"]
+    name = typed("name", options.pop("name"), str) if "name" in options else None
+    if panel.geography is None or panel.geography.shapes is None:
+        raise ValueError("a grid is averaged over the areas' shapes: give geography under [data].")
+    means = area_average(path, panel.geography, **options)
+    means = means.rename(columns={means.columns[-1]: name or means.columns[-1]})
+    area, *others, _ = means.columns
+    notes = ["The grid is averaged over each area."]
+    if len(others) > 1:
+        raise ValueError(f"the grid has more dimensions than time: {quoted(others)}.")
+    if not others:
+        return _by_area(panel, means.drop(columns=area), means[area]), notes
+    return _by_time(panel, Panel(means, time=others[0], area=area), []), notes
+
+
+def _by_area(panel: Panel, values: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
+    labels = tidy(ids)
+    if labels.has_duplicates:
+        raise ValueError(
+            f"the file has several rows for {quoted(labels[labels.duplicated()].unique())}. If "
+            "they are at different times, give time too."
+        )
+    places = pd.Index(match(labels, panel.areas), name="area")
+    return values.set_axis(places)[places >= 0]
+
+
+def _by_time(panel: Panel, other: Panel, unwanted: list[str]) -> pd.DataFrame:
+    if other.step != panel.step and other.step_index.any():
+        raise ValueError(
+            f"its step is {other.step}, but that of the data is {panel.step}. Aggregate one to "
+            "the other, or give the right step under [data]."
+        )
+    values = other.frame.drop(columns=[other.time, other.area, *unwanted], errors="ignore")
+    steps = _zeros._steps_of(panel, pd.Index(other.frame[other.time]), "the joined file")
+    if other.area is None:
+        return values.set_axis(pd.Index(steps, name="step"))
+    places = match(other.areas, panel.areas)[other.area_index]
+    return values.set_axis(pd.MultiIndex.from_arrays([places, steps]))[places >= 0]

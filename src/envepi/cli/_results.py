@@ -1,0 +1,145 @@
+"""The work of ``envepi check``, ``fit``, ``report`` and ``compare``. Each gives an exit status."""
+
+import sys
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+import envepi
+from envepi._display import as_text
+from envepi.cli import _analysis
+from envepi.cli._folder import replacing
+from envepi.cli._warnings import heard, reworded
+from envepi.components import _words
+from envepi.effects._draws import UNCONVERGED, is_converged
+from envepi.report import Report, _background, write_csv
+from envepi.report._options import Options
+from envepi.report._parts import Table
+from envepi.report._report import assemble
+
+NOT_CONVERGED = 3
+_FIT = "fit.nc"
+
+
+def check(path: Path) -> int:
+    model = _analysis.read(path).model
+    for table in _background.inputs(model):
+        print(f"{table!r}\n\n{_text(Table('', _background.columns(model, table), ''))}\n")
+    facts = [fact for fact in _words.facts(model) if fact[0] != "Rows"]
+    print(as_text(f"Model: {_words.title(model)}", facts))
+    priors = envepi.priors.describe(model)["prior"]
+    print("\n" + as_text("Priors", priors.items()))
+    for rows in _words.outcomes(model):
+        counts = {"are in the table": len(rows.panel), **rows.dropped}
+        counts["are left to fit"] = int(rows.observed.sum())
+        print(f"\nRows of {rows.formula.outcome}")
+        print(*(f"{count:>12,} {reason}" for reason, count in counts.items()), sep="\n")
+    warned = f"Read the {len(heard)} warning(s) above." if heard else "No problem was found."
+    print(f"\nNothing was fitted. {warned}")
+    return 0
+
+
+def fit(path: Path, output: Path | None) -> int:
+    folder = output or path.with_name(f"{path.stem}-results")
+    analysis = _analysis.read(path)
+    with replacing(folder) as new:
+        for rows in _words.outcomes(analysis.model):
+            print(f"{rows.formula.outcome}: {rows!r}")
+        print(f"Fitting {_words.title(analysis.model)}.", flush=True)
+        shown = sys.stdout.isatty()
+        with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
+            result = envepi.fit(analysis.model, progressbar=shown, **analysis.fitting)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        if result.diagnostics.converged and not shown:
+            print(result.diagnostics)
+        saved = result.save(new / _FIT)
+        try:
+            page = _write(result, analysis.report, analysis.text, new)
+        except BaseException:
+            # The fit may have taken an hour.
+            kept = saved.replace(new.with_name(f"{new.name[1:].removesuffix('.partial')}.nc"))
+            print(f"envepi: the report was not made; the fit is kept in {kept}", file=sys.stderr)
+            raise
+    return _finish(result, page, folder, f"{_FIT}, which holds your data")
+
+
+def report(path: Path, options: Path | None, output: Path | None) -> int:
+    source = _saved(path)
+    folder = output or source.with_name(f"{source.stem}-report")
+    if source.resolve().is_relative_to(folder.expanduser().resolve()):
+        raise ValueError(
+            f"{folder} would be replaced, and it holds the fit. Choose another --output."
+        )
+    chosen = _analysis.report_options(_analysis.parse(options)[1]) if options else Options()
+    with replacing(folder) as new:
+        result = _load(source)
+        page = _write(result, chosen, "", new)
+    return _finish(result, page, folder, "")
+
+
+def compare(paths: list[Path], criterion: str, outcome: str | None, output: Path | None) -> int:
+    if len({_saved(path).resolve() for path in paths}) < max(len(paths), 2):
+        raise ValueError("Give two or more different fits to compare.")
+    if output is not None and output.suffix.lower() != ".csv":
+        raise ValueError(f"--output must name a .csv file, not {output}.")
+    fits = {str(path): _load(_saved(path)) for path in paths}
+    with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
+        table = envepi.compare(fits, criterion, outcome=outcome)
+    about = table.attrs
+    print(f"{about['criterion']} of {about['outcome']}, on {about['units']}. The best is first.\n")
+    print(table.drop(columns="warning").to_string(float_format="{:.2f}".format, index_names=False))
+    print(
+        "\nAn elpd_diff under twice its standard error (dse), or under 4, decides little."
+    )
+    if output is not None:
+        write_csv(table.assign(criterion=about["criterion"]), output)
+    for name, each in fits.items():
+        if not each.diagnostics.converged:
+            print(f"{name}: {UNCONVERGED} this ranking.")
+    return 0 if is_converged(table) else NOT_CONVERGED
+
+
+def _saved(path: Path) -> Path:
+    """A saved fit, given as its file or as the folder of results that holds it."""
+    file = path / _FIT if path.is_dir() else path
+    if not file.is_file() or file.suffix == ".toml":
+        raise FileNotFoundError(f"There is no saved fit at {file}. `envepi fit` writes one.")
+    return file
+
+
+def _load(path: Path) -> envepi.Fit:
+    with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
+        return envepi.load(path)
+
+
+def _write(result: envepi.Fit, options: Options, text: str, to: Path) -> Report:
+    print("Writing the report.", flush=True)
+    with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
+        page = assemble(result, options, text)
+    page = replace(page, cautions=tuple(dict.fromkeys([*heard, *map(reworded, page.cautions)])))
+    page.save(to / "report.html")
+    page.save_tables(to / "tables")
+    if not page.converged:
+        (to / "NOT-CONVERGED.txt").write_text(f"{result.diagnostics}\n", encoding="utf-8")
+    return page
+
+
+def _finish(result: envepi.Fit, page: Report, folder: Path, also: str) -> int:
+    if page.converged:
+        for section in (s for s in page._sections if s.title.startswith("Effect")):
+            for table in [part for part in section.parts if isinstance(part, Table)][:1]:
+                print(f"\n{section.title}. {table.caption}\n{_text(table)}")
+    for line in page.cautions:
+        print(f"\nCaution: {line}")
+    print(f"\nSaved in {folder}: report.html, tables as CSV{also and f', and {also}'}.", flush=True)
+    if page.converged:
+        return 0
+    print(result.diagnostics, file=sys.stderr)
+    return NOT_CONVERGED
+
+
+def _text(table: Table) -> str:
+    return pd.DataFrame(table.rows(), columns=table.frame.columns).to_string(index=False)
