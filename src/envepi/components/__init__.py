@@ -12,18 +12,23 @@
 from envepi.components._area_covariates import area_covariates
 from envepi.components._covariates import covariates
 from envepi.components._crossbasis import crossbasis
+from envepi.components._interaction import interaction
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations, observations
 from envepi.components._spatial import spatial_effect
+from envepi.components._temporal import ar1, random_walk
 from envepi.components._varying import varying_crossbasis
 
 __all__ = [
     "Observations",
+    "ar1",
     "area_covariates",
     "covariates",
     "crossbasis",
+    "interaction",
     "likelihood",
     "observations",
+    "random_walk",
     "spatial_effect",
     "varying_crossbasis",
 ]

@@ -21,13 +21,13 @@ from envepi.components._description import record
 from envepi.components._designs import gram
 from envepi.components._lazy import lazy
 from envepi.components._observations import Observations
-from envepi.components._terms import AreaTerm, CommonTerm, Term
+from envepi.components._terms import AreaTerm, CommonTerm
 
-_LOG_2PI = float(np.log(2 * np.pi))
+LOG_2PI = float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
-class _Whitened(Transform):
+class Whitened(Transform):
     """Three functions of the weights, which follow the size among a custom variable's inputs."""
 
     name = "whitened"
@@ -50,16 +50,19 @@ def shape_of(dims: tuple[str, ...], model: pm.Model | None = None) -> tuple[int,
     return tuple(len(pm.modelcontext(model).coords[dim]) for dim in dims)
 
 
-def _variable(term: Term, weights: TensorVariable, start: np.ndarray, **parts: Any) -> Any:
+def gaussian_variable(
+    name: str, dims: tuple[str, ...], weights: TensorVariable, start: np.ndarray, **parts: Any
+) -> Any:
+    """A variable whose ``dist``, ``logp`` and ``default_transform`` are functions of weights."""
     inputs = ",".join("jk"[: weights.ndim])
-    outputs = ",".join("abc"[: len(term.dims)])
+    outputs = ",".join("abc"[: len(dims)])
     return pm.CustomDist(
-        term.name,
+        name,
         weights,
         support_point=lambda *_: pt.as_tensor(start),
         signature=f"({inputs})->({outputs})",
         class_name="Gaussian",
-        dims=term.dims or None,
+        dims=dims or None,
         **parts,
     )
 
@@ -94,15 +97,15 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
     def logp(x: Any, w: Any) -> Any:
         lower = root(w)
         white = (x.ravel() - term.mean) @ lower
-        return pt.log(pt.diagonal(lower)).sum() - 0.5 * (white @ white + size * _LOG_2PI)
+        return pt.log(pt.diagonal(lower)).sum() - 0.5 * (white @ white + size * LOG_2PI)
 
-    transform = _Whitened(
+    transform = Whitened(
         lambda x, w: pt.specify_shape((x.ravel() - term.start) @ root(w, information), size),
         lambda z, w: colour(z, root(w, information), term.start),
         lambda w: -pt.log(pt.diagonal(root(w, information))).sum(),
     )
     start = term.start.reshape(shape)
-    return _variable(term, weights, start, dist=draw, logp=logp, default_transform=transform)
+    return gaussian_variable(term.name, term.dims, weights, start, dist=draw, logp=logp, default_transform=transform)
 
 
 def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
@@ -139,7 +142,7 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
     def logp(x: Any, w: Any) -> Any:
         x = x.reshape((areas, width))
         squares = sum(w[j] @ _quadratic(m, x) for j, m in enumerate(structure.matrices))
-        density = 0.5 * (pt.log(diagonals @ w).sum() - squares - rank * width * _LOG_2PI)
+        density = 0.5 * (pt.log(diagonals @ w).sum() - squares - rank * width * LOG_2PI)
         density -= width * log_volume
         if structure.constraints is None:
             return density
@@ -147,13 +150,13 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
         return pt.switch(violation <= 1e-6 * (1 + pt.abs(x).max()), density, -np.inf)
 
     log_volume = 0.0 if structure.diagonal else structure.log_volume
-    transform = _Whitened(
+    transform = Whitened(
         lambda x, w: to_modes(x) * pt.sqrt(diagonals @ w + information),
         lambda z, w: to_areas(z / pt.sqrt(diagonals @ w + information)),
         lambda w: width * log_volume - 0.5 * pt.log(diagonals @ w + information).sum(),
     )
-    return _variable(
-        term, weights, np.zeros(shape), dist=draw, logp=logp, default_transform=transform
+    return gaussian_variable(
+        term.name, term.dims, weights, np.zeros(shape), dist=draw, logp=logp, default_transform=transform
     )
 
 

@@ -12,6 +12,7 @@ from envepi.bases import CrossBasis, Formula
 from envepi.components._conditional import CONDITIONAL
 from envepi.components._designs import distinct_rows
 from envepi.components._families import Family, family_named
+from envepi.components._timeline import Timeline
 from envepi.data import Panel
 from envepi.data._columns import require
 
@@ -63,6 +64,21 @@ class Observations:
     def area_index(self) -> np.ndarray:
         """Each row's position in ``panel.areas``."""
         return self.panel.area_index[self.rows]
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        steps = self.panel.step_index[self.rows]
+        return Timeline.of(self.panel, steps.min(), steps.max())
+
+    @property
+    def times(self) -> pd.Index:
+        """The panel's times, from the first of these rows to the last."""
+        return self._timeline.labels
+
+    @cached_property
+    def time_index(self) -> np.ndarray:
+        """Each row's position in `times`."""
+        return np.searchsorted(self._timeline.steps, self.panel.step_index[self.rows])
 
     def __repr__(self) -> str:
         used = f"{self.observed.sum():,} of {len(self.panel.frame):,} rows are in the likelihood"

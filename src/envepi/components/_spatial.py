@@ -57,6 +57,24 @@ def spatial_effect(
         Scale ``R`` in ``icar`` and ``bym`` so that in each component the variances have a
         geometric mean of ``1/τ``. ``bym2`` is always scaled.
     """
+    terms, effect = area_field(where, kind, name, scale, priors)
+    return record(effect, *terms, per_area=True)
+
+
+def area_field(
+    where: Observations | Panel | Geography,
+    kind: str,
+    name: str,
+    scale: bool,
+    priors: Priors,
+    *,
+    typical: float = 0.5,
+    multiplier: float = 1.0,
+    of: str = "",
+) -> tuple[list[AreaTerm], TensorVariable]:
+    """The layers of `spatial_effect` and their sum, for an effect that multiplies a covariate of
+    about the size ``multiplier``, and so changes the linear predictor by about ``typical``.
+    """
     unit, curvature = 1.0, 0.0
     if isinstance(where, Observations):
         use(where)
@@ -70,8 +88,8 @@ def spatial_effect(
 
     def tau(suffix: str, what: str) -> Weight:
         names = f"{name}.tau{suffix}", f"{name}.sigma{suffix}"
-        what = f"the {what}area effects"
-        return precision(priors, names, what, typical=0.5 * unit, paper=(names[0], ROBUST_GAMMA))
+        what, size = f"the {what}area effects{of}", typical * unit / multiplier
+        return precision(priors, names, what, typical=size, paper=(names[0], ROBUST_GAMMA))
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:
         jeffreys = Prior("Beta", alpha=0.5, beta=0.5) if symbol == "rho" else None
@@ -83,10 +101,10 @@ def spatial_effect(
         AreaTerm(f"{name}.{layer}", dims, None, *rest)
         for layer, rest in layers(kind, adjacency, scale, tau, share).items()
     ]
-    variables = [area_variable(term, curvature) for term in terms]
+    variables = [area_variable(term, curvature * multiplier**2) for term in terms]
     if len(terms) > 1:
         variables = [derive(f"{name}.effect", lambda v: sum(v[t.name] for t in terms), dims)]
-    return record(variables[0], *terms, per_area=True)
+    return terms, variables[0]
 
 
 def kind_named(kind: str) -> str:

@@ -1,0 +1,5 @@
+"""The engine for coefficients that vary over areas and times: NUTS, with no graph to compile."""
+
+from envepi.inference._lattice._sampler import METHODS, sample
+
+__all__ = ["METHODS", "sample"]

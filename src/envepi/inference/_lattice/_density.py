@@ -1,0 +1,102 @@
+"""The exact posterior, in coordinates where it is close to a standard normal.
+
+A position holds the hyperparameters, noise for the modes, and noise for the interaction. A mode
+with prior precision ``p`` of which the data say ``pull`` with precision ``h`` is
+``pull / (p + h) + noise / √(p + h)``, so it follows the hyperparameters as the posterior does.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from envepi.inference import _hypers
+from envepi.inference._jit import compiled
+from envepi.inference._lattice._cells import Cells
+from envepi.inference._lattice._field import Field, Solver
+from envepi.inference._lattice._modes import Modes
+from envepi.inference._lattice._warp import Warp
+
+evaluate_hypers = compiled(_hypers.evaluate, nogil=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """``mix`` gives the ``chosen`` modes, those that the data speak of, their correlations."""
+
+    cells: Cells
+    modes: Modes
+    field: Field | None
+    information: np.ndarray
+    pull: np.ndarray
+    chosen: np.ndarray
+    mix: np.ndarray
+
+
+class Density:
+    """The log density and its gradient. Without a ``warp``, hyperparameters are logs or logits."""
+
+    def __init__(self, coordinates: Coordinates, warp: Warp | None = None) -> None:
+        self._at, self._warp, modes = coordinates, warp, coordinates.modes
+        self._solver = None if coordinates.field is None else Solver(coordinates.field)
+        self._base = np.empty(coordinates.cells.shape)
+        self._hypers = slice(modes.hypers.size)
+        self._modes = slice(modes.hypers.size, modes.hypers.size + modes.size)
+        self._rest, self._kappa = slice(self._modes.stop, None), slice(len(modes.spectra), -1)
+        self.size = self._modes.stop + (coordinates.field.weights.size if coordinates.field else 0)
+
+    def _vector(self, weights: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
+        at, noise = self._at, z.copy()
+        noise[at.chosen] = at.mix @ z[at.chosen]
+        precisions = at.modes.precisions(weights)
+        variances = 1 / (precisions + at.information)
+        scales = np.sqrt(variances)
+        return at.pull * variances + scales * noise, precisions, variances, scales
+
+    def values(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The hyperparameters, the modes, and the interaction (in storage that is reused)."""
+        modes, u = self._at.modes, position[self._hypers]
+        u = u if self._warp is None else self._warp(u)[0]
+        weights = evaluate_hypers(u, *modes.hypers.tables).weights
+        x, field = self._vector(weights, position[self._modes])[0], None
+        if self._solver is not None:
+            z = position[self._rest].reshape(self._solver.shape)
+            field = self._solver.values(weights[self._kappa], modes.times(x, self._base), z)
+        return modes.hypers.values(u), x, field
+
+    @np.errstate(all="ignore")
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        at, modes, gradient = self._at, self._at.modes, np.empty(self.size)
+        u, stretch, bend = position[self._hypers], np.ones(1), np.zeros(1)
+        if self._warp is not None:
+            u, stretch, bend = self._warp(u)
+        weights, jacobian, value, slope = evaluate_hypers(u, *modes.hypers.tables)
+        if not (weights.min() > 0 and weights.max() < np.inf):
+            return -np.inf, np.zeros(self.size)
+        x, precisions, variances, scales = self._vector(weights, position[self._modes])
+
+        base, by_log_weight = modes.times(x, self._base), np.empty(len(weights))
+        likelihood = partial(at.cells.score, phi=weights[-1])
+        if self._solver is None:
+            fit, by_log_weight[-1] = likelihood(base)
+        else:
+            z, by_z = (a[self._rest].reshape(self._solver.shape) for a in (position, gradient))
+            fit, by_log_weight[self._kappa], by_log_weight[-1] = self._solver.evaluate(
+                weights[self._kappa], base, z, likelihood, by_z
+            )
+        prior, by_x = modes.prior(precisions, x)
+        by_x += modes.transposed(base)
+
+        own = slice(modes.shared, None)
+        value += fit + prior + 0.5 * np.log(precisions[own] * variances[own]).sum()
+        by_precision = 1 / precisions - x * x - variances * (1 + by_x * (x + at.pull * variances))
+        by_weight = 0.5 * modes.spectra[:, own] @ by_precision[own]
+        by_log_weight[: len(by_weight)] = by_weight * weights[: len(by_weight)]
+        by_x *= scales
+        by_x[at.chosen] = by_x[at.chosen] @ at.mix
+        gradient[self._modes] = by_x
+        gradient[self._hypers] = (slope + by_log_weight @ jacobian) * stretch + bend / stretch
+        value += np.log(stretch).sum()
+        if not np.isfinite(value + gradient[: self._modes.stop].sum()):
+            return -np.inf, np.zeros(self.size)
+        return float(value), gradient
