@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.components._observations import Observations
+from envepi.components._slope import Slope
 from envepi.components._surface import Surface
 from envepi.components._terms import Term
 from envepi.components._weights import Weight
@@ -56,6 +57,7 @@ class Description:
     parts: list[Part] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     surfaces: dict[str, Surface] = field(default_factory=dict)
+    slope: Slope | None = None
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     data: Observations | None = None
     best_method: str | None = None

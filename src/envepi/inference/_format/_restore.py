@@ -18,6 +18,7 @@ from envepi.inference._format._specification import (
     builder_named,
     read_entries,
     read_observations,
+    read_slope,
     read_surface,
     write_specification,
 )
@@ -31,7 +32,7 @@ class Different(ValueError):
 
 
 class ModelWithoutGraph:
-    """Stands for a model that was not rebuilt. It has its rows, surfaces and priors."""
+    """Stands for a model that was not rebuilt. It has its rows, surfaces, slope and priors."""
 
     def __init__(self, specification: dict[str, Any], probe: dict[str, Any]) -> None:
         self.specification, self.probe = specification, probe
@@ -43,6 +44,7 @@ class ModelWithoutGraph:
             if not np.array_equal(data.rows[data.observed], stored["in_likelihood"].nonzero()[0]):
                 raise Different("it uses other rows")
         described.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
+        described.slope = read_slope(specification.get("slope"))
         ledger(self).entries = read_entries(specification["priors"])
 
     def refuse(self, *_: Any) -> NoReturn:
@@ -81,6 +83,7 @@ def rebuilt(specification: dict[str, Any], probe: dict[str, Any], idata: xr.Data
     surfaces = description(model).surfaces
     for name, stored in specification["surfaces"].items():
         surfaces[name] = replace(surfaces[name], **vars(read_surface(stored)))
+    description(model).slope = read_slope(specification.get("slope"))
     return model
 
 
@@ -123,6 +126,7 @@ def _essentials(specification: dict[str, Any]) -> dict[str, Any]:
         "observations": without(specification["observations"], "dropped"),
         "priors": {name: entry["prior"] for name, entry in specification["priors"].items()},
         "surfaces": specification["surfaces"],
+        "slope": specification.get("slope"),
         "variables": specification["variables"],
     }
 

@@ -1,4 +1,4 @@
-"""A model as plain data: its recipe, rows, priors, surfaces and variables."""
+"""A model as plain data: its recipe, rows, priors, surfaces, slope and variables."""
 
 import inspect
 from typing import Any
@@ -10,6 +10,7 @@ import pymc as pm
 from envepi import models
 from envepi.components import Observations, observations
 from envepi.components._description import description
+from envepi.components._slope import Piece, Slope
 from envepi.components._surface import Modifier, Surface
 from envepi.data import Panel
 from envepi.inference._format._arguments import (
@@ -22,7 +23,7 @@ from envepi.inference._format._arguments import (
     write_prior,
 )
 from envepi.inference._format._cells import Unstorable, read_cell, write_cell
-from envepi.inference._format._tables import write_column, write_panel
+from envepi.inference._format._tables import read_index, write_column, write_panel
 from envepi.models._recipe import recipe_of
 from envepi.priors._ledger import Entry, ledger
 
@@ -42,6 +43,7 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
         "observations": None if data is None else _write_observations(data),
         "priors": {name: _write_entry(entry) for name, entry in ledger(model).entries.items()},
         "surfaces": {name: _write_surface(s) for name, s in described.surfaces.items()},
+        "slope": None if described.slope is None else _write_slope(described.slope),
         "variables": {
             "free": _write_variables(model, model.free_RVs),
             "observed": _write_variables(model, model.observed_RVs),
@@ -163,3 +165,20 @@ def read_surface(stored: dict[str, Any]) -> Surface:
             for name, modifier in stored["modifiers"].items()
         },
     )
+
+
+def _write_slope(slope: Slope) -> dict[str, Any]:
+    return {
+        "exposure": slope.exposure,
+        "times": write_column(slope.times),
+        "areas": write_column(slope.areas),
+        "pieces": [{"variable": piece.variable, "design": piece.design} for piece in slope.pieces],
+    }
+
+
+def read_slope(stored: dict[str, Any] | None) -> Slope | None:
+    if stored is None:
+        return None
+    pieces = tuple(Piece(piece["variable"], piece["design"]) for piece in stored["pieces"])
+    times, areas = read_index(stored["times"]), read_index(stored["areas"])
+    return Slope(stored["exposure"], times, areas, pieces)
