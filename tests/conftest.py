@@ -43,6 +43,13 @@ def chicago(public_data):
     return datasets.chicago()
 
 
+@pytest.fixture(scope="session")
+def lombardy(public_data):
+    from envepi import datasets
+
+    return datasets.lombardy()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """With ENVEPI_NO_SKIPS set, as in CI, a skipped test is a failed one."""

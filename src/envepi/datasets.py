@@ -3,6 +3,6 @@
 Set the environment variable ``ENVEPI_DATA`` to a folder with the files to work offline.
 """
 
-from envepi.data._datasets import barcelona, chicago, london
+from envepi.data._datasets import barcelona, chicago, lombardy, london
 
-__all__ = ["barcelona", "chicago", "london"]
+__all__ = ["barcelona", "chicago", "lombardy", "london"]

@@ -1,3 +1,4 @@
+import numpy as np
 import pandas as pd
 import pytest
 from libpysal.graph import Graph
@@ -40,6 +41,23 @@ def test_chicago(chicago):
     assert frame.loc[0, ["date", "death", "cvd"]].tolist() == [pd.Timestamp("1987-01-01"), 130, 65]
     assert (frame.dow.astype(str) == frame.date.dt.day_name()).all()
     assert frame.pm10.isna()[1]
+
+
+def test_lombardy_is_in_the_order_of_its_files_and_of_its_truth(lombardy, public_data, reference):
+    frame, truth = lombardy.frame, reference("lombardy_true_slope")
+    assert list(frame) == ["area", "time", "deaths", "expected", "pm25", "pm25_trend"]
+    assert (len(frame), lombardy.areas.tolist()) == (117 * 600, list(range(1, 118)))
+    folder, geography = public_data / "lombardy", lombardy.geography
+    np.testing.assert_array_equal(geography.centroids(), pd.read_csv(folder / "centroids.csv"))
+    neighbours = pd.read_csv(folder / "Wcont.csv", header=None)
+    np.testing.assert_array_equal(geography.adjacency.toarray(), neighbours)
+    # Within a day, the areas' rates follow the true slope times their exposure.
+    slope = truth["global"] + np.add.outer(truth["by_area"], truth["by_day"])
+    effect = slope * frame.pm25.to_numpy().reshape(117, 600)
+    rate = np.log((frame.deaths + 0.5) / frame.expected).to_numpy().reshape(117, 600)
+    assert np.polyfit((effect - effect.mean(0)).ravel(), rate.ravel(), 1)[0] == pytest.approx(
+        1, abs=0.15
+    )
 
 
 def test_barcelona(public_data):

@@ -5,7 +5,9 @@ from envepi.bases._constructors import bs, cc, cr, integer, lin, ns, poly, ps, s
 from envepi.bases._crossbasis import CrossBasis
 from envepi.bases._design import Design, Term
 from envepi.bases._formula import Formula
+from envepi.bases._principal import principal_splines
 from envepi.bases._spacing import equal_knots, log_knots
+from envepi.bases._trend import exposure_trend
 
 __all__ = [
     "Basis",
@@ -17,11 +19,13 @@ __all__ = [
     "cc",
     "cr",
     "equal_knots",
+    "exposure_trend",
     "integer",
     "lin",
     "log_knots",
     "ns",
     "poly",
+    "principal_splines",
     "ps",
     "strata",
     "threshold",

@@ -1,6 +1,8 @@
 """The public data sets, built from their published files."""
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from envepi.data._geography import Geography
 from envepi.data._grid import area_average
@@ -80,3 +82,36 @@ def barcelona() -> Geography:
 
     shapes = gpd.read_file(fetch("barcelona") / "shapefile_bcn.shp", columns=["CBarri"])
     return as_geography(shapes, area="CBarri")
+
+
+def lombardy() -> Panel:
+    """Simulated daily deaths and PM2.5 in the 117 health districts of Lombardy and Piedmont.
+
+    Columns: ``area`` (1 to 117, in the files' order), ``time`` (600 days), ``deaths``,
+    ``expected``, ``pm25`` and ``pm25_trend``, which is ``bases.exposure_trend`` with 60 functions
+    of space and 30 of time. **Deaths and exposure are simulated**, with a confounder that is left
+    out here; only the map and the expected counts are real. The files have no dates, so the days
+    are counted from 1 January 2018. The geography has the districts' centres, not their outlines.
+
+    The example of Zaccardi et al., github.com/czaccard/SDGLMC. The first call downloads 3 MB,
+    unless ``ENVEPI_DATA`` names a folder that holds the files.
+    """
+    import geopandas as gpd
+    import rdata
+
+    folder = fetch("lombardy")
+    example = rdata.read_rda(folder / "example_dataset.RData")
+    labels = pd.Index(np.arange(1, 118), name="area")
+    # The columns are headed lon and lat, but hold metres in UTM zone 32N.
+    centres = gpd.GeoSeries.from_xy(
+        *pd.read_csv(folder / "centroids.csv").to_numpy().T, index=labels, crs=32632
+    )
+    neighbours = sparse.csr_array(np.loadtxt(folder / "Wcont.csv", delimiter=","))
+    rows = pd.MultiIndex.from_product([labels, pd.date_range("2018-01-01", periods=600)])
+    frame = rows.to_frame(index=False, name=["area", "time"]).assign(
+        deaths=np.ravel(example["Y"]).astype("int64"),
+        expected=np.exp(np.loadtxt(folder / "offset.csv", delimiter=",")).ravel(),
+        pm25=np.ravel(example["X"]),
+        pm25_trend=np.ravel(example["Xmean"]),
+    )
+    return Panel(frame, time="time", area="area", geography=Geography(labels, neighbours, centres))

@@ -28,7 +28,7 @@ class Geography:
     adjacency
         Symmetric, with 1.0 for neighbours and an empty diagonal.
     shapes
-        The polygons, where the source had any.
+        The polygons, where the source had any; or points, where only the centres are known.
     notes
         The conversions made in reading the source.
     """

@@ -34,6 +34,17 @@ SOURCES = {
         f"{_GITHUB}/cran/dlnm/81ea8e8cc73d01bb43e0c5e4318348f15b0bdc01/data/",
         {"chicagoNMMAPS.rda": "8218f662cfd3bc8263e2c6001f2df668b0beb980ef1082a1d5af18a501dbb07f"},
     ),
+    "lombardy": Source(
+        f"{_GITHUB}/czaccard/SDGLMC/954952fe3f6380cc1862f6c698caa533b8bb97a8/",
+        {
+            "Wcont.csv": "d2fa43386394c84da35d1d8c6a8efdd58fa4fde4c2d64696805f3f66b0324f8f",
+            "centroids.csv": "62ce901c09591b8db77b2df5bbf2e050c16e36f326ea9765753f521c30068de0",
+            "example_dataset.RData": (
+                "842460ad5a208d4499042f06e1d8f5c8ce21e7c84dc9823624c65ea70ee99e86"
+            ),
+            "offset.csv": "70528626e649940b71d01d14bcc27515fa9348b57ab379bf288068079257473b",
+        },
+    ),
     "barcelona": Source(
         f"{_GITHUB}/marcosqz/sbdlnm_smallarea_casestudy/"
         "184899928a6590f2837963761babd36d7bb5ca1a/input/",
