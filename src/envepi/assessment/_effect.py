@@ -4,9 +4,11 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from envepi import effects
+from envepi.components._description import description
 from envepi.effects._draws import label, measure_for
 from envepi.inference import Fit
 
@@ -32,11 +34,19 @@ def extremes(fit: Fit) -> xr.DataArray:
     return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
 
 
-def chosen(effect: Effect | None, has_surface: bool) -> Effect:
+def overall_change(fit: Fit) -> xr.DataArray:
+    """The percent change over all times and areas, for 10 units of exposure."""
+    draws = effects.percent_change(fit, by=None)
+    name = f"{draws.attrs['exposure']} per {draws.attrs['per']:g}"
+    return draws.expand_dims(effect=[name], axis=-1)
+
+
+def chosen(effect: Effect | None, model: pm.Model) -> Effect:
     """The user's effect, or the default."""
-    if effect is None and not has_surface:
+    described = description(model)
+    if effect is None and not described.surfaces and described.slope is None:
         raise ValueError(
-            "The model has no cross-basis, so say which effect to follow, as in "
+            "The model has no cross-basis or slope, so say which effect to follow, as in "
             "effect=lambda fit: fit.idata.posterior['intercept']."
         )
     if effect is not None and not callable(effect):
@@ -44,7 +54,7 @@ def chosen(effect: Effect | None, has_surface: bool) -> Effect:
             "effect must be a function of a fit, as in "
             "lambda fit: effects.relative_risk(fit, at=[24], reference=14)."
         )
-    return effect or extremes
+    return effect or (extremes if described.surfaces else overall_change)
 
 
 def flattened(draws: xr.DataArray) -> xr.DataArray:

@@ -40,7 +40,7 @@ def power_scaling(
         Names from ``envepi.priors.describe(model)``. By default, all that are not fixed or flat.
     """
     draws = Draws(checked(fit))
-    values = flattened(chosen(effect, bool(fit._surfaces))(fit))
+    values = flattened(chosen(effect, fit.model)(fit))
     declared = _declared(fit, priors)
     held = [
         name

@@ -9,7 +9,6 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 
 from envepi._messages import first_few
 from envepi.assessment._effect import Effect, chosen
-from envepi.components._description import description
 from envepi.inference import Diagnostics, Fit
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
@@ -21,14 +20,15 @@ def prior_predictive(
     """Draws of an effect under the priors alone, for :func:`envepi.summarize`.
 
     ``effect`` is a function of a fit, as in :func:`sensitivity`. By default it is the overall
-    effect at the 1st and 99th percentiles of exposure against the median.
+    effect at the 1st and 99th percentiles of exposure against the median; for a model with a
+    slope, the overall percent change for 10 units.
     """
     if not isinstance(model, pm.Model):
         hint = " Pass fit.model." * isinstance(model, Fit)
         raise TypeError(f"Expected a model, not {type(model).__name__}.{hint}")
     if not (isinstance(draws, Integral) and draws >= 1):
         raise ValueError(f"draws must be a whole number, 1 or more, not {draws!r}.")
-    effect = chosen(effect, bool(description(model).surfaces))
+    effect = chosen(effect, model)
     improper = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
     improper += [name for name, entry in ledger(model).entries.items() if _flat(entry.setting)]
     if improper:

@@ -56,7 +56,8 @@ def sensitivity(
     effect
         A function from a fit to draws, such as
         ``lambda fit: effects.relative_risk(fit, at=[24], reference=14)``. By default, the overall
-        effect at the 1st and 99th percentiles of exposure against the median.
+        effect at the 1st and 99th percentiles of exposure against the median; for a model with
+        a slope, the overall percent change for 10 units.
     criteria
         Any of :func:`compare`'s, or ``()`` for none.
     **options
@@ -68,7 +69,7 @@ def sensitivity(
     named(alternatives, "alternatives")
     if BASELINE in alternatives:
         raise ValueError(f"{BASELINE!r} is the label of the unchanged model. Choose another.")
-    effect = chosen(effect, bool(description(model).surfaces))
+    effect = chosen(effect, model)
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     for criterion in criteria:
         check_criterion(criterion)

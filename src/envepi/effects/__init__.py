@@ -4,6 +4,7 @@ from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
+from envepi.effects._percent import percent_change
 from envepi.effects._predict import predict
 from envepi.effects._risk import difference, odds_ratio, relative_risk
 from envepi.effects._summary import exceedance, summarize
@@ -17,6 +18,7 @@ __all__ = [
     "modifier_contrast",
     "modifier_curves",
     "odds_ratio",
+    "percent_change",
     "predict",
     "relative_risk",
     "summarize",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from envepi._messages import ConvergenceWarning, warn
@@ -42,6 +43,8 @@ COMPARISONS = {
     "logit": Measure("ratio_of_odds_ratios", "Ratio of odds ratios", "ratio", ratio=True),
     "identity": Measure("change_in_difference", "Change in difference", "change", ratio=False),
 }
+PERCENT = Measure("percent_change", "Percent change", "change", ratio=False)
+NAMED = {m.name: m for m in (*MEASURES.values(), *COMPARISONS.values(), PERCENT)}
 
 
 def measure_for(fit: Fit) -> Measure:
@@ -100,9 +103,9 @@ def measure_of(draws: xr.DataArray) -> Measure | None:
     xarray keeps attributes through arithmetic, so ``np.log(rr)`` still claims to be a relative
     risk. Selections of the true draws are known by their first draw, which `label` records.
     """
-    named = {measure.name: measure for measure in (*MEASURES.values(), *COMPARISONS.values())}
-    intact = np.isin(_first_draw(draws), draws.attrs.get("fingerprint", [])).all()
-    return named.get(draws.attrs.get("measure", "")) if intact else None
+    first = _first_draw(draws)
+    intact = (np.isin(first, draws.attrs.get("fingerprint", [])) | pd.isna(first)).all()
+    return NAMED.get(draws.attrs.get("measure", "")) if intact else None
 
 
 def _first_draw(draws: xr.DataArray) -> np.ndarray:

@@ -1,9 +1,15 @@
 """From draws to the numbers that go in a table."""
 
+from collections.abc import Callable
+
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from envepi.effects._draws import UNCONVERGED, measure_of, sample_dims, verdict, vouch
+
+# The numbers that are worked on at once, so that no copy of large draws is made.
+_BLOCK = 2**19
 
 
 def summarize(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
@@ -61,20 +67,47 @@ def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, ...]:
     """The median, and the lower and upper ends of the equal-tailed interval."""
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1 (0.95 for 95%), not {prob!r}.")
-    levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
-    quantiles = draws.quantile(levels, sample_dims(draws), skipna=False)
-    return tuple(quantiles.isel(quantile=k, drop=True) for k in range(3))
+    levels = np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
+
+    def quantiles(block: np.ndarray) -> np.ndarray:
+        # NumPy sorts several times faster than it selects.
+        ordered, places = np.sort(block, axis=1), levels * (block.shape[1] - 1)
+        low, high = (ordered[:, f(places).astype(int)].astype(float) for f in (np.floor, np.ceil))
+        found = low + places % 1 * np.subtract(high, low, np.zeros_like(low), where=high != low)
+        return np.where(np.isnan(ordered[:, -1:]), np.nan, found).T
+
+    return _in_blocks(draws, quantiles, 3)
 
 
 def above(draws: xr.DataArray, threshold: float) -> xr.DataArray:
     """The share of draws above a threshold; missing where any draw is."""
+
+    def share(block: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(block).any(axis=1), np.nan, (block > threshold).mean(axis=1))
+
+    return _in_blocks(draws, share, 1)[0]
+
+
+def _in_blocks(
+    draws: xr.DataArray, function: Callable[[np.ndarray], np.ndarray], count: int
+) -> tuple[xr.DataArray, ...]:
+    """Apply a function from quantities × draws to ``count`` × quantities, a few at a time."""
     dims = sample_dims(draws)
-    return (draws > threshold).mean(dims).where(draws.notnull().all(dims))
+    sampled = [name for name, coord in draws.coords.items() if set(coord.dims) & set(dims)]
+    template = draws.drop_vars(sampled).isel(dict.fromkeys(dims, 0))
+    values = draws.transpose(*dims, ...).to_numpy()
+    values = values.reshape(int(np.prod(values.shape[: len(dims)])), template.size)
+    found, step = np.empty((count, template.size)), max(1, _BLOCK // len(values))
+    for start in range(0, template.size, step):
+        part = slice(start, start + step)
+        found[:, part] = function(np.ascontiguousarray(values[:, part].T))
+    return tuple(template.copy(deep=False, data=row.reshape(template.shape)) for row in found)
 
 
 def _context(draws: xr.DataArray) -> dict[str, object]:
     kept = ["exposure", "term", "reference", "reference_is", "reference_percentile", "lags"]
     kept += ["modifier", "contrast", "perspective", "between", "scenario"]
+    kept += ["per", "of", "thinned_from"]
     return {name: draws.attrs[name] for name in kept if name in draws.attrs}
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from envepi.effects._draws import MEASURES, is_converged
+from envepi.effects._draws import NAMED, is_converged
 from envepi.plots import _style
 
 _MARKERS = "osD^vPX"
@@ -52,7 +52,7 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         _points(ax, lines["median"].to_numpy(), places, lines["warning"], k)
         if places[0] < 0.5:
             ax.axvline(lines["median"].iloc[0], color=color, linewidth=0.8, linestyle=":")
-    measure = {m.name: m for m in MEASURES.values()}.get(table.attrs.get("measure", ""))
+    measure = NAMED.get(table.attrs.get("measure", ""))
     if measure is not None:
         ax.axvline(measure.null, color=_style.GREY, linewidth=0.8, zorder=1)
         if measure.ratio:
