@@ -105,7 +105,9 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
         lambda w: -pt.log(pt.diagonal(root(w, information))).sum(),
     )
     start = term.start.reshape(shape)
-    return gaussian_variable(term.name, term.dims, weights, start, dist=draw, logp=logp, default_transform=transform)
+    return gaussian_variable(
+        term.name, term.dims, weights, start, dist=draw, logp=logp, default_transform=transform
+    )
 
 
 def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
@@ -156,7 +158,13 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
         lambda w: width * log_volume - 0.5 * pt.log(diagonals @ w + information).sum(),
     )
     return gaussian_variable(
-        term.name, term.dims, weights, np.zeros(shape), dist=draw, logp=logp, default_transform=transform
+        term.name,
+        term.dims,
+        weights,
+        np.zeros(shape),
+        dist=draw,
+        logp=logp,
+        default_transform=transform,
     )
 
 

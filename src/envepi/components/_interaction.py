@@ -114,7 +114,7 @@ def interaction_field(
 def _axis(structure: AreaStructure) -> tuple[Any, Any]:
     """The eigenvectors, or None for the identity, and the eigenvalues."""
     if structure.diagonal:
-        return None, structure.matrices[0].diagonal()
+        return None, pt.as_tensor(structure.matrices[0].diagonal())
     vectors = lazy(lambda: structure.spectrum[0], (structure.size, structure.rank))
     return vectors, lazy(lambda: structure.spectrum[1][0], (structure.rank,))
 

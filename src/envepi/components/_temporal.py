@@ -101,7 +101,9 @@ def walk_field(
         f"one step of the random walk{of}",
         typical=typical * unit / multiplier / walk.spread,
     )
-    term = AreaTerm(f"{name}.{'effect' if order == 1 else 'curve'}", ("time",), None, walk, (weight,))
+    term = AreaTerm(
+        f"{name}.{'effect' if order == 1 else 'curve'}", ("time",), None, walk, (weight,)
+    )
     return term, area_variable(term, curvature * multiplier**2)
 
 

@@ -13,13 +13,18 @@ from envepi.inference._joint import Joint
 
 def posterior(model: pm.Model, joint: Joint, hypers: np.ndarray, x: np.ndarray) -> xr.Dataset:
     """Label draws of the hyperparameters and of the latent vector, each chain × draw × flat."""
-    batch = x.shape[:2]
+    flat = {name: hypers[..., place] for name, place in joint.hypers.places.items()}
+    flat |= {term.name: joint.coefficients(x, term) for term in joint.columns}
+    return labelled(model, flat)
+
+
+def labelled(model: pm.Model, flat: dict[str, np.ndarray]) -> xr.Dataset:
+    """Shape and label draws of free variables, and add what is derived from them."""
+    batch = next(iter(flat.values())).shape[:2]
 
     def dims(name: str) -> tuple[str, ...]:
         return tuple(model.named_vars_to_dims.get(name, ()))
 
-    flat = {name: hypers[..., place] for name, place in joint.hypers.places.items()}
-    flat |= {term.name: joint.coefficients(x, term) for term in joint.columns}
     values: dict[str, Any] = {
         name: np.ascontiguousarray(draws).reshape(batch + shape_of(dims(name), model))
         for name, draws in flat.items()
@@ -28,7 +33,7 @@ def posterior(model: pm.Model, joint: Joint, hypers: np.ndarray, x: np.ndarray) 
     for name, function in derived.items():
         values[name] = np.broadcast_to(function(values), batch + shape_of(dims(name), model)).copy()
 
-    order = [variable.name for variable in model.free_RVs] + list(derived)
+    order = [variable.name for variable in model.free_RVs if variable.name in flat] + list(derived)
     coords = {dim: list(model.coords[dim]) for name in order for dim in dims(name)}
     dataset = xr.Dataset(
         {name: (("chain", "draw", *dims(name)), values[name]) for name in order},

@@ -4,5 +4,6 @@ from envepi.models._dlnm import dlnm
 from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
+from envepi.models._sdglmc import sdglmc
 
-__all__ = ["dlnm", "lps_dlnm", "rebuild", "sb_dlnm"]
+__all__ = ["dlnm", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]

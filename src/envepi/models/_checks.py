@@ -63,6 +63,7 @@ def _check_identified(model: pm.Model) -> None:
     described = description(model)
     assert described.data is not None
     data, names = described.data, [f"{storable(name)}.coef" for name in described.surfaces]
+    names += [] if described.slope is None else ["slope.global"]
     terms = [
         term
         for part in described.parts

@@ -94,8 +94,8 @@ class Ledger:
         self.requested.update(chosen.overrides)
         own = [name for name in meanings if name in chosen.overrides]
         shared = [name for name in groups if name in chosen.overrides]
-        for key in set(self.paper).intersection([default[0], *groups]):
-            paper = default[0], self.paper[key]
+        for key in (key for key in (*groups, *meanings) if key in self.paper):
+            paper = key if key in meanings else default[0], self.paper[key]
         if len(own) > 1:
             raise ValueError(f"{' and '.join(own)} are one parameter: give a prior for only one.")
         if own:

@@ -80,7 +80,9 @@ class Solver:
         self._kappa = kappa * np.ones(self.shape[1])
         weighted = np.multiply(field.cell_weights, base, out=self._cells[0])
         np.subtract(field.target, self._to_columns(weighted, linear), out=linear)
-        self._state = kernels.colour(self._kappa, field.links, field.own, field.weights, z, self._work)
+        self._state = kernels.colour(
+            self._kappa, field.links, field.own, field.weights, z, self._work
+        )
         return self._to_cells(linear, self._cells[0])
 
     def evaluate(

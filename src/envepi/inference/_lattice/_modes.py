@@ -59,7 +59,9 @@ class _Waves:
         before = np.arange(1, count) / count
         lengths = count * before * (1 - before) * self._roots**2
         angles = np.pi * np.arange(1, len(short) + 1) / (2 * len(short) + 2)
-        lengths[short] = (self._roots[short] ** 2).sum() / max(len(short), 1) / 4 / np.sin(angles) ** 2
+        lengths[short] = (
+            (self._roots[short] ** 2).sum() / max(len(short), 1) / 4 / np.sin(angles) ** 2
+        )
         return weights.mean() * lengths
 
 

@@ -102,10 +102,14 @@ class _Search:
         precision[: modes.shared, : modes.shared] += modes.precision
         scale = precision.diagonal() ** -0.5
         lower = scipy.linalg.cholesky(scale[:, None] * precision * scale, lower=True)
-        self.root = scale[:, None] * scipy.linalg.solve_triangular(lower, np.eye(len(scale)), lower=True).T
+        self.root = (
+            scale[:, None] * scipy.linalg.solve_triangular(lower, np.eye(len(scale)), lower=True).T
+        )
         gradient = self._slope(self.x) + modes.prior(self.precisions, self.x)[1]
         step = np.zeros(modes.size)
-        step[modes.shared :] = gradient[modes.shared :] / (self.precisions + self.rough)[modes.shared :]
+        step[modes.shared :] = (
+            gradient[modes.shared :] / (self.precisions + self.rough)[modes.shared :]
+        )
         step[chosen] = self.root @ (gradient[chosen] @ self.root)
         return self.x + step
 
@@ -153,7 +157,10 @@ def pilot(
 ) -> tuple[Coordinates, Warp | None]:
     """Coordinates about the posterior's centre, and the hyperparameters' warp if there are any."""
     search, warp = _Search(lattice), None
-    places, of_likelihood = search.modes.hypers.places, {p.hyper.name for p in lattice.dispersion.powers}
+    places, of_likelihood = (
+        search.modes.hypers.places,
+        {p.hyper.name for p in lattice.dispersion.powers},
+    )
     for _ in range(_MOST_ROUNDS):
         try:
             coordinates = search.settle()
@@ -173,7 +180,9 @@ def pilot(
             # The mode fits the data too well to judge their dispersion by: that takes a draw.
             position = noise * (name in of_likelihood)
             position[: len(search.u)] = search.u
-            found.append(quantiles_along(partial(_slope_of, density, position, place), search.u[place]))
+            found.append(
+                quantiles_along(partial(_slope_of, density, position, place), search.u[place])
+            )
         warp = Warp(np.vstack(found))
         change = warp.centre - search.u
         if max(np.mean((change / warp.width)[place] ** 2) for place in places.values()) < 0.25:

@@ -17,10 +17,15 @@ _DEVIATES = np.arange(-3.5, 3.51, _SPACING)
 # A uniform cubic B-spline's weights on four points, by power; and with its two derivatives.
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 _CUBICS = np.array(
-    [np.pad(np.polynomial.polynomial.polyder(_CUBIC, k, 1 / _SPACING), ((0, k), (0, 0))) for k in range(3)]
+    [
+        np.pad(np.polynomial.polynomial.polyder(_CUBIC, k, 1 / _SPACING), ((0, k), (0, 0)))
+        for k in range(3)
+    ]
 )
 # How far from the centre the density is looked at, and the fall in nats that ends a look.
-_OFFSETS = np.concatenate([0.02 * 2.0 ** np.arange(5), [0.6, 1, 1.5, 2.2, 3, 4, 5.5, 7, 10, 14, 20]])
+_OFFSETS = np.concatenate(
+    [0.02 * 2.0 ** np.arange(5), [0.6, 1, 1.5, 2.2, 3, 4, 5.5, 7, 10, 14, 20]]
+)
 _FALL = 14.0
 
 
@@ -67,7 +72,9 @@ def quantiles_along(slope: Callable[[np.ndarray], np.ndarray], centre: np.ndarra
             if (done := height < top - _FALL).all():
                 break
     offsets = np.array(sorted(found))
-    fine = np.interp(np.linspace(0, len(offsets) - 1, 100 * len(offsets)), range(len(offsets)), offsets)
+    fine = np.interp(
+        np.linspace(0, len(offsets) - 1, 100 * len(offsets)), range(len(offsets)), offsets
+    )
     heights = PchipInterpolator(offsets, [found[k] for k in offsets]).antiderivative()(fine)
     density = np.exp(heights - heights.max(axis=0))
     mass = np.cumsum(np.diff(fine)[:, None] * (density[1:] + density[:-1] + 1e-12), axis=0)
