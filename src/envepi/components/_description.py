@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.components._observations import Observations
+from envepi.components._slope import Slope
 from envepi.components._surface import Surface
 from envepi.components._terms import Term
 from envepi.components._weights import Weight
@@ -72,6 +73,7 @@ class Description:
     surfaces: dict[str, Surface] = field(default_factory=dict)
     # Labelled sentences, for displays and reports.
     words: dict[str, str] = field(default_factory=dict)
+    slope: Slope | None = None
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     data: Observations | None = None
     best_method: str | None = None
