@@ -101,7 +101,7 @@ def test_areas_and_modifiers_of_a_varying_surface():
     areas = tables["relative_risk_by_area_temp"].set_index("area")
     own = effects.relative_risk(fit, percentiles=99, reference_percentile=30, areas=["c"])
     np.testing.assert_allclose(areas.loc["c", ESTIMATES].astype(float), quantiles(own))
-    assert areas.loc["c", "reference"] == own["reference"].item()
+    assert areas.loc["c", "reference"] == own.attrs["reference"]
     assert set(tables["modifier_temp_kind"]["contrast"]) == {"y vs x", "z vs x"}
     assert len(tables["modifier_temp_people"]) == 8
 

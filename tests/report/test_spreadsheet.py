@@ -29,7 +29,7 @@ def test_numbers_stay_numbers(tmp_path):
     table.index = pd.Index([-5.5, 0, 5], name="exposure")
     path = write_csv(table, tmp_path / "t.csv")
     assert path.read_bytes().startswith(b"\xef\xbb\xbf")
-    again = pd.read_csv(path, index_col=0, float_precision="round_trip")
+    again = pd.read_csv(path, index_col=0)
     pd.testing.assert_frame_equal(again, table, check_exact=True)
 
 

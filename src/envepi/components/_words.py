@@ -69,6 +69,9 @@ def facts(model: pm.Model) -> list[tuple[str, str]]:
     if described.data is not None:
         panel = described.data.panel
         said += [(f"Surface {k}", _surface(s, panel)) for k, s in described.surfaces.items()]
+    if described.slope is not None:
+        pieces = " + ".join(piece.variable for piece in described.slope.pieces)
+        said.append(("Slope", f"{described.slope.exposure} acts linearly, through {pieces}."))
     said += described.words.items()
     if settings := _settings(model):
         said.append(("Settings", settings))

@@ -11,6 +11,7 @@ import pymc as pm
 from envepi._messages import first_few
 from envepi.components._description import description
 from envepi.effects import _exposures
+from envepi.effects._percent import _check_increment
 
 _BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
 
@@ -24,6 +25,7 @@ class Options:
     reference_percentile: Any = None
     at: Any = None
     percentiles: Any = None
+    per: float | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     notes: str | Sequence[str] = ()
     checks: bool = True
@@ -53,6 +55,10 @@ class Options:
                 f"labels names {first_few(map(repr, unknown))}, but the model's exposures are: "
                 f"{first_few(map(repr, exposures)) or 'none with a cross-basis'}."
             )
+        if self.per is not None:
+            _check_increment(self.per)
+            if description(model).slope is None:
+                raise ValueError("per is for a model with a slope, and this one has none.")
         for name in _BY_SURFACE:
             _check_terms(name, getattr(self, name), list(surfaces))
         for term in surfaces:

@@ -19,7 +19,7 @@ from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
 from envepi.inference._format._netcdf import atomically
-from envepi.report import _background, _checks, _sources, _surfaces
+from envepi.report import _background, _checks, _slope, _sources, _surfaces
 from envepi.report._options import Options
 from envepi.report._parts import Section, Table
 from envepi.report._spreadsheet import write_csv
@@ -96,6 +96,7 @@ def make(
     reference_percentile: float | Mapping[str, float] | None = None,
     at: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
     percentiles: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    per: float | None = None,
     labels: Mapping[str, str] | None = None,
     notes: str | Sequence[str] = (),
     checks: bool = True,
@@ -114,6 +115,8 @@ def make(
     at, percentiles
         The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
         and maps are shown at the highest.
+    per
+        For a slope: the increment of exposure, by default 10 of its units.
     labels
         What to write on the axis of each exposure column, such as its units.
     notes
@@ -141,8 +144,11 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         for term in fit._surfaces:
             fill = partial(_surfaces.surface, term=term, given=options.of_surface(term))
             add(f"Effect of {term}", fill)
+        if (slope := description(fit.model).slope) is not None:
+            add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
         if description(fit.model).data is not None:
             add("Area effects", _surfaces.area_effects)
+            add("Time effects", _slope.time_effects)
         add("Parameters", _background.parameters)
         failed = add("Checks", _checks.checks) if options.checks else []
         burden = any(table.name.startswith("attributable") for table in _tables(sections))

@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from envepi import effects, plots
+from envepi.components._description import description
+from envepi.components._words import builder_name
 from envepi.effects._draws import measure_for
 from envepi.effects._risk import contrast
 from envepi.inference import Fit
@@ -157,15 +159,25 @@ def has_shapes(fit: Fit) -> bool:
     return geography is not None and geography.shapes is not None
 
 
+def effects_over(fit: Fit, dim: str) -> dict[str, xr.DataArray]:
+    """The random effects along one dimension, by name, less those that are part of a slope."""
+    slope = description(fit.model).slope
+    pieces = [] if slope is None else [piece.variable for piece in slope.pieces]
+    return {
+        str(name).removesuffix(".effect"): draws
+        for name, draws in fit.idata["posterior"].to_dataset().items()
+        if str(name).endswith(".effect") and draws.dims[2:] == (dim,) and name not in pieces
+    }
+
+
 def area_effects(section: Section, fit: Fit) -> None:
     rows, measure = fit.observations, measure_for(fit)
-    for key, draws in fit.idata["posterior"].to_dataset().items():
-        if not str(key).endswith(".effect") or draws.dims[2:] != ("area",):
-            continue
-        name = str(key).removesuffix(".effect")
-        caption = f"Each area's {measure.title.lower()} against a typical area ({key})."
+    for name in effects_over(fit, "area"):
+        caption = f"Each area's {measure.title.lower()} against a typical area ({name}.effect)."
         if rows.link == "log" and rows._size_column is None:
             caption += " Without expected counts it also reflects how many people live there."
+        if builder_name(fit.model) is None:
+            caption += " It is read as a term added to the linear predictor."
         if has_shapes(fit):
             section.picture(partial(plots.area_map, fit, name=name), caption)
         table = effects.summarize(effects.area_effect(fit, name))

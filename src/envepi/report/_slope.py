@@ -1,0 +1,61 @@
+"""The sections on a slope that may vary over time and areas, and on effects of time."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from envepi import effects, plots
+from envepi.effects._percent import slope_of, times_with_data
+from envepi.inference import Fit
+from envepi.plots import _style
+from envepi.report._parts import Section, slug
+from envepi.report._surfaces import INTERVALS, effects_over, has_shapes
+
+
+def slope(section: Section, fit: Fit, per: float) -> None:
+    name, data = slope_of(fit).exposure, fit.observations
+    if data.link == "identity":
+        section.say(f"The slope of {name} is under Parameters, in the outcome's units.")
+        return
+    what = f"Percent change in {'odds' if data.link == 'logit' else 'risk'} for {per:g} more {name}"
+
+    def table(by: str | None) -> pd.DataFrame:
+        found = effects.summarize(effects.percent_change(fit, per=per, by=by))
+        return found.rename_axis(by or "quantity").assign(per=per)
+
+    section.table("percent_change", table(None), f"{what}, overall. {INTERVALS}")
+    in_time = table("time")[times_with_data(fit)]
+    in_space = None if data.panel.area is None else table("area")
+    if varies := np.ptp(in_time["median"].dropna()) > 1e-9:
+        section.picture(partial(plots.percent_change, fit, per=per), f"{what}, over time.")
+    if in_space is not None and has_shapes(fit):
+        section.picture(partial(plots.percent_change_map, fit, per=per), f"{what}, by area.")
+    if varies:
+        section.table("percent_change_by_time", in_time, f"{what}, at each time. {INTERVALS}")
+    if in_space is not None:
+        section.table("percent_change_by_area", in_space, f"{what}, in each area. {INTERVALS}")
+
+
+def time_effects(section: Section, fit: Fit) -> None:
+    for name, draws in effects_over(fit, "time").items():
+        table = effects.summarize(draws)
+        caption = f"{name}.effect, which all areas share, on the scale of the linear predictor."
+        section.picture(partial(_course, table), caption)
+        section.table(f"time_effect_{slug(name)}", table, f"{caption} {INTERVALS}")
+
+
+def _course(table: pd.DataFrame, ax: Axes) -> Axes:
+    """The median and its band, broken where times are absent."""
+    times = table.index
+    times = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+    steps = np.diff(times.to_numpy()).astype(float)
+    for run in np.split(np.arange(len(times)), np.flatnonzero(steps > 5 * np.median(steps)) + 1):
+        part, style = table.iloc[run], {"color": _style.PALETTE[0]}
+        ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, **style)
+        ax.plot(times[run], part["median"], linewidth=1.2, **style)
+    ax.axhline(0, color=_style.GREY, linewidth=0.8)
+    ax.set_ylabel("Effect (95% CrI)")
+    ax.figure.autofmt_xdate()
+    return ax
