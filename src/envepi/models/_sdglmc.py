@@ -115,7 +115,7 @@ def sdglmc(
         ]
         description().slope = Slope(exposure, data.times, panel.areas, tuple(map(Piece, pieces)))
         lattice.close()
-    return finish(model, best_method="nuts")
+    return finish(model, best_method="hmc")
 
 
 def _global_slope(

@@ -1,4 +1,4 @@
-"""The engine for coefficients that vary over areas and times: NUTS, with no graph to compile."""
+"""The engine for coefficients that vary over areas and times, with no graph to compile."""
 
 from envepi.inference._lattice._sampler import METHODS, sample
 

@@ -43,26 +43,12 @@ class Density:
         self._hypers = slice(modes.hypers.size)
         self._modes = slice(modes.hypers.size, modes.hypers.size + modes.size)
         self._rest, self._kappa = slice(self._modes.stop, None), slice(len(modes.spectra), -1)
+        self.adapted = self._modes.stop
         self.size = self._modes.stop + (coordinates.field.weights.size if coordinates.field else 0)
 
-    def _vector(self, weights: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:
-        at, noise = self._at, z.copy()
-        noise[at.chosen] = at.mix @ z[at.chosen]
-        precisions = at.modes.precisions(weights)
-        variances = 1 / (precisions + at.information)
-        scales = np.sqrt(variances)
-        return at.pull * variances + scales * noise, precisions, variances, scales
-
-    def values(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The hyperparameters, the modes, and the interaction (in storage that is reused)."""
-        modes, u = self._at.modes, position[self._hypers]
-        u = u if self._warp is None else self._warp(u)[0]
-        weights = evaluate_hypers(u, *modes.hypers.tables).weights
-        x, field = self._vector(weights, position[self._modes])[0], None
-        if self._solver is not None:
-            z = position[self._rest].reshape(self._solver.shape)
-            field = self._solver.values(weights[self._kappa], modes.times(x, self._base), z)
-        return modes.hypers.values(u), x, field
+    def latest(self) -> tuple[np.ndarray, np.ndarray, Solver | None]:
+        """At the last position evaluated: the hyperparameters, the modes and the interaction."""
+        return self._at.modes.hypers.values(self._u), self._x, self._solver
 
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -73,7 +59,11 @@ class Density:
         weights, jacobian, value, slope = evaluate_hypers(u, *modes.hypers.tables)
         if not (weights.min() > 0 and weights.max() < np.inf):
             return -np.inf, np.zeros(self.size)
-        x, precisions, variances, scales = self._vector(weights, position[self._modes])
+        noise, precisions = position[self._modes].copy(), modes.precisions(weights)
+        noise[at.chosen] = at.mix @ noise[at.chosen]
+        variances = 1 / (precisions + at.information)
+        scales = np.sqrt(variances)
+        self._u, self._x = u, (x := at.pull * variances + scales * noise)
 
         base, by_log_weight = modes.times(x, self._base), np.empty(len(weights))
         likelihood = partial(at.cells.score, phi=weights[-1])

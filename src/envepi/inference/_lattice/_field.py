@@ -85,6 +85,15 @@ class Solver:
         )
         return self._to_cells(linear, self._cells[0])
 
+    def latest(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """The interaction when last evaluated: all of it, or at some of the flattened cells."""
+        if cells is None:
+            return self._to_cells(self._work[0], self._cells[0])
+        if self.field.maps is None:
+            return self._work[0].take(cells)
+        times, areas = np.divmod(cells, len(self.field.maps))
+        return (self._work[0, times] * self.field.maps[areas]).sum(axis=1)
+
     def evaluate(
         self,
         kappa: np.ndarray,
