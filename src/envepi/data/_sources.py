@@ -45,6 +45,10 @@ SOURCES = {
             "offset.csv": "70528626e649940b71d01d14bcc27515fa9348b57ab379bf288068079257473b",
         },
     ),
+    "apulia": Source(
+        f"{_GITHUB}/czaccard/STDGLM/1caf3030d4130c8f93333b439356aba49b29cd90/data/",
+        {"ApuliaAQ.rda": "474820d0ce85724f8f9b70f6a2a66598625baf30e1ce576fb384e971ff1d2c68"},
+    ),
     "barcelona": Source(
         f"{_GITHUB}/marcosqz/sbdlnm_smallarea_casestudy/"
         "184899928a6590f2837963761babd36d7bb5ca1a/input/",
