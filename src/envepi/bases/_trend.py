@@ -47,27 +47,32 @@ def exposure_trend(
     known = ~np.isnan(values)
     if not known.any() or np.ptp(values[known]) == 0:
         raise ValueError(f"{exposure!r} is constant or missing on every row, so it has no trend.")
-    areas, area = np.unique(panel.area_index[known], return_inverse=True)
-    steps, step = np.unique(panel.step_index[known], return_inverse=True)
+    steps = np.unique(panel.step_index[known])
     time_df = usual_df(panel, steps, 4) if time_df is None else whole(time_df, "time_df", 1)
     if time_df > len(steps):
         raise ValueError(
             f"time_df={time_df} is more than the {len(steps):,} times that have {exposure!r}. "
             "Lower it."
         )
-
-    space, time = _of_space(panel, areas, space_df), principal_splines(steps, time_df)
-    level, centred = values[known].mean(), values[known] - values[known].mean()
-    grid, seen = np.zeros((len(areas), len(steps))), np.zeros((len(areas), len(steps)), bool)
-    grid[area, step], seen[area, step] = centred, True
-    fitted = (space @ _least_squares(space, time, grid, seen) @ time.T)[area, step]
-    if np.abs(centred - fitted).max() <= 1e-8 * np.abs(centred).max():
+    trend = smooth(panel, values, space_df, time_df)
+    if np.abs(values - trend)[known].max() <= 1e-8 * np.ptp(values[known]):
         raise ValueError(
             f"With space_df={space_df} and time_df={time_df} the trend is all of {exposure!r}, "
             "which leaves no local part. Lower them, or use an exposure that is less smooth."
         )
-    trend = np.full(len(panel), np.nan)
-    trend[known] = level + fitted
+    return trend
+
+
+def smooth(panel: Panel, values: Floats, space_df: int, time_df: int) -> Floats:
+    """The least-squares fit to a value for each row; NaN where that is."""
+    known = ~np.isnan(values)
+    areas, area = np.unique(panel.area_index[known], return_inverse=True)
+    steps, step = np.unique(panel.step_index[known], return_inverse=True)
+    space, time = _of_space(panel, areas, space_df), principal_splines(steps, time_df)
+    level, trend = values[known].mean(), np.full(len(panel), np.nan)
+    grid, seen = np.zeros((len(areas), len(steps))), np.zeros((len(areas), len(steps)), bool)
+    grid[area, step], seen[area, step] = values[known] - level, True
+    trend[known] = level + (space @ _least_squares(space, time, grid, seen) @ time.T)[area, step]
     return trend
 
 
@@ -102,8 +107,8 @@ def _of_space(panel: Panel, areas: np.ndarray, df: int) -> Floats:
         return graph_splines(geography.adjacency[areas][:, areas], df)
     if df > 1:
         warn(
-            "The panel has no map, so all areas share one trend in time. Give the Panel a "
-            "geography=, or confirm with bases.exposure_trend(..., space_df=1).",
+            "The panel has no map, so all areas share one trend in time. For a trend that varies "
+            "in space, give the Panel a geography=.",
             DataWarning,
         )
     return np.full((len(areas), 1), len(areas) ** -0.5)

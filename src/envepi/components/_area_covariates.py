@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi.bases import Formula
+from envepi.bases import Design, Formula
 from envepi.components._coefficients import coefficients, independent_scales
 from envepi.components._description import dimension, use
 from envepi.components._designs import RowDesign
@@ -38,6 +38,13 @@ def area_covariates(
         raise ValueError(f"Give only the right side of a formula, not {terms!r}.")
     design = Formula(f"`{data.formula.outcome}` ~ {terms}").design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
+    return own_covariates(data, design, terms, name, priors, mean=True)
+
+
+def own_covariates(
+    data: Observations, design: Design, terms: str, name: str, priors: Priors, mean: bool = False
+) -> TensorVariable:
+    """The work of :func:`area_covariates`; without ``mean``, other terms must stand for that."""
     unit, area = data._family.unit, dimension("area", data.panel.areas)
 
     structure = independent(len(data.panel.areas))
@@ -56,16 +63,19 @@ def area_covariates(
         columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
         labels = [label for term in design.terms.values() for label in term.columns]
         dims, ranges = (area, dimension(f"{name}.column", labels)), np.ptp(columns.table, axis=0)
-        key = f"{name}.mean"
-        entry = ledger().choose(
-            priors,
-            {key: f"what the areas' coefficients of {terms} have in common"},
-            (key, Prior("ScaledNormal", sigma=2.5 * unit)),
-            (key, 0.0),
-        )
-        pieces.append(
-            coefficients(data, entry, dims[1:], columns, standardised=lambda: np.diag(ranges**2))
-        )
+        if mean:
+            key = f"{name}.mean"
+            entry = ledger().choose(
+                priors,
+                {key: f"what the areas' coefficients of {terms} have in common"},
+                (key, Prior("ScaledNormal", sigma=2.5 * unit)),
+                (key, 0.0),
+            )
+            pieces.append(
+                coefficients(
+                    data, entry, dims[1:], columns, standardised=lambda: np.diag(ranges**2)
+                )
+            )
         weights = precision(
             "deviation", f"each area's own part of the coefficients of {terms}", 0.5, ranges
         )

@@ -4,6 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from envepi.bases import Design
 from envepi.components._coefficients import VAGUE, coefficients
 from envepi.components._description import dimension, record, storable, use
 from envepi.components._designs import RowDesign
@@ -23,6 +24,12 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     use(data)
     design = data.formula.design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
+    return shared_covariates(data, design, priors)
+
+
+def shared_covariates(data: Observations, design: Design, priors: Priors) -> TensorVariable:
+    """The work of :func:`covariates`, on a design for ``data.rows``."""
+    use(data)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
     pieces = []
     if design.intercept and data.strata is None:

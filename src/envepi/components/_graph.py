@@ -167,6 +167,7 @@ def area_term(data: Observations, *terms: AreaTerm) -> TensorVariable:
     design, index, curvature = terms[0].design, pt.constant(data.area_index), area_curvature(data)
     by_row = pt.add(*(area_variable(term, curvature) for term in terms))[index]
     if design is not None:
+        by_row = by_row if by_row.ndim == 2 else by_row[:, None]
         by_row = (by_row * lazy(design.matrix, design.shape)).sum(axis=1)
     return record(by_row, *terms)
 

@@ -132,7 +132,8 @@ def observations(
         missing = np.isnan(panel.numeric(name))
         lags = f"lags {basis.lags[0]} to {basis.lags[-1]}"
         routine[f"lack the earlier rows for {lags} of {name}"] = (index < 0).any(axis=1)
-        gaps[f"have {name} missing within {lags}"] = missing[index].any(axis=1)
+        within = f" within {lags}" if basis.lags[-1] else ""
+        gaps[f"have {name} missing{within}"] = missing[index].any(axis=1)
     strata = None if strata is None else _strata(panel, strata, kind)
     for name in [*parsed.variables(panel.variables.columns), *(strata or ())]:
         gaps[f"have {name} missing"] = panel.variables[name].isna().to_numpy()

@@ -196,10 +196,10 @@ class Monitors:
         if isinstance(geography, Panel):
             geography = geography.geography
         shapes = None if geography is None else as_geography(geography).shapes
-        if shapes is None:
+        if shapes is None or (shapes.geom_type == "Point").any():
             raise ValueError(
                 "Placing monitors among areas needs the areas' shapes: give the panel polygons "
-                "as its geography=, not a graph."
+                "as its geography=, not a graph or points."
             )
         return self._plane.polygons(shapes, self.coordinates)
 

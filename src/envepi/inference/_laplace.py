@@ -80,6 +80,8 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
     skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(variances)
     surfaces = {f"{storable(name)}.coef" for name in description(model).surfaces}
     surfaces.update(term.name for term in joint.by_area if term.of_surface)
+    if (slope := description(model).slope) is not None:
+        surfaces.update(piece.variable for piece in slope.pieces)
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
     skewed = [
         t.name for t in joint.columns if t.dims and joint.coefficients(skew, t).max() > _SKEWED

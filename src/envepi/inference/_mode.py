@@ -84,7 +84,7 @@ def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
         marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
         moved, gain, at_top = climber.climb(marginal.evaluate, u, reach)
         if at_top and gain < _GAIN and normal.decrement < _GAIN:
-            better = _scan(marginal, moved)
+            better = _scan(rows, marginal, moved)
             found, moved = better is None, moved if better is None else better
         # Going back and forth means that the working model is trusted too far.
         if gain > _GAIN and (moved - u) @ previous < -0.5 * previous @ previous:
@@ -104,10 +104,15 @@ def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     return Mode(u, marginal, normal, steps + taken, found and taken < _MOST_STEPS)
 
 
-def _scan(marginal: Marginal, u: np.ndarray) -> np.ndarray | None:
+def _scan(rows: Rows, marginal: Marginal, u: np.ndarray) -> np.ndarray | None:
     """Look along each axis for a higher point: a plateau at heavy smoothing stalls a climb."""
     best, height = None, marginal.value(u) + 10 * _GAIN
     for step in np.concatenate([size * np.eye(len(u)) for size in (-6.0, -3.0, 3.0, 6.0)]):
-        if (value := marginal.value(u + step)) > height:
+        value, weights = marginal.value(u + step), rows.joint.hypers.at(u + step).weights
+        if value > height and weights[-1] != rows.joint.hypers.at(u).weights[-1]:
+            # The correction for the dispersion is linear, and this far out it invents peaks.
+            there = settle(rows, marginal.conditional(u + step), _GAIN)[0]
+            value = Marginal(rows.joint, there.at, np.zeros(rows.joint.size)).value(u + step)
+        if value > height:
             best, height = u + step, value
     return best

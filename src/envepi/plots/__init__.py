@@ -5,6 +5,7 @@ from envepi.plots._checks import autocorrelation, pit
 from envepi.plots._comparison import comparison, forest
 from envepi.plots._curves import exceedance, exposure_response, lag_response
 from envepi.plots._maps import area_map
+from envepi.plots._percent import percent_change, percent_change_map
 from envepi.plots._surface import surface
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "exposure_response",
     "forest",
     "lag_response",
+    "percent_change",
+    "percent_change_map",
     "pit",
     "risk_map",
     "surface",

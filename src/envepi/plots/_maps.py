@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from envepi.data import Geography, Panel
 from envepi.data._labels import match, quoted
 from envepi.effects import _exposures, area_effect
-from envepi.effects._draws import Measure, is_converged, measure_of, vouch
+from envepi.effects._draws import PERCENT, Measure, is_converged, measure_of, vouch
 from envepi.inference import Fit
 from envepi.plots import _style
 
@@ -31,7 +31,7 @@ def area_map(
     """A map of a fit's area effects, or of any values by area.
 
     Effects get a diverging scale centred on no effect, and exceedance probabilities one from 0 to
-    1. Areas without a value are hatched.
+    1. Areas without a value are hatched. A map that has only the areas' centres shows them as dots.
 
     Parameters
     ----------
@@ -78,6 +78,8 @@ def area_map(
     if measure is not None and measure.ratio:
         _style.plain_ratios(bar.ax.yaxis)
     edges = {"edgecolor": "0.45", "linewidth": min(0.5, 4 / np.sqrt(len(shapes)))}
+    if (shapes.geom_type == "Point").all():
+        edges["markersize"] = min(200, 6000 / len(shapes))
     shapes[known].plot(ax=ax, color=scale.to_rgba(numbers[known]), **edges)
     if not known.all():
         shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
@@ -159,6 +161,12 @@ def _title(values: xr.DataArray | pd.Series, measure: Measure | None) -> str:
             return f"P({attrs['event']})"
         # Transformed draws keep a name that no longer describes them.
         return "" if values.name in (None, attrs.get("measure")) else str(values.name)
+    if measure is PERCENT:
+        return percent_title(values)
     if isinstance(values, xr.DataArray) and "reference" in attrs:
         return f"{measure.title} vs {attrs['exposure']} {_style.reference_text(values)}"
     return f"Area effect ({measure.title.lower()})"
+
+
+def percent_title(draws: xr.DataArray | pd.Series) -> str:
+    return "Percent change in {of} per {per:g} of {exposure}".format_map(draws.attrs)

@@ -1,0 +1,154 @@
+"""Hierarchical regressions with a linear effect of exposure (Zaccardi et al., appendix D)."""
+
+import numpy as np
+import pymc as pm
+
+from envepi import components
+from envepi.bases import CrossBasis, Design, Term, exposure_trend, ns
+from envepi.bases._arguments import whole
+from envepi.bases._trend import usual_df
+from envepi.components._area_covariates import own_covariates
+from envepi.components._covariates import shared_covariates
+from envepi.components._pooled_slopes import VAGUE, pooled_slopes
+from envepi.data import Panel
+from envepi.models._checks import finish
+from envepi.models._recipe import builder
+from envepi.models._slope_designs import kind_named, slope_design
+from envepi.priors._ledger import Priors, ledger
+
+
+@builder
+def hierarchical_glm(
+    panel: Panel,
+    formula: str,
+    *,
+    exposure: str,
+    kind: str = "glmadj",
+    trend: str = "auto",
+    time_df: int | None = None,
+    covariance: str = "diagonal",
+    family: str = "poisson_lognormal",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """A regression for each area, whose coefficients of exposure come from one distribution.
+
+    For area ``i`` at time ``t``, with exposure ``x`` and the formula's covariates ``M``::
+
+        y[t, i] ~ Poisson(μ[t, i])
+        log μ[t, i] = log expected[t, i] + A[t, i]ᵀ a[i] + C[t, i]ᵀ c[i] + ε[t, i]
+        a[i] ~ N(m, Σ),   ε ~ N(0, τ²)
+
+    ``C`` holds an intercept, ``M`` and, except in Null, a natural spline of time.
+
+    ================= ==========================================================================
+    ``Null, GLMadj``  ``A = x``
+    ``JDZ``           ``A = x − trend``; ``C`` has the trend in the place of one df of the spline
+    ``Dummy``         ``A = x`` times an indicator of each season, from equinox to solstice
+    ``Periodic``      ``A = x (1, cos, sin)``, with a period of a year
+    ``GLMint``        ``A = x (1, M)``
+    ``GLMint_smooth`` ``A = x (1, the trends of the formula's numeric columns)``
+    ================= ==========================================================================
+
+    ``m`` is ``slope.mean``, ``a − m`` is ``slope.deviation`` and ``τ`` is
+    ``overdispersion.sigma``. ``c`` is ``intercept`` and ``beta.<term>``, plus each area's
+    ``area_terms.intercept`` and ``area_terms.deviation``. One series has no deviations.
+    :func:`envepi.effects.percent_change` gives the effect.
+
+    Parameters
+    ----------
+    formula
+        The outcome and the measured confounders, without the exposure; ``"deaths ~ 1"`` for none.
+    trend
+        Used by JDZ alone: the column of the exposure's trend. ``"auto"`` fits one trend in time
+        to all areas, ``bases.exposure_trend(panel, exposure, space_df=1)``.
+    time_df
+        Of the spline of time: by default 8 a year, and 0 for none. Null has none in any case.
+    covariance
+        ``"full"`` gives ``Σ`` the paper's inverse-Wishart prior, as ``slope.covariance``; only
+        NUTS on the PyMC graph fits that, which is slow. ``"diagonal"`` has a ``slope.sigma`` for
+        each column, and for Dummy also ``slope.area``, a deviation that an area's seasons share.
+        Where ``A`` has one column the two are the same model.
+    family, expected, trials, subset, priors
+        As in :func:`dlnm`.
+    """
+    kind = kind_named(kind)
+    if covariance not in ("diagonal", "full"):
+        raise ValueError(f"There is no covariance {covariance!r}: use 'diagonal' or 'full'.")
+    if not isinstance(exposure, str):
+        raise TypeError("exposure= takes a column's name. Add one with panel.assign.")
+    if kind == "JDZ" and not isinstance(trend, str):
+        raise TypeError(
+            "For JDZ, trend= takes a column's name or 'auto'. Add a column with panel.assign, or "
+            "use kind='GLMadj' for no trend."
+        )
+    needed = [exposure, trend] if kind == "JDZ" and trend != "auto" else [exposure]
+    data = components.observations(
+        panel,
+        formula,
+        [CrossBasis(name, lag=0) for name in needed],
+        family=family,
+        expected=expected,
+        trials=trials,
+        subset=subset,
+    )
+    measured = data.formula.design(panel.variables, data.rows)
+    _check(data, exposure, measured)
+
+    values, added = panel.numeric(exposure)[data.rows], {}
+    if spline := _time_spline(data, kind, time_df):
+        added["time_spline"] = spline
+    if kind == "JDZ":
+        own = trend != "auto"
+        level = panel.numeric(trend) if own else exposure_trend(panel, exposure, space_df=1)
+        added["exposure_trend"] = Term(level[data.rows, None], ("exposure_trend",))
+        values = values - level[data.rows]
+    if taken := added.keys() & measured.terms.keys():
+        raise ValueError(f"The model makes its own term {min(taken)!r}. Rename that column.")
+    confounders = Design(True, measured.terms | added)
+    slope = slope_design(data, kind, exposure, values, measured)
+    columns = Term(slope.matrix, tuple(f"{exposure}[{label}]" for label in slope.labels))
+    Design(True, confounders.terms | {exposure: columns}).check_rank(data.observed)
+
+    with pm.Model() as model:
+        several = len(panel.areas) > 1
+        ledger().paper = dict.fromkeys(
+            ["intercept", "area_terms.intercept", "area_terms.deviation"], VAGUE
+        )
+        ledger().paper["beta"] = 0.0 if several else VAGUE
+        eta = shared_covariates(data, confounders, priors)
+        if several:
+            eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)
+        eta += pooled_slopes(data, slope, full=covariance == "full", priors=priors)
+        components.likelihood(data, eta, priors=priors)
+    return finish(model, best_method="laplace")
+
+
+def _check(data: components.Observations, exposure: str, measured: Design) -> None:
+    if exposure in (data.formula.outcome, *data.formula.variables(data.panel.variables.columns)):
+        raise ValueError(
+            f"The exposure {exposure!r} is also in {data.formula.text!r}. The model adds it by "
+            "itself: leave it out of the formula. For interactions with it, use kind='GLMint'."
+        )
+    if not measured.intercept:
+        raise ValueError(f"Each area has an intercept, so {data.formula.text!r} cannot drop it.")
+    values, areas = data.panel.numeric(exposure)[data.rows], data.area_index
+    values, areas = values[data.observed], areas[data.observed]
+    if not np.diff(values)[np.diff(areas) == 0].any():
+        raise ValueError(
+            f"The exposure {exposure!r} is constant within each area on the rows used, so its "
+            "effect cannot be told from the area's level. Use an exposure that varies in time."
+        )
+
+
+def _time_spline(data: components.Observations, kind: str, df: int | None) -> Term | None:
+    steps, places = np.unique(data.panel.step_index[data.rows], return_inverse=True)
+    df = usual_df(data.panel, steps, 8) if df is None else whole(df, "time_df", 0)
+    if kind == "Null" or (count := df - (kind == "JDZ")) < 1:
+        return None
+    if df > len(steps) - 2:
+        raise ValueError(f"time_df={df} is too many for the {len(steps):,} times in use. Lower it.")
+    labels = tuple(f"time_spline[{k + 1}]" for k in range(count))
+    return Term(ns(df=count).fit(steps)(steps)[places], labels)
