@@ -9,6 +9,7 @@ import xarray as xr
 import envepi
 import support
 from envepi import assessment, effects, models
+from envepi.components._description import description
 from envepi.priors import Prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too optimistic|at the mode|See the table)")
@@ -28,6 +29,11 @@ CASES = {
         {"crossbasis": support.PLAIN, "design": "time_series", "area_terms": "t"},
         ["laplace"],
     ),
+    "hierarchical_glm": (
+        "hierarchical_glm",
+        {"exposure": "temp", "kind": "dummy", "time_df": 1},
+        ["laplace", "nuts"],
+    ),
 }
 OPTIONS = {"laplace": {"draws": 400}, "nuts": {"draws": 1000, "chains": 2, "target_accept": 0.9}}
 CRITERIA = ["loo", "waic", "dic", "dic_variance"]
@@ -41,6 +47,8 @@ def build(case):
 
 
 def risk(fit):
+    if description(fit.model).slope is not None:
+        return effects.percent_change(fit)
     return effects.relative_risk(fit, at=[16, 25], reference=20)
 
 
@@ -80,7 +88,8 @@ def test_priors_are_described_and_can_be_replaced(model):
 
 def test_the_prior_predictive_is_centred_on_no_effect(model):
     table = envepi.summarize(assessment.prior_predictive(model, draws=100, seed=1))
-    assert table["P(RR > 1)"].between(0.3, 0.7).all()
+    column = "P(RR > 1)" if description(model).slope is None else "P(change > 0)"
+    assert table[column].between(0.3, 0.7).all()
 
 
 def test_refitting_tools_work(model):

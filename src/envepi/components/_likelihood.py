@@ -12,11 +12,7 @@ from envepi.components._description import Outcome, description, dimension, stor
 from envepi.components._hyper import precision
 from envepi.components._observations import Observations
 from envepi.components._weights import Weight
-from envepi.priors import Prior
 from envepi.priors._ledger import Priors
-
-# Zaccardi et al.'s prior for the precision of the noise on each log rate.
-_WAKEFIELD = Prior("Gamma", alpha=1, beta=2.1e-5)
 
 
 def likelihood(
@@ -51,8 +47,7 @@ def likelihood(
         if name is not None:
             tau, sigma = storable(f"{name}.{tau}"), storable(f"{name}.{sigma}")
         typical = family.unit if family.link == "identity" else 0.3
-        paper = (tau, _WAKEFIELD) if family.name == "poisson_lognormal" else None
-        dispersion = precision(priors, (tau, sigma), what, typical=typical, paper=paper)
+        dispersion = precision(priors, (tau, sigma), what, typical=typical)
 
     eta = predictor + data.offset
     if not np.array_equal(data._order, np.arange(len(data.rows))):

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from envepi.components._coefficients import coefficients
 from envepi.components._description import description, dimension, use
 from envepi.components._designs import AreaProduct, RowDesign, distinct_rows
-from envepi.components._graph import _LOG_2PI, _variable, _Whitened, area_term
+from envepi.components._graph import LOG_2PI, Whitened, area_term, gaussian_variable
 from envepi.components._hyper import precision
 from envepi.components._lazy import lazy
 from envepi.components._observations import Observations
@@ -101,18 +101,17 @@ def pooled_slopes(
             )
             total = RowDesign(matrix.sum(axis=1, keepdims=True), design.index)
             eta += area_term(
-                data, AreaTerm("slope.area", (area,), total, structure, (weight,), True)
+                data, AreaTerm("slope.area.effect", (area,), total, structure, (weight,), True)
             )
-            pieces.append(Piece("slope.area"))
+            pieces.append(Piece("slope.area.effect"))
     description().slope = Slope(slope.exposure, _times(data)[0], data.panel.areas, tuple(pieces))
     return eta
 
 
 def _times(data: Observations) -> tuple[pd.Index, np.ndarray]:
     """The times that have a usable row, and each row's place among them."""
-    steps = data.panel.step_index[data.rows]
-    _, first, places = np.unique(steps, return_index=True, return_inverse=True)
-    return pd.Index(data.panel.frame[data.panel.time].iloc[data.rows[first]]), places
+    used, places = np.unique(data.time_index, return_inverse=True)
+    return data.times[used], places
 
 
 def _on_grid(data: Observations, weights: np.ndarray) -> np.ndarray:
@@ -171,16 +170,17 @@ def _correlated(
         return pt.specify_shape(x, (areas, width))
 
     def logp(x: Any, factor: Any) -> Any:
-        scaling = pt.log(pt.diagonal(factor)).sum() - 0.5 * width * _LOG_2PI
+        scaling = pt.log(pt.diagonal(factor)).sum() - 0.5 * width * LOG_2PI
         return areas * scaling - 0.5 * ((x @ factor) ** 2).sum()
 
-    deviation = _variable(
-        AreaTerm("slope.deviation", dims, design, independent(areas), ()),
+    deviation = gaussian_variable(
+        "slope.deviation",
+        dims,
         lower,
         np.zeros((areas, width)),
         dist=lambda factor, _: colour(pm.Normal.dist(size=(areas, width)), factor),
         logp=logp,
-        default_transform=_Whitened(
+        default_transform=Whitened(
             lambda x, factor: pt.specify_shape(x @ root(factor), (areas, width)),
             lambda z, factor: colour(z, root(factor)),
             lambda factor: -areas * pt.log(pt.diagonal(root(factor))).sum(),

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
-from envepi.bases import CrossBasis, Design, Term, exposure_trend, ns
+from envepi.bases import Design, Term, ns
 from envepi.bases._arguments import whole
 from envepi.bases._trend import usual_df
 from envepi.components._area_covariates import own_covariates
@@ -12,9 +12,16 @@ from envepi.components._covariates import shared_covariates
 from envepi.components._pooled_slopes import VAGUE, pooled_slopes
 from envepi.data import Panel
 from envepi.models._checks import finish
+from envepi.models._local import exposure_rows, local_part
 from envepi.models._recipe import builder
 from envepi.models._slope_designs import kind_named, slope_design
+from envepi.priors import Prior
 from envepi.priors._ledger import Priors, ledger
+
+_PAPER = {
+    **dict.fromkeys(["intercept", "area_terms.intercept", "area_terms.deviation"], VAGUE),
+    "overdispersion.tau": Prior("Gamma", alpha=1, beta=2.1e-5),
+}
 
 
 @builder
@@ -24,7 +31,7 @@ def hierarchical_glm(
     *,
     exposure: str,
     kind: str = "glmadj",
-    trend: str = "auto",
+    trend: str | None = "auto",
     time_df: int | None = None,
     covariance: str = "diagonal",
     family: str = "poisson_lognormal",
@@ -69,42 +76,29 @@ def hierarchical_glm(
     covariance
         ``"full"`` gives ``Σ`` the paper's inverse-Wishart prior, as ``slope.covariance``; only
         NUTS on the PyMC graph fits that, which is slow. ``"diagonal"`` has a ``slope.sigma`` for
-        each column, and for Dummy also ``slope.area``, a deviation that an area's seasons share.
-        Where ``A`` has one column the two are the same model.
+        each column, and for Dummy also ``slope.area.effect``, a deviation that an area's seasons
+        share. Where ``A`` has one column the two are the same model.
     family, expected, trials, subset, priors
         As in :func:`dlnm`.
     """
     kind = kind_named(kind)
     if covariance not in ("diagonal", "full"):
         raise ValueError(f"There is no covariance {covariance!r}: use 'diagonal' or 'full'.")
-    if not isinstance(exposure, str):
-        raise TypeError("exposure= takes a column's name. Add one with panel.assign.")
-    if kind == "JDZ" and not isinstance(trend, str):
-        raise TypeError(
-            "For JDZ, trend= takes a column's name or 'auto'. Add a column with panel.assign, or "
-            "use kind='GLMadj' for no trend."
-        )
-    needed = [exposure, trend] if kind == "JDZ" and trend != "auto" else [exposure]
-    data = components.observations(
-        panel,
-        formula,
-        [CrossBasis(name, lag=0) for name in needed],
-        family=family,
-        expected=expected,
-        trials=trials,
-        subset=subset,
-    )
+    if kind == "JDZ" and trend is None:
+        raise ValueError("JDZ needs trend=, a column's name or 'auto'. For none, use 'GLMadj'.")
+    removed = trend if kind == "JDZ" else None
+    options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
+    data = exposure_rows(panel, formula, exposure, removed, **options)
     measured = data.formula.design(panel.variables, data.rows)
-    _check(data, exposure, measured)
+    if not measured.intercept:
+        raise ValueError(f"Each area has an intercept, so {formula!r} cannot drop it.")
 
-    values, added = panel.numeric(exposure)[data.rows], {}
+    values, added = local_part(data, exposure, removed, space_df=1), {}
     if spline := _time_spline(data, kind, time_df):
         added["time_spline"] = spline
     if kind == "JDZ":
-        own = trend != "auto"
-        level = panel.numeric(trend) if own else exposure_trend(panel, exposure, space_df=1)
-        added["exposure_trend"] = Term(level[data.rows, None], ("exposure_trend",))
-        values = values - level[data.rows]
+        level = panel.numeric(exposure)[data.rows] - values
+        added["exposure_trend"] = Term(level[:, None], ("exposure_trend",))
     if taken := added.keys() & measured.terms.keys():
         raise ValueError(f"The model makes its own term {min(taken)!r}. Rename that column.")
     confounders = Design(True, measured.terms | added)
@@ -114,33 +108,13 @@ def hierarchical_glm(
 
     with pm.Model() as model:
         several = len(panel.areas) > 1
-        ledger().paper = dict.fromkeys(
-            ["intercept", "area_terms.intercept", "area_terms.deviation"], VAGUE
-        )
-        ledger().paper["beta"] = 0.0 if several else VAGUE
+        ledger().paper.update(_PAPER, beta=0.0 if several else VAGUE)
         eta = shared_covariates(data, confounders, priors)
         if several:
             eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)
         eta += pooled_slopes(data, slope, full=covariance == "full", priors=priors)
         components.likelihood(data, eta, priors=priors)
     return finish(model, best_method="laplace")
-
-
-def _check(data: components.Observations, exposure: str, measured: Design) -> None:
-    if exposure in (data.formula.outcome, *data.formula.variables(data.panel.variables.columns)):
-        raise ValueError(
-            f"The exposure {exposure!r} is also in {data.formula.text!r}. The model adds it by "
-            "itself: leave it out of the formula. For interactions with it, use kind='GLMint'."
-        )
-    if not measured.intercept:
-        raise ValueError(f"Each area has an intercept, so {data.formula.text!r} cannot drop it.")
-    values, areas = data.panel.numeric(exposure)[data.rows], data.area_index
-    values, areas = values[data.observed], areas[data.observed]
-    if not np.diff(values)[np.diff(areas) == 0].any():
-        raise ValueError(
-            f"The exposure {exposure!r} is constant within each area on the rows used, so its "
-            "effect cannot be told from the area's level. Use an exposure that varies in time."
-        )
 
 
 def _time_spline(data: components.Observations, kind: str, df: int | None) -> Term | None:
