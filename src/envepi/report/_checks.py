@@ -15,7 +15,7 @@ _MEANINGS = {
     "mid_p": "the level of the outcome",
     "same_time": "shocks that neighbours share at the same time",
     "area_totals": "differences between areas that neighbours share",
-    "lag_1": "dependence from one time to the next (try a richer trend or season)",
+    "lag_1": "dependence from one time to the next",
 }
 _DRAWS = 200
 
