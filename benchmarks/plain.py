@@ -12,7 +12,7 @@ import common
 DRAWS, CHAINS = 1000, 2
 
 
-def sample(model, risks, limit, chains=CHAINS, draws=DRAWS):
+def sample(model, risks, limit, chains=CHAINS, draws=DRAWS, keep=None):
     """ESS per second on `risks(posterior)` for a default run of two chains side by side.
 
     Compilation is not counted, and each chain has a core and one BLAS thread. A shorter run is
@@ -20,16 +20,19 @@ def sample(model, risks, limit, chains=CHAINS, draws=DRAWS):
     single chain is judged by its halves.
 
     An unconverged run gives no estimate, only a ceiling: it is credited with the ESS of 400 that
-    it failed to reach.
+    it failed to reach. `keep` names the variables to store.
     """
-    compiled, chains, draws = nutpie.compile_pymc_model(model), int(chains), int(draws)
-    start, warm = time.perf_counter(), []
+    compiled = nutpie.compile_pymc_model(model, var_names=keep)
+    chains, draws, start, warm, reached = int(chains), int(draws), time.perf_counter(), [], {}
 
     def note(progress):
+        reached["warm_up_draws"] = [chain.finished_draws for chain in progress]
+        reached["gradients"] = [chain.total_num_steps for chain in progress]
         if not any(chain.tuning or not chain.started for chain in progress):
             warm.append(time.perf_counter() - start)
 
     options = {"chains": chains, "draws": draws, "seed": 1, "progress_bar": False}
+    options |= {"save_warmup": False} if keep else {}
     with threadpool_limits(1, "blas"):
         sampler = nutpie.sample(compiled, blocking=False, progress_callback=note, **options)
         try:
@@ -38,7 +41,8 @@ def sample(model, risks, limit, chains=CHAINS, draws=DRAWS):
             idata = sampler.abort()
     seconds = time.perf_counter() - start
     if not warm:
-        raise SystemExit(f"The plain model was still warming up after {limit} s: allow it more.")
+        ceiling = 400 * CHAINS / chains / seconds
+        return {"seconds": round(seconds), **reached, "converged": False, "ess_per_second": ceiling}
     values = np.asarray(risks(idata["posterior"]))
     values = values[:, np.isfinite(values).reshape(*values.shape[:2], -1).all(axis=(0, 2))]
     kept = values.shape[1]

@@ -12,7 +12,9 @@ from envepi import assessment, effects, models
 from envepi.components._description import description
 from envepi.priors import Prior
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(too optimistic|at the mode|See the table)")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(no coordinates|too optimistic|at the mode|See the table)"
+)
 
 # A builder, its arguments beside the panel and the outcome, and the methods to fit it by.
 CASES = {
@@ -34,8 +36,13 @@ CASES = {
         {"exposure": "temp", "kind": "dummy", "time_df": 1},
         ["laplace", "nuts"],
     ),
+    "sdglmc": ("sdglmc", {"exposure": "temp", "interaction": "T2"}, ["hmc"]),
 }
-OPTIONS = {"laplace": {"draws": 400}, "nuts": {"draws": 1000, "chains": 2, "target_accept": 0.9}}
+OPTIONS = {
+    "hmc": {"chains": 2},
+    "laplace": {"draws": 400},
+    "nuts": {"draws": 1000, "chains": 2, "target_accept": 0.9},
+}
 CRITERIA = ["loo", "waic", "dic", "dic_variance"]
 
 
@@ -93,12 +100,14 @@ def test_the_prior_predictive_is_centred_on_no_effect(model):
 
 
 def test_refitting_tools_work(model):
-    options = {"method": "laplace", "draws": 200, "seed": 1, "workers": 1, "progressbar": False}
+    method = "hmc" if description(model).whole else "laplace"
+    fitting = {"method": method, "seed": 1, "progressbar": False, **OPTIONS[method]}
+    options = fitting | {"workers": 1}
     table = envepi.sensitivity(model, {"no wind": {"priors": {"beta.wind": 0}}}, **options)
     assert (table.xs("no wind", level="model")["loo_diff"] < 0).all()
     held_out = assessment.cross_validate(model, folds=2, blocks=6, **options)
     assert held_out.converged
-    within = assessment.score(envepi.fit(model, "laplace", seed=1, progressbar=False), "dic")
+    within = assessment.score(envepi.fit(model, **fitting), "dic")
     assert held_out.elpd == pytest.approx(within.elpd, rel=0.06)
 
 

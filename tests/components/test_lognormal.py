@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from envepi.components import _lognormal
 from envepi.components._families import PoissonLogNormal
+from envepi.inference._lognormal_kernels import lognormal_scores
 
 Y = np.array([0, 0, 1, 3, 0, 12, 40, 150, 2000.0])
 ETA = np.log([0.01, 1, 0.2, 3.5, 9, 4, 55, 110, 1900])
@@ -66,3 +67,18 @@ def test_draws_have_the_stated_moments():
     drawn = family.draw(eta, phi, np.random.default_rng(1))
     mean, variance = family.moments(eta[:, :1], phi)
     np.testing.assert_allclose([drawn.mean(1), drawn.var(1)], [mean[:, 0], variance[:, 0]], 0.03)
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.1, 0.4])
+def test_the_compiled_score_is_the_familys(sigma):
+    rng = np.random.default_rng(1)
+    eta, offset = rng.normal(1, 0.7, (2, 4000))
+    y = np.where(rng.random(4000) < 0.1, -1.0, rng.poisson(np.exp(eta + offset)))
+    family, seen, score = PoissonLogNormal(y[y >= 0]), (eta + offset)[y >= 0], eta.copy()
+    rule = *_lognormal.rule_for(sigma**2), _lognormal.HERMITE, _lognormal.SPACING
+    value, by_variance = lognormal_scores(score, offset, y, sigma**2, *rule)
+    expected, scores = family.value_and_score(seen, sigma**-2)
+    assert value == pytest.approx(expected, abs=1e-5)
+    assert -by_variance * sigma**2 == pytest.approx(family.dispersion_slope(seen, sigma**-2))
+    np.testing.assert_allclose(score[y >= 0], scores, atol=1e-7)
+    assert not score[y < 0].any()

@@ -15,6 +15,7 @@ from envepi.assessment._pointwise import Block, over_units
 from envepi.assessment._predictor import Draws
 from envepi.assessment._psis import FEWEST_DRAWS, good_k, leave_one_out, log_mean_exp
 from envepi.assessment._units import Units, name_rows, units_of
+from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
 
@@ -194,7 +195,8 @@ _CRITERIA = {"loo": _loo, "waic": _waic, "dic": _dic, "dic_variance": _dic_varia
 def _own_noise(fit: Fit, units: Units, draws: Draws) -> list[str]:
     """A caution if the outcome depends on a free variable with about a value for each row."""
     rows = len(units.y)
-    large = [rv for rv in fit.model.free_RVs if draws[rv.name][0].size >= max(0.9 * rows, 2)]
+    free = [rv for rv in fit.model.free_RVs if rv.name not in description(fit.model).structured]
+    large = [rv for rv in free if draws[rv.name][0].size >= max(0.9 * rows, 2)]
     if large:
         others = [rv for rv in fit.model.basic_RVs if rv.name != units.outcome]
         parents = set(ancestors([fit.model[units.outcome]], blockers=others))
@@ -204,5 +206,5 @@ def _own_noise(fit: Fit, units: Units, draws: Draws) -> list[str]:
     return [
         f"{first_few(large)} has a free value for each row, which is fitted to the very outcome "
         "that it predicts, so the criterion flatters this model. Integrate it out (for noise on "
-        "rates, family='negative_binomial' does)."
+        "rates, family='poisson_lognormal' does)."
     ]

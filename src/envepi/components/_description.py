@@ -75,6 +75,8 @@ class Description:
     data: Observations | None = None
     best_method: str | None = None
     recipe: Recipe | None = None
+    # Variables as large as the data, whose prior ties each value to its neighbours.
+    structured: set[str] = field(default_factory=set)
     whole: Whole | None = None
     evaluators: dict[str, Evaluator] = field(default_factory=dict)
 

@@ -42,7 +42,7 @@ class Family:
         """The intercept of the model with nothing else in it."""
         return float(np.log(self.y.sum()) - special.logsumexp(offset))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
+    def mean(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         """The expected outcome (per trial, for the binomial)."""
         return np.exp(eta)
 
@@ -190,6 +190,9 @@ class PoissonLogNormal(Family):
     def _transform(self, eta: np.ndarray, phi: float, *orders: int) -> list[np.ndarray]:
         return _lognormal.transform(eta + self.y / phi, 1 / phi, orders)
 
+    def mean(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        return np.exp(eta + 0.5 / phi)
+
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
         return _lognormal.variable(name, eta, phi**-0.5, observed=self.y.astype(int), **kwargs)
 
@@ -210,7 +213,7 @@ class PoissonLogNormal(Family):
         return _lognormal.log_probability(self.y[:, None], eta, 1 / phi)
 
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mu = np.exp(eta + 0.5 / phi)
+        mu = self.mean(eta, phi)
         return mu, mu + mu**2 * np.expm1(1 / phi)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -240,7 +243,7 @@ class Binomial(Family):
     def baseline(self, offset: np.ndarray) -> float:
         return float(special.logit((self.y.sum() + 0.5) / (self._n.sum() + 1)))
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
+    def mean(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         return special.expit(eta)
 
     def typical_curvature(self) -> float:
@@ -287,7 +290,7 @@ class Gaussian(Family):
     def baseline(self, offset: np.ndarray) -> float:
         return float(self.y.mean())
 
-    def mean(self, eta: np.ndarray) -> np.ndarray:
+    def mean(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         return eta
 
     def typical_curvature(self) -> float:

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.components import _structures
-from envepi.components._description import dimension
+from envepi.components._description import description, dimension
 from envepi.components._graph import LOG_2PI, Whitened, gaussian_variable
 from envepi.components._hyper import precision
 from envepi.components._lazy import lazy
@@ -108,6 +108,8 @@ def interaction_field(
         dim="area" if kind == "T5" else None,
     )
     term = InteractionTerm(f"{name}.effect", space, time, weight)
+    if smooth or walks:
+        description().structured.add(term.name)
     return term, _variable(term, curvature / len(labels))
 
 

@@ -20,7 +20,7 @@ from scipy import special
 SPACING = 1 / 16
 _NODES, _CHUNK = 24, 4096
 # From value, slope and curvature at both ends of a unit interval to the powers 3, 4 and 5.
-_HERMITE = np.array(
+HERMITE = np.array(
     [[-10, -6, -1.5, 10, -4, 0.5], [15, 8, 1.5, -15, 7, -1], [-6, -3, -0.5, 6, -3, 0.5]]
 )
 
@@ -29,6 +29,11 @@ _HERMITE = np.array(
 def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, weights / weights.sum()
+
+
+def rule_for(variance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights that give derivatives too."""
+    return _rule(_NODES // 2 if variance < 0.02 else _NODES if variance < 1 else 2 * _NODES)
 
 
 def _quadrature(xi: Any, variance: Any, count: int, xp: Any = np) -> tuple[Any, Any, Any]:
@@ -49,7 +54,7 @@ def _quadrature(xi: Any, variance: Any, count: int, xp: Any = np) -> tuple[Any, 
 
 def derivatives(xi: np.ndarray, variance: float) -> np.ndarray:
     """``F`` and its first three derivatives, which are sums of the rate's cumulants."""
-    value, rates, mass = _quadrature(xi, variance, _NODES if variance < 1 else 2 * _NODES)
+    value, rates, mass = _quadrature(xi, variance, len(rule_for(variance)[0]))
     mass /= mass.sum(axis=0)
     mean = (mass * rates).sum(axis=0)
     rates -= mean
@@ -58,11 +63,11 @@ def derivatives(xi: np.ndarray, variance: float) -> np.ndarray:
     return np.array([value, -mean, second - mean, 3 * second - third - mean])
 
 
-def table(first: int, count: int, variance: float) -> np.ndarray:
+def _table(first: int, count: int, variance: float) -> np.ndarray:
     """``F`` from ``first × SPACING`` on: pieces × the six powers of the share of a piece."""
     ends = derivatives((first + np.arange(count + 1)) * SPACING, variance)[:3].T
     ends = ends * SPACING ** np.arange(3)
-    return np.hstack([ends[:-1] * [1, 1, 0.5], np.hstack([ends[:-1], ends[1:]]) @ _HERMITE.T])
+    return np.hstack([ends[:-1] * [1, 1, 0.5], np.hstack([ends[:-1], ends[1:]]) @ HERMITE.T])
 
 
 def transform(xi: np.ndarray, variance: float, orders: tuple[int, ...]) -> list[np.ndarray]:
@@ -76,7 +81,7 @@ def transform(xi: np.ndarray, variance: float, orders: tuple[int, ...]) -> list[
     share -= piece
     first = int(piece.min())
     piece -= first
-    powers, found = table(first, int(piece.max()) + 1, variance).T, []
+    powers, found = _table(first, int(piece.max()) + 1, variance).T, []
     for order in orders:
         *lower, top = np.polynomial.polynomial.polyder(powers, order, 1 / SPACING)
         total = top.take(piece)

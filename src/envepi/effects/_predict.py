@@ -1,5 +1,8 @@
 """The expected outcome at rows of the panel."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,14 +11,18 @@ from scipy import sparse
 
 from envepi._messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
+from envepi.components._description import Outcome, description
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.effects._curves import curves_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit
 
-# Numbers in the largest work array.
-_BUDGET = 2**21
+# Numbers in the largest work array, allowing for an area's term with this many columns.
+_BUDGET, _WIDEST = 2**22, 32
+
+# From places among the model's rows to the linear predictor and offset, chain × draw × place.
+type Linear = Callable[[np.ndarray], np.ndarray]
 
 
 def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
@@ -32,26 +39,20 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
         covariates and history that the model needs. By default, those of them whose outcome is
         missing. The result takes 8 bytes for each draw and row.
     """
-    try:
-        latent = latent_model(checked(fit).model)
-    except NotLatentGaussian as reason:
-        raise ValueError(
-            f"predict cannot read this model, because {reason}. Use pm.sample_posterior_predictive."
-        ) from None
-    data, posterior = latent.data, fit.idata["posterior"].to_dataset()
+    outcome, posterior = _outcome(checked(fit)), fit._whole
+    data, linear = outcome.data, _linear(fit, outcome)
     places = _places(data, rows)
     panel, chosen = data.panel, data.rows[places]
     _warn_if_extrapolated(fit, data, chosen)
 
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
-    widest = max((term.width for term in latent.by_area), default=1)
     mean = np.empty((*batch, len(places)))
-    step = max(1, _BUDGET // (batch[0] * batch[1] * widest))
+    step = max(1, _BUDGET // (batch[0] * batch[1] * _WIDEST))
+    phi = np.asarray(outcome.dispersion.value(posterior))[..., None]
     for part in chunks(len(places), step):
-        eta = _predictor(latent, posterior, places[part])
-        mean[..., part] = data._family.mean(eta)
+        mean[..., part] = data._family.mean(linear(places[part]), phi)
     if data._stratum is not None:
-        _condition(mean, latent, posterior, places, step)
+        _condition(mean, data, linear, places, step)
     if data.link == "logit" and data._size_column is not None:
         mean *= panel.numeric(data._size_column)[chosen]
 
@@ -64,8 +65,35 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
 
 
+def _outcome(fit: Fit) -> Outcome:
+    if not (outcomes := description(fit.model).outcomes):
+        # A loaded fit without its graph says how to get it.
+        _latent(fit)
+    return outcomes[0]
+
+
+def _latent(fit: Fit) -> LatentModel:
+    try:
+        return latent_model(fit.model)
+    except NotLatentGaussian as reason:
+        raise ValueError(
+            f"predict cannot read this model, because {reason}. Use pm.sample_posterior_predictive."
+        ) from None
+
+
+def _linear(fit: Fit, outcome: Outcome) -> Linear:
+    posterior, described = fit._whole, description(fit.model)
+    evaluator = described.evaluators.get(outcome.name)
+    if evaluator is None or len(described.outcomes) > 1:
+        return partial(_predictor, _latent(fit), posterior)
+    batch = posterior.sizes["chain"], posterior.sizes["draw"]
+    draws = {str(k): v.to_numpy().reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
+    return lambda places: (
+        evaluator(draws, places, slice(None)).T.reshape(*batch, -1) + outcome.data.offset[places]
+    )
+
+
 def _predictor(latent: LatentModel, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
-    """The linear predictor with its offset, chain × draw × place among the model's rows."""
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
     eta = np.tile(latent.offset[places], (*batch, 1))
     for common in latent.common:
@@ -112,10 +140,9 @@ def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
 
 
 def _condition(
-    rates: np.ndarray, latent: LatentModel, posterior: xr.Dataset, places: np.ndarray, step: int
+    rates: np.ndarray, data: Observations, linear: Linear, places: np.ndarray, step: int
 ) -> None:
     """Scale rates, in place, by the level that makes each stratum's add up to its total."""
-    data = latent.data
     assert data._stratum is not None
     wanted, own = np.unique(data._stratum[places], return_inverse=True)
     members = np.flatnonzero(data._recorded & np.isin(data._stratum, wanted))
@@ -125,7 +152,7 @@ def _condition(
     for part in chunks(len(members), step):
         present, index = np.unique(strata[part], return_inverse=True)
         add = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)))
-        eta = _predictor(latent, posterior, members[part])
+        eta = linear(members[part])
         sums[present] += add @ np.exp(eta).reshape(-1, len(index)).T
     if (empty := ~np.isin(np.arange(len(wanted)), strata)).any():
         sums[empty] = np.nan

@@ -37,7 +37,8 @@ def fit(
     method
         ``"laplace"`` approximates the posterior by a normal at its mode, in seconds. ``"nuts"``
         samples the exact posterior. By default, the builder's best; for a model of your own, or
-        one that Laplace cannot see the whole of, ``"nuts"``.
+        one that Laplace cannot see the whole of, ``"nuts"``. Some builders have a faster exact
+        sampler of their own, such as ``"hmc"``: their pages say so.
     seed
         Repeats a result. Without one, the seed that was drawn is kept on the fit.
     draws
@@ -47,7 +48,8 @@ def fit(
         mode, and move the normal from the posterior's mode to its mean.
     **sampler
         For NUTS: ``chains`` (4), ``tune``, ``cores``, ``target_accept``, and any other keyword
-        of ``nutpie.sample``. Ctrl-C stops it and returns the draws made so far.
+        of ``nutpie.sample``. Ctrl-C stops it and returns the draws made so far. The other
+        samplers take the first four where they apply.
     """
     if isinstance(model, ModelWithoutGraph):
         model.refuse()
@@ -109,8 +111,9 @@ def _choose(
         return method or best, latent_model(model)
     except NotLatentGaussian as reason:
         if method == "laplace":
+            better = methods_of(model).removeprefix("'laplace' or ")
             raise ValueError(
-                f"method='laplace' cannot fit this model, because {reason}. Use method='nuts'."
+                f"method='laplace' cannot fit this model, because {reason}. Use method={better}."
             ) from None
         return "nuts", None
 

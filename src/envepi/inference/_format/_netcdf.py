@@ -113,7 +113,9 @@ def _read_group(node: Any, contents: dict[str, Any]) -> xr.Dataset:
             values = column.to_numpy().reshape(entry["shape"])
         else:
             values = _checked(stored.to_numpy(), entry["sha256"], name)
-        attrs = {key: value for key, value in stored.attrs.items() if key != "_FillValue"}
+        # These say how NetCDF holds the values, and nothing of the values themselves.
+        coding = ("_FillValue", *(("units", "calendar") if values.dtype.kind in "mM" else ()))
+        attrs = {key: value for key, value in stored.attrs.items() if key not in coding}
         variables[name] = xr.Variable(entry["dims"], values, attrs)
     coordinates = [name for name, entry in contents.items() if entry["coordinate"]]
     return xr.Dataset(variables, attrs=node.attrs).set_coords(coordinates)

@@ -5,7 +5,7 @@ import numpy as np
 from envepi.components import _lognormal
 from envepi.components._families import PoissonLogNormal
 from envepi.components._lattice import Lattice
-from envepi.inference._lattice._kernels import lognormal_scores
+from envepi.inference._lognormal_kernels import lognormal_scores
 
 
 class Cells:
@@ -18,9 +18,8 @@ class Cells:
         self._places = (data.time_index * self.shape[1] + data.area_index)[data._order]
         self._offset = (data.offset + lattice.fixed)[data._order]
         self._y = self._grid(self.family.y, -1.0).ravel()
-        # Cells without an outcome must not widen the table.
-        self._offsets = self._grid(self._offset, self._offset.mean()).ravel()
-        self._dispersed, self._largest = bool(lattice.dispersion.powers), self.family.y.max()
+        self._offsets = self._grid(self._offset).ravel()
+        self._dispersed = bool(lattice.dispersion.powers)
 
     def _grid(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         grid = np.full(self.shape, fill)
@@ -40,16 +39,12 @@ class Cells:
 
     def score(self, eta: np.ndarray, phi: float) -> tuple[float, float]:
         """Overwrite ``eta`` with the score. Returns the value, and its slope by ``log(phi)``."""
-        flat, width = eta.reshape(-1), _lognormal.SPACING
+        flat = eta.reshape(-1)
         if isinstance(self.family, PoissonLogNormal):
-            flat += self._offsets
-            low, high = flat.min() / width, (flat.max() + self._largest / phi) / width
-            if high - low < len(self._places) / 2:
-                first = int(np.floor(low))
-                table = _lognormal.table(first, int(high - first) + 1, 1 / phi)
-                value, slope = lognormal_scores(flat, self._y, 1 / phi, table, first * width, width)
+            rule = *_lognormal.rule_for(1 / phi), _lognormal.HERMITE, _lognormal.SPACING
+            value, slope = lognormal_scores(flat, self._offsets, self._y, 1 / phi, *rule)
+            if not np.isnan(value):
                 return value, -slope / phi
-            flat -= self._offsets
         rows = self._rows(eta)
         flat[:] = 0
         value, flat[self._places] = self.family.value_and_score(rows, phi)

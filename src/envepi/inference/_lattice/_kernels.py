@@ -206,31 +206,3 @@ def pull_back(
             carry[k] = (g[t, k] + kappa[k] * on * e[t, k] * carry[k]) * e[t, k]
             g[t, k] = carry[k]
     return squares, through
-
-
-@compiled
-def lognormal_scores(
-    eta: np.ndarray, y: np.ndarray, variance: float, table: np.ndarray, first: float, width: float
-) -> tuple[float, float]:
-    """Overwrite ``eta`` with the Poisson-lognormal's score; a negative count marks no outcome.
-
-    ``table`` has pieces of that ``width`` from ``first`` on. Returns the log likelihood and its
-    derivative by the variance.
-    """
-    value = by_variance = 0.0
-    scale = 1 / width
-    for cell in range(len(eta)):
-        count = y[cell]
-        if count < 0:
-            eta[cell] = 0.0
-            continue
-        s = (eta[cell] + variance * count - first) * scale
-        k = min(max(int(s), 0), len(table) - 1)
-        s -= k
-        a, b, c, d, e = table[k, 1], table[k, 2], table[k, 3], table[k, 4], table[k, 5]
-        value += table[k, 0] + s * (a + s * (b + s * (c + s * (d + s * e))))
-        value += count * (eta[cell] + 0.5 * variance * count)
-        score = count + scale * (a + s * (2 * b + s * (3 * c + s * (4 * d + s * 5 * e))))
-        by_variance += score**2 + scale**2 * (2 * b + s * (6 * c + s * (12 * d + s * 20 * e)))
-        eta[cell] = score
-    return value, 0.5 * by_variance

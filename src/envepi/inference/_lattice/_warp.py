@@ -11,6 +11,8 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator
 
+from envepi.inference._jit import compiled
+
 # The normal deviates at which quantiles are matched.
 _SPACING = 0.5
 _DEVIATES = np.arange(-3.5, 3.51, _SPACING)
@@ -47,13 +49,22 @@ class Warp:
 
     def __call__(self, v: np.ndarray) -> np.ndarray:
         """The values, and their first and second derivatives."""
-        place, last = (v.clip(-1e6, 1e6) - _DEVIATES[0]) / _SPACING, len(_DEVIATES) - 2
-        whole = np.floor(np.nan_to_num(place))
-        points = whole[:, None] + np.arange(-1, 3)
-        near, rows = points.clip(0, last).astype(np.intp), np.arange(len(v))[:, None]
-        low, high = self.quantiles[rows, near], self.quantiles[rows, near + 1]
-        powers = (place - whole)[:, None] ** np.arange(4)
-        return (powers @ _CUBICS * (low + (points - near) * (high - low))).sum(axis=2)
+        return _spline(self.quantiles, (v - _DEVIATES[0]) / _SPACING, _CUBICS)
+
+
+@compiled
+def _spline(points: np.ndarray, places: np.ndarray, cubics: np.ndarray) -> np.ndarray:
+    found, last = np.zeros((3, len(places))), points.shape[1] - 2
+    for k, place in enumerate(places):
+        whole = int(np.floor(place)) if abs(place) < 1e6 else 0
+        for j in range(4):
+            near = min(max(whole + j - 1, 0), last)
+            low, high, share = points[k, near], points[k, near + 1], place - whole
+            point = low + (whole + j - 1 - near) * (high - low)
+            for order in range(3):
+                for power in range(4):
+                    found[order, k] += point * cubics[order, power, j] * share**power
+    return found
 
 
 def quantiles_along(slope: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> np.ndarray:
