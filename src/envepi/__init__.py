@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         simulation,
     )
     from envepi.assessment import compare, sensitivity
-    from envepi.data import Geography, Monitors, Panel, area_average
+    from envepi.data import Geography, Monitors, Panel, area_average, read_monitors, read_panel
     from envepi.effects import summarize
     from envepi.inference import Diagnostics, Fit, fit, fit_many, load
 
@@ -50,6 +50,8 @@ __all__ = [
     "models",
     "plots",
     "priors",
+    "read_monitors",
+    "read_panel",
     "sensitivity",
     "simulation",
     "summarize",
@@ -67,6 +69,8 @@ _HOMES = {
     "fit": "inference",
     "fit_many": "inference",
     "load": "inference",
+    "read_monitors": "data",
+    "read_panel": "data",
     "sensitivity": "assessment",
     "summarize": "effects",
 }

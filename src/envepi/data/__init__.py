@@ -5,6 +5,17 @@ from envepi.data._grid import area_average
 from envepi.data._maps import as_geography
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
+from envepi.data._readers import read_monitors, read_panel, read_table
 from envepi.data._time import Step
 
-__all__ = ["Geography", "Monitors", "Panel", "Step", "area_average", "as_geography"]
+__all__ = [
+    "Geography",
+    "Monitors",
+    "Panel",
+    "Step",
+    "area_average",
+    "as_geography",
+    "read_monitors",
+    "read_panel",
+    "read_table",
+]

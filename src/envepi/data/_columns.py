@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._labels import quoted
+from envepi.data._limits import check_size
 
 _BLANKS = ["", ".", "NA", "N/A", "NaN", "nan"]
 _MISSING_CODES = [-99, -99.9, -999, -999.9, -9999, -99999]
@@ -30,6 +31,7 @@ def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """A plain DataFrame with the key columns in it, even if they were in the index."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"The table must be a pandas DataFrame, not a {type(frame).__name__}.")
+    check_size(*frame.shape)
     frame = pd.DataFrame(frame)
     if not frame.columns.is_unique:
         twice = quoted(frame.columns[frame.columns.duplicated()].unique())

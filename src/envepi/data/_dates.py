@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi._messages import first_few
 from envepi.data._labels import quoted
+from envepi.data._limits import STEPS, check_years
 
 _CLOCK = r"[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?"
 _OFFSET = r" ?(Z|[+-]\d\d(?::?\d\d)?)$"
@@ -37,6 +38,7 @@ def read_times(column: pd.Series, trust_numbers: bool = False) -> tuple[pd.Index
             values = _from_numbers(pd.to_numeric(text), name, trust_numbers, notes)
         else:
             values = _from_text(text, name, notes)
+    check_years(values, name)
     return values.take(codes), notes
 
 
@@ -53,6 +55,12 @@ def _from_numbers(values: pd.Index, name: str, trusted: bool, notes: list[str]) 
         notes.append(f"The numbers in {name!r} are read as dates, year first.")
         text = [f"{x // 10000}-{x // 100 % 100:02}-{x % 100:02}" for x in values]
         return _from_text(pd.Index(text), name, notes)
+    dated = (values >= 1800_01_01) & (values <= 2200_12_31)
+    if dated.mean() > 0.5 and np.ptp(numbers) > STEPS:
+        raise ValueError(
+            f"The time column {name!r} holds dates such as {values[dated][0]}, but also "
+            f"{quoted(values[~dated])}, past the limits of the years 1800 to 2200. Correct those."
+        )
     if values.min() >= 1800_01 and values.max() <= 2200_53 and (values % 100 <= 53).all():
         raise ValueError(
             f"The time column {name!r} ({quoted(values)}) looks like a year followed by a month "
@@ -65,6 +73,11 @@ def _from_text(text: pd.Index, name: str, notes: list[str]) -> pd.DatetimeIndex:
     if text.str.fullmatch(r"\d{4}-W\d\d").all():
         notes.append(f"The ISO weeks in {name!r} are dated by their Mondays.")
         times = pd.to_datetime(text + "-1", format="%G-W%V-%u", errors="coerce")
+    elif long := [value for value in text if re.match(r"\d{5,}[-/]\d\d?[-/]\d", value)]:
+        raise ValueError(
+            f"The time column {name!r} holds {quoted(long)}, with a year past the limit of four "
+            "digits. Correct it."
+        )
     elif unclear := [value for value in text if not re.fullmatch(_ISO, value)]:
         raise ValueError(
             f"The time column {name!r} holds {quoted(unclear)}, which are not ISO dates such as "

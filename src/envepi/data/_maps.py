@@ -12,6 +12,7 @@ from scipy import sparse
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._geography import Geography, reorder
 from envepi.data._labels import key, lookalikes, match, quoted, tidy
+from envepi.data._map_files import is_gal, read_gal
 from envepi.data._polygons import read_polygons, touching
 
 
@@ -31,17 +32,18 @@ def as_geography(
     contiguity: Literal["queen", "rook"] = "queen",
     symmetrize: bool = False,
     binarize: bool = False,
+    layer: str | None = None,
 ) -> Geography:
     """Read a map. The result's labels are sorted, whatever the order of the source.
 
     Parameters
     ----------
     obj
-        A GeoDataFrame or GeoSeries of polygons; the path of a map file (a shapefile may be
-        zipped); a libpysal ``Graph`` or ``W``; an edge list, as pairs or a table of two columns
-        and perhaps a weight, where ``(a, a)`` declares an island; a mapping from each area to
-        its neighbours; a DataFrame of 0 and 1 labelled with the ids; or a `Geography`, which is
-        returned as it is.
+        A GeoDataFrame or GeoSeries of polygons; the path of a shapefile (which may be zipped), a
+        GeoPackage, a GeoJSON or a GAL file; a libpysal ``Graph`` or ``W``; an edge list, as pairs
+        or a table of two columns and perhaps a weight, where ``(a, a)`` declares an island; a
+        mapping from each area to its neighbours; a DataFrame of 0 and 1 labelled with the ids;
+        or a `Geography`, which is returned as it is.
     area
         The polygons' column of ids. By default they are in the index.
     contiguity
@@ -51,8 +53,10 @@ def as_geography(
     binarize
         Make every positive weight a 1. Otherwise weights are an error, unless they are merely
         row-standardised.
+    layer
+        The layer of a GeoPackage, or the shapefile of an archive, that holds several.
     """
-    return read_map(obj, area, None, contiguity, symmetrize, binarize)
+    return read_map(obj, area, None, contiguity, symmetrize, binarize, layer)
 
 
 def read_map(
@@ -62,6 +66,7 @@ def read_map(
     contiguity: str = "queen",
     symmetrize: bool = False,
     binarize: bool = False,
+    layer: str | None = None,
 ) -> Geography:
     """`as_geography`, helped to find the id column by the ids that a table uses."""
     if contiguity not in ("queen", "rook"):
@@ -70,8 +75,11 @@ def read_map(
         return obj
     packages = {cls.__module__.partition(".")[0] for cls in type(obj).__mro__}
     shapes = None
-    if isinstance(obj, str | os.PathLike) or "geopandas" in packages:
-        shapes, notes = read_polygons(obj, area, wanted)
+    if is_gal(obj):
+        neighbours, notes = read_gal(obj)
+        links = _from_neighbours(neighbours, None)._replace(notes=tuple(notes))
+    elif isinstance(obj, str | os.PathLike) or "geopandas" in packages:
+        shapes, notes = read_polygons(obj, area, wanted, layer)
         i, j = touching(shapes, contiguity)
         weights = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(shapes),) * 2)
         links = _Links(shapes.index, weights, True, tuple(notes))

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data import _positions
 from envepi.data._alignment import steps_of
+from envepi.data._limits import check_size
 from envepi.data._maps import as_geography
 from envepi.data._panel import Panel, Wording
 from envepi.data._plane import Plane
@@ -156,6 +157,8 @@ class Monitors:
         """
         readings, own = self._readings, self.steps()
         values, wanted = readings.numeric(column), self.steps(times)
+        cells = max(len(own), len(wanted)) * len(self.sites)
+        check_size(cells, 1, "A table of every site at every time would have")
         used = np.isin(readings.step_index, wanted)
         if len(wanted) and not used.any():
             first, last = show(self.times[[0, -1]])

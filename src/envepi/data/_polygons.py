@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,25 +10,21 @@ import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._labels import key, quoted, tidy
+from envepi.data._map_files import read_shapes
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
 
 
 def read_polygons(
-    source: Any, area: str | None, wanted: pd.Index | None = None
+    source: Any, area: str | None, wanted: pd.Index | None = None, layer: str | None = None
 ) -> tuple[GeoSeries, list[str]]:
     """Polygons indexed by their ids, and notes. `wanted` holds the ids that a table uses."""
     import geopandas
 
+    file_notes: list[str] = []
     if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        if not path.exists():
-            raise FileNotFoundError(f"There is no map file at {path}.")
-        try:
-            source = geopandas.read_file(path)
-        except RuntimeError as error:
-            raise ValueError(f"{path} cannot be read as a map: {error}") from error
+        source, file_notes = read_shapes(source, layer)
     if isinstance(source, geopandas.GeoSeries):
         source = source.to_frame("geometry")
     if not isinstance(source, geopandas.GeoDataFrame):
@@ -54,7 +49,7 @@ def read_polygons(
             f"The shapes of {quoted(labels[unfit])} are empty or are not polygons. Mend them, or "
             "give the neighbours as a graph or an edge list."
         )
-    return shapes, notes
+    return shapes, file_notes + notes
 
 
 def _find_ids(frame: Any, area: str | None, wanted: pd.Index | None) -> tuple[Any, list[str]]:

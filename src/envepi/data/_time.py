@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
+from envepi.data._limits import check_steps
 
 # Each unit as a number of ticks, the NumPy unit in which its times are counted.
 _UNITS = {
@@ -115,6 +116,7 @@ def place(
             f"The times in {name!r} are not all a whole number of steps of {step} apart: see "
             f"{first_few(show(odd))}. Correct them, or give another step."
         )
+    check_steps(times, numbers, step, name)
     return times, numbers, step, notes
 
 

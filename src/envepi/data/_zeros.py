@@ -12,6 +12,7 @@ from envepi.data._areas import read_areas
 from envepi.data._columns import as_table
 from envepi.data._dates import read_times
 from envepi.data._labels import match, quoted, tidy
+from envepi.data._limits import check_size
 from envepi.data._time import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
@@ -207,6 +208,9 @@ def complete(
             DataWarning,
         )
 
+    shared = len(exposure) if exposure is not None and exposure.index.nlevels == 1 else 0
+    rows = len(recorded) * max(len(period), shared)
+    check_size(rows, panel.frame.shape[1], "The completed table would have")
     own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
     study = pd.MultiIndex.from_product([recorded, period])
     index = own.union(study)

@@ -1,0 +1,237 @@
+"""The time column of a file: written dates, serial numbers, or a column for each part."""
+
+import datetime
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import first_few
+from envepi.data._dates import read_times
+from envepi.data._files._cells import MISSING, Distinct
+from envepi.data._files._request import Request, where
+from envepi.data._files._written_dates import (
+    Date,
+    Unreadable,
+    as_iso,
+    full_years,
+    month_number,
+    read_written,
+)
+from envepi.data._labels import quoted
+from envepi.data._time import show
+
+# Day 0 of each date system of spreadsheets. The first counts a 29 February 1900.
+_SYSTEMS = {"1900": "1899-12-30", "1904": "1904-01-01"}
+# 1970 to 2064 in a spreadsheet, and later than today as R or Stata count days.
+_SERIALS = (25_569, 60_000)
+_ROLES = {
+    "year": "year|yr|yy|yyyy",
+    "month": "month|mon|mo",
+    "day": "day|dd|dom",
+    "hour": "hour|hr|hh",
+    "week": ".*(week|woche|semana|semaine|settimana).*|wk|kw",
+    "doy": "doy|yday|day.?of.?year|julian.*",
+    "other": "quarter|qtr|q|season|dow|wday|weekday|day.?of.?week",
+}
+_SHAPES = [
+    ("year", "month", "day", "hour"),
+    ("year", "month", "day"),
+    ("year", "month"),
+    ("year", "week"),
+    ("year", "doy"),
+]
+
+
+@contextmanager
+def _naming(cells: Distinct, rows: pd.Index, name: str) -> Iterator[None]:
+    """Give an error about some times the column, the cells and their lines."""
+    try:
+        yield
+    except Unreadable as error:
+        found = where(rows[np.isin(cells.codes, error.positions)])
+        shown = quoted(cells.text.iloc[error.positions])
+        raise ValueError(f"The time column {name!r} has {shown} ({found}), {error}.") from None
+
+
+def _cells(column: pd.Series) -> Distinct:
+    cells = Distinct.of(column)
+    if (blank := cells.text.str.lower().isin(MISSING).to_numpy()[cells.codes]).any():
+        raise ValueError(
+            f"The time column {column.name!r} is missing at {where(column.index[blank])}. Fill in "
+            "or drop those rows."
+        )
+    return cells
+
+
+def _from_numbers(numbers: np.ndarray, name: str, system: int | None, request: Request) -> pd.Index:
+    middle = np.median(numbers)
+    origin = request.origin
+    if origin is None and (request.counts_steps or not _SERIALS[0] <= middle <= _SERIALS[1]):
+        if not request.counts_steps and 1800_01_01 <= middle <= 2200_12_31:
+            request.note(f"The numbers in {name!r} are read as dates, year first.")
+            dates = [Date(int(x // 10000), int(x // 100 % 100), int(x % 100)) for x in numbers]
+            return pd.Index(as_iso(dates))
+        if not request.counts_steps and middle > 3000 and "date" in name.lower():
+            request.doubt(
+                f"The numbers in {name!r} are read as steps, without a calendar. If they are "
+                "dates, pass origin= (day 0 is '1970-01-01' in R, '1960-01-01' in Stata) or "
+                "date_format=."
+            )
+        return pd.Index(numbers)
+
+    day = _SYSTEMS.get(str(origin or system or 1900), origin)
+    if not re.fullmatch(r"\d{4}-\d\d-\d\d", str(day)):
+        raise ValueError(f"origin= must be 1900, 1904 or a date like '1970-01-01', not {origin!r}.")
+    zero = np.datetime64(str(day), "s")
+    if len(bad := np.flatnonzero(np.abs(numbers) > 365_000)):
+        raise Unreadable([*bad], "which as days lie past the limit of 1,000 years. Correct it")
+    times = pd.DatetimeIndex(zero + np.round(numbers * 86400).astype("timedelta64[s]"))
+    said = f"The numbers in {name!r} are read as serial dates, from {times.min():%Y-%m-%d}"
+    if origin is None and system is None:
+        request.doubt(
+            f"{said}, in the 1900 system of spreadsheets. Confirm that with origin=1900; in the "
+            "1904 system (origin=1904) they are four years and a day later."
+        )
+    else:
+        request.note(f"{said}." if origin else f"{said}, in the workbook's {system} system.")
+    return times
+
+
+def _one_column(column: pd.Series, system: int | None, request: Request) -> pd.Series:
+    name = str(column.name)
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        if column.hasnans:
+            _cells(column[column.isna()])
+        return column
+    cells = _cells(column)
+    numeric = cells.fits(r"-?\d+(?:[.,]\d+)?")
+    with _naming(cells, column.index, name):
+        if request.date_format is None and numeric.all():
+            numbers = cells.text.str.replace(",", ".").astype(float).to_numpy()
+            times = _from_numbers(numbers, name, system, request)
+        elif request.date_format is None and cells.rows(numeric) > len(column) / 2:
+            raise Unreadable([*np.flatnonzero(~numeric)], "among numbers. Write all one way")
+        elif request.date_format is None and cells.fits(r"\d{4}-W\d\d").all():
+            times = pd.Index(cells.text)
+        else:
+            times = pd.Index(read_written(cells.text.tolist(), name, request))
+    return pd.Series(times.take(cells.codes), column.index, name=name)
+
+
+def _roles(names: tuple[str, ...]) -> list[str]:
+    """What each column holds: by its name where that says, or else by its position."""
+    roles = []
+    for k, name in enumerate(names):
+        said = [role for role, words in _ROLES.items() if re.fullmatch(words, name.lower())]
+        roles.append(said[-1] if said else _SHAPES[0][min(k, 3)])
+    if sorted(roles) not in map(sorted, _SHAPES):
+        raise ValueError(
+            f"time={list(names)} cannot be made into dates. List the year, the month, and perhaps "
+            "the day and the hour, in that order; or the year and a column named week or doy."
+        )
+    return roles
+
+
+def _date(part: dict[str, int]) -> Date:
+    year = part["year"]
+    if "month" in part:
+        date = Date(year, part["month"], part.get("day", 1), f" {part.get('hour', 0):02}:00")
+        return date if part.get("hour", 0) < 24 else date._replace(day=0)
+    try:
+        if "week" in part:
+            day = datetime.date.fromisocalendar(year, part["week"], 1)
+            return Date(day.year, day.month, day.day)
+        day = datetime.date(year, 1, 1) + datetime.timedelta(part["doy"] - 1)
+        return Date(year, day.month, day.day if day.year == year else 0)
+    except (ValueError, OverflowError):
+        return Date(year, 0, 0)
+
+
+def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFrame:
+    """The parts as integers, and the dates that they make."""
+    roles, parts = _roles(request.time), {}
+    for role, column in zip(roles, request.time, strict=True):
+        cells = _cells(table[column])
+        whole = cells.text.str.replace(r"[.,]0+$", "", regex=True).tolist()
+        numbers = [int(x) if re.fullmatch(r"\d{1,9}", x) else -1 for x in whole]
+        with _naming(cells, table.index, column):
+            if role == "month":
+                numbers = [month_number(x[:9]) or -1 for x in whole]
+            if bad := [i for i, number in enumerate(numbers) if number < 0]:
+                raise Unreadable(bad, f"which is no {role}. Correct or drop those rows")
+            if role == "year":
+                short = [i for i, year in enumerate(numbers) if year < 100]
+                numbers = full_years(numbers, short, column, request)
+        parts[column] = np.array(numbers)[cells.codes]
+    codes, distinct = pd.MultiIndex.from_arrays(list(parts.values())).factorize()
+    text = pd.Series(["-".join(map(str, row)) for row in distinct])
+    with _naming(Distinct(text, np.empty(0), codes), table.index, "-".join(request.time)):
+        dates = as_iso([_date(dict(zip(roles, map(int, row), strict=True))) for row in distinct])
+    used = (f"{role} {column!r}" for role, column in zip(roles, request.time, strict=True))
+    weeks = " Weeks are ISO weeks, dated by their Mondays." * ("week" in roles)
+    request.note(f"The column {name!r} is made from {', '.join(used)}.{weeks}")
+    return pd.DataFrame({**parts, name: pd.Index(dates).take(codes)}, table.index)
+
+
+def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.DatetimeIndex:
+    if request.timezone is not None:
+        try:
+            if times.tz is None:
+                return times.tz_localize(request.timezone)
+            return times.tz_convert(request.timezone)
+        except (KeyError, ValueError, OSError) as error:
+            raise ValueError(
+                f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"
+            ) from error
+    distinct = times.unique()
+    daily = len(distinct) == distinct.normalize().nunique()
+    if str(times.tz) == "UTC" and daily and (distinct.hour > 12).any():
+        raise ValueError(
+            f"The times in {name!r}, such as {distinct[distinct.hour > 12][0]}, may be local "
+            "midnights kept in UTC, whose dates would be a day early. Pass the study's time "
+            "zone, such as timezone='Europe/Rome', or timezone='UTC'."
+        )
+    return times
+
+
+def _warn_of_strays(times: pd.Index, name: str, request: Request) -> None:
+    """One or two times far from all the rest are often mistyped, though within the limits."""
+    distinct = times.unique().sort_values()
+    if len(distinct) < 10:
+        return
+    dated = isinstance(distinct, pd.DatetimeIndex)
+    places = distinct.as_unit("s").asi8 / 86400 if dated else distinct.to_numpy(float)
+    low, high = places[2], places[-3]
+    reach = max(2 * (high - low), 400)
+    if len(strays := distinct[(places < low - reach) | (places > high + reach)]):
+        request.doubt(
+            f"The times {first_few(show(strays))} in {name!r} lie far from all the others. Check "
+            "that they are not mistyped."
+        )
+
+
+def read_time(
+    table: pd.DataFrame, system: int | None, request: Request
+) -> tuple[pd.DataFrame, str]:
+    """The table with its time as dates or whole numbers, and the name of that column.
+
+    `system` is the date system of the workbook that the table came from, if it did.
+    """
+    table = table.copy(deep=False)
+    if len(request.time) == 1:
+        name = request.time[0]
+        table[name] = _one_column(table[name], system, request)
+    else:
+        name = "_".join(request.time) if "date" in table else "date"
+        for part, column in _from_parts(table, name, request).items():
+            table[part] = column
+    times, notes = read_times(table[name], request.counts_steps)
+    request.notes.extend(notes)
+    if isinstance(times, pd.DatetimeIndex):
+        times = _in_zone(times.as_unit("us"), name, request)
+    _warn_of_strays(times, name, request)
+    table[name] = times
+    return table, name

@@ -1,0 +1,120 @@
+"""Maps in files: polygons in the forms that GDAL reads, and GAL lists of neighbours."""
+
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.data._files._cells import clean
+from envepi.data._files._encodings import find_encoding
+from envepi.data._files._request import Request
+
+
+def _existing(source: str | os.PathLike[str]) -> Path:
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no map file at {path}.")
+    return path
+
+
+def is_gal(source: Any) -> bool:
+    """Whether this is the path of a GAL file."""
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".gal"
+
+
+def read_gal(source: str | os.PathLike[str]) -> tuple[dict[Any, list[Any]], list[str]]:
+    """Each area's neighbours, and notes. Ids stay as written, unless all are plain integers."""
+    path, request = _existing(source), Request()
+
+    def broken(problem: str) -> ValueError:
+        return ValueError(f"{path.name} is not a whole GAL file: {problem}. Export it again.")
+
+    text = path.read_text(find_encoding(path, request)[0])
+    lines = [(k, x) for k, line in enumerate(text.splitlines(), 1) if (x := clean(line).split())]
+    head = lines[0][1] if lines else [""]
+    if not (count := head[1] if len(head) > 1 else head[0]).isdecimal():
+        raise broken("its first line does not give the number of areas")
+    neighbours: dict[Any, list[Any]] = {}
+    rest = iter(lines[1:])
+    for number, words in rest:
+        if len(words) != 2 or not words[1].isdecimal():
+            raise broken(f"line {number} is not an id and its number of neighbours")
+        if words[0] in neighbours:
+            raise broken(f"line {number} gives {words[0]!r} a second time")
+        named = neighbours[words[0]] = next(rest, (0, []))[1] if int(words[1]) else []
+        if len(named) != int(words[1]):
+            raise broken(f"line {number} promises {words[1]} neighbours, and {len(named)} follow")
+    if len(neighbours) != int(count):
+        raise broken(f"it promises {count} areas, and has {len(neighbours)}")
+
+    ids = {*neighbours, *(other for others in neighbours.values() for other in others)}
+    if all(x.isdecimal() and str(int(x)) == x for x in ids):
+        neighbours = {int(area): [*map(int, others)] for area, others in neighbours.items()}
+        counted = list(neighbours) in ([*range(k, len(neighbours) + k)] for k in (0, 1))
+        if len(head) == 1 and counted:
+            request.doubt(
+                f"{path.name} names no id column, so its ids may be only the row numbers of the "
+                "map that it was made from. Check that the table numbers its areas the same way."
+            )
+    return neighbours, request.notes
+
+
+def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
+    """For each layer of shapes, where GDAL finds it."""
+    import geopandas
+
+    if path.is_file() and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not Path(name).name.startswith("._")]
+        maps = [x for x in names if x.lower().endswith((".shp", ".gpkg", ".geojson"))]
+        for name in maps:
+            _check_parts(name, names)
+        stems = [Path(name).stem for name in maps]
+        keys = stems if len({*stems}) == len(stems) else maps
+        if maps:
+            inside = f"/vsizip/{{{path.resolve().as_posix()}}}/"
+            return {key: (inside + name, None) for key, name in zip(keys, maps, strict=True)}
+    _check_parts(path.name, [other.name for other in path.parent.iterdir()])
+    listed = geopandas.list_layers(path)
+    shaped = listed.dropna(subset="geometry_type")
+    return {name: (str(path), name) for name in (shaped if len(shaped) else listed)["name"]}
+
+
+def _check_parts(name: str, beside: list[str]) -> None:
+    if name.lower().endswith(".shp"):
+        parts = [f"{name[:-4]}.{end}" for end in ("shx", "dbf")]
+        if lost := [x for x in parts if x.lower() not in map(str.lower, beside)]:
+            raise ValueError(
+                f"The shapefile {name} lacks {' and '.join(lost)}. Keep all its files together."
+            )
+
+
+def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any, list[str]]:
+    """The shapes and columns of a map file, and notes."""
+    import geopandas
+
+    path, notes = _existing(source), []
+    try:
+        layers = _layers(path)
+        if layer not in layers and (layer is not None or len(layers) != 1):
+            raise ValueError(
+                f"{path.name} has the layers {first_few(map(repr, layers), 20)}. Choose one: "
+                "as_geography(path, area=..., layer=...)."
+            )
+        address, name = layers[layer or next(iter(layers))]
+        shapes = geopandas.read_file(address, layer=name)
+    except (RuntimeError, UnicodeError, zipfile.BadZipFile) as error:
+        raise ValueError(f"{path} cannot be read as a map: {error}") from error
+    crs = getattr(shapes, "crs", None)
+    # GeoJSON is in degrees by definition, but is often written in metres without a word.
+    if crs is not None and crs.is_geographic and (np.abs(shapes.total_bounds) > 720).any():
+        notes.append(
+            f"{path.name} should be in degrees, but its coordinates are too large, so it is given "
+            "no coordinate system. To give it one, read it with geopandas and use set_crs."
+        )
+        warn(notes[-1], DataWarning)
+        shapes = shapes.set_crs(None, allow_override=True)
+    return shapes, notes

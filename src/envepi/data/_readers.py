@@ -1,0 +1,149 @@
+"""Panels, monitors and plain tables from files."""
+
+import inspect
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from envepi.data._files._request import Request, as_names, where
+from envepi.data._files._table import read
+from envepi.data._monitors import Monitors
+from envepi.data._panel import Panel
+from envepi.data._time import Step, as_step
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    time: str | Sequence[str] | None = None,
+    ids: str | Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    missing: str | float | Sequence[str | float] | None = None,
+    labels: bool = True,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    earliest_year: int | None = None,
+    origin: int | str | None = None,
+    timezone: str | None = None,
+) -> pd.DataFrame:
+    """Read a text (CSV), Excel, Parquet, Stata or R file, whatever its extension.
+
+    What the file settles is inferred, and listed in the result's ``attrs["notes"]``. What it
+    leaves open is an error that names the option to give. ``attrs["time"]`` is the name of the
+    time column. Names match headers whatever their case and padding.
+
+    Parameters
+    ----------
+    time
+        The column to read as dates or whole numbers. Or several, such as ``["year", "month",
+        "day"]``, which make a column ``date`` (if that is taken, ``year_month_day``).
+    ids
+        Columns to keep as written, so that ``01``, ``1.10`` and ``NA`` stay what they are.
+    columns
+        The only other columns to read. By default, all.
+    sheet
+        The name of the workbook's sheet or the R file's data frame, if it has several.
+    header
+        The line or row of the column names, counted from 1.
+    encoding, separator, decimal
+        Such as ``"cp1250"``, ``";"`` and ``","``. A byte-order mark overrides `encoding`.
+    missing
+        More values that stand for unknown ones, such as ``-999``.
+    labels
+        Whether labelled codes from Stata are read as their labels.
+    dayfirst
+        Whether 01/02/2006 is the first of February.
+    date_format
+        The dates' pattern as for ``strptime``, such as ``"%d%m%Y"``.
+    earliest_year
+        Two-digit years are placed in the hundred years that begin with this one.
+    origin
+        For dates that are counts of days: a spreadsheet's system, 1900 or 1904, or the date of
+        day 0, such as ``"1970-01-01"``.
+    timezone
+        The study's time zone. Times that state another are converted to it.
+    """
+    request = _request(**{name: value for name, value in locals().items() if name != "path"})
+    table, name = read(path, request)
+    table = table.reset_index(drop=True)
+    table.attrs = {"notes": request.notes, "time": name}
+    return table
+
+
+def _request(time: Any, **options: Any) -> Request:
+    for name in ("ids", "missing", "columns"):
+        if name != "columns" or options.get(name) is not None:
+            options[name] = as_names(options.get(name))
+    return Request(as_names(time), **options)
+
+
+def _read_keyed(
+    path: Any, time: Any, key: str | None, also: Any, step: Any, options: dict[str, Any]
+) -> tuple[pd.DataFrame, str, tuple[str, ...]]:
+    """A table in which each row has a time and a key; the name of its time column; notes."""
+    valid = list(inspect.signature(read_table).parameters)[2:]
+    if unknown := [name for name in options if name not in valid]:
+        raise TypeError(f"There is no option {unknown[0]}=. A file's are {', '.join(valid)}.")
+    if not as_names(time):
+        raise ValueError("time= must name the column of dates, or those of year, month and day.")
+    options["ids"] = [*as_names(key), *as_names(options.get("ids"))]
+    counts_steps = step is not None and as_step(step).unit is None
+    request = _request(time, also=as_names(also), counts_steps=counts_steps, **options)
+    table, name = read(path, request)
+    if key is not None and len(blank := table.index[table[key].isna()]):
+        raise ValueError(
+            f"{os.path.basename(path)}: The column {key!r} is missing at {where(blank)}. Fill in "
+            "or drop those rows; merged cells hold their value in the first row only."
+        )
+    return table, str(name), tuple(request.notes)
+
+
+def read_panel(
+    path: str | os.PathLike[str],
+    *,
+    time: str | Sequence[str],
+    area: str | None = None,
+    geography: Any = None,
+    step: Step | str | int | None = None,
+    complete: str | Sequence[str] | None = None,
+    **options: Any,
+) -> Panel:
+    """Read a `Panel` from a text (CSV), Excel, Parquet, Stata or R file.
+
+    `time` may list several columns, such as ``["year", "month", "day"]``, and `geography` may be
+    the path of a map. The other arguments are those of `Panel`, and `options` those of
+    `envepi.data.read_table`. The panel's ``notes`` say what was inferred.
+    """
+    table, time, notes = _read_keyed(path, time, area, complete, step, options)
+    panel = Panel(table, time=time, area=area, geography=geography, step=step, complete=complete)
+    vars(panel)["notes"] = notes + panel.notes
+    return panel
+
+
+def read_monitors(
+    path: str | os.PathLike[str],
+    *,
+    time: str | Sequence[str],
+    site: str,
+    coords: Sequence[str],
+    crs: Any = None,
+    step: Step | str | int | None = None,
+    **options: Any,
+) -> Monitors:
+    """Read `Monitors` from a text (CSV), Excel, Parquet, Stata or R file.
+
+    `time` may list several columns, such as ``["year", "month", "day"]``, and `coords` names two,
+    east first. The other arguments are those of `Monitors`, and `options` those of
+    `envepi.data.read_table`. The result's ``notes`` say what was inferred.
+    """
+    table, time, notes = _read_keyed(path, time, site, coords, step, options)
+    monitors = Monitors(table, time=time, site=site, coords=coords, crs=crs, step=step)
+    vars(monitors)["notes"] = notes + monitors.notes
+    return monitors
