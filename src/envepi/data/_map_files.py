@@ -1,5 +1,7 @@
 """Maps in files: polygons in the forms that GDAL reads, and GAL lists of neighbours."""
 
+import io
+import json
 import os
 import zipfile
 from pathlib import Path
@@ -20,6 +22,10 @@ def _existing(source: str | os.PathLike[str]) -> Path:
     return path
 
 
+def _text(path: Path, request: Request) -> str:
+    return path.read_text(find_encoding(path, request, "save it again as UTF-8")[0])
+
+
 def is_gal(source: Any) -> bool:
     """Whether this is the path of a GAL file."""
     return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".gal"
@@ -32,7 +38,7 @@ def read_gal(source: str | os.PathLike[str]) -> tuple[dict[Any, list[Any]], list
     def broken(problem: str) -> ValueError:
         return ValueError(f"{path.name} is not a whole GAL file: {problem}. Export it again.")
 
-    text = path.read_text(find_encoding(path, request)[0])
+    text = _text(path, request)
     lines = [(k, x) for k, line in enumerate(text.splitlines(), 1) if (x := clean(line).split())]
     head = lines[0][1] if lines else [""]
     if not (count := head[1] if len(head) > 1 else head[0]).isdecimal():
@@ -92,21 +98,54 @@ def _check_parts(name: str, beside: list[str]) -> None:
             )
 
 
-def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any, list[str]]:
-    """The shapes and columns of a map file, and notes."""
+def _read_layer(path: Path, layer: str | None) -> Any:
     import geopandas
 
-    path, notes = _existing(source), []
+    layers = _layers(path)
+    if layer not in layers and (layer is not None or len(layers) != 1):
+        raise ValueError(
+            f"{path.name} has the layers {first_few(map(repr, layers), 20)}. Choose one: "
+            "as_geography(path, area=..., layer=...)."
+        )
+    address, name = layers[layer or next(iter(layers))]
+    return geopandas.read_file(address, layer=name)
+
+
+def _read_geojson(path: Path, notes: list[str]) -> Any:
+    """A collection of features, or None. GDAL alone skips a malformed one without a word."""
+    import geopandas
+
+    if path.suffix.lower() not in (".geojson", ".json"):
+        return None
     try:
-        layers = _layers(path)
-        if layer not in layers and (layer is not None or len(layers) != 1):
-            raise ValueError(
-                f"{path.name} has the layers {first_few(map(repr, layers), 20)}. Choose one: "
-                "as_geography(path, area=..., layer=...)."
-            )
-        address, name = layers[layer or next(iter(layers))]
-        shapes = geopandas.read_file(address, layer=name)
-    except (RuntimeError, UnicodeError, zipfile.BadZipFile) as error:
+        text = _text(path, Request(notes=notes)).lstrip("\ufeff")
+        content = json.loads(text)
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be read as GeoJSON: {error}") from error
+    if not isinstance(content, dict) or not isinstance(features := content.get("features"), list):
+        return None
+    odd = [
+        k
+        for k, x in enumerate(features, 1)
+        if not isinstance(x, dict) or x.get("type") != "Feature"
+    ]
+    if odd:
+        raise ValueError(
+            f'In {path.name}, the features numbered {first_few(odd)} lack "type": "Feature". '
+            "Correct them, or export the map again."
+        )
+    return geopandas.read_file(io.BytesIO(text.encode()))
+
+
+def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any, list[str]]:
+    """The shapes and columns of a map file, and notes."""
+    from shapely.errors import GEOSException
+
+    path, notes = _existing(source), list[str]()
+    try:
+        shapes = _read_geojson(path, notes) if layer is None else None
+        shapes = _read_layer(path, layer) if shapes is None else shapes
+    except (RuntimeError, UnicodeError, GEOSException, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be read as a map: {error}") from error
     crs = getattr(shapes, "crs", None)
     # GeoJSON is in degrees by definition, but is often written in metres without a word.

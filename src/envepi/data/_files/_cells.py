@@ -16,6 +16,7 @@ _VALUE = re.compile(
     rf"|(?:[a-z]+, )?(?:\d\d?[-/. ]*{MONTH}|{MONTH}(?:\.? \d\d?)?)[-/., ]*\d{{2,5}}(?: \d.*)?",
     re.IGNORECASE,
 )
+_FULL_WIDTH = re.compile("[＋-９]+")
 _INVISIBLE = {
     **dict.fromkeys(map(ord, "\0\x1a\ufeff\u200b")),
     **dict.fromkeys(map(ord, "\xa0\u202f\u2009"), " "),
@@ -25,7 +26,8 @@ _INVISIBLE = {
 def clean(cell: Any) -> str:
     """A cell as text, without padding or invisible characters, and with accents in one form."""
     if isinstance(cell, str):
-        return unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+        text = unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
+        return unicodedata.normalize("NFKC", text) if _FULL_WIDTH.fullmatch(text) else text
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
@@ -52,6 +54,9 @@ class Distinct(NamedTuple):
         codes, cells = pd.factorize(column, use_na_sentinel=False)
         if isinstance(cells.dtype, pd.StringDtype):
             text = pd.Series(cells).fillna("").str.strip()
+            # Exports write ="01" to keep a spreadsheet from dropping the zero.
+            if text.str.startswith("=").any():
+                text = text.str.replace(r'^="([^"]*)"$', r"\1", regex=True)
             odd = text.str.contains(r"[^ -~]")
             text[odd] = [clean(cell) for cell in text[odd]]
             return cls(text, np.zeros(len(text), bool), codes)

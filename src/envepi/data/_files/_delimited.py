@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import batched, chain, islice, zip_longest
+from itertools import chain, islice
 from pathlib import Path
 
 import pandas as pd
@@ -41,16 +41,25 @@ def read_delimited(path: Path, request: Request) -> Grid:
 
         parts = []
         records = _records(chain(sample, file), separator, skipped, widest)
-        for batch in batched(records, max(100, 200_000 // (widest + 1))):
-            lines, widths, rows = zip(*batch, strict=True)
-            columns = zip_longest(*rows, fillvalue="")
-            part = pd.DataFrame({k: pd.array(cells, "str") for k, cells in enumerate(columns)})
-            parts.append(part.assign(line=lines, width=widths))
+        while len(part := _as_frame(islice(records, 1_000_000 // (widest + 1)), widest + 1)):
+            parts.append(part)
     if not parts:
         raise ValueError("It is empty." if not skipped else f"It ends before line {skipped + 1}.")
-    cells = pd.concat(parts).set_index("line")
-    counted = cells.pop("width")
-    return Grid(cells.fillna(""), counted, separator)
+    cells = pd.concat(parts)
+    widths = cells.pop("width")
+    return Grid(cells.iloc[:, : widths.max()], widths, separator)
+
+
+def _as_frame(records: Iterable[tuple[int, int, list[str]]], width: int) -> pd.DataFrame:
+    """The cells go into one list: a list for each row would keep the garbage collector busy."""
+    lines, widths, cells, blanks = [], [], [], [""] * width
+    for line, count, row in records:
+        lines.append(line)
+        widths.append(count)
+        cells += row
+        cells += blanks[count:]
+    columns = {k: pd.array(cells[k::width], "str") for k in range(width)}
+    return pd.DataFrame(columns | {"width": widths}, pd.Index(lines, name="line"))
 
 
 def _records(
@@ -94,7 +103,9 @@ def _find_separator(sample: list[str]) -> str:
     for separator in _SEPARATORS:
         rows = _loosely(sample, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        if not widths or (separator == " " and scores):
+        # Words and times have spaces too, so those separate fields only as a last resort.
+        even = len({*map(len, rows)}) == 1 or _has_row_names(sample, separator)
+        if not widths or (separator == " " and (scores or not even)):
             continue
         width, count = widths.most_common(1)[0]
         values = sum(is_value(clean(x)) for row in rows if len(row) == width for x in row[:50])

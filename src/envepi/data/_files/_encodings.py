@@ -26,8 +26,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _ADVICE = (
-    "Name its encoding with encoding=, such as 'cp1250' (Central European), 'cp1251' (Cyrillic) "
-    "or 'cp932' (Japanese), or save it again as UTF-8."
+    "name its encoding with encoding=, such as 'cp1250' (Central European), 'cp1251' (Cyrillic) "
+    "or 'cp932' (Japanese)"
 )
 
 
@@ -63,7 +63,7 @@ def _scan(path: Path, encoding: str) -> tuple[int, str, bool]:
             lines += max(text.count("\n"), text.count("\r"))
             check_size(lines - 1, 1, "It has at least")
             if len(sample) < 1000 and not text.isascii():
-                words = re.split(r'[\s,;|"]+', text)
+                words = re.split(r'[ \t\r\n,;|"]+', text)
                 sample += " ".join(dict.fromkeys(x for x in words if not x.isascii()))[:1000] + " "
         decoder.decode(b"", final=True)
     except UnicodeError as error:
@@ -72,7 +72,13 @@ def _scan(path: Path, encoding: str) -> tuple[int, str, bool]:
     return lines, sample, True
 
 
-def find_encoding(path: Path, request: Request) -> tuple[str, int]:
+def _is_western(sample: str) -> bool:
+    """Other alphabets come out of cp1252 as runs of accents, or as signs inside words."""
+    has_utf8 = not sample.encode("cp1252").decode("utf-8", "ignore").isascii()
+    return not has_utf8 and not re.search(r"[^\0-\x7f]{4}|[A-Za-z][³¹¿£¥][a-z]", sample)
+
+
+def find_encoding(path: Path, request: Request, advice: str = _ADVICE) -> tuple[str, int]:
     """The encoding in which the whole file can be read, and the number of its lines."""
     start = first_bytes(path)
     stated = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
@@ -82,9 +88,12 @@ def find_encoding(path: Path, request: Request) -> tuple[str, int]:
     try:
         "a".encode(stated or "utf-8")
     except LookupError:
-        raise ValueError(f"encoding={stated!r} is not known. {_ADVICE}") from None
+        raise ValueError(f"encoding={stated!r} is not known: {advice}.") from None
     if re.search(r"[\x01-\x08\x0e-\x19]", start.decode(stated or "utf-8", "ignore")):
-        raise ValueError("It is not a text, Excel, Parquet, Stata or R file. Save it as one.")
+        raise ValueError(
+            "It is neither text nor a known format. Tables may be CSV, Excel, Parquet, Stata or "
+            "R files."
+        )
 
     lines, _, whole = _scan(path, stated or "utf-8")
     if whole:
@@ -92,12 +101,11 @@ def find_encoding(path: Path, request: Request) -> tuple[str, int]:
     problem = f"Line {lines + 1:,} is not {stated or 'UTF-8'} text"
     if stated is None:
         lines, sample, whole = _scan(path, "cp1252")
-        # Other alphabets come out as runs of accented letters, and UTF-8 as pairs such as Ã©.
-        if whole and not re.search(r"[^\0-\x7f]{4}|[ÂÃ][\x80-\xbf]|[a-z][³¹¿£¥][a-z]", sample):
+        if whole and _is_western(sample):
             request.doubt(
                 "The text is not UTF-8, and is read as Western European (cp1252), which gives "
-                f"{', '.join(map(repr, sample.split()[:3]))}. If that is wrong, pass encoding=."
+                f"{', '.join(map(repr, sample.split()[:3]))}. If that is wrong, {advice}."
             )
             return "cp1252", lines
         problem += ", and the file is not all Western European (cp1252) either"
-    raise ValueError(f"{problem}. {_ADVICE}")
+    raise ValueError(f"{problem}. Retype that line if it alone differs, or else {advice}.")

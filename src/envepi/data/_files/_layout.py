@@ -68,7 +68,7 @@ def _find_header(rows: list[Row], lines: pd.Index, pattern: _Pattern, request: R
     headings = [i for i in range(body) if pattern.is_heading(rows[i])]
     named = [i for i, row in enumerate(rows[: body + 1]) if holds(row, request.names)]
     if request.names and named:
-        return max(named, key=lambda i: (i in headings, len(_filled(rows[i])), i))
+        return max(named, key=lambda i: (i in headings, len(_filled(rows[i])), -i))
     if not headings:
         first = _quote(rows[body:][:1] or rows[:1])
         raise ValueError(
@@ -88,7 +88,7 @@ def _is_footnote(row: Row, pattern: _Pattern, apart: bool, ragged: bool) -> bool
         return len(_filled(row)) == 1 < pattern.width and apart
     marked = bool(re.match(_FOOTNOTE, first, re.IGNORECASE))
     if not pattern.values(row):
-        return marked or apart or " " in first
+        return marked or apart or (" " in first and (ragged or len(_filled(row)) == 1))
     # The commas of a sentence cut it into fields, and one of those may be a year.
     sentence = is_word(first) and (marked or (apart and first.count(" ") > 1))
     return sentence and (ragged or row.index(first) in pattern.value_columns)
@@ -150,7 +150,8 @@ def find_table(grid: Grid, request: Request) -> pd.DataFrame:
 
     pattern = _Pattern.of(rows[start:])
     units = rows[start]
-    if pattern.words(units) and not any(map(is_value, units)) and start + 1 < len(rows):
+    numbered = any(is_value(cell) or cell[:2].isdecimal() for cell in units)
+    if pattern.words(units) and not numbered and start + 1 < len(rows):
         if any(is_word(units[k]) and not header[k] for k in pattern.value_columns):
             raise ValueError(
                 f"The column names are spread over {where(lines[[at, start]])}. Put them in one."

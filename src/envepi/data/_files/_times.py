@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from envepi.data._dates import read_times
 from envepi.data._files._cells import MISSING, Distinct
 from envepi.data._files._request import Request, where
 from envepi.data._files._written_dates import (
+    WEEK,
     Date,
     Unreadable,
     as_iso,
@@ -32,7 +34,7 @@ _ROLES = {
     "month": "month|mon|mo",
     "day": "day|dd|dom",
     "hour": "hour|hr|hh",
-    "week": ".*(week|woche|semana|semaine|settimana).*|wk|kw",
+    "week": f"{WEEK}|wk|kw",
     "doy": "doy|yday|day.?of.?year|julian.*",
     "other": "quarter|qtr|q|season|dow|wday|weekday|day.?of.?week",
 }
@@ -118,6 +120,8 @@ def _one_column(column: pd.Series, system: int | None, request: Request) -> pd.S
             times = pd.Index(cells.text)
         else:
             times = pd.Index(read_written(cells.text.tolist(), name, request))
+            if request.timezone and times.str.contains(r":\d\d(?:Z|[+-][\d:]+)$").all():
+                times = pd.to_datetime(times, format="ISO8601", utc=True)
     return pd.Series(times.take(cells.codes), column.index, name=name)
 
 
@@ -155,11 +159,12 @@ def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFram
     roles, parts = _roles(request.time), {}
     for role, column in zip(roles, request.time, strict=True):
         cells = _cells(table[column])
-        whole = cells.text.str.replace(r"[.,]0+$", "", regex=True).tolist()
-        numbers = [int(x) if re.fullmatch(r"\d{1,9}", x) else -1 for x in whole]
+        values = pd.to_numeric(cells.text.str.replace(",", "."), errors="coerce")
+        numbers = values.where((values % 1 == 0) & values.between(0, 1e9), -1).astype(int).tolist()
         with _naming(cells, table.index, column):
             if role == "month":
-                numbers = [month_number(x[:9]) or -1 for x in whole]
+                names = zip(numbers, cells.text, strict=True)
+                numbers = [k if k > 0 else month_number(text[:9]) or -1 for k, text in names]
             if bad := [i for i, number in enumerate(numbers) if number < 0]:
                 raise Unreadable(bad, f"which is no {role}. Correct or drop those rows")
             if role == "year":
@@ -179,9 +184,10 @@ def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFram
 def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.DatetimeIndex:
     if request.timezone is not None:
         try:
+            zone = ZoneInfo(request.timezone)
             if times.tz is None:
-                return times.tz_localize(request.timezone)
-            return times.tz_convert(request.timezone)
+                return times if times.is_normalized else times.tz_localize(zone)
+            return times.tz_convert(zone)
         except (KeyError, ValueError, OSError) as error:
             raise ValueError(
                 f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"

@@ -9,12 +9,12 @@ from envepi._messages import first_few
 from envepi.data._files._cells import MISSING, Distinct
 from envepi.data._files._layout import TOTAL
 from envepi.data._files._request import Request, where
-from envepi.data._labels import quoted
+from envepi.data._labels import lookalikes, quoted
 
 _MARKS = {".": "decimal points", ",": "decimal commas"}
 _OTHER = {".": ",", ",": "."}
-# What stands in a column of numbers for one that is withheld, out of range or not computed.
-_STAND_IN = r"[<>≤≥]=? ?[\d.,]+|[-–—*:.…]+|\[\w\]|#[A-Z/0]+[!?]"
+# What stands in a column of numbers for one that is withheld, flagged or not computed.
+_STAND_IN = r"[<>≤≥]=? ?[\d.,]+|[-–—*:.…]+|\[\w\]|#[A-Z/0]+[!?]|\([\d.,]+\)|[\d.,]+[-*]"
 
 
 def _number(decimal: str) -> str:
@@ -110,8 +110,8 @@ def _as_numbers(name: str, column: _Column, mark: str, rows: pd.Index, request: 
     if (odd := ~fits & ~missing).any():
         request.doubt(
             f"The column {name!r} is kept as text, since among its numbers it has "
-            f"{quoted(cells.text[odd])} ({where(rows[odd[cells.codes]])}). Correct those, or list "
-            "them in missing= if the values are unknown."
+            f"{quoted(cells.text[odd])} ({where(rows[odd[cells.codes]])}). Correct those, list "
+            "them in missing= if the values are unknown, or list the column in ids= if it is codes."
         )
         return plain.mask(missing).array.take(cells.codes)
     values[missing] = np.nan
@@ -143,6 +143,12 @@ def _as_text(name: str, column: _Column, request: Request) -> Any:
         missing = missing & (text != "NA").to_numpy()
     if len(words := text[missing & (text != "").to_numpy()]):
         request.note(f"In the text of {name!r}, {quoted(words)} is read as missing.")
+    # Few distinct values make a factor, in which each spelling would be a level of its own.
+    if len(text) <= 100 and (twins := lookalikes(pd.Index(text[~missing].unique()))):
+        request.doubt(
+            f"In {name!r}, {quoted(twins)} look alike, but are taken as different values. If they "
+            "are not, write each the same way everywhere."
+        )
     return text.mask(missing).array.take(codes)
 
 

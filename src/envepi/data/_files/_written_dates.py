@@ -9,6 +9,7 @@ from envepi._messages import first_few
 from envepi.data._files._cells import MONTH
 from envepi.data._files._request import Request
 
+WEEK = ".*(week|woche|semana|semaine|settimana).*"
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _CLOCK = (
@@ -116,6 +117,9 @@ def _by_format(texts: list[str], pattern: str, name: str, request: Request) -> l
 
 def _day_is_first(texts: list[str], parts: list[dict[str, str]], request: Request) -> bool:
     if request.dayfirst is not None:
+        month = "other" if request.dayfirst else "one"
+        if bad := [i for i, part in enumerate(parts) if int(part[month]) > 12]:
+            raise Unreadable(bad, f"which dayfirst={request.dayfirst} does not fit. Correct either")
         return request.dayfirst
     everything = [*range(len(parts))]
     triples = [(int(x["one"]), int(x["other"]), int(x["year"])) for x in parts]
@@ -173,6 +177,12 @@ def read_written(texts: list[str], name: str, request: Request) -> list[str]:
             part["day"], part["month"] = [part["one"], part["other"]][:: 1 if first else -1]
     if 0 < len(dayless := [i for i, x in enumerate(parts) if not x.get("day")]) < len(parts):
         raise Unreadable(dayless, "without a day, though the other dates have one. Complete it")
+    if dayless and re.search(WEEK, name.lower()):
+        raise Unreadable(
+            dayless,
+            "which could be weeks or months. Write weeks as 2006-W07, or for months pass "
+            "date_format='%Y-%m', say",
+        )
     short = [i for i, part in enumerate(parts) if len(part["year"]) == 2]
     years = full_years([int(part["year"]) for part in parts], short, name, request)
     return as_iso(
