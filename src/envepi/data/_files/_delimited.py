@@ -99,7 +99,7 @@ def _loosely(sample: list[str], separator: str) -> list[list[str]]:
 
 def _find_separator(sample: list[str]) -> str:
     """The one that cuts most lines alike, into the most numbers and dates."""
-    scores = {}
+    scores: dict[str, tuple[int, int]] = {}
     for separator in _SEPARATORS:
         rows = _loosely(sample, separator)
         widths = Counter(len(row) for row in rows if len(row) > 1)

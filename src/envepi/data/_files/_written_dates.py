@@ -1,8 +1,8 @@
 """Dates as people write them, read without guessing."""
 
-import calendar
 import datetime
 import re
+from calendar import monthrange
 from typing import NamedTuple
 
 from envepi._messages import first_few
@@ -49,8 +49,7 @@ class Date(NamedTuple):
 
     @property
     def exists(self) -> bool:
-        leap = self.month == 2 and calendar.isleap(self.year)
-        return 1 <= self.month <= 12 and 1 <= self.day <= calendar.mdays[self.month] + leap
+        return 1 <= self.month <= 12 and 1 <= self.day <= monthrange(self.year, self.month)[1]
 
     def __str__(self) -> str:
         return f"{self.year:04}-{self.month:02}-{self.day:02}{self.clock}"
