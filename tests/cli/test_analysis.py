@@ -39,7 +39,9 @@ def test_bases_priors_and_options(write):
     given = description(model).recipe.arguments
     curve = bases.bs(degree=2, percentiles=[10, 90])
     lags = bases.ns(knots=bases.log_knots((1, 8), 1), intercept=False)
-    assert given["crossbasis"] == [bases.CrossBasis("temp", (1, 8), exposure_basis=curve, lag_basis=lags)]
+    assert given["crossbasis"] == [
+        bases.CrossBasis("temp", (1, 8), exposure_basis=curve, lag_basis=lags)
+    ]
     assert (given["spatial"], given["ridge"], given["subset"].sum()) == (None, {"temp": False}, 240)
     table = envepi.priors.describe(model)
     assert table.loc["beta.wind", "prior"] == "Normal(mu=-0.5, sigma=2)"
@@ -59,7 +61,9 @@ def test_separate_files_give_the_whole_table(write):
     study.query("poisson > 0")[["area", "date", "poisson"]].to_csv("table.csv", index=False)
     weather = whole.assign(ID=whole["area"].str.upper(), day=whole["date"].dt.strftime("%d/%m/%Y"))
     weather["kelvin"] = weather["temp"] + 273.15
-    weather[["ID", "day", "kelvin", "wind"]].sample(frac=1, random_state=1).to_csv("w.csv", sep=";", index=False)
+    weather[["ID", "day", "kelvin", "wind"]].sample(frac=1, random_state=1).to_csv(
+        "w.csv", sep=";", index=False
+    )
     whole.query("area == 'a'")[["date", "rain"]].to_parquet("rain.parquet")
     whole.groupby("area")["people"].first()[::-1].to_csv("people.csv")
     joins = """
@@ -81,7 +85,9 @@ def test_separate_files_give_the_whole_table(write):
 def test_one_row_for_each_death(write):
     whole = support.frame()
     whole.drop(columns="poisson").to_csv("weather.csv", index=False)
-    whole.loc[whole.index.repeat(whole["poisson"]), ["area", "date"]].to_csv("table.csv", index=False)
+    whole.loc[whole.index.repeat(whole["poisson"]), ["area", "date"]].to_csv(
+        "table.csv", index=False
+    )
     events = '\nevents = "poisson"\njoin = { file = "weather.csv", time = "date", area = "area" }'
     frame = arguments(write({DATA: DATA + events}))["panel"].frame
     np.testing.assert_array_equal(frame["poisson"], whole["poisson"])

@@ -87,7 +87,9 @@ def test_a_new_run_replaces_all_results_and_keeps_the_users_files(write, run):
     assert not list(Path().glob(".*"))
 
 
-@pytest.mark.parametrize(("failure", "status"), [(OSError("disk full"), 1), (KeyboardInterrupt, 130)])
+@pytest.mark.parametrize(
+    ("failure", "status"), [(OSError("disk full"), 1), (KeyboardInterrupt, 130)]
+)
 def test_a_failure_keeps_the_old_results_and_the_new_fit(write, run, monkeypatch, failure, status):
     run("fit", write())
     before = contents(RESULTS)

@@ -26,7 +26,9 @@ def test_the_file_builds_its_model(write, run, builder):
     assert described.recipe.name == builder
     assert described.data.formula.outcome == 'Deaths "all"'
     assert described.data._size_column == "Population"
-    assert (described.slope.exposure if described.slope else next(iter(described.surfaces))) == "Temp. °C"
+    assert (
+        described.slope.exposure if described.slope else next(iter(described.surfaces))
+    ) == "Temp. °C"
 
     # The options that it lists in comments are the defaults, and are valid.
     head, _, rest = Path("analysis.toml").read_text().partition("defaults:")

@@ -108,7 +108,11 @@ def test_areas_and_modifiers_of_a_varying_surface():
 
 def test_two_surfaces_in_a_composed_model_of_odds(tmp_path):
     both = [bases.CrossBasis("temp", lag=0, name="a b"), bases.CrossBasis("wind", 0, name="A.b")]
-    data = components.observations(support.panel(), **support.arguments("binomial") | {"formula": "binomial ~ 1"}, crossbasis=both)
+    data = components.observations(
+        support.panel(),
+        **support.arguments("binomial") | {"formula": "binomial ~ 1"},
+        crossbasis=both,
+    )
     with pm.Model() as model:
         surfaces = [components.crossbasis(data, basis) for basis in both]
         components.likelihood(data, components.covariates(data) + surfaces[0] + surfaces[1])
@@ -127,10 +131,14 @@ def test_a_model_in_plain_pymc():
         pm.Normal("y", pm.Normal("level", 0, 5), 1, observed=[1.0, 2.0])
     draws = np.random.default_rng(1).normal(1.47, 0.7, (2, 500))
     groups = {"posterior": xr.Dataset({"level": (("chain", "draw"), draws)})}
-    fit = envepi.Fit(model, xr.DataTree.from_dict(groups), envepi.Diagnostics("nuts", (), (), {}), 1)
+    fit = envepi.Fit(
+        model, xr.DataTree.from_dict(groups), envepi.Diagnostics("nuts", (), (), {}), 1
+    )
     page = report.make(fit)
     assert "level ~ Normal(0, 5)" in page.html
-    np.testing.assert_allclose(page.tables["parameters"].loc[0, ESTIMATES].astype(float), quantiles(draws))
+    np.testing.assert_allclose(
+        page.tables["parameters"].loc[0, ESTIMATES].astype(float), quantiles(draws)
+    )
 
 
 @pytest.mark.parametrize(

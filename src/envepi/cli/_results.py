@@ -91,9 +91,7 @@ def compare(paths: list[Path], criterion: str, outcome: str | None, output: Path
     about = table.attrs
     print(f"{about['criterion']} of {about['outcome']}, on {about['units']}. The best is first.\n")
     print(table.drop(columns="warning").to_string(float_format="{:.2f}".format, index_names=False))
-    print(
-        "\nAn elpd_diff under twice its standard error (dse), or under 4, decides little."
-    )
+    print("\nAn elpd_diff under twice its standard error (dse), or under 4, decides little.")
     if output is not None:
         write_csv(table.assign(criterion=about["criterion"]), output)
     for name, each in fits.items():

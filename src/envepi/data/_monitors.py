@@ -15,6 +15,7 @@ from envepi._display import from_repr
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data import _positions
 from envepi.data._alignment import steps_of
+from envepi.data._limits import check_size
 from envepi.data._maps import as_geography
 from envepi.data._panel import Panel, Wording
 from envepi.data._plane import Plane
@@ -157,6 +158,8 @@ class Monitors:
         """
         readings, own = self._readings, self.steps()
         values, wanted = readings.numeric(column), self.steps(times)
+        cells = max(len(own), len(wanted)) * len(self.sites)
+        check_size(cells, 1, "A table of every site at every time would have")
         used = np.isin(readings.step_index, wanted)
         if len(wanted) and not used.any():
             first, last = show(self.times[[0, -1]])
