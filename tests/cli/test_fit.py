@@ -1,6 +1,7 @@
 """``envepi fit``, ``check``, ``report`` and ``compare``."""
 
 from dataclasses import replace
+from functools import wraps
 from pathlib import Path
 
 import pandas as pd
@@ -19,6 +20,7 @@ def contents(folder):
 
 
 def stall(monkeypatch):
+    @wraps(inference.fit)
     def stalled(*args, **options):
         fit = inference.fit(*args, **options)
         return replace(fit, diagnostics=replace(fit.diagnostics, problems=("It stalled.",)))

@@ -12,6 +12,12 @@ from envepi.cli._analysis import read
 from envepi.components._description import description
 
 
+@pytest.fixture
+def raw_london(public_data, write):
+    for path in (public_data / "london").iterdir():
+        shutil.copyfile(path, path.name)
+
+
 def written():
     return tomllib.loads(Path("analysis.toml").read_text())
 
@@ -54,7 +60,7 @@ def test_what_cannot_be_guessed_is_asked_for(write, run):
     dates = [f"0{day}/01/2020" for day in range(1, 10)]
     pd.DataFrame({"date": dates, "deaths": 5, "temp": 1.5}).to_csv("table.csv", index=False)
     assert "dayfirst" in run("init", "table.csv").err
-    assert written()["data"] == {"file": "table.csv", "time": "date"}
+    assert written()["data"] == {"file": "table.csv", "time": "date", "computed": {}}
 
 
 def test_chicago(public_data, write, run):
@@ -64,12 +70,39 @@ def test_chicago(public_data, write, run):
     assert (model["crossbasis"][0]["exposure"], model["crossbasis"][0]["lag"]) == ("temp", 21)
 
 
-def test_the_manuals_file_gives_london_from_the_raw_files(public_data, london, write):
-    for path in (public_data / "london").iterdir():
-        shutil.copyfile(path, path.name)
+def test_the_manuals_file_gives_london_from_the_raw_files(raw_london, london):
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
     Path("london.toml").write_text(re.search("```toml\n(.*?)```", manual, re.S)[1], "utf-8")
     frame = description(read(Path("london.toml")).model).data.panel.frame
     np.testing.assert_array_equal(frame["MSOA Code"], london.frame["msoa"])
     np.testing.assert_array_equal(frame["deaths"], london.frame["deaths"])
     np.testing.assert_allclose(frame["tmean"], london.frame["tmean"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("init lndmsoadeath.csv", "or its file with --join"),
+        ("init lndmsoadeath.csv --join lndtmaxgrid.nc", "with --map"),
+        ("init lndmsoadeath.csv --join lndlsoaimd.csv", "holds the ids of 'MSOA Code'"),
+        ("fit lndmsoadeath.csv", "`envepi init lndmsoadeath.csv` writes one"),
+        ("check", "no analysis file analysis.toml"),
+    ],
+)
+def test_a_newcomers_slips_are_told_what_to_do(raw_london, run, words, message):
+    assert message in run(*words.split(), status=1).err
+
+
+def test_zeros_are_completed_even_if_a_join_needs_mending(write, run):
+    table = support.frame(rate=1)
+    table.query("poisson > 0")[["area", "date", "poisson"]].to_csv("table.csv", index=False)
+    table.loc[[0, *table.index], ["area", "date", "temp"]].to_csv("weather.csv", index=False)
+    assert "more than one row" in run("init", "table.csv", "--join", "weather.csv").err
+    assert written()["data"]["complete"] == "poisson"
+
+
+def test_a_date_in_three_columns_is_pointed_out(write, run):
+    pd.DataFrame({"Day": [1, 2], "Month": 6, "Year": 2020}).to_csv("table.csv", index=False)
+    assert (
+        "time=['Year', 'Month', 'Day']" in run("check", write({'area = "area"': ""}), status=1).err
+    )

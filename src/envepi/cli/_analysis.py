@@ -69,6 +69,10 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
     """A file's text and its tables."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no analysis file {path}. `envepi init` writes one.")
+    if path.suffix.lower() != ".toml":
+        raise ValueError(
+            f"Give an analysis file, ending in .toml. `envepi init {path}` writes one for a table."
+        )
     try:
         text = path.read_text(encoding="utf-8-sig")
         return text, tomllib.loads(text)

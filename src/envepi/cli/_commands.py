@@ -48,10 +48,10 @@ def add_to(commands: Commands) -> None:
     add = command(
         "check", "describe the data and what would be dropped, without fitting", "_results"
     )
-    add("path", type=_path, metavar="ANALYSIS", help="the analysis file")
+    add("path", **_ANALYSIS)
 
     add = command("fit", "run an analysis file, and save the fit, tables and a report", "_results")
-    add("path", type=_path, metavar="ANALYSIS", help="the analysis file")
+    add("path", **_ANALYSIS)
     add("--output", type=_path, metavar="DIR", help="default: ANALYSIS-results, beside the file")
 
     add = command("report", "write the tables and the report of a saved fit", "_results")
@@ -72,3 +72,12 @@ _SAVED = "a saved fit, or a folder of results"
 
 def _path(text: str) -> Path:
     return Path(text).expanduser()
+
+
+_ANALYSIS = {
+    "type": _path,
+    "nargs": "?",
+    "default": "analysis.toml",
+    "metavar": "ANALYSIS",
+    "help": "the analysis file (default: %(default)s)",
+}

@@ -56,7 +56,8 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
         keys["geography"] = _geography(own.get("geography"), folder, area)
 
     if "events" in own:
-        rows = read_table(path, **options | {"time": own["time"], "ids": area})
+        options["ids"] = area
+        rows = read_table(path, time=own["time"], **options)
         counted, step, notes = _zeros.count_events(
             rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
         )

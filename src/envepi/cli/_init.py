@@ -14,7 +14,7 @@ import pandas as pd
 from envepi import components
 from envepi._messages import DataWarning, first_few, warn
 from envepi.cli import _analysis, _data, _guesses, _joins
-from envepi.data import Panel, _zeros, read_table
+from envepi.data import Panel, _labels, _zeros, read_table
 from envepi.data._time import show
 from envepi.models._sb_dlnm import _usual_terms
 
@@ -55,17 +55,24 @@ def init(
         area = _needed(_guesses.key(frame, time, outcome or ()), "the areas", flag, frame)
     counts = ["deaths"] if events else _guesses.counts(frame, [*time, area or ""])
     chosen = outcome or _needed(counts, "the counts", "--outcome", frame)[:1]
-    counts = list(dict.fromkeys([*chosen, *counts]))
+    counts, parts = list(dict.fromkeys([*chosen, *counts])), chosen
 
     data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time), "area": area}
     data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
-    data["join"] = [_join(path, folder, frame, area) for path in join]
+    if geography is None and any(path.suffix.lower() in _joins.GRIDS for path in join):
+        raise ValueError("A grid is averaged over the areas' shapes: give their file with --map.")
+    joins = [_join(path, folder, frame, area) for path in join]
     if len(chosen) > 1 and "outcomes" not in takes:
         total = next(name for name in ("total", "total_count", "total_") if name not in frame)
         data["computed"], chosen = {total: " + ".join(f"`{name}`" for name in chosen)}, [total]
     panel = _try(data, folder)
     if panel is not None and (events or _omits_zeros(panel, chosen[0])):
-        data |= {"complete": not events and _one(counts), "periods": _periods(panel)}
+        # Another age group, say, whose zeros were left out with these.
+        partner = _zeros._never_zero_with(panel, panel.numeric(chosen[0]))
+        absent = _one([*parts, *filter(None, [partner])])
+        data |= {"complete": not events and absent, "periods": _periods(panel)}
+    data["join"] = joins
+    if panel is not None and (joins or "periods" in data):
         panel = _try(data, folder)
 
     columns = frame if panel is None else panel.frame
@@ -73,9 +80,10 @@ def init(
     likely = _guesses.exposures(columns, [*time, area or "", *chosen, expected or ""])
     if exposure is not None and panel is not None:
         _require([exposure], columns, table)
-    exposure = exposure or next(iter(likely), "NAME OF THE EXPOSURE")
-    if not likely and not monitors and panel is not None and exposure not in columns:
-        warn(f"{table.name} seems to hold no exposure: give its file with --join.")
+    elif panel is not None and not monitors:
+        _needed(likely, "the exposure", "--exposure, or its file with --join", columns)
+    others = [] if exposure or monitors else likely[1:]
+    exposure = exposure or next(iter(likely), "COLUMN OF EXPOSURE")
     sites, pollutants = _monitors(monitors, folder) if monitors else ({}, [])
     model = _model(build, panel, chosen, exposure, expected, pollutants)
 
@@ -84,13 +92,15 @@ def init(
     with output.open("x", encoding="utf-8") as file:
         file.write(text)
     print(f"Wrote {output}. These are guesses, so read it:")
-    guessed = {key: data.get(key) for key in ("time", "area", "complete", "periods")}
+    guessed = {name: data.get(name) for name in ("time", "area", "complete", "periods")}
     guessed |= data.get("computed", {}) | model | {"exposure": None if monitors else exposure}
     for key, value in guessed.items():
         if value and key != "crossbasis":
             print(f"  {key} = {_value(value)}")
     if len(counts) > 1 and outcome is None:
         print(f"Other counts: {first_few(counts[1:])}. --outcome chooses, or adds up several.")
+    if others:
+        print(f"Other exposures: {first_few(others)}. [data.computed] can combine columns.")
     print(f"Then run `envepi check {output}` and `envepi fit {output}`.")
     return 0
 
@@ -132,9 +142,18 @@ def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict
     frame = _peek(path)
     time, ids = _guesses.time(frame), None
     if area is not None and (not time or frame.duplicated(time).any()):
-        labels = set(own[area].astype(str))
-        shared = {name: len(labels & set(frame[name].astype(str))) for name in frame}
-        ids = area if area in frame else max(shared, key=lambda n: (n not in time) * shared[n])
+        labels = set(map(_labels.key, own[area].unique()))
+        shared = {
+            n: len(labels & set(map(_labels.key, frame[n].unique())))
+            for n in frame
+            if n not in time
+        }
+        ids = area if area in frame else max(shared, key=shared.__getitem__)
+        if not shared[ids]:
+            raise ValueError(
+                f"No column of {path.name} holds the ids of {area!r}, such as "
+                f"{own[area].iloc[0]}. If it is for other areas, add it up or average it to these."
+            )
     others = [name for name in frame if name not in (*time, ids)]
     fresh = [name for name in others if name not in own]
     return entry | {"time": time and _one(time), "area": ids, "columns": fresh != others and fresh}
@@ -205,7 +224,8 @@ def _model(
     shapes = _PENALISED if name == "lps_dlnm" else _PLAIN
     bases = {axis: text.format(lag=lag, df=min(10, lag + 1)) for axis, text in shapes.items()}
     # These take out trend and season in their own way.
-    terms = {"sb_dlnm": "1", "sdglmc": "C(dow)" if "dow" in terms else "1"}.get(name, terms)
+    if name in ("sb_dlnm", "sdglmc", "hierarchical_glm"):
+        terms = "C(dow)" if "dow" in terms and name != "sb_dlnm" else "1"
     known = {
         "formula": f"{outcome} ~ {terms}",
         "outcomes": outcomes,

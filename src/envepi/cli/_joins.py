@@ -117,7 +117,8 @@ def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequenc
     if time is None and area is None:
         raise ValueError("give time, area or both: the file's columns by which to join it.")
     if time is None:
-        rows = read_table(path, **options | {"ids": area})
+        options["ids"] = area
+        rows = read_table(path, **options)
         return _by_area(panel, rows.drop(columns=area), rows[area]), rows.attrs["notes"]
     step = panel.step if panel.step.unit is None else None
     other = read_panel(path, time=time, area=area, step=step, **options)

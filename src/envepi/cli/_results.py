@@ -16,7 +16,7 @@ from envepi.components import _words
 from envepi.effects._draws import UNCONVERGED, is_converged
 from envepi.report import Report, _background, write_csv
 from envepi.report._options import Options
-from envepi.report._parts import Table
+from envepi.report._parts import Table, Text
 from envepi.report._report import assemble
 
 NOT_CONVERGED = 3
@@ -129,7 +129,8 @@ def _finish(result: envepi.Fit, page: Report, folder: Path, also: str) -> int:
     if page.converged:
         for section in (s for s in page._sections if s.title.startswith("Effect")):
             for table in [part for part in section.parts if isinstance(part, Table)][:1]:
-                print(f"\n{section.title}. {table.caption}\n{_text(table)}")
+                said = [part.text for part in section.parts if isinstance(part, Text)]
+                print("", *said, table.caption, _text(table), sep="\n")
     for line in page.cautions:
         print(f"\nCaution: {line}")
     print(f"\nSaved in {folder}: report.html, tables as CSV{also and f', and {also}'}.", flush=True)

@@ -154,7 +154,9 @@ def _call(text: str, lookup: Callable[[str], Callable[..., Any]], kind: type) ->
             case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
                 return [value(item) for item in items]
             case ast.Call(ast.Name(name), args, keywords) if all(k.arg for k in keywords):
-                return lookup(name)(*map(value, args), **{k.arg: value(k.value) for k in keywords})
+                return lookup(name)(
+                    *map(value, args), **{str(k.arg): value(k.value) for k in keywords}
+                )
         raise ValueError(
             f"{ast.unparse(node)!r} cannot be used here: give numbers, lists and names in quotes."
         )

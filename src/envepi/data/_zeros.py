@@ -136,7 +136,10 @@ def _read_exposure(
     panel: Panel, exposure: pd.DataFrame, labels: pd.Index
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The exposure indexed by (area position,) step; and `labels` with its new areas added."""
-    exposure = as_table(exposure, [panel.time])
+    try:
+        exposure = as_table(exposure, [panel.time])
+    except ValueError as error:
+        raise ValueError(f"exposure= needs the panel's column {panel.time!r}. {error}") from None
     named = panel.area is not None and panel.area in [*exposure.columns, *exposure.index.names]
     other = type(panel)(
         exposure,

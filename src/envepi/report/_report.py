@@ -125,7 +125,8 @@ def make(
         False leaves out the posterior predictive checks, which take longest.
     """
     options = {name: value for name, value in locals().items() if name != "fit"}
-    return assemble(checked(fit), Options(**options | {"labels": labels or {}}))
+    options["labels"] = labels or {}
+    return assemble(checked(fit), Options(**options))
 
 
 def assemble(fit: Fit, options: Options, source: str = "") -> Report:

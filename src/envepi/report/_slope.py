@@ -52,9 +52,9 @@ def _course(table: pd.DataFrame, ax: Axes) -> Axes:
     times = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
     steps = np.diff(times.to_numpy()).astype(float)
     for run in np.split(np.arange(len(times)), np.flatnonzero(steps > 5 * np.median(steps)) + 1):
-        part, style = table.iloc[run], {"color": _style.PALETTE[0]}
-        ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, **style)
-        ax.plot(times[run], part["median"], linewidth=1.2, **style)
+        part, color = table.iloc[run], _style.PALETTE[0]
+        ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, color=color)
+        ax.plot(times[run], part["median"], linewidth=1.2, color=color)
     ax.axhline(0, color=_style.GREY, linewidth=0.8)
     ax.set_ylabel("Effect (95% CrI)")
     ax.figure.autofmt_xdate()

@@ -23,14 +23,17 @@ INTERVALS = "Posterior medians and 95% credible intervals."
 def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
     """``given`` holds any reference and exposures that the user chose."""
     own, measure = fit._surfaces[term], measure_for(fit)
-    against = {"term": term} | {k: v for k, v in given.items() if k.startswith("reference")}
+    against: dict[str, Any] = {k: v for k, v in given.items() if k.startswith("reference")}
+    against["term"] = term
     where = {k: v for k, v in given.items() if k not in against}
     if not where:
         levels = own.crossbasis.exposure_basis.kind == "integer"
         where = {"at": None} if levels else {"percentiles": _distinct_percentiles(fit, term)}
     draws = contrast(fit, pooled=True, **against, **where)
     # Lags and maps are shown at one exposure: the highest asked for.
-    top = {k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()}
+    top: dict[str, Any] = {
+        k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()
+    }
     name, lags, stem = own.crossbasis.exposure, own.crossbasis.lags, slug(term)
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
 
@@ -113,7 +116,10 @@ def _summary(draws: xr.DataArray) -> pd.DataFrame:
     labels = one.to_dataframe("value").reset_index()
     reference = labels["reference"] if "reference" in labels else draws.attrs["reference"]
     labels = labels[places].assign(reference=reference)
-    return pd.concat([labels, table.reset_index(drop=True)], axis=1)
+    table = table.reset_index(drop=True)
+    # At the reference the effect is null by definition, and a probability of 0 would mislead.
+    table.loc[labels["exposure"] == labels["reference"], table.columns[3]] = np.nan
+    return pd.concat([labels, table], axis=1)
 
 
 def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> None:
@@ -136,7 +142,7 @@ def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> N
     )
 
 
-def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, float]) -> None:
+def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, Any]) -> None:
     measure = measure_for(fit)
     if has_shapes(fit):
         section.picture(

@@ -30,6 +30,9 @@ def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     for name in request.names:
         alike = [x for x in dict.fromkeys(headers) if _key(x) == _key(name)]
         alike = [_tidy(name)] if _tidy(name) in alike else alike
+        if not alike and name in request.time and holds(headers, ("year", "month", "day")):
+            parts = [x for part in ("year", "month", "day") for x in headers if _key(x) == part]
+            raise ValueError(f"It has no column {name!r}. For its dates give time={parts}.")
         if not alike:
             require(name, headers)
         if len(alike) > 1 or alike[0] in spelled:
