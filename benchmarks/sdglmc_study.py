@@ -23,7 +23,7 @@ TRUTH = Path(__file__).parents[1] / "tests" / "reference" / "lombardy_true_slope
 
 def converged(model, **options):
     """A fit that did not converge is run longer, and never counted."""
-    for draws in (600, 1500):
+    for draws in (900, 2500):
         with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
             fit = envepi.fit(model, seed=1, draws=draws, progressbar=False, **options)
         if fit.diagnostics.converged:
@@ -32,7 +32,8 @@ def converged(model, **options):
 
 
 def sdglmc(panel, keep=4, **options):
-    return converged(models.sdglmc(panel, "deaths ~ 1", **COLUMNS | options), keep=keep)
+    model = models.sdglmc(panel, "deaths ~ 1", **COLUMNS | options)
+    return converged(model, chains=2, tune=100, keep=keep)
 
 
 def competitor(panel, kind, formula="deaths ~ 1"):
