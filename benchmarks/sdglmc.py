@@ -55,7 +55,7 @@ def application():
     dates, frame = made.slope.indexes["time"], made.panel.frame
 
     def weather(season, spell, own):
-        shared = season * np.cos(2 * np.pi * (dates.dayofyear.to_numpy() - 200) / 365)
+        shared = season * np.cos(2 * np.pi * (dates.day_of_year.to_numpy() - 200) / 365)
         shared += spell * signal.lfilter([0.6], [1, -0.8], rng.normal(size=days))
         return shared + own * (2 * rng.normal(size=(117, 1)) + rng.normal(size=(117, days)))
 
@@ -66,7 +66,7 @@ def application():
         ("2021-03-06", "2021-04-25"),
     ]
     lockdown = dates.isin(np.concatenate([pd.date_range(*period) for period in periods]))
-    holiday = dates.dayofyear.isin([1, 6, 115, 121, 153, 227, 305, 342, 359, 360])
+    holiday = dates.day_of_year.isin([1, 6, 115, 121, 153, 227, 305, 342, 359, 360])
     # Each area drifts in its own way, and a few of them far more than the rest.
     drift = np.cumsum(rng.normal(size=(117, days)), axis=1) * rng.lognormal(-5.5, 0.7, (117, 1))
     eta = 1.5 + made.slope.values.T * frame["pm25"].to_numpy().reshape(117, days) + drift

@@ -102,7 +102,12 @@ def simulated(name, replicates, **options):
     sizes = panel.frame.groupby("area")["expected"].first()
     for seed in range(int(replicates)):
         yield simulation.districts(
-            name, geography=panel.geography, expected=sizes, seed=seed, **options
+            name,
+            process="appendix",
+            geography=panel.geography,
+            expected=sizes,
+            seed=seed,
+            **options,
         )
 
 
