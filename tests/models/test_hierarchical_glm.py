@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import optimize, stats
 
 import envepi
 import support
@@ -164,8 +164,43 @@ def test_the_full_covariance_has_the_papers_inverse_wishart_prior():
         assert stats.ks_2samp(figure(sigma), figure(peer)).pvalue > 0.01
     white = np.linalg.solve(np.linalg.cholesky(sigma), deviations.mT).mT.reshape(-1, 3)
     np.testing.assert_allclose(np.cov(white.T), np.eye(3), atol=0.06)
-    with pytest.raises(ValueError, match="Use method='nuts'"):
-        envepi.fit(model, "laplace")
+    with pytest.raises(ValueError, match="cannot integrate over a full"):
+        envepi.fit(model, integrate=True)
+
+
+def test_laplace_finds_the_mode_of_the_full_covariance(tmp_path):
+    frame, rng = table("abcdefgh", 100), np.random.default_rng(3)
+    w, x, c = papers_design("Dummy", frame)
+    own = pd.get_dummies(frame["area"]).to_numpy(float)[:, :, None]
+    design = np.hstack([(own * m[:, None]).reshape(len(x), -1) for m in (w * x[:, None], c)])
+    truth = rng.normal(0, 0.3, (8, 1)) + rng.normal(0, 0.1, (8, 2))
+    y = design[:, :16] @ truth.ravel() + rng.normal(size=len(x))
+    options = {"kind": "dummy", "covariance": "full", "family": "gaussian", "expected": None}
+    priors = PriorSet("paper", {"residual.sigma": 1})
+    fit = fitted(build(frame.assign(y=y), "y ~ wind", priors=priors, **options))
+
+    def dense(entries):
+        """Minus the log marginal density with the invariant measure, and the areas' slopes."""
+        lower = np.array([[np.exp(entries[0]), 0], [entries[1], np.exp(entries[2])]])
+        sigma = lower @ lower.T
+        # The vague mean is a parameter apart, which keeps the matrices well scaled.
+        columns = np.hstack([design, w * x[:, None]])
+        precision = 1e-6 * np.eye(columns.shape[1])
+        precision[:16, :16] = np.kron(np.eye(8), np.linalg.inv(sigma))
+        mean = np.linalg.solve(whole := columns.T @ columns + precision, columns.T @ y)
+        misfit = ((y - columns @ mean) ** 2).sum() + mean @ precision @ mean
+        size = np.linalg.slogdet(sigma)[1]
+        value = stats.invwishart(3.1, 1e-4 * np.eye(2)).logpdf(sigma) + 1.5 * size
+        value -= 0.5 * (misfit + np.linalg.slogdet(whole)[1] + 8 * size)
+        return -value, sigma, mean[:16].reshape(8, 2)
+
+    best = optimize.minimize(lambda v: dense(v)[0], [-1, 0.2, -2], method="Nelder-Mead").x
+    _, sigma, deviations = dense(best)
+    posterior = fit.idata["posterior"].to_dataset().mean(("chain", "draw"))
+    np.testing.assert_allclose(posterior["slope.covariance"], sigma, rtol=0.01)
+    np.testing.assert_allclose(posterior["slope.deviation"], deviations, atol=1e-3)
+    loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
+    assert (envepi.compare({"fit": fit, "loaded": loaded}, "dic")["dse"] == 0).all()
 
 
 def test_the_full_covariance_is_sampled_in_coordinates_that_keep_its_density():

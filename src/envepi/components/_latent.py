@@ -33,6 +33,11 @@ class LatentModel:
     dispersion: Weight
     hypers: tuple[Hyper, ...]
 
+    @property
+    def correlated(self) -> list[AreaTerm]:
+        """The terms whose columns have a covariance of their own, which is not among ``hypers``."""
+        return [term for term in self.by_area if term.wishart is not None]
+
 
 def latent_model(model: pm.Model) -> LatentModel:
     """The model's terms, if they account for the whole of it."""
@@ -50,6 +55,8 @@ def latent_model(model: pm.Model) -> LatentModel:
     weights = [*(weight for term in terms for weight in term.weights), outcome.dispersion]
     hypers = tuple(dict.fromkeys(power.hyper for weight in weights for power in weight.powers))
     known = {term.name for term in terms} | {hyper.name for hyper in hypers}
+    priors = [term.wishart for term in terms if isinstance(term, AreaTerm)]
+    known |= {name for prior in priors if prior is not None for name in prior.names}
     if unknown := [rv.name for rv in model.free_RVs if rv.name not in known]:
         raise NotLatentGaussian(
             f"it has variables that are not Gaussian terms of envepi's ({first_few(unknown)})"

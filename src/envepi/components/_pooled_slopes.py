@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.components._coefficients import coefficients
-from envepi.components._description import description, dimension, use
+from envepi.components._description import derive, description, dimension, record, use
 from envepi.components._designs import AreaProduct, RowDesign, distinct_rows
 from envepi.components._graph import LOG_2PI, Whitened, area_term, gaussian_variable
 from envepi.components._hyper import precision
@@ -18,7 +18,8 @@ from envepi.components._lazy import lazy
 from envepi.components._observations import Observations
 from envepi.components._slope import Piece, Slope
 from envepi.components._structures import independent
-from envepi.components._terms import AreaTerm
+from envepi.components._terms import AreaTerm, Wishart
+from envepi.components._weights import Weight
 from envepi.priors import Prior
 from envepi.priors._ledger import Entry, Priors, ledger
 
@@ -147,16 +148,24 @@ def _correlated(
         ("slope.scale", _SCALE),
     )
     spread = np.sqrt(_number(scale, 0)) / (np.ones(width) if scale.name == "slope.scale" else sizes)
-    squares = pm.ChiSquared(
-        "slope.bartlett_squares", _number(df, width - 1) - np.arange(width), dims=dims[1]
-    )
-    below = np.tril_indices(width, -1)
-    pairs = dimension("slope.pair", range(len(below[0])))
-    normals = pm.Normal("slope.bartlett_normals", dims=pairs)
-    lower = pt.diag(pt.sqrt(squares))[below].set(normals) / spread[:, None]
-    inverse = pt.linalg.solve_triangular(lower, np.eye(width), lower=True)
-    other = dimension("slope.other_column", pm.modelcontext(None).coords[dims[1]])
-    pm.Deterministic("slope.covariance", inverse.T @ inverse, dims=(dims[1], other))
+    names = "slope.bartlett_squares", "slope.bartlett_normals"
+    wishart, below = Wishart(_number(df, width - 1), spread, names), np.tril_indices(width, -1)
+    pm.ChiSquared(names[0], wishart.df - np.arange(width), dims=dims[1])
+    pm.Normal(names[1], dims=dimension("slope.pair", range(len(below[0]))))
+    places = np.eye(width**2).reshape(width, width, -1)
+
+    def lower(v: Any) -> Any:
+        flat = v[names[0]] ** 0.5 @ places[np.diag_indices(width)] + v[names[1]] @ places[below]
+        batch = (flat.shape[k] for k in range(flat.ndim - 1))
+        return flat.reshape((*batch, width, width)) / spread[:, None]
+
+    def covariance(v: Any) -> Any:
+        inverse = (np if isinstance(v, dict) else pt).linalg.inv(lower(v))
+        return inverse.mT @ inverse
+
+    model = pm.modelcontext(None)
+    other = dimension("slope.other_column", model.coords[dims[1]])
+    derive("slope.covariance", covariance, (dims[1], other))
 
     # The information in an average area's rows, for coordinates as in ``area_variable``.
     observed = design.table[data.observed]
@@ -176,7 +185,7 @@ def _correlated(
     deviation = gaussian_variable(
         "slope.deviation",
         dims,
-        lower,
+        lower(model),
         np.zeros((areas, width)),
         dist=lambda factor, _: colour(pm.Normal.dist(size=(areas, width)), factor),
         logp=logp,
@@ -186,7 +195,8 @@ def _correlated(
             lambda factor: -areas * pt.log(pt.diagonal(root(factor))).sum(),
         ),
     )
-    return (deviation[pt.constant(data.area_index)] * lazy(design.table)).sum(axis=1)
+    term = AreaTerm("slope.deviation", dims, design, independent(areas), (Weight(),), True, wishart)
+    return record((deviation[pt.constant(data.area_index)] * lazy(design.table)).sum(axis=1), term)
 
 
 def _number(entry: Entry, above: float) -> float:

@@ -34,11 +34,31 @@ class CommonTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class Wishart:
+    """An inverse-Wishart prior with the scale ``diag(spreads²)``, by Bartlett's decomposition.
+
+    The covariance's inverse is ``B Bᵀ / (spreads spreadsᵀ)`` for a lower triangle ``B``. ``names``
+    are the variables that hold the squares of its diagonal, and its entries below that.
+    """
+
+    df: float
+    spreads: np.ndarray
+    names: tuple[str, str]
+
+    def variables(self, product: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables' values at which ``B Bᵀ`` is ``product``."""
+        lower = np.linalg.cholesky(product)
+        values = lower.diagonal() ** 2, lower[np.tril_indices_from(lower, -1)]
+        return dict(zip(self.names, values, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
 class AreaTerm:
     """Coefficients for each area, areas × columns; with no design, one intercept each.
 
     Columns are independent, with mean zero and precision ``Σ_j weights[j] structure.matrices[j]``;
     a weight may differ between columns. ``of_surface`` marks a term that reported risks rest on.
+    With ``wishart``, independent areas have correlated columns, and the one weight is 1.
     """
 
     name: str
@@ -47,6 +67,7 @@ class AreaTerm:
     structure: AreaStructure
     weights: tuple[Weight, ...]
     of_surface: bool = False
+    wishart: Wishart | None = None
 
     @property
     def width(self) -> int:

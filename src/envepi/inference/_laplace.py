@@ -9,12 +9,13 @@ from envepi._messages import first_few
 from envepi._sparse import inverse_root
 from envepi.components._description import description, storable
 from envepi.components._latent import LatentModel
+from envepi.inference._correlated import find_covariance
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._expansion import Rows
 from envepi.inference._integration import ENOUGH_POINTS, Integration, integrate
 from envepi.inference._joint import Joint
 from envepi.inference._mode import Mode, find_mode
-from envepi.inference._posterior import posterior
+from envepi.inference._posterior import by_name, labelled
 
 # A posterior mean this many standard deviations from the mode is not that of a normal.
 _SKEWED = 0.5
@@ -24,14 +25,24 @@ def laplace(
     model: pm.Model, latent: LatentModel, *, draws: int, integrated: bool, seed: int, progress: bool
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Find the mode, integrate over the hyperparameters if asked, and draw."""
-    joint, rng = Joint(latent), np.random.default_rng(seed)
-    rows, integration = Rows(joint), None
+    if integrated and latent.correlated:
+        raise ValueError(
+            "integrate=True cannot integrate over a full covariance matrix. Leave it out, or use "
+            "method='nuts' or covariance='diagonal'."
+        )
+    rng, integration, correlated = np.random.default_rng(seed), None, None
     with tqdm(desc="Laplace", unit=" rounds", disable=not progress, leave=False) as bar:
-        mode = find_mode(rows, bar.update)
-        if integrated and joint.hypers.size and mode.converged:
-            bar.set_description("Integrating")
-            integration = integrate(rows, mode, rng, bar.update)
-    del rows
+        if latent.correlated:
+            correlated = find_covariance(latent, bar.update)
+            mode = correlated.mode
+        else:
+            rows = Rows(Joint(latent))
+            mode = find_mode(rows, bar.update)
+            if integrated and rows.joint.hypers.size and mode.converged:
+                bar.set_description("Integrating")
+                integration = integrate(rows, mode, rng, bar.update)
+            del rows
+    joint = mode.marginal.joint
 
     noise = rng.standard_normal((joint.size, draws))
     if integration is None:
@@ -47,8 +58,12 @@ def laplace(
             centre = normal.mean + normal.solve(mode.marginal.tilt)
             x[these] = centre + normal.deviations(noise[:, these]).T
 
-    dataset = posterior(model, joint, joint.hypers.values(u)[None], x[None])
-    dataset.attrs["log_marginal_at_mode"] = mode.marginal.value(mode.u)
+    flat = by_name(joint, joint.hypers.values(u)[None], x[None])
+    if correlated is not None:
+        correlated.restore(flat)
+    dataset = labelled(model, flat)
+    if correlated is None:
+        dataset.attrs["log_marginal_at_mode"] = mode.marginal.value(mode.u)
     return xr.DataTree.from_dict({"posterior": dataset}), _verdict(model, mode, integration)
 
 
@@ -100,6 +115,11 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
                 f"({integration.effective_points:.0f}, short of {ENOUGH_POINTS}). Use proper "
                 "priors, or method='nuts'."
             )
+    elif any(term.wishart for term in joint.by_area):
+        notes.append(
+            "The covariance and any other hyperparameters are held at their mode, so intervals "
+            "leave out their uncertainty; method='nuts' includes it."
+        )
     elif joint.hypers.size:
         notes.append(
             "The hyperparameters are held at their mode, so intervals leave out their "

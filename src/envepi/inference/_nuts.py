@@ -39,7 +39,7 @@ def nuts(
 
     settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
     settings |= {"draws": draws, "seed": seed, **options}
-    if latent is None:
+    if latent is None or latent.correlated:
         idata = sample(nutpie.compile_pymc_model(model), {"tune": 1000} | settings)
     else:
         joint = Joint(latent)

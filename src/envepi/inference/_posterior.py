@@ -13,9 +13,13 @@ from envepi.inference._joint import Joint
 
 def posterior(model: pm.Model, joint: Joint, hypers: np.ndarray, x: np.ndarray) -> xr.Dataset:
     """Label draws of the hyperparameters and of the latent vector, each chain × draw × flat."""
+    return labelled(model, by_name(joint, hypers, x))
+
+
+def by_name(joint: Joint, hypers: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
+    """Each variable's part of those draws."""
     flat = {name: hypers[..., place] for name, place in joint.hypers.places.items()}
-    flat |= {term.name: joint.coefficients(x, term) for term in joint.columns}
-    return labelled(model, flat)
+    return flat | {term.name: joint.coefficients(x, term) for term in joint.columns}
 
 
 def labelled(model: pm.Model, flat: dict[str, np.ndarray]) -> xr.Dataset:

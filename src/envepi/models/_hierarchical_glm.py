@@ -74,10 +74,10 @@ def hierarchical_glm(
     time_df
         Of the spline of time: by default 8 a year, and 0 for none. Null has none in any case.
     covariance
-        ``"full"`` gives ``Σ`` the paper's inverse-Wishart prior, as ``slope.covariance``; only
-        NUTS on the PyMC graph fits that, which is slow. ``"diagonal"`` has a ``slope.sigma`` for
-        each column, and for Dummy also ``slope.area.effect``, a deviation that an area's seasons
-        share. Where ``A`` has one column the two are the same model.
+        ``"full"`` gives ``Σ`` the paper's inverse-Wishart prior, as ``slope.covariance``.
+        Laplace holds it at its mode, and NUTS needs the PyMC graph, which is slow. ``"diagonal"``
+        has a ``slope.sigma`` for each column, and for Dummy also ``slope.area.effect``, a deviation
+        that an area's seasons share. Where ``A`` has one column the two are the same model.
     family, expected, trials, subset, priors
         As in :func:`dlnm`.
     """
