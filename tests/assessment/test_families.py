@@ -44,7 +44,7 @@ def test_each_row_has_scipys_distribution(name):
     np.testing.assert_allclose(drawn.var(axis=1), variance[:, 1], rtol=0.08, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [name for name in CASES if name in FAMILIES])
 def test_pointwise_is_normalised(name):
     family, margin = CASES[name]
     expected = (margin.logpmf if family.discrete else margin.logpdf)(Y[:, None])

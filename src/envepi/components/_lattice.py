@@ -52,7 +52,7 @@ class Lattice:
         for margin in self.margins:
             by_row = model[margin.term.name][times if margin.over_time else areas]
             total += by_row * lazy(self.exposure) if margin.on_slope else by_row
-        return total
+        return pt.as_tensor(total)
 
     @property
     def hypers(self) -> tuple[Hyper, ...]:

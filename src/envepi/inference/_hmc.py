@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from numbers import Integral
 from threading import Event
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -109,7 +109,7 @@ class _Chain:
             value, gradient = self.evaluate(z)
             if not np.isfinite(value):
                 break
-        error = _kick(z, p, gradient, step / 2, 0.0) - value - start
+        error = float(_kick(z, p, gradient, step / 2, 0.0) - value - start)
         diverged = not error < _DIVERGENT
         chance = 0.0 if diverged else math.exp(-max(error, 0.0))
         if moved := self.rng.random() < chance:
@@ -164,7 +164,8 @@ def hmc(make: Callable[[], Target], settings: Settings, seed: int, progress: boo
                 return
             moved, stats = chain.move(step)
             draw = chain.target.record(chain.position(chain.z), moved)
-            for group, values in zip(found.values(), (draw, stats), strict=True):
+            both: tuple[Mapping[str, Any], ...] = draw, stats
+            for group, values in zip(found.values(), both, strict=True):
                 for name, value in values.items():
                     if name not in group:
                         group.setdefault(name, np.full(shape + np.shape(value), np.nan))

@@ -1,5 +1,7 @@
 """The spatial dynamic generalised linear model for confounding (Zaccardi et al.)."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -91,13 +93,16 @@ def sdglmc(
     if interaction == "auto":
         interaction = "T4" if mapped else "T2" if many else None
     kind = "T1" if interaction is None else kind_of_interaction(interaction)
-    lattice, spread = Lattice(data, local), float(local.std())
-    on_slope = {"typical": _SLOPE_VARIES, "multiplier": spread}
+    lattice = Lattice(data, local)
+    scales: dict[str, dict[str, Any]] = {
+        "intercept": {},
+        "slope": {"typical": _SLOPE_VARIES, "multiplier": float(local.std())},
+    }
 
     with pm.Model() as model:
         ledger().paper.update(_PAPER)
         eta = components.covariates(data, priors=priors) + _global_slope(data, local, priors)
-        for part, scale in (("intercept", {}), ("slope", on_slope)):
+        for part, scale in scales.items():
             terms = [walk_field(data, f"{part}.time", priors, of=f" of the {part}", **scale)[0]]
             if spatial is not None:
                 name = f"{part}.area"

@@ -12,6 +12,7 @@ from scipy import fft
 
 from envepi.components._designs import side_by_side
 from envepi.components._lattice import Lattice, Margin
+from envepi.components._weights import Weight
 from envepi.inference._hypers import HyperSpace
 from envepi.inference._lattice import _kernels as kernels
 from envepi.inference._lattice._cells import Cells
@@ -83,7 +84,7 @@ class Modes:
         self.exposure = cells.of_rows(lattice.exposure)
         self.shared = size = sum(term.width for term in self.common)
         self.blocks: list[Block] = []
-        weights = []
+        weights: list[tuple[Weight, int]] = []
         for margin in lattice.margins:
             term, first = margin.term, len(weights)
             basis = (

@@ -137,7 +137,7 @@ class _Search:
         return Coordinates(
             self.cells,
             self.modes,
-            self.solver and self.solver.field,
+            None if self.solver is None else self.solver.field,
             information,
             self.x * (self.precisions + information),
             self.chosen,
