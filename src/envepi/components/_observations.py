@@ -14,7 +14,7 @@ from envepi.components._designs import distinct_rows
 from envepi.components._families import Family, family_named
 from envepi.components._timeline import Timeline
 from envepi.data import Panel
-from envepi.data._columns import require
+from envepi.data._columns import require, require_order
 
 # Losing the first days of a series to the lag is routine; losing this share to gaps is not.
 _ALARMING_LOSS = 0.1
@@ -220,8 +220,7 @@ def _mask(subset: np.ndarray, rows: int) -> np.ndarray:
     mask = np.asarray(subset)
     if mask.dtype != bool or mask.shape != (rows,):
         raise ValueError(f"subset must be True or False for each of panel.frame's {rows:,} rows.")
-    if hasattr(subset, "index") and not np.array_equal(subset.index, np.arange(rows)):
-        raise ValueError("subset is not in the order of panel.frame. Compute it from panel.frame.")
+    require_order(subset, "subset")
     return mask
 
 

@@ -134,14 +134,14 @@ def varying_crossbasis(
         whole = whole.reshape((*(whole.shape[k] for k in range(whole.ndim - 1)), *term.basis.shape))
         return whole if kind is None else whole + v[f"{term.name}.coef"][..., None, :, :]
 
-    whole, pooled, weights = f"{term.name}.area_coef", f"{term.name}.pooled_coef", _weights(data)
+    whole, pooled, weights = f"{term.name}.area_coef", f"{term.name}.pooled_coef", area_shares(data)
     derive(whole, area_coefficients, (area, *dims))
     derive(pooled, lambda v: weights @ v[whole].swapaxes(-3, -2), dims)
     term.register(pooled, area_variable=whole, modifiers=described)
     return pt.add(*pieces)
 
 
-def _weights(data: Observations) -> np.ndarray:
+def area_shares(data: Observations) -> np.ndarray:
     """Each area's share of the events or, for a Gaussian outcome, of the rows."""
     events = None if data.link == "identity" else data._family.y
     totals = np.bincount(data.area_index[data._order], events, len(data.panel.areas))

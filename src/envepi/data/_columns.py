@@ -87,3 +87,9 @@ def _warn_of_missing_codes(
             f"{describe(values == lowest)}. If that stands for a missing value, make it NaN.",
             DataWarning,
         )
+
+
+def require_order(values: object, name: str) -> None:
+    """Refuse a Series for the rows of a panel that is indexed otherwise than they are."""
+    if isinstance(values, pd.Series) and not np.array_equal(values.index, np.arange(len(values))):
+        raise ValueError(f"{name} is not in the order of panel.frame. Compute it from panel.frame.")

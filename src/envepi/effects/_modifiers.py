@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.components._surface import Modifier
-from envepi.components._varying import _weights
+from envepi.components._varying import area_shares
 from envepi.data._labels import quoted
 from envepi.effects._draws import COMPARISONS, measure_for
 from envepi.effects._exposures import Lags, numbers
@@ -78,7 +78,7 @@ def modifier_curves(
     asked, described, chosen = _settle(**locals())
     known = [value is not None for value in described.values]
     codes = _codes(described, [value for value in described.values if value is not None])
-    average = np.average(codes, axis=0, weights=_weights(fit.observations)[known])
+    average = np.average(codes, axis=0, weights=area_shares(fit.observations)[known])
     change = _change(asked, described, _codes(described, chosen) - average)
     coefficients = change.assign_coords(level=chosen) + asked.curves[0].coefficients
     return asked.draws(measure_for(fit), coefficients, modifier=modifier)

@@ -14,6 +14,7 @@ from envepi.components import Observations
 from envepi.components._description import Outcome, description
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.data._columns import require_order
 from envepi.effects._curves import curves_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit
@@ -119,10 +120,7 @@ def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
         return np.arange(len(data.rows))
     wanted, size = np.atleast_1d(rows), len(data.panel)
     if wanted.dtype == bool and wanted.shape == (size,):
-        if isinstance(rows, pd.Series) and not np.array_equal(rows.index, np.arange(size)):
-            raise ValueError(
-                "rows is not in the order of panel.frame. Compute it from panel.frame."
-            )
+        require_order(rows, "rows")
         wanted = np.flatnonzero(wanted)
     if wanted.size == 0:
         raise ValueError("rows selects no row.")

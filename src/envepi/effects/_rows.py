@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.data import Panel
-from envepi.data._columns import as_numbers, require
+from envepi.data._columns import as_numbers, require, require_order
 from envepi.effects._exposures import numbers
 
 
@@ -21,8 +21,7 @@ def column(panel: Panel, values: Any, name: str) -> pd.Series:
             f"{name} must name a column, or have one value for each of panel.frame's "
             f"{len(panel):,} rows, not the shape {np.shape(values)}."
         )
-    if isinstance(values, pd.Series) and not np.array_equal(values.index, np.arange(len(panel))):
-        raise ValueError(f"{name} is not in the order of panel.frame. Compute it from panel.frame.")
+    require_order(values, name)
     return pd.Series(values)
 
 
