@@ -48,14 +48,6 @@ def add_index(app, error):
         shutil.copy(Path(app.outdir, "README.html"), Path(app.outdir, "index.html"))
 
 
-def skip_repeats(app, what, name, member, skip, options):
-    """What ``envepi`` itself exports is described there alone."""
-    return skip or (
-        app.env.docname.endswith("/data") and what == "module" and name in envepi.__all__
-    )
-
-
 def setup(app):
-    app.connect("autodoc-skip-member", skip_repeats)
     app.connect("source-read", add_contents)
     app.connect("build-finished", add_index)

@@ -108,6 +108,7 @@ def interaction_field(
         dim="area" if kind == "T5" else None,
     )
     term = InteractionTerm(f"{name}.effect", space, time, weight)
+    description().words[term.name] = f"An effect for each area and time, of type {kind}."
     if smooth or walks:
         description().structured.add(term.name)
     return term, _variable(term, curvature / len(labels))

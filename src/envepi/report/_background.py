@@ -44,7 +44,7 @@ def verdict(section: Section, fit: Fit) -> None:
 
 def _method(fit: Fit) -> str:
     if fit.method != "laplace":
-        name = "NUTS" if fit.method == "nuts" else repr(fit.method)
+        name = fit.method.upper() if fit.method in ("nuts", "hmc") else fit.method.capitalize()
         return f"Markov chains ({name}), {fit.idata['posterior'].sizes['chain']} of them."
     if fit.options.get("integrate"):
         return "Laplace approximation, integrated over the hyperparameters."
@@ -124,7 +124,10 @@ def parameters(section: Section, fit: Fit) -> None:
         table = summarize(draws.astype(float))
         if draws.ndim > 2:
             keys = [", ".join(map(str, k)) if isinstance(k, tuple) else k for k in table.index]
-            table.index = pd.Index([f"{name}[{key}]" for key in keys])
+            # A covariate's columns are named after it already.
+            table.index = pd.Index(
+                [f"beta.{k}" if f"beta.{k}".startswith(name) else f"{name}[{k}]" for k in keys]
+            )
         tables.append(table[["median", "lower", "upper"]])
     if not tables:
         return
