@@ -1,9 +1,12 @@
+import pymc as pm
+
 import support
-from envepi import bases, models
+from envepi import components
 
 
-def test_no_dimension_has_a_comma_at_which_nutpie_would_split_it():
-    heat = bases.CrossBasis("temp", lag=1, name="heat, by day")
-    model = models.dlnm(support.panel(), "poisson ~ ns(wind, df=2)", heat)
-    assert "beta.ns(wind, df=2)" in model.named_vars
-    assert [dim for dim in model.coords if "," in dim] == []
+def test_pymcs_own_sampler_keeps_a_dimension_with_a_comma():
+    data = components.observations(support.panel(days=10), "poisson ~ 0 + ns(wind, df=2)")
+    with pm.Model():
+        components.likelihood(data, components.covariates(data))
+        idata = pm.sample(20, tune=20, chains=1, random_seed=1, progressbar=False)
+    assert idata["posterior"]["beta.ns(wind, df=2)"].dims[2:] == ("beta.ns(wind, df=2).column",)

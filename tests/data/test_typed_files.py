@@ -175,3 +175,30 @@ def test_an_archive_is_not_a_workbook(tmp_path):
         archive.writestr("deaths.csv", "t,n\n1,2\n")
     with pytest.raises(ValueError, match=r"archive of deaths\.csv\. Unpack"):
         read_table(tmp_path / "a.zip")
+
+
+def test_missing_codes_hold_in_single_precision_and_under_labels(tmp_path):
+    frame = pd.DataFrame({"temp": np.array([20, 999.9, 21], "f4"), "flu": np.int8([0, 9, 1])})
+    labels = {"flu": {0: "no", 1: "yes", 9: "unknown"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    table = read_table(tmp_path / "a.dta", missing=[999.9, 9])
+    assert table.isna().to_numpy().tolist() == [[False, False], [True, True], [False, False]]
+    assert list(table["flu"].cat.categories) == ["no", "yes"]
+
+
+def test_local_midnights_kept_in_utc_are_not_taken_quietly(tmp_path):
+    def read(zone, start):
+        days = pd.date_range(start, periods=8, tz=zone).tz_convert("UTC")
+        pd.DataFrame({"date": days, "deaths": range(8)}).to_parquet(tmp_path / "a.parquet")
+        return read_table(tmp_path / "a.parquet", time="date")
+
+    with pytest.warns(DataWarning, match="timezone="):
+        read("Pacific/Auckland", "2020-06-01")
+    with pytest.raises(ValueError, match="timezone="):
+        read("Europe/London", "2020-03-26")
+
+
+def test_a_week_without_a_weekday_is_no_date(tmp_path):
+    (tmp_path / "a.csv").write_text("week,deaths\n2020-W01,3\n2020-W02,4\n")
+    with pytest.raises(ValueError, match="no weekday"):
+        read_table(tmp_path / "a.csv", time="week", date_format="%Y-W%W")

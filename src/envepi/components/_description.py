@@ -132,8 +132,6 @@ def derive(name: str, function: Callable[[Any], Any], dims: tuple[str, ...] = ()
 def dimension(name: str, labels: Sequence[Any] | pd.Index | np.ndarray) -> str:
     """Add a named dimension to the current model, unless it has the same one already."""
     model, labels = pm.modelcontext(None), pd.Index(labels).tolist()
-    # nutpie would take a comma, as in ns(doy, df=3), for the start of another dimension.
-    name = name.replace(",", ";")
     if name not in model.coords:
         model.add_coord(name, labels)
     elif list(model.coords[name]) != labels:

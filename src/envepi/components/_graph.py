@@ -17,6 +17,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from envepi.components._commas import keep_whole
 from envepi.components._description import record
 from envepi.components._designs import gram
 from envepi.components._lazy import lazy
@@ -56,11 +57,19 @@ def gaussian_variable(
     """A variable whose ``dist``, ``logp`` and ``default_transform`` are functions of weights."""
     inputs = ",".join("jk"[: weights.ndim])
     outputs = ",".join("abc"[: len(dims)])
+    known, logp = pm.modelcontext(None).coords, parts.pop("logp")
+
+    def density(x: Any, w: Any) -> Any:
+        # A sampler asks for the density before it draws.
+        keep_whole(known)
+        return logp(x, w)
+
     return pm.CustomDist(
         name,
         weights,
         support_point=lambda *_: pt.as_tensor(start),
         signature=f"({inputs})->({outputs})",
+        logp=density,
         class_name="Gaussian",
         dims=dims or None,
         **parts,

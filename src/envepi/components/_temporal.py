@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import fft
 
-from envepi.components._description import derive, dimension, use
+from envepi.components._description import derive, description, dimension, use
 from envepi.components._graph import LOG_2PI, Whitened, area_variable, gaussian_variable
 from envepi.components._hyper import precision, proportion
 from envepi.components._lazy import lazy
@@ -104,6 +104,7 @@ def walk_field(
     term = AreaTerm(
         f"{name}.{'effect' if order == 1 else 'curve'}", ("time",), None, walk, (weight,)
     )
+    description().structured.add(term.name)
     return term, area_variable(term, curvature * multiplier**2)
 
 
@@ -147,4 +148,5 @@ def ar1(
         lambda w: -pt.log(roots(w)).sum(),
     )
     parts = {"dist": draw, "logp": logp, "default_transform": transform}
+    description().structured.add(f"{name}.effect")
     return gaussian_variable(f"{name}.effect", ("time",), weights, np.zeros(size), **parts)

@@ -87,9 +87,11 @@ class Fit:
         return self.diagnostics.converged
 
     def __repr__(self) -> str:
-        sizes, data = self.idata["posterior"].sizes, description(self.model).data
+        sizes, outcomes = self.idata["posterior"].sizes, _words.outcomes(self.model)
+        rows = [f"{data.formula.outcome}: " * (len(outcomes) > 1) + str(data) for data in outcomes]
         drawn = f"{sizes['chain'] * sizes['draw']:,} draws, seed {self.seed}."
-        return "\n".join([str(self.diagnostics), drawn if data is None else f"{data} {drawn}"])
+        between = " " if len(rows) == 1 else "\n"
+        return f"{self.diagnostics}\n{between.join([*rows, drawn])}"
 
     def _repr_html_(self) -> str:
         verdict, *lines = str(self.diagnostics).split("\n- ")

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from envepi._messages import warn
+from envepi.components._commas import keep_whole
 from envepi.inference._diagnostics import Diagnostics, judge_chains
 
 # The groups that hold draws of the variables.
@@ -23,6 +24,7 @@ def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
     """Sample. After Ctrl-C, return what there is; if that is only warm-up, raise it again."""
     import nutpie
 
+    keep_whole(getattr(compiled, "coords", None) or ())
     if (limit := core_limit.get()) is not None and settings.get("cores") is None:
         settings = settings | {"cores": min(limit, settings["chains"] or limit)}
     sampler = nutpie.sample(compiled, **settings, blocking=False)

@@ -192,8 +192,13 @@ def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.Datetim
             raise ValueError(
                 f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"
             ) from error
-    distinct = times.unique()
-    daily = len(distinct) == distinct.normalize().nunique()
+    distinct = times.unique().dropna().sort_values()
+    daily = not (distinct[1:] - distinct[:-1]).min() < pd.Timedelta(hours=20)
+    if str(times.tz) == "UTC" and daily and distinct.hour.isin([11, 12]).any():
+        request.doubt(
+            f"The times in {name!r} are about noon UTC. If they are midnights near the date line, "
+            "their dates are a day early: pass the study's timezone=, or timezone='UTC'."
+        )
     if str(times.tz) == "UTC" and daily and (distinct.hour > 12).any():
         raise ValueError(
             f"The times in {name!r}, such as {distinct[distinct.hour > 12][0]}, may be local "

@@ -35,6 +35,8 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
 
 def _labelled(name: str, codes: pd.Series, labels: Mapping[Any, str], request: Request) -> Any:
     """Codes as their labels, where each has one of its own."""
+    if not any(holds([name], [part]) for part in (*request.time, *request.ids)):
+        codes = codes.mask(codes.isin(pd.to_numeric(list(request.missing), errors="coerce")))
     used = np.sort(codes.dropna().unique())
     known = {code: labels[code] for code in used if code in labels}
     if not known or not request.labels or any(holds([name], [part]) for part in request.time):
@@ -43,11 +45,10 @@ def _labelled(name: str, codes: pd.Series, labels: Mapping[Any, str], request: R
     if len({*known.values()}) == len(used):
         request.note(f"The codes in {name!r} are read as their labels ({examples}).")
         return pd.Categorical(codes.map(known), categories=[*known.values()])
-    if not np.isin([*known], pd.to_numeric(list(request.missing), errors="coerce")).all():
-        request.doubt(
-            f"The column {name!r} is kept as numbers, since not each has a label of its own "
-            f"({examples}). List any that stand for unknown values in missing=."
-        )
+    request.doubt(
+        f"The column {name!r} is kept as numbers, since not each has a label of its own "
+        f"({examples}). List any that stand for unknown values in missing=."
+    )
     return codes
 
 

@@ -210,7 +210,10 @@ def settle_types(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     for name, column in table.items():
         data = name not in (*request.time, *request.ids)
         if column.dtype.kind in "iuf":
-            missing = column.isna() | (column.isin(_missing_numbers(request)) & data)
+            # In single precision, as Stata keeps numbers, 999.9 is not quite 999.9.
+            single = column.dtype.kind == "f" and column.dtype.itemsize == 4
+            codes = _missing_numbers(request).astype("f4" if single else "f8")
+            missing = column.isna() | (column.isin(codes) & data)
             if column.dtype.kind == "f" or missing.any():
                 # This also replaces the NA of R, a NaN that makes NumPy warn.
                 column = column.mask(missing).astype(float)

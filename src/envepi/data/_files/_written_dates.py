@@ -100,6 +100,11 @@ def _clock(part: dict[str, str]) -> str:
 def _by_format(texts: list[str], pattern: str, name: str, request: Request) -> list[str]:
     if not re.search("%[YyG]", pattern):
         raise ValueError(f"date_format={pattern!r} has no year, %Y or %y.")
+    if re.search("%[UW]", pattern) and not re.search("%[aAwudj]", pattern):
+        raise ValueError(
+            f"date_format={pattern!r} has a week but no weekday, which gives no date. Put the year "
+            "and the week in two columns, and pass both as time=."
+        )
     dates, bad = [], []
     for i, text in enumerate(texts):
         try:
