@@ -13,6 +13,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 # The sources are the repository's own files, so their links work there and here alike.
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/site/api/*.rst", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "site", "jupyter_execute"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode = "off"

@@ -45,3 +45,58 @@ def test_a_slope(write, run, builder, fitting):
     assert ("time_effect_intercept_time" in names) == (builder == "sdglmc")
     # A part of the slope is not a relative risk.
     assert not any("slope" in name for name in names)
+
+
+def with_monitors(run, study, builder):
+    """Start an analysis. Its chains are far too short: the models' own tests judge their draws."""
+    panel, monitors = study.panel, study.monitors
+    panel.frame.to_csv("table.csv", index=False)
+    panel.geography.shapes.reset_index().to_file("map.gpkg")
+    monitors.frame.to_csv("monitors.csv", index=False)
+    words = ["--map", "map.gpkg", "--monitors", "monitors.csv", "--builder", builder]
+    assert "[monitors]" in run("init", "table.csv", *words).err
+    crs = monitors.crs if isinstance(monitors.crs, str) else monitors.crs.to_string()
+    edit({"EPSG CODE": crs, "[fit]": "[fit]\nchains = 2\ncores = 1\ntune = 10\ndraws = 20"})
+
+
+def unconverged(run):
+    assert "leaves out" not in run("fit", status=3).err
+    assert all(b"NOT CONVERGED" in path.read_bytes() for path in (RESULTS / "tables").iterdir())
+    return envepi.load(RESULTS / "fit.nc")
+
+
+@pytest.mark.filterwarnings("ignore::envepi.EnvepiWarning")
+def test_latent_factors(write, run):
+    sizes = {"outcomes": 1, "outcome_factors": 1, "pollutant_factors": 1}
+    with_monitors(run, simulation.region(areas=5, sites=6, days=80, seed=1, **sizes), "gst_sem")
+    edit({f"# {side}_lags = 4": f"{side}_lags = 1" for side in ("outcome", "pollutant", "effect")})
+    edit({"[fit]": "[fit]\nthin = 1"})
+    fit = unconverged(run)
+    summed = {"shock": "pollutant", "percent": True, "cumulative": True, "pooled": True}
+    expected = envepi.effects.impulse_response(fit, **summed).sel(lag=14).median(("chain", "draw"))
+    np.testing.assert_allclose(table("response")["median"], expected.values.ravel())
+    assert set(table("response")["per"]) == {"1 unit"}
+    assert len(table("response_by_area")) == 5 * 2
+    assert len(table("monitors")) == 2
+    assert "Gamerman" in (RESULTS / "report.html").read_text()
+
+    with pytest.warns(envepi.EnvepiWarning, match="need the model"):
+        envepi.report.make(envepi.load(RESULTS / "fit.nc", rebuild=False))
+
+
+@pytest.mark.filterwarnings("ignore::envepi.ConvergenceWarning")
+def test_latent_fields(write, run):
+    with_monitors(run, simulation.network(areas=5, sites=6, days=60, seed=1), "convolution")
+    lags = {"# lag = 6": "lag = 3", '# lag_basis = "none"': 'lag_basis = "poly(degree=1)"'}
+    edit(lags | {"[report]": "[report]\nper = { pm10 = 5 }"})
+    fit = unconverged(run)
+    expected = envepi.effects.lag_risk(fit, per=5, cumulative=True).sel(lag=3).median().item()
+    (line,) = table("relative_risk_admissions").itertuples()
+    assert (line.median, line.per) == pytest.approx((expected, 5))
+    assert len(table("kernel")) == 4
+
+    text = Path("analysis.toml").read_text()
+    alone = '[model]\nbuilder = "convolution_exposure"\npollutants = "pm10"\n'
+    alone += 'areas = { file = "map.gpkg", area = "area" }\n'
+    Path("alone.toml").write_text(text[text.index("[monitors]") : text.index("[model]")] + alone)
+    assert "convolution_exposure" in run("check", "alone.toml").out

@@ -108,6 +108,23 @@ def test_a_failure_keeps_the_old_results_and_the_new_fit(write, run, monkeypatch
     assert not list(Path().glob(".*"))
 
 
+def test_results_that_cannot_take_their_place_are_kept(write, run, monkeypatch):
+    run("fit", write())
+    before, rename = contents(RESULTS), Path.rename
+
+    def locked(path, target):
+        if path.name == RESULTS.name:
+            raise PermissionError("in use")
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "rename", locked)
+    said = run("fit", write({"seed = 1": "seed = 2"}), status=1)
+    assert contents(RESULTS) == before
+    (kept,) = Path().glob("analysis-results-*")
+    assert kept.name in said.err
+    assert envepi.load(kept / "fit.nc").seed == 2
+
+
 def test_a_folder_of_other_files_is_refused_before_fitting(write, run):
     Path("mine").mkdir()
     Path("mine/report.html").write_text("mine")

@@ -106,3 +106,13 @@ def test_a_date_in_three_columns_is_pointed_out(write, run):
     assert (
         "time=['Year', 'Month', 'Day']" in run("check", write({'area = "area"': ""}), status=1).err
     )
+
+
+def test_one_row_for_each_death(write, run):
+    table = support.frame(rate=1)
+    deaths = table.loc[table.index.repeat(table["poisson"]), ["area", "date"]]
+    deaths.to_csv("table.csv", index=False)
+    table[["area", "date", "temp"]].to_csv("weather.csv", index=False)
+    run("init", "table.csv", "--events", "--area", "area", "--join", "weather.csv")
+    frame = description(read(Path("analysis.toml")).model).data.panel.frame
+    np.testing.assert_array_equal(frame["deaths"], table["poisson"])

@@ -156,3 +156,10 @@ def test_a_model_in_plain_pymc():
 def test_bad_options(fit, options, message):
     with pytest.raises((TypeError, ValueError), match=re.escape(message)):
         report.make(fit, **options)
+
+
+def test_the_tables_of_two_reports_never_mix(fit, page, tmp_path):
+    page.save_tables(tmp_path / "tables")
+    written = report.make(fit, checks=False).save_tables(tmp_path / "tables")
+    assert set(written) == set((tmp_path / "tables").glob("*.csv"))
+    assert len(written) < len(page.tables)

@@ -5,7 +5,8 @@ import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from types import NoneType
+from typing import Any, get_args, get_type_hints
 
 import pymc as pm
 
@@ -45,8 +46,10 @@ def read(path: Path) -> Analysis:
         for table, argument in (("data", "panel"), ("monitors", "monitors")):
             if table in document and argument not in takes:
                 raise ValueError(f"{build.__name__} has no use for the table [{table}].")
-            if table not in document and argument in takes and takes[argument].default is not None:
-                raise ValueError(f"{build.__name__} needs a table [{table}].")
+            if table not in document and argument in takes:
+                if NoneType not in get_args(get_type_hints(build)[argument]):
+                    raise ValueError(f"{build.__name__} needs a table [{table}].")
+                keywords[argument] = None
         report = report_options(document)
         if "data" in document:
             with within("[data]"):
@@ -55,8 +58,11 @@ def read(path: Path) -> Analysis:
             with within("[monitors]"):
                 keywords["monitors"] = _data.monitors(document["monitors"], path.parent)
         with within("[model]"):
-            if "subset" in keywords:
+            if "subset" in keywords and keywords["panel"] is not None:
                 keywords["subset"] = _subset(keywords["subset"], keywords["panel"])
+            if "areas" in keywords:
+                with within("areas"):
+                    keywords["areas"] = _data.map_of(keywords["areas"], path.parent, None)
             model = build(**keywords)
         with within("[fit]"):
             fitting = _fitting(document.get("fit", {}), model)
@@ -133,6 +139,7 @@ def _subset(conditions: Any, panel: envepi.Panel) -> Any:
 def _fitting(table: Any, model: pm.Model) -> dict[str, Any]:
     hints: dict[str, Any] = dict(_SAMPLER)
     if (module := _module(model)) is not None:
+        hints["thin"] = int
         for name, parameter in inspect.signature(module.sample).parameters.items():
             if parameter.kind is parameter.KEYWORD_ONLY and name not in (
                 "draws",

@@ -53,7 +53,7 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
         raise ValueError("give events or complete, not both.")
     keys = {"area": area, "step": own.get("step")}
     with within("geography"):
-        keys["geography"] = _geography(own.get("geography"), folder, area)
+        keys["geography"] = map_of(own.get("geography"), folder, area)
 
     if "events" in own:
         options["ids"] = area
@@ -84,7 +84,7 @@ def monitors(table: Any, folder: Path) -> Monitors:
     return _with_computed(read_monitors(path, **own, **options), computed)
 
 
-def _geography(given: Any, folder: Path, area: str | None) -> Any:
+def map_of(given: Any, folder: Path, area: str | None) -> Any:
     """A map's path, which the panel reads with its ids in hand; or the map, read as told."""
     if given is None:
         return None

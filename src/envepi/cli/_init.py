@@ -43,6 +43,8 @@ def init(
         raise FileExistsError(f"{output} exists already. Move it, or choose another --output.")
     build = _analysis.builder(builder or ("convolution" if monitors else "lps_dlnm"))
     takes = inspect.signature(build).parameters
+    if "panel" not in takes:
+        raise ValueError(f"{build.__name__} takes no health data: write its file by hand.")
     if ("monitors" in takes) != (monitors is not None):
         raise ValueError(
             f"{build.__name__} {'has no use for' if monitors else 'needs'} --monitors."
@@ -230,6 +232,8 @@ def _model(
         "formula": f"{outcome} ~ {terms}",
         "outcomes": outcomes,
         "pollutants": pollutants,
+        "outcome_terms": terms,
+        "pollutant_terms": terms,
         "exposure": exposure,
         "expected": expected,
         "crossbasis": [{"exposure": exposure, "lag": lag, **bases}],

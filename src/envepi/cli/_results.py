@@ -10,11 +10,11 @@ import pandas as pd
 import envepi
 from envepi._display import as_text
 from envepi.cli import _analysis
-from envepi.cli._folder import replacing
 from envepi.cli._warnings import heard, reworded
 from envepi.components import _words
 from envepi.effects._draws import UNCONVERGED, is_converged
 from envepi.report import Report, _background, write_csv
+from envepi.report._folder import replacing
 from envepi.report._options import Options
 from envepi.report._parts import Table, Text
 from envepi.report._report import assemble
@@ -60,6 +60,7 @@ def fit(path: Path, output: Path | None) -> int:
             page = _write(result, analysis.report, analysis.text, new)
         except BaseException:
             # The fit may have taken an hour.
+            saved.chmod(0o600)
             kept = saved.replace(new.with_name(f"{new.name[1:].removesuffix('.partial')}.nc"))
             print(f"envepi: the report was not made; the fit is kept in {kept}", file=sys.stderr)
             raise

@@ -14,6 +14,7 @@ heard: list[str] = []
 
 # Advice in terms of Python, and the same in terms of the analysis file.
 _ADVICE = {
+    r"Choose another folder\.": "Choose another folder with --output.",
     r"panel\.complete\('(.+?)'\)": r'complete = "\1" under [data]',
     r"pass times= to Panel\.complete": "give periods under [data]",
     r"use Panel\.from_events": 'give events = "deaths" under [data]',

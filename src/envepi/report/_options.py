@@ -25,7 +25,7 @@ class Options:
     reference_percentile: Any = None
     at: Any = None
     percentiles: Any = None
-    per: float | None = None
+    per: Any = None
     labels: Mapping[str, str] = field(default_factory=dict)
     notes: str | Sequence[str] = ()
     checks: bool = True
@@ -56,13 +56,25 @@ class Options:
                 f"{first_few(map(repr, exposures)) or 'none with a cross-basis'}."
             )
         if self.per is not None:
-            _check_increment(self.per)
-            if description(model).slope is None:
-                raise ValueError("per is for a model with a slope, and this one has none.")
+            _check_per(self.per, model)
         for name in _BY_SURFACE:
             _check_terms(name, getattr(self, name), list(surfaces))
         for term in surfaces:
             _check_values(self.of_surface(term))
+
+
+def _check_per(per: Any, model: pm.Model) -> None:
+    described = description(model)
+    if described.whole is None or described.whole.engine != "field":
+        if described.slope is None:
+            raise ValueError("per is for a model with a slope, and this one has none.")
+        _check_increment(per)
+        return
+    names = list(described.whole.system[0])
+    if isinstance(per, Mapping) and set(per) != set(names):
+        raise ValueError(f"per must give a number for each of {first_few(map(repr, names))}.")
+    for value in per.values() if isinstance(per, Mapping) else [per]:
+        _check_increment(value)
 
 
 def _check_terms(name: str, value: Any, terms: list[str]) -> None:

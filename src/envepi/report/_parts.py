@@ -158,6 +158,8 @@ def _cell(value: Any, places: int | None) -> str:
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, Integral) or not isinstance(value, Real):
         return str(value)
+    if abs(float(value)) >= 1e10:
+        return f"{value:.3g}"
     if places is not None:
         return f"{value:z.{places}f}"
-    return f"{value:.0f}" if 1e4 <= abs(float(value)) < 1e15 else f"{value:.5g}"
+    return f"{value:.0f}" if abs(float(value)) >= 1e4 else f"{value:.5g}"

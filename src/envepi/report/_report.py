@@ -19,7 +19,8 @@ from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
 from envepi.inference._format._netcdf import atomically
-from envepi.report import _background, _checks, _slope, _sources, _surfaces
+from envepi.report import _background, _checks, _dynamics, _slope, _sources, _surfaces
+from envepi.report._folder import replacing
 from envepi.report._options import Options
 from envepi.report._parts import Section, Table
 from envepi.report._spreadsheet import write_csv
@@ -68,10 +69,15 @@ class Report:
         return target
 
     def save_tables(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write each of ``tables`` as ``<name>.csv``, by :func:`write_csv`."""
+        """Write each of ``tables`` as ``<name>.csv``, by :func:`write_csv`.
+
+        The folder must be new, empty, or one that this wrote. Earlier tables are replaced all at
+        once, so that two fits' never mix; files that you have added are kept.
+        """
         target = Path(folder).expanduser()
-        target.mkdir(parents=True, exist_ok=True)
-        return [write_csv(table, target / f"{name}.csv") for name, table in self.tables.items()]
+        with replacing(target) as new:
+            paths = [write_csv(table, new / f"{name}.csv") for name, table in self.tables.items()]
+        return [target / path.name for path in paths]
 
     def _facts(self) -> list[tuple[str, str]]:
         return [
@@ -96,7 +102,7 @@ def make(
     reference_percentile: float | Mapping[str, float] | None = None,
     at: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
     percentiles: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
-    per: float | None = None,
+    per: float | Mapping[str, float] | None = None,
     labels: Mapping[str, str] | None = None,
     notes: str | Sequence[str] = (),
     checks: bool = True,
@@ -116,7 +122,8 @@ def make(
         The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
         and maps are shown at the highest.
     per
-        For a slope: the increment of exposure, by default 10 of its units.
+        The increment of exposure for a slope or for ``models.convolution``, by default 10 of its
+        units. For the latter it may be a mapping by pollutant.
     labels
         What to write on the axis of each exposure column, such as its units.
     notes
@@ -147,6 +154,10 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
             add(f"Effect of {term}", fill)
         if (slope := description(fit.model).slope) is not None:
             add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
+        if (engine := _dynamics.engine_of(fit.model)) == "factor":
+            add("Effects of shocks", _dynamics.factors)
+        elif engine == "field":
+            add("Effects of the pollutants", partial(_dynamics.fields, per=options.per or 10))
         if description(fit.model).data is not None:
             add("Area effects", _surfaces.area_effects)
             add("Time effects", _slope.time_effects)

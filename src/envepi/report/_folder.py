@@ -15,10 +15,10 @@ def replacing(folder: Path) -> Iterator[Path]:
     """Give an empty folder to write in, which takes the place of ``folder`` once all is written."""
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file. Choose a folder with --output.")
+        raise FileExistsError(f"{folder} is a file. Choose another folder.")
     if folder.is_dir() and any(folder.iterdir()) and not (folder / _LIST).is_file():
         raise FileExistsError(
-            f"{folder} holds files that envepi did not write. Choose a new folder with --output."
+            f"{folder} holds files that envepi did not write. Choose another folder."
         )
     if Path.cwd().is_relative_to(folder):
         raise OSError(f"The results replace {folder}, so run this from outside that folder.")
@@ -31,16 +31,23 @@ def replacing(folder: Path) -> Iterator[Path]:
             shutil.copymode(folder, new)
     except OSError as error:
         raise OSError(
-            f"Cannot write at {folder} ({error.strerror}). Choose another folder with --output."
+            f"Cannot write at {folder} ({error.strerror}). Choose another folder."
         ) from error
     try:
         yield new
         written = sorted(path.relative_to(new).as_posix() for path in new.rglob("*.*"))
         (new / _LIST).write_text("\n".join(written), encoding="utf-8")
-        if folder.is_dir():
-            _carry_over(folder, new)
-            folder.rename(old)
-        new.rename(folder)
+        try:
+            if folder.is_dir():
+                _carry_over(folder, new)
+                folder.rename(old)
+            new.rename(folder)
+        except OSError as error:
+            # On Windows, a table that is open in Excel is enough.
+            kept = new.rename(folder.with_name(f"{folder.name}-{mark}"))
+            raise OSError(
+                f"Cannot replace {folder} ({error}). The results are in {kept}."
+            ) from error
     finally:
         if old.exists() and not folder.exists():
             old.rename(folder)
