@@ -168,3 +168,24 @@ def test_a_mistake_is_one_message_before_any_fit(write, run, changes, message):
     assert message in line
     assert said.out == ""
     assert not Path("analysis-results").exists()
+
+
+@pytest.mark.parametrize(
+    "condition", ["date >= 2020-07-01", "date >= '2020-07-01'", "2020-6-30 < date"]
+)
+def test_a_date_in_a_condition_is_a_date(write, condition):
+    model = read(write({MODEL: f'{MODEL}\nsubset = "{condition}"'})).model
+    data = description(model).data
+    assert data.times[0] == pd.Timestamp("2020-07-01")
+    assert len(data.rows) == 9 * 30
+
+
+@pytest.mark.parametrize("condition", ["date <= 20200710", "date > 2019", "date > 1/7/2020"])
+def test_another_number_is_no_date(write, run, condition):
+    said = run("check", write({MODEL: f'{MODEL}\nsubset = "{condition}"'}), status=1)
+    assert "Write a date as" in said.err
+
+
+def test_neighbours_without_a_header_are_refused(write, run):
+    Path("edges.csv").write_text(Path("edges.csv").read_text().partition("\n")[2])
+    assert "pair of areas" in run("check", write(), status=1).err

@@ -116,3 +116,14 @@ def test_one_row_for_each_death(write, run):
     run("init", "table.csv", "--events", "--area", "area", "--join", "weather.csv")
     frame = description(read(Path("analysis.toml")).model).data.panel.frame
     np.testing.assert_array_equal(frame["deaths"], table["poisson"])
+
+
+def test_a_sheet_can_be_chosen_and_a_density_is_no_population(write, run):
+    with pd.ExcelWriter("book.xlsx") as book:
+        pd.DataFrame({"note": ["simulated"], "by": ["support"]}).to_excel(book, sheet_name="Notes")
+        table = support.frame()[["area", "date", "poisson", "temp"]].assign(pop_density=3.5)
+        table.to_excel(book, sheet_name="Data", index=False)
+    run("init", "book.xlsx", "--sheet", "Data", "--outcome", "poisson", "--builder", "dlnm")
+    assert written()["data"]["sheet"] == "Data"
+    assert "expected" not in written()["model"]
+    run("check", "analysis.toml")

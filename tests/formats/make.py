@@ -7,12 +7,14 @@ Once a format version is released its files never change: they show that it can 
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import envepi
 from envepi import bases, effects, models
+from envepi.components._description import description
 from envepi.inference._format._netcdf import FORMAT
 from envepi.priors import Prior
 
@@ -36,8 +38,34 @@ def examples():
     yield "sb_dlnm_penalised", models.sb_dlnm(panel, "poisson ~ 1", support.SMOOTH, shapes=5)
 
 
+def others():
+    """Models without a surface, each with the name of an effect."""
+    panel = support.panel(support.frame(days=12, rate=12.0).drop(columns=support.FAMILIES[1:]))
+    options = {"exposure": "temp", "expected": "people"}
+    yield models.sdglmc(panel, "poisson ~ wind", **options), "percent_change"
+    yield models.hierarchical_glm(panel, "poisson ~ wind", time_df=1, **options), "percent_change"
+
+
+def write_other(model, effect):
+    """A converged fit, cut to a few draws so that the file is small."""
+    path = HERE / f"v{FORMAT}-{description(model).recipe.name}.nc"
+    if path.exists():
+        return
+    fit = envepi.fit(model, seed=1, progressbar=False)
+    assert fit.diagnostics.converged
+    few = fit.idata.isel(chain=[0], draw=slice(4), missing_dims="ignore")
+    replace(fit, idata=few).save(path)
+    values = getattr(effects, effect)(replace(fit, idata=few)).isel(chain=0, draw=-1)
+    expected = {"effect": effect, "last": values.to_numpy().ravel()[:40].tolist()}
+    path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
+
+
 if __name__ == "__main__":
+    for other in others():
+        write_other(*other)
     for name, model in examples():
+        if (HERE / f"v{FORMAT}-{name}.nc").exists():
+            continue
         fit = envepi.fit(model, "laplace", draws=50, seed=1, progressbar=False)
         assert fit.diagnostics.converged
         path = fit.save(HERE / f"v{FORMAT}-{name}.nc")

@@ -35,6 +35,8 @@ def add_to(commands: Commands) -> None:
     add("--area", metavar="COLUMN", help="the areas' ids")
     add("--outcome", nargs="+", metavar="COLUMN", help="the counts; several are added up")
     add("--events", action="store_true", help="each row is one death, or other event")
+    for name, what in _READING.items():
+        add(f"--{name}", help=f"the table's {what}, where it cannot be inferred")
     add("--exposure", metavar="COLUMN", help="the temperature or pollutant")
     add(
         "--builder",
@@ -57,7 +59,12 @@ def add_to(commands: Commands) -> None:
     add = command("report", "write the tables and the report of a saved fit", "_results")
     add("path", type=_path, metavar="FIT", help=_SAVED)
     add("--options", type=_path, metavar="ANALYSIS", help="a file whose [report] table to use")
-    add("--output", type=_path, metavar="DIR", help="default: FIT-report, beside the fit")
+    add(
+        "--output",
+        type=_path,
+        metavar="DIR",
+        help="default: FIT-report, beside the fit or its results",
+    )
 
     add = command("compare", "rank saved fits by how well they predict", "_results")
     add("paths", type=_path, nargs="+", metavar="FIT", help=_SAVED)
@@ -66,6 +73,12 @@ def add_to(commands: Commands) -> None:
     add("--output", type=_path, metavar="FILE.csv", help="also save the table")
 
 
+_READING = {
+    "sheet": "sheet or R object",
+    "encoding": "encoding",
+    "decimal": "decimal mark",
+    "header": "line of column names, from 1",
+}
 _JOIN = "tables or NetCDF grids with the exposure or covariates"
 _SAVED = "a saved fit, or a folder of results"
 

@@ -100,6 +100,11 @@ def map_of(given: Any, folder: Path, area: str | None) -> Any:
         edges = read_table(path, ids=list(edges.columns[:2]))
         if edges.shape[1] > 3:
             raise ValueError(f"{path.name} must list pairs of neighbours, in two columns.")
+        if not set(edges.columns[:2]).isdisjoint(map(str, edges.iloc[:, :2].to_numpy().ravel())):
+            raise ValueError(
+                f"The first line of {path.name} is a pair of areas, and would be lost as the "
+                "header. Add a line above it, such as from,to."
+            )
         return as_geography(edges, **options)
     return read_map(path, options.pop("area", area), None, **options) if options else path
 

@@ -8,7 +8,7 @@ import pandas as pd
 _PARTS = ("year|yr|anno|año|jahr|année", "month|mon|mese|mes|monat|mois", "day|giorno|día|tag|jour")
 _CALENDAR = "|".join([*_PARTS, "dow|doy|week|time|t|id|x|unnamed.*"])
 OUTCOME = r".*(death|dead|mort|count(?!y|ry)|case|admis|hospit|visit|event).*"
-EXPECTED = r"(pop(ulation)?|expected)([\W_].*)?"
+EXPECTED = r"(?!.*(dens|pct|perc|share|rate))(pop(ulation)?|expected)([\W_].*)?"
 EXPOSURE = r".*(temp|tmean|tmax|tmin|tavg).*|tas.*|t2m", r"(pm|o3|ozone|no2|so2).*"
 COORDS = ("lon|long|longitude", "lat|latitude"), ("x|easting|east", "y|northing|north")
 

@@ -38,6 +38,7 @@ def init(
     exposure: str | None,
     builder: str | None,
     output: Path,
+    **reading: Any,
 ) -> int:
     if output.exists():
         raise FileExistsError(f"{output} exists already. Move it, or choose another --output.")
@@ -49,7 +50,10 @@ def init(
         raise ValueError(
             f"{build.__name__} {'has no use for' if monitors else 'needs'} --monitors."
         )
-    folder, frame = output.absolute().parent, _peek(table)
+    reading = _given(reading)
+    if reading.get("header", "").isdigit():
+        reading["header"] = int(reading["header"])
+    folder, frame = output.absolute().parent, _peek(table, **reading)
     _require([*(time or ()), *filter(None, [area]), *(outcome or ())], frame, table)
     time = time or _needed(_guesses.time(frame), "the dates", "--time", frame)
     if area is None and not events and frame.duplicated(time).any():
@@ -61,6 +65,7 @@ def init(
 
     data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time), "area": area}
     data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
+    data |= reading
     if geography is None and any(path.suffix.lower() in _joins.GRIDS for path in join):
         raise ValueError("A grid is averaged over the areas' shapes: give their file with --map.")
     joins = [_join(path, folder, frame, area) for path in join]
@@ -107,9 +112,9 @@ def init(
     return 0
 
 
-def _peek(path: Path) -> pd.DataFrame:
+def _peek(path: Path, **reading: Any) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return read_table(path)
+        return read_table(path, **reading)
 
 
 def _require(names: list[str], frame: pd.DataFrame, path: Path) -> None:

@@ -14,7 +14,7 @@ from envepi.cli._warnings import heard, reworded
 from envepi.components import _words
 from envepi.effects._draws import UNCONVERGED, is_converged
 from envepi.report import Report, _background, write_csv
-from envepi.report._folder import replacing
+from envepi.report._folder import LIST, replacing
 from envepi.report._options import Options
 from envepi.report._parts import Table, Text
 from envepi.report._report import assemble
@@ -69,7 +69,10 @@ def fit(path: Path, output: Path | None) -> int:
 
 def report(path: Path, options: Path | None, output: Path | None) -> int:
     source = _saved(path)
-    folder = output or source.with_name(f"{source.stem}-report")
+    # Not within a folder of results, where it would outlast the fit that it describes.
+    beside = source.resolve().parent.with_name(f"{source.resolve().parent.name}-report")
+    among = (source.parent / LIST).is_file()
+    folder = output or (beside if among else source.with_name(f"{source.stem}-report"))
     if source.resolve().is_relative_to(folder.expanduser().resolve()):
         raise ValueError(
             f"{folder} would be replaced, and it holds the fit. Choose another --output."

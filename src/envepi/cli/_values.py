@@ -6,6 +6,7 @@ fixed list are made; arithmetic on columns goes through the formulas' own evalua
 
 import ast
 import inspect
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import is_dataclass
@@ -23,6 +24,7 @@ from envepi.bases._functions import evaluate
 from envepi.bases._syntax import parse, quote_columns
 from envepi.priors import Prior, PriorSet
 
+_ISO = r"\d{4}-\d\d?-\d\d?"
 _BASES = {name: getattr(bases, name) for name in bases.__all__ if name.islower()}
 _PLAIN = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
@@ -211,7 +213,7 @@ def computed(text: Any, frame: pd.DataFrame) -> np.ndarray:
     if not isinstance(text, str):
         raise TypeError(f'this must be an expression in quotes, such as "a + b", not {text!r}.')
     names = [name for name in frame.columns if isinstance(name, str)]
-    tree = parse(f"I({quote_columns(text, names)})")
+    tree = parse(f"I({quote_columns(_with_dates(text, frame), names)})")
     _check_names(tree, names)
     with np.errstate(all="ignore"):
         value = evaluate(tree, frame)
@@ -221,3 +223,22 @@ def computed(text: Any, frame: pd.DataFrame) -> np.ndarray:
         truth = value.categories.dtype == bool
         return np.asarray(pd.Series(value).astype(float if truth else object))
     return value
+
+
+def _with_dates(text: str, frame: pd.DataFrame) -> str:
+    """Dates as the days since 1970 that a column of them counts: 2020-01-10 is not 2009."""
+    dated = "|".join(re.escape(str(name)) for name in frame if frame[name].dtype.kind == "M")
+    column = rf"`?(?<![\w.])(?:{dated})(?![\w.])`?"
+    if not dated or not re.search(column, text):
+        return text
+    plain = r"[-+]?\d[\d./ -]*"
+    for one, other in re.findall(
+        rf"{column}\s*[<>=!]=?\s*({plain})|({plain})[<>=!]=?\s*{column}", text
+    ):
+        if not re.fullmatch(_ISO, (one or other).strip()):
+            raise ValueError(f"{text!r} compares dates with a number. Write a date as 2020-01-31.")
+
+    def days(found: re.Match[str]) -> str:
+        return f"({(pd.Timestamp(found[2]) - pd.Timestamp(0)).days})"
+
+    return re.sub(rf"""(['"]?)\b({_ISO})\b\1""", days, text)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 # Lists what envepi wrote in a folder. Anything else there is the user's, and is kept.
-_LIST = ".envepi-results"
+LIST = ".envepi-results"
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def replacing(folder: Path) -> Iterator[Path]:
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. Choose another folder.")
-    if folder.is_dir() and any(folder.iterdir()) and not (folder / _LIST).is_file():
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / LIST).is_file():
         raise FileExistsError(
             f"{folder} holds files that envepi did not write. Choose another folder."
         )
@@ -36,7 +36,7 @@ def replacing(folder: Path) -> Iterator[Path]:
     try:
         yield new
         written = sorted(path.relative_to(new).as_posix() for path in new.rglob("*.*"))
-        (new / _LIST).write_text("\n".join(written), encoding="utf-8")
+        (new / LIST).write_text("\n".join(written), encoding="utf-8")
         try:
             if folder.is_dir():
                 _carry_over(folder, new)
@@ -57,8 +57,8 @@ def replacing(folder: Path) -> Iterator[Path]:
 
 def _carry_over(old: Path, new: Path) -> None:
     """Copy what the user has put among the earlier results."""
-    listed = old / _LIST
-    ours = {_LIST, *(listed.read_text(encoding="utf-8").split("\n") if listed.exists() else ())}
+    listed = old / LIST
+    ours = {LIST, *(listed.read_text(encoding="utf-8").split("\n") if listed.exists() else ())}
 
     def skipped(place: str, names: list[str]) -> list[str]:
         paths = {name: Path(place, name).relative_to(old) for name in names}
