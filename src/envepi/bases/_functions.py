@@ -4,7 +4,9 @@ A value is a constant, a float array with a row for each row of the table, or a 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,24 @@ _COMPARISONS = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+
+_learned: ContextVar[slice] = ContextVar("learned", default=slice(None))  # noqa: B039
+
+
+@contextmanager
+def learning_from(rows: int) -> Iterator[None]:
+    """Take knots, centres and scales from a table's first rows, so that later ones are new data."""
+    token = _learned.set(slice(rows))
+    try:
+        yield
+    finally:
+        _learned.reset(token)
+
+
+def _known(x: Floats) -> Floats:
+    """The values to learn from."""
+    learned = x[_learned.get()]
+    return learned[~np.isnan(learned)]
 
 
 def _column(series: pd.Series) -> Floats | pd.Categorical:
@@ -67,7 +87,7 @@ def _scale(x: Any, center: bool = True, scale: bool = True) -> Floats:
     if not isinstance(center, bool) or not isinstance(scale, bool):
         raise TypeError("center and scale are TRUE or FALSE. For other values use I((x - a) / b).")
     x = vector(_numeric(x))
-    known = x[~np.isnan(x)]
+    known = _known(x)
     if center and scale and known.min() == known.max():
         raise ValueError(f"the values are constant, all {known[0]:g}.")
     origin = known.mean() if center else 0.0
@@ -80,13 +100,15 @@ def _poly(x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
     x, degree = vector(_numeric(x)), whole(degree, "degree", 1)
     if raw:
         return np.vander(x, degree + 1, increasing=True)[:, 1:]
-    known = ~np.isnan(x)
-    if np.unique(x[known]).size <= degree:
+    known = _known(x)
+    if np.unique(known).size <= degree:
         raise ValueError(f"a polynomial of degree {degree} needs {degree + 1} distinct values.")
-    q, r = np.linalg.qr(np.vander(_scale(x[known]), degree + 1, increasing=True))
-    columns = np.full((x.size, degree), np.nan)
-    columns[known] = (q * np.sign(np.diag(r)))[:, 1:]
-    return columns
+    powers = np.vander(_scale(x), degree + 1, increasing=True)
+    learned = powers[_learned.get()]
+    q, r = np.linalg.qr(learned[~np.isnan(learned[:, 1])])
+    columns = np.linalg.solve(r.T, powers.T).T
+    columns[np.flatnonzero(~np.isnan(learned[:, 1]))] = q
+    return (columns * np.sign(np.diag(r)))[:, 1:]
 
 
 def _of_basis(constructor: Callable[..., Basis]) -> Callable[..., Floats]:
@@ -94,7 +116,7 @@ def _of_basis(constructor: Callable[..., Basis]) -> Callable[..., Floats]:
         if "Boundary.knots" in options:
             options["boundary"] = options.pop("Boundary.knots")
         x = _numeric(x)
-        return constructor(*args, **options).fit(x)(x)
+        return constructor(*args, **options).fit(x[_learned.get()] if np.ndim(x) else x)(x)
 
     return columns
 

@@ -12,6 +12,9 @@
 from envepi.components._area_covariates import area_covariates
 from envepi.components._covariates import covariates
 from envepi.components._crossbasis import crossbasis
+from envepi.components._factor._autoregression import autoregression
+from envepi.components._factor._loadings import area_loadings, point_loadings
+from envepi.components._factor._selection import sparse_coefficients
 from envepi.components._interaction import interaction
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations, observations
@@ -23,12 +26,16 @@ __all__ = [
     "Observations",
     "ar1",
     "area_covariates",
+    "area_loadings",
+    "autoregression",
     "covariates",
     "crossbasis",
     "interaction",
     "likelihood",
     "observations",
     "random_walk",
+    "point_loadings",
+    "sparse_coefficients",
     "spatial_effect",
     "varying_crossbasis",
 ]

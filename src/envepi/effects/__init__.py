@@ -2,6 +2,10 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
+from envepi.effects._factor._forecast import forecast
+from envepi.effects._factor._parts import factor_loadings, factor_series, inclusion
+from envepi.effects._factor._readings import impute, interpolate
+from envepi.effects._factor._responses import impulse_response
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
 from envepi.effects._percent import percent_change
@@ -14,6 +18,13 @@ __all__ = [
     "attributable",
     "difference",
     "exceedance",
+    "factor_loadings",
+    "factor_series",
+    "forecast",
+    "impulse_response",
+    "impute",
+    "inclusion",
+    "interpolate",
     "minimum_risk",
     "modifier_contrast",
     "modifier_curves",

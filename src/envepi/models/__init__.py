@@ -1,9 +1,10 @@
 """The zoo: each builder composes components into a PyMC model."""
 
 from envepi.models._dlnm import dlnm
+from envepi.models._gst_sem import gst_sem
 from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
 from envepi.models._sdglmc import sdglmc
 
-__all__ = ["dlnm", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]
+__all__ = ["dlnm", "gst_sem", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]

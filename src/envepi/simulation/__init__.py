@@ -3,6 +3,7 @@
 from envepi.simulation._city import City, city
 from envepi.simulation._counts import counts, leroux, standardize
 from envepi.simulation._districts import Districts, districts
+from envepi.simulation._factors import Region, region
 from envepi.simulation._neighbourhoods import Neighbourhoods, neighbourhoods
 from envepi.simulation._surfaces import TrueSurface, complex, heat, plane, temp
 
@@ -10,6 +11,7 @@ __all__ = [
     "City",
     "Districts",
     "Neighbourhoods",
+    "Region",
     "TrueSurface",
     "city",
     "complex",
@@ -19,6 +21,7 @@ __all__ = [
     "leroux",
     "neighbourhoods",
     "plane",
+    "region",
     "standardize",
     "temp",
 ]

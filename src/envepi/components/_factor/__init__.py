@@ -1,0 +1,1 @@
+"""The parts of dynamic factor models: loadings, autoregressions and their sparse priors."""

@@ -1,0 +1,1 @@
+"""What a dynamic factor model says: responses, forecasts, and readings not taken."""

@@ -1,0 +1,207 @@
+"""The generalised spatio-temporal structural equation model (Gamerman et al. 2022)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from envepi._messages import first_few
+from envepi.components._description import describe_whole, dimension, storable
+from envepi.components._factor import _autoregression, _loadings, _series
+from envepi.components._factor._clock import clock
+from envepi.components._factor._fields import Areas, Points
+from envepi.components._factor._parameters import whole
+from envepi.components._factor._pilot import pilot_factors
+from envepi.components._factor._system import READINGS, System, measure_counts, measure_readings
+from envepi.components._families import family_named
+from envepi.data import Monitors, Panel
+from envepi.models._recipe import builder
+from envepi.priors._ledger import Priors, ledger
+
+
+@builder
+def gst_sem(
+    panel: Panel | None,
+    monitors: Monitors,
+    *,
+    outcomes: str | Sequence[str] = (),
+    pollutants: str | Sequence[str],
+    log: bool | str | Sequence[str] = False,
+    outcome_terms: str = "1",
+    pollutant_terms: str = "1",
+    outcome_factors: int = 1,
+    pollutant_factors: int = 1,
+    outcome_lags: int = 4,
+    pollutant_lags: int = 4,
+    effect_lags: int = 4,
+    contemporaneous: bool = True,
+    outcome_diagonal: bool = False,
+    pollutant_diagonal: bool = False,
+    selection: str = "ssvs",
+    structure: str = "full",
+    spatial: str = "car",
+    expected: str | Mapping[str, str] | None = None,
+    family: str = "poisson_lognormal",
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """Many pollutants at monitors and many outcomes in areas, linked through a few factors.
+
+    For outcome ``k`` in area ``s``, and pollutant ``l`` at site ``u``::
+
+        y_k(s, t) ~ Poisson(E_k(s, t) exp(z(s, t)ᵀ β_k(s) + h_k(s)ᵀ f_y(t) + ε))
+        x_l(u, t) ~ N(z(u, t)ᵀ β_l(u) + h_l(u)ᵀ f_x(t), σ_l(u)²)
+        f_x(t) = Σ_{i=1..s} D_i f_x(t − i) + v_x(t)
+        f_y(t) = Σ_{i=1..p} B_i f_y(t − i) + Σ_{i=0..q} C_i f_x(t − i) + v_y(t),   v ~ N(0, I)
+
+    With one factor on each side this is the paper's common-factor model.
+
+    ============= ==========================================================================
+    ``f_x, f_y``  ``pollutant_factors``, ``outcome_factors``
+    ``h_l, h_k``  ``pollutant_loadings``, ``outcome_loadings``
+    ``D, B, C``   ``pollutant_factors.ar``, ``outcome_factors.ar``, ``outcome_factors.input``
+    ``β``         ``<column>.intercept`` and ``<column>.beta``
+    ``σ, sd(ε)``  ``<pollutant>.sigma``, ``<outcome>.overdispersion.sigma``
+    ============= ==========================================================================
+
+    Parameters
+    ----------
+    panel
+        The counts, whose times are the model's. None fits the pollutants alone.
+    outcomes, pollutants
+        Columns of the panel and of the monitors.
+    log
+        Whether to model the pollutants' logarithms: True, or the names of those to take them of.
+    outcome_terms, pollutant_terms
+        The right side of a formula for ``z``, whose coefficients are each series' own. It may hold
+        ``running_mean(temp, 2)``, the mean of a column over lags 0 to 2.
+    outcome_factors, pollutant_factors
+        The paper's ``m`` and ``r``. Choose them with :func:`envepi.compare`.
+    outcome_lags, pollutant_lags, effect_lags
+        ``p``, ``s`` and ``q``.
+    contemporaneous
+        Whether to include ``C_0``.
+    outcome_diagonal, pollutant_diagonal
+        Whether each ``B_i``, or each ``D_i``, is diagonal.
+    selection
+        The prior of ``B``, ``C`` and ``D``, as in :func:`envepi.components.sparse_coefficients`.
+    structure
+        How the variables' loadings go together, as in :func:`envepi.components.point_loadings`.
+    spatial
+        ``"car"`` smooths the outcomes' loadings over the map; ``"iid"`` needs no map.
+    expected
+        The column of population or expected counts, or one for each outcome by name.
+    family
+        ``"poisson_lognormal"``, which is the paper's; ``"poisson"`` or ``"negative_binomial"``.
+    subset
+        A mask over ``panel.frame``: the rows whose outcomes to model.
+    """
+    if not isinstance(monitors, Monitors):
+        raise TypeError(
+            f"Expected envepi.Monitors, not {type(monitors).__name__}. Wrap the table: "
+            "envepi.Monitors(frame, time=..., site=..., coords=...)."
+        )
+    outcomes, pollutants = _names(outcomes), _names(pollutants)
+    _check_sides(panel, outcomes, pollutants, family)
+    if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
+        raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
+    logged = _logged(log, pollutants)
+    r = whole("pollutant_factors", pollutant_factors, 1)
+    m = whole("outcome_factors", outcome_factors, 1)
+    s, p = whole("pollutant_lags", pollutant_lags, 0), whole("outcome_lags", outcome_lags, 0)
+    q = range(0 if contemporaneous else 1, whole("effect_lags", effect_lags, 0) + 1)
+    if not q:
+        raise ValueError("With contemporaneous=False, effect_lags must be 1 or more.")
+
+    steps = clock(panel, monitors, s if panel is None else max(s, p, q[-1]))
+    x, notes = _series.readings(monitors, panel, steps, pollutants, logged, pollutant_terms)
+    rough_x = pilot_factors("pollutant_factors", x, r, steps.lead, s)
+    with pm.Model() as model:
+        f_x = _autoregression.declare(
+            *("pollutant_factors", steps.times, r, steps.lead, None, (rough_x, None), priors),
+            lags=s,
+            span=range(0),
+            diagonal=pollutant_diagonal,
+            selection=selection,
+        )
+        dims = dimension("pollutant", pollutants), dimension("site", monitors.sites)
+        sites = Points(monitors.coordinates)
+        h_x = _loadings.declare(
+            "pollutant_loadings", sites, dims, r, structure, 0.5 * x.units, priors
+        )
+        readings, counts = measure_readings(x, f_x, h_x, rough_x, priors), None
+        if panel is not None:
+            areas = _areas(panel, spatial)
+            y, data = _series.counts(
+                panel, steps, outcomes, outcome_terms, expected, family, subset
+            )
+            rough_y = pilot_factors("outcome_factors", y, m, steps.lead, p, rough_x, q)
+            f_y = _autoregression.declare(
+                *("outcome_factors", steps.times, m, steps.lead, model[f_x.name]),
+                *((rough_y, rough_x), priors),
+                lags=p,
+                span=q,
+                diagonal=outcome_diagonal,
+                selection=selection,
+            )
+            dims = dimension("outcome", outcomes), dimension("area", panel.areas)
+            h_y = _loadings.declare("outcome_loadings", areas, dims, m, structure, 0.1, priors)
+            counts = measure_counts(y, data, steps, f_y, h_y, rough_y, priors)
+        system = System(monitors, panel, steps, logged, readings, counts, tuple(notes))
+        describe_whole("factor", system)
+    ledger(model).check()
+    return model
+
+
+def _names(names: str | Sequence[str]) -> list[str]:
+    listed = [names] if isinstance(names, str) else names
+    if not np.iterable(listed) or not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"Expected a column's name or a list of them, not {names!r}.")
+    return list(listed)
+
+
+def _check_sides(
+    panel: Panel | None, outcomes: list[str], pollutants: list[str], family: str
+) -> None:
+    if panel is not None and not isinstance(panel, Panel):
+        raise TypeError(
+            f"Expected an envepi.Panel, or None for pollutants alone, not {type(panel).__name__}."
+        )
+    if not pollutants:
+        raise ValueError("pollutants must name at least one of the monitors' columns.")
+    if (panel is None) != (not outcomes):
+        raise ValueError("Give both a panel and its outcomes=, or for pollutants alone neither.")
+    names = [storable(name) for name in (*outcomes, *pollutants)]
+    taken = [READINGS, "time", "site", "area", "outcome", "pollutant", "reading", "row"]
+    if twice := [name for name in names if names.count(name) > 1 or name in taken]:
+        raise ValueError(
+            f"Each outcome and pollutant needs a name of its own, other than {first_few(taken, 9)}"
+            f": see {twice[0]!r}."
+        )
+    if family_named(family).link != "log":
+        raise ValueError(
+            f"The outcomes are counts: family is 'poisson_lognormal', 'poisson' or "
+            f"'negative_binomial', not {family!r}."
+        )
+
+
+def _logged(log: bool | str | Sequence[str], pollutants: list[str]) -> tuple[bool, ...]:
+    if isinstance(log, bool | np.bool_):
+        return (bool(log),) * len(pollutants)
+    names = _names(log)
+    if isinstance(log, Mapping):
+        raise TypeError("log is True, False or a list of the pollutants to take logarithms of.")
+    if unknown := [name for name in names if name not in pollutants]:
+        raise ValueError(f"log names {first_few(unknown)}, which is not among the pollutants.")
+    return tuple(name in names for name in pollutants)
+
+
+def _areas(panel: Panel, spatial: str) -> Areas:
+    if spatial not in ("car", "iid"):
+        raise ValueError(f"spatial is 'car' or 'iid' here, not {spatial!r}.")
+    count = len(panel.areas)
+    if spatial == "iid" or count == 1:
+        return Areas(np.zeros((count, count)))
+    if panel.geography is None:
+        raise ValueError("spatial='car' needs a map. Give the Panel geography=, or use 'iid'.")
+    return Areas(panel.geography.adjacency.toarray())
