@@ -77,7 +77,7 @@ class Region:
         sizes = self.truth.sizes
         return (
             f"A simulated region: {sizes['outcome']} outcome(s) in {sizes['area']} areas, and "
-            f"{sizes['pollutant']} pollutant(s) at {sizes['site']} sites, over {sizes['time']} days."
+            f"{sizes['pollutant']} pollutant(s) at {sizes['site']} sites, {sizes['time']} days."
         )
 
 

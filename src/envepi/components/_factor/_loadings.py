@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,15 @@ class Loadings:
         count = len(self.typical)
         if count == 1:
             return np.ones((self.shape[0], 1, 1))
-        slots = np.eye(count * count).reshape(count, count, -1)[np.tril_indices(count, -1)]
-        flat = regression @ slots
-        return np.eye(count) - flat.reshape((*tuple(flat.shape)[:-1], count, count))
+        flat = self._slots[0] - regression @ self._slots[1]
+        return flat.reshape((*tuple(flat.shape)[:-1], count, count))
+
+    @cached_property
+    def _slots(self) -> tuple[np.ndarray, np.ndarray]:
+        """In a flattened matrix: the diagonal, and the place of each slope."""
+        count = len(self.typical)
+        cells = np.eye(count * count).reshape(count, count, -1)
+        return np.eye(count).ravel(), cells[np.tril_indices(count, -1)]
 
     def dependences(self, values: Any) -> Any:
         """For each factor and variable, from a model or from draws."""

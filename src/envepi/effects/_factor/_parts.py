@@ -73,8 +73,8 @@ def inclusion(fit: Fit) -> pd.DataFrame:
     if converged and table["mcse"].max() > _NOISY:
         converged = False
         warn(
-            f"The inclusion probabilities have Monte Carlo errors of up to {table['mcse'].max():.2f}"
-            ", because the chains seldom change the factors' axes. Raise draws= or thin=.",
+            f"Inclusion probabilities have Monte Carlo errors of up to {table['mcse'].max():.2f}, "
+            "because the chains seldom change the factors' axes. Raise draws= or thin=.",
             ConvergenceWarning,
         )
     for name in (name for name in map(str, posterior) if name.endswith("factors.rotation")):

@@ -118,9 +118,9 @@ def interpolate(
     clock, chosen = system.clock, _positions(draws, times)
     design = design_at(system, clock.steps[chosen], labels, covariates)
     # By default, times at which no monitor has the covariates are passed over.
-    if times is None and (known := ~np.isnan(design).any(axis=(0, 2))).any() and not known.all():
-        if not series.seen[:, chosen[~known]].any():
-            chosen, design = chosen[known], design[:, known]
+    if times is None:
+        kept = series.seen[:, chosen].any(axis=0) | ~np.isnan(design).any(axis=(0, 2))
+        chosen, design = chosen[kept], design[:, kept]
     require_known(system, design, clock.steps[chosen])
     loadings, factors = loadings_at(draws, points, rng), draws.factors(0)[:, chosen]
     values = np.empty((len(factors), len(chosen), len(points), len(series.names)))

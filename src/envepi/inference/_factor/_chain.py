@@ -17,7 +17,7 @@ from envepi.inference._factor._structural import Structural
 # The first sweeps of warm-up, which only find the posterior.
 _ROUGH = 15
 # Rotations and indicators hold each other in place, and cost little, so they alternate.
-_ROUNDS = 4
+_ROUNDS = 10
 
 
 class Chain:
@@ -32,7 +32,8 @@ class Chain:
         sizes = [side.factors.size for side in system.sides]
         self.initial = np.repeat([side.factors.initial**-2 for side in system.sides], sizes)
         self.structural, self.share = Structural(sizes[-1]), Tuned(1.0, 0.6, 1.0)
-        self.frames = [_frame_moves(size) for size in sizes]
+        rounds = _ROUNDS if max(sizes) > 1 else 1
+        self.rounds = [[_frame_moves(size, k % 5 == 0) for size in sizes] for k in range(rounds)]
 
     def read(self, values: Any) -> None:
         """Take the state from the model's variables."""
@@ -67,17 +68,21 @@ class Chain:
         gram = dynamics.gram(np.hstack([side.factors for side in self.sides]))
         choices = dynamics.choices(dice)
         fixed = dynamics.free.reshape(size, -1), choices[0].reshape(size, -1)
-        dynamics.draw(gram, choices, dice)
-        for side, span, frames in zip(self.sides, self.spans, self.frames, strict=True):
-            starts, geometry = side.factors[self.lead], side.patterns.geometry()
-            state = starts.T @ starts * self.initial[span.start], np.eye(starts.shape[1]), 0.0
-            for moves in frames:
-                gram, *state = turn(
-                    gram, *state, *fixed, geometry, span.start, len(self.lead), moves, dice.rng
-                )
-                dynamics.draw(gram, choices, dice)
-            side.factors = side.factors @ np.linalg.inv(state[1]).T
-            side.patterns.turn(state[1], geometry)
+        geometries = [side.patterns.geometry() for side in self.sides]
+        states: list[list[Any]] = []
+        for side, span in zip(self.sides, self.spans, strict=True):
+            starts = side.factors[self.lead]
+            squares = starts.T @ starts * self.initial[span.start]
+            states.append([squares, np.eye(len(squares)), 0.0])
+        for moves in self.rounds:
+            for k, span in enumerate(self.spans):
+                given = geometries[k], span.start, len(self.lead), moves[k], dice.rng
+                arguments: list[Any] = [gram, *states[k], *fixed, *given]
+                gram, *states[k] = turn(*arguments)
+            dynamics.draw(gram, choices, dice)
+        for side, (_, frame, _), geometry in zip(self.sides, states, geometries, strict=True):
+            side.factors = side.factors @ np.linalg.inv(frame).T
+            side.patterns.turn(frame, geometry)
 
     def _update_factors(self) -> None:
         """All factors at all times, and both sides' shifts, from one banded normal."""
@@ -115,9 +120,9 @@ class Chain:
                 return
 
 
-def _frame_moves(size: int) -> list[np.ndarray]:
-    """The moves of each round: every kind in the first, and then rotations alone."""
-    rotations = [(ROTATION, a, b) for a, b in combinations(range(size), 2)]
-    first = [(SCALE, a, a) for a in range(size)]
-    first += [(SHEAR, a, b) for a, b in permutations(range(size), 2)]
-    return [np.array(moves) for moves in (first + rotations, *[rotations] * _ROUNDS) if moves]
+def _frame_moves(size: int, every_kind: bool) -> np.ndarray:
+    moves = [(ROTATION, a, b) for a, b in combinations(range(size), 2)]
+    if every_kind:
+        moves += [(SCALE, a, a) for a in range(size)]
+        moves += [(SHEAR, a, b) for a, b in permutations(range(size), 2)]
+    return np.array(moves, dtype=np.int64).reshape(-1, 3)

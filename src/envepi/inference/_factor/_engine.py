@@ -1,37 +1,24 @@
 """Running the samplers of a factor model, and judging their draws after alignment."""
 
-import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
-from envepi._messages import first_few
 from envepi.components._description import description
-from envepi.components._factor._parameters import whole
 from envepi.components._factor._system import System
 from envepi.inference import _sampling
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._factor._alignment import Aligned, Values, settled
 from envepi.priors import Prior
 
-if TYPE_CHECKING:
-    from envepi.inference._factor._chain import Chain
-
 METHODS = ("gibbs", "nuts")
 
 # The responses are judged up to this lag.
 _HORIZON = 14
-# Chains report back after this many sweeps, for the progress bar and for Ctrl-C.
-_SEGMENT = 300
-# Fewer sweeps than this, over all chains, are done before worker processes would have started.
-_WORTH_PROCESSES = 4000
 
 
 def refusal(system: System, method: str) -> str | None:
@@ -66,8 +53,22 @@ def sample(
     **options: Any,
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Draws in their common frame, and the verdict on what is identified."""
-    run = _gibbs if method == "gibbs" else _nuts
-    values, idata = run(model, system, draws or 1000, seed, progress, **options)
+    if method == "nuts":
+        drawn = _nuts(model, draws or 1000, seed, progress, **options)
+        return _judged(model, system, method, *drawn)
+    # Imported here, so that other models do not wait for numba to load.
+    from envepi.inference._factor._running import stages
+
+    for drawn in stages(system, draws or 1000, seed, progress, **options):
+        idata, verdict = _judged(model, system, method, *drawn)
+        if verdict.converged:
+            break
+    return idata, verdict
+
+
+def _judged(
+    model: pm.Model, system: System, method: str, values: Values, idata: xr.DataTree
+) -> tuple[xr.DataTree, Diagnostics]:
     batch = values[system.pollutants.factors.name].shape[:2]
     values = {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()}
     values = settled(system, values)
@@ -110,73 +111,8 @@ def _identified(system: System, values: Values) -> Values:
     return {name: x for name, x in found.items() if x.size}
 
 
-def _advance(chain: "Chain", sweeps: int, thin: int) -> tuple["Chain", Values]:
-    """Run a chain on, keeping every ``thin``-th sweep after its warm-up."""
-    kept: dict[str, list[np.ndarray]] = {}
-    with threadpool_limits(1, "blas"):
-        for _ in range(sweeps):
-            chain.sweep()
-            if chain.sweeps > chain.tune and (chain.sweeps - chain.tune) % thin == 0:
-                for name, value in chain.variables().items():
-                    kept.setdefault(name, []).append(np.array(value))
-    return chain, {name: np.array(values) for name, values in kept.items()}
-
-
-def _gibbs(
-    model: pm.Model,
-    system: System,
-    draws: int,
-    seed: int,
-    progress: bool,
-    *,
-    chains: int = 4,
-    tune: int = 500,
-    thin: int = 3,
-    cores: int | None = None,
-    **unknown: Any,
-) -> tuple[Values, xr.DataTree]:
-    # Imported here, so that other models do not wait for numba to load.
-    from envepi.inference._factor._chain import Chain
-
-    if unknown:
-        raise ValueError(
-            f"method='gibbs' has no use for {first_few(unknown)}: it takes chains, tune, thin and "
-            "cores."
-        )
-    chains, thin, tune = whole("chains", chains, 1), whole("thin", thin, 1), whole("tune", tune, 0)
-    total = tune + draws * thin
-    if cores is None:
-        cores = _sampling.core_limit.get() or os.cpu_count() or 1
-        cores = cores if chains * total >= _WORTH_PROCESSES else 1
-    running = [Chain(system, rng, tune) for rng in np.random.default_rng(seed).spawn(chains)]
-    shapes = {name: np.shape(value) for name, value in running[0].variables().items()}
-    values = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
-    # The first sweep is made here, so that the kernels are compiled once.
-    sizes = np.diff([0, *range(1, total, _SEGMENT), total])
-    workers, made, idata = min(whole("cores", cores, 1), chains), 0, xr.DataTree()
-    try:
-        with tqdm(total=total, disable=not progress, desc="Sweeps", leave=False) as bar:
-            for sweeps in sizes:
-                done = joblib.Parallel(workers if sweeps > 1 else 1, max_nbytes=None)(
-                    joblib.delayed(_advance)(chain, sweeps, thin) for chain in running
-                )
-                running = [chain for chain, _ in done]
-                reached = max(running[0].sweeps - tune, 0) // thin
-                for k, (_, kept) in enumerate(done):
-                    for name, part in kept.items():
-                        values[name][k, made:reached] = part
-                made = reached
-                bar.update(sweeps)
-    except KeyboardInterrupt:
-        if not made:
-            raise KeyboardInterrupt("No chain had left warm-up: there are no draws.") from None
-        asked = {"chains_asked": chains, "draws_asked": draws}
-        idata.attrs = {"interrupted": 1, "divergences_left_out": 0, **asked}
-    return {name: x[:, :made] for name, x in values.items()}, idata
-
-
 def _nuts(
-    model: pm.Model, system: System, draws: int, seed: int, progress: bool, **options: Any
+    model: pm.Model, draws: int, seed: int, progress: bool, **options: Any
 ) -> tuple[Values, xr.DataTree]:
     import nutpie
 

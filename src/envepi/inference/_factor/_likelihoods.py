@@ -3,7 +3,8 @@
 For ``eta`` (series × steps, before the offset) the log likelihood is
 ``pull · eta − ½ weight · eta² + remainder(eta)``. Moves that are exact for the normal part are
 accepted or refused on the remainder alone. It is of third order about a reference, which warm-up
-sets to the posterior mean, and so is small however many cells a move shifts.
+sets to the posterior mean. The normal part has the posterior's mean rate, not the rate at that
+mean: the remainder's slope then averages zero, and does not add up over the cells that move.
 """
 
 import numpy as np
@@ -52,6 +53,7 @@ class Counts(Likelihood):
         self.offset = side.series.offset * self.seen
         means = self.y.sum(axis=1, keepdims=True) / self.seen.sum(axis=1, keepdims=True).clip(1)
         self.reference = np.log(0.5 * (self.y + means) + 0.01) * self.seen
+        self.variance = np.zeros(self.y.shape)
         self.widths, self.updates = np.ones(len(self.spans)), 0
 
     def log_rates(self, eta: np.ndarray) -> np.ndarray:
@@ -60,7 +62,9 @@ class Counts(Likelihood):
     def update(self, eta: np.ndarray, dice: Dice) -> None:
         rates = self.log_rates(eta)
         if dice.tuning and self.updates:
-            self.reference += (1 if dice.rough else 0.04) * (rates - self.reference)
+            away, speed = rates - self.reference, max(5 / (self.updates + 10), 0.01)
+            self.reference += away if dice.rough else speed * away
+            self.variance += 0 if dice.rough else speed * (np.minimum(away**2, 2) - self.variance)
         self.updates += 1
         score = self.expand(rates, dice)
         self.pull = score + self.weight * (self.reference - self.offset)
@@ -104,7 +108,7 @@ class Poisson(Counts):
         super().__init__(side, dice)
         self.noisy = side.family == "poisson_lognormal"
         self.anchor, self.kept = np.zeros(self.y.shape), self.seen
-        self.curvature = self.slope = self.white = self.rate = np.zeros(self.y.shape)
+        self.curvature = self.slope = self.white = self.rate = self.central = np.zeros(self.y.shape)
 
     def _noise(
         self, span: slice, rates: np.ndarray, sigma: np.ndarray | float, white: np.ndarray
@@ -148,13 +152,14 @@ class Poisson(Counts):
         if self.noisy:
             self._draw_noise(rates, dice)
         noisy = self.anchor + self.kept * self.reference
-        self.rate = np.exp(noisy) * self.seen
+        self.central = np.exp(noisy) * self.seen
+        self.rate = self.central * (1 + 0.5 * self.kept**2 * self.variance)
         self.weight = self.kept**2 * (self.rate + (self.by_series() * self.curvature) ** 2)
         return self.kept * (self.y - self.rate + self.curvature * (noisy - self.reference))
 
     def remainder(self, eta: np.ndarray) -> np.ndarray:
         d = self.kept * (eta + self.offset - self.reference)
-        return np.einsum("jt,jt->j", self.rate, 1 + d * (1 + 0.5 * d) - np.exp(d))
+        return (self.rate * d * (1 + 0.5 * d) - self.central * np.expm1(d)).sum(axis=1)
 
 
 class NegativeBinomial(Counts):
@@ -164,7 +169,7 @@ class NegativeBinomial(Counts):
         super().__init__(side, dice)
         counts = [self.y[span][self.y[span] > 0] for span in self.spans]
         self.tallies = [np.unique(own, return_counts=True) for own in counts]
-        self.share = self.total = np.zeros(self.y.shape)
+        self.share = self.total = self.rate = np.zeros(self.y.shape)
 
     def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
         span, alpha, (counts, often) = self.spans[k], sigma**-2, self.tallies[k]
@@ -179,11 +184,14 @@ class NegativeBinomial(Counts):
         self.share = special.expit(self.reference - np.log(alpha))
         self.total = (self.y + alpha) * self.seen
         self.weight = self.total * self.share * (1 - self.share)
-        return self.y - self.total * self.share
+        self.rate = self.total * self.share + 0.5 * self.variance * self.weight * (
+            1 - 2 * self.share
+        )
+        return self.y - self.rate
 
     def remainder(self, eta: np.ndarray) -> np.ndarray:
         d = self.log_rates(eta) - self.reference
-        exact = self.total * (self.share * d - np.log1p(self.share * np.expm1(d)))
+        exact = self.rate * d - self.total * np.log1p(self.share * np.expm1(d))
         return (exact + 0.5 * self.weight * d * d).sum(axis=1)
 
 

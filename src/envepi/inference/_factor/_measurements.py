@@ -105,12 +105,15 @@ class Measurements:
         self.linear += self.prior * self.centre
 
     def accepts(
-        self, coefficients: np.ndarray, factors: np.ndarray, share: Tuned, dice: Dice
+        self, coefficients: np.ndarray, factors: np.ndarray, share: Tuned | None, dice: Dice
     ) -> bool:
         """Judge a move that was exact for the normal likelihood, and take it if it passes."""
         if not self.likelihood.exact:
             remainder = self.likelihood.remainder(self.predictor(coefficients, factors))
-            if not (dice.rough or share.judge((remainder - self.remainder).sum(), dice)):
+            gain = (remainder - self.remainder).sum()
+            if not (
+                dice.rough or (dice.accepts(gain) if share is None else share.judge(gain, dice))
+            ):
                 return False
             self.remainder = remainder
         self.coefficients, self.factors = coefficients, factors

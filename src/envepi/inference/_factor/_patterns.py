@@ -36,6 +36,8 @@ class Patterns:
         each = [slice(v, v + 1) for v in range(count)]
         self.blocks = [slice(0, count)] if count * places <= _AT_ONCE else each
         self.sharing = [slice(0, count)] if loadings.separable else each
+        # The prior's share in each variable's loadings, which says how often to `_stretch` them.
+        self.loose = np.ones(count)
         self.steps = [[Tuned(1.0) for _ in self.sharing] for _ in range(factors)]
 
         usual = self.field.typical_distance if isinstance(self.field, Points) else 0.5
@@ -80,7 +82,12 @@ class Patterns:
         The arrays that `moved` gave before are left as they were.
         """
         self.h, self.mean, self.sigma, self.regression = (x.copy() for x in self.moved())
-        kinds: list[Any] = [*self.blocks, *range(len(self.pairs))]
+        if dice.tuning:
+            prior = np.einsum("kvnn->kvn", self.precisions) / self.sigma[..., None] ** 2
+            shares = prior / (prior + np.einsum("kkvn->kvn", information))
+            self.loose += 0.05 * (shares.mean(axis=2).max(axis=0) - self.loose)
+        stretched = np.flatnonzero(dice.rng.random(len(self.loose)) < 2 * self.loose)
+        kinds: list[Any] = [*self.blocks, *stretched]
         for move in dice.rng.permutation(len(self.h) * len(kinds)):
             k, kind = divmod(move, len(kinds))
             score = linear[k] - (information[k] * self.h).sum(axis=0)

@@ -22,6 +22,8 @@ from envepi.inference._factor._solves import band_solve, factorise
 
 # The moves of each kind in one update.
 _MEMORY_MOVES, _FRAME_MOVES = 6, 3
+# Where a step's counts say this many times more than its innovation's prior, none is needed.
+_WELL_KNOWN = 2
 
 
 class _Block(NamedTuple):
@@ -42,11 +44,11 @@ class _Block(NamedTuple):
 
 
 class Structural:
-    """Holds only the sizes of its steps."""
+    """Holds only what warm-up has learned."""
 
     def __init__(self, size: int) -> None:
         self.memory_step, self.scale_step, self.shear_step = Tuned(0.2), Tuned(0.3), Tuned(0.3)
-        self.unused_share = Tuned(1.0)
+        self.needed = True
         self.frames = [(SCALE, a, a) for a in range(size)] * max(size - 1, 1)
         self.frames += [(SHEAR, a, b) for a, b in permutations(range(size), 2)]
 
@@ -54,10 +56,16 @@ class Structural:
         self, side: Measurements, inputs: np.ndarray, dynamics: Dynamics, dice: Dice
     ) -> None:
         """Moves in random order and then a fresh block, which together are reversible."""
+        if not (self.needed or dice.tuning):
+            return
         rng, spec, lead = dice.rng, side.side.factors, dynamics.lead
         first, size, lags = inputs.shape[1], spec.size, dynamics.free.shape[1]
         effects = np.s_[first:, spec.input_lags.start : spec.input_lags.stop, :first]
         data, geometry = side.evidence(), side.patterns.geometry()
+        if dice.tuning:
+            self.needed = np.linalg.eigvalsh(np.median(data.information, axis=0))[0] < _WELL_KNOWN
+            if not self.needed:
+                return
         shifts, initial = len(data.shift_linear), np.full(size, spec.initial**-2)
 
         design = np.zeros((len(lead) + lags, len(spec.input_lags) * first))
@@ -74,7 +82,8 @@ class Structural:
         choices[:, shifts:] = dynamics.choices(dice)[(slice(None), *effects)].reshape(4, -1)
 
         def eliminated(memory: np.ndarray, frame: np.ndarray) -> _Block:
-            both = data.information.reshape(len(lead), -1) @ np.kron(frame, frame)
+            pairs = (frame[:, None, :, None] * frame[:, None]).reshape(size * size, -1)
+            both = data.information.reshape(len(lead), -1) @ pairs
             band, volume = factorise(memory, lead, initial, both.reshape(-1, size, size))
             signed = memory.transpose(2, 0, 1).copy()
             signed[:, :, 0] -= np.eye(size)
@@ -119,7 +128,7 @@ class Structural:
         band_solve(block.band, factors.reshape(-1, 1), True)
         factors = factors.reshape(-1, size)
         # Judged in the old frame, in which the loadings still stand.
-        if side.accepts(side.shifted(border[:shifts]), factors @ frame.T, self.unused_share, dice):
+        if side.accepts(side.shifted(border[:shifts]), factors @ frame.T, None, dice):
             side.factors = factors
             side.patterns.turn(frame, geometry)
             dynamics.coefficients[own] = memory
