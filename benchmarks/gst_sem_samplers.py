@@ -1,4 +1,4 @@
-"""The GST-SEM's two samplers on one small simulated data set: do they agree, and which is faster?"""
+"""The GST-SEM's two samplers on a small simulated data set: do they agree, and which is faster?"""
 
 import time
 
@@ -31,22 +31,23 @@ def compared(fit):
 
 
 def main():
-    sizes = {"outcomes": 1, "outcome_factors": 1, "pollutant_factors": 1}
-    data = simulation.region(areas=6, sites=12, days=60, seed=1, **sizes)
+    sizes = {"outcomes": 1, "pollutants": 1, "outcome_factors": 1, "pollutant_factors": 1}
+    data = simulation.region(areas=20, sites=25, days=60, seed=1, **sizes)
     model = models.gst_sem(
         data.panel,
         data.monitors,
         outcomes="y1",
-        pollutants=["x1", "x2"],
+        pollutants="x1",
+        family="negative_binomial",
         expected="expected",
-        outcome_lags=2,
+        outcome_lags=1,
         pollutant_lags=2,
         effect_lags=2,
     )
     draws, targets = {}, {}
     for method, options in (
         ("gibbs", {"cores": 1}),
-        ("nuts", {"target_accept": 0.95, "tune": 700}),
+        ("nuts", {"target_accept": 0.95, "draws": 1500}),
     ):
         start = time.process_time()
         fit = envepi.fit(model, method, seed=1, progressbar=False, **options)

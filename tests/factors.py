@@ -120,7 +120,7 @@ def _log_prior(prior, x):
 
 
 def textbook(model, areas, sites, v):
-    """The joint log density at draws ``v`` of a model from `build` with `PRIORS` and the term wind."""
+    """The log density at draws ``v`` of a model from `build`, with `PRIORS` and the term wind."""
     system, entries = system_of(model), vars(model)["_envepi_ledger"].entries
     terms = [_log_prior(entries[name].setting, x) for name, x in v.items() if name in entries]
 

@@ -1,8 +1,9 @@
 """Ranking models, once it is sure that their criteria measure the same thing."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,18 @@ from envepi.assessment._criteria import (
     quiet_score,
     standard_error,
 )
-from envepi.assessment._units import Unlike, aligned, outcome_of, row_labels, units_of
+from envepi.assessment._units import Units, Unlike, aligned, outcome_of, row_labels, units_of
 from envepi.components import Observations
+from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
 
 
 def compare(
-    fits: Mapping[Any, Fit | Score], criterion: str | None = None, *, outcome: str | None = None
+    fits: Mapping[Any, Fit | Score],
+    criterion: str | None = None,
+    *,
+    outcome: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Rank models by how well they predict, best first. Unlike models are an error.
 
@@ -45,7 +50,8 @@ def compare(
         ``"loo"`` (PSIS-LOO, the default), ``"waic"``, ``"dic"``, or ``"dic_variance"``, whose
         penalty is half the variance of the deviance. Scores bring their own.
     outcome
-        The observed variable to compare on, if there are several. By default the health outcome.
+        The observed variable to compare on, if there are several; or a list of them, whose
+        criteria are added. By default the health outcome, or all of a builder's.
     """
     named(fits, "fits")
     if failures := getattr(fits, "failures", None):
@@ -59,16 +65,22 @@ def compare(
     kind = kinds.pop() if kinds else "loo"
     if not all(isinstance(item, Score) for item in items.values()):
         check_criterion(kind)
-    aligned(
+    outcomes = _outcomes(items, outcome)
+    for one in outcomes:
+        aligned(
+            {
+                name: item._units if isinstance(item, Score) else units_of(checked(item).model, one)
+                for name, item in items.items()
+            }
+        )
+    parts = [
         {
-            name: item._units if isinstance(item, Score) else units_of(checked(item).model, outcome)
+            name: item if isinstance(item, Score) else quiet_score(item, kind, one)
             for name, item in items.items()
         }
-    )
-    scores = {
-        name: item if isinstance(item, Score) else quiet_score(item, kind, outcome)
-        for name, item in items.items()
-    }
+        for one in outcomes
+    ]
+    scores = parts[0] if len(parts) == 1 else _added(parts)
     table = ranking(scores)
     for name, result in scores.items():
         if not result.converged and isinstance(items[name], Score):
@@ -76,6 +88,37 @@ def compare(
         if cautions := [line for line in result.warnings if not line.startswith(UNCONVERGED)]:
             warn(f"{name!r}: {' '.join(cautions)}")
     return table
+
+
+def _outcomes(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -> list[str | None]:
+    """The observed variables to compare on. None stands for each model's first."""
+    fits = [item for item in items.values() if not isinstance(item, Score)]
+    if isinstance(outcome, list | tuple):
+        if not outcome or len(set(outcome)) < len(outcome) or len(fits) < len(items):
+            raise ValueError("A list of outcomes must name distinct ones, and is for fits only.")
+        return list(outcome)
+    if outcome is None and len(fits) == len(items):
+        described = description(checked(fits[0]).model)
+        if described.whole is not None and len(described.outcomes) > 1:
+            return [own.name for own in described.outcomes]
+    return [cast("str | None", outcome)]
+
+
+def _added(parts: list[dict[Any, Score]]) -> dict[Any, Score]:
+    """Each model's scores on several variables as one, with their units end to end."""
+    terms, added = np.hstack([pointwise_terms(part) for part in parts]), {}
+    for name, elpd in zip(parts[0], terms, strict=True):
+        own = [part[name] for part in parts]
+        names = ", ".join(score._units.outcome for score in own)
+        added[name] = replace(
+            own[0],
+            pointwise=pd.DataFrame({"elpd": elpd}),
+            p=sum(score.p for score in own),
+            warnings=tuple(dict.fromkeys(line for score in own for line in score.warnings)),
+            _units=Units(names, np.zeros(len(elpd)), True, np.arange(len(elpd))),
+            _noise=float(np.linalg.norm([score._noise for score in own])),
+        )
+    return added
 
 
 def named(items: object, what: str) -> None:

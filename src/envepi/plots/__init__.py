@@ -6,6 +6,7 @@ from envepi.plots._comparison import comparison, forest
 from envepi.plots._curves import exceedance, exposure_response, lag_response
 from envepi.plots._maps import area_map
 from envepi.plots._percent import percent_change, percent_change_map
+from envepi.plots._responses import impulse_response, loading_map
 from envepi.plots._surface import surface
 
 __all__ = [
@@ -17,7 +18,9 @@ __all__ = [
     "exceedance_map",
     "exposure_response",
     "forest",
+    "impulse_response",
     "lag_response",
+    "loading_map",
     "percent_change",
     "percent_change_map",
     "pit",

@@ -1,7 +1,7 @@
 """A whole factor model as its sampler and its effects see it, and its measurement equations."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,20 @@ from envepi.components._description import description, dimension, evaluated_by,
 from envepi.components._factor._autoregression import Autoregression
 from envepi.components._factor._clock import Clock
 from envepi.components._factor._loadings import Loadings
-from envepi.components._factor._parameters import PAPER_NORMAL, Parameter, deviation, real
+from envepi.components._factor._parameters import (
+    PAPER_NORMAL,
+    PAPER_PRECISION,
+    Parameter,
+    deviation,
+    real,
+)
 from envepi.components._factor._selection import Selection
 from envepi.components._factor._series import Series, steps_of
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations
 from envepi.data import Monitors, Panel
 from envepi.priors import Prior
-from envepi.priors._ledger import Priors
+from envepi.priors._ledger import Priors, PriorSet, as_prior_set, ledger
 
 # The observed variable that holds every reading.
 READINGS = "pollutants"
@@ -185,7 +191,7 @@ def measure_counts(
         parts.append(_own_terms(series, k, "area", "outcome_terms", level, 0.5, priors))
         eta = _surface(series, k, parts[-1], factors.name, loadings.name)
         eta = pt.minimum(eta[own.area_index, steps[own.rows]], _HIGHEST - own.offset)
-        likelihood(own, eta, name=series.names[k], priors=priors)
+        _observe(own, eta, series.names[k], as_prior_set(priors))
         weight = description().outcomes[-1].dispersion
         if weight.powers:
             (power,) = weight.powers
@@ -198,6 +204,17 @@ def measure_counts(
         cells = series.spans[k].start + own.area_index, steps[own.rows]
         evaluated_by(series.names[k], partial(_evaluate, side, k, *cells))
     return side
+
+
+def _observe(data: Observations, eta: Any, name: str, priors: PriorSet) -> None:
+    """The likelihood, whose noise has a prior in this paper."""
+    tau, sigma = (storable(f"{name}.overdispersion.{part}") for part in ("tau", "sigma"))
+    published = priors.base == "paper" and data.family == "poisson_lognormal"
+    if not published or {tau, sigma} & set(priors.overrides):
+        likelihood(data, eta, name=name, priors=priors)
+        return
+    likelihood(data, eta, name=name, priors={tau: PAPER_PRECISION})
+    ledger().entries[tau] = replace(ledger().entries[tau], source="paper")
 
 
 def _evaluate(

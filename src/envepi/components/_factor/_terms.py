@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi._messages import first_few
 from envepi.bases import Formula
+from envepi.bases._functions import learning_from
 from envepi.data import Panel
 
 _RUNNING = re.compile(
@@ -71,7 +72,8 @@ class Terms:
             return np.ones((len(new), 1))
         table = pd.concat([self.table[self.variables], new[self.variables]], ignore_index=True)
         rows = np.append(self.rows, len(self.table) + np.arange(len(new)))
-        terms = self.formula.design(table, rows, learned=len(self.table)).terms.values()
+        with learning_from(len(self.table)):
+            terms = self.formula.design(table, rows).terms.values()
         columns = [column for term in terms for column in term.columns]
         if unseen := [column for column in columns if column not in self.columns]:
             raise ValueError(

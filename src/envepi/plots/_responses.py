@@ -1,0 +1,164 @@
+"""Impulse responses along their lags, and maps of a factor's loadings."""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from envepi import effects
+from envepi._messages import first_few
+from envepi.effects._draws import measure_of, sample_dims, vouch
+from envepi.effects._factor._fitted import Fitted, fitted
+from envepi.effects._factor._kriging import loadings_at
+from envepi.effects._summary import interval
+from envepi.inference import Fit
+from envepi.plots import _style
+from envepi.plots._curves import _band
+from envepi.plots._maps import area_map
+
+# A surface has this many cells along its longer side, and is the median of this many draws.
+_CELLS, _DRAWS = 32, 400
+_NAMED = ("outcome", "pollutant", "area", "factor", "shock")
+
+
+def impulse_response(
+    draws: xr.DataArray | Fit,
+    *,
+    prob: float = 0.95,
+    label: str | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Responses against lag: their posterior medians and intervals.
+
+    There is a curve for each outcome, pollutant, factor and shock, and for each area if that makes
+    seven or fewer. Otherwise the areas are averaged, ratios on the log scale.
+
+    Parameters
+    ----------
+    draws
+        What :func:`envepi.effects.impulse_response` returned, or any selection from it; or a fit,
+        for which that is called with ``options``.
+    label
+        Heads the legend's entries.
+    """
+    if isinstance(draws, Fit):
+        draws = effects.impulse_response(draws, **options)
+    elif options:
+        raise TypeError(f"{first_few(options)} can be given with a fit, but not with its draws.")
+    sampled = sample_dims(draws)
+    if "lag" not in draws.dims:
+        raise ValueError(f"A response needs a dimension 'lag', but these draws have {draws.dims}.")
+    measure, converged, attrs = measure_of(draws), vouch(draws), draws.attrs
+    ratio, room = measure is not None and measure.ratio, len(_style.PALETTE)
+    sizes = {dim: n for dim, n in draws.sizes.items() if dim not in (*sampled, "lag")}
+    notes = [
+        f"{dim} {draws[dim].item()}" for dim in _NAMED if dim in draws.coords and dim not in sizes
+    ]
+    if "area" in sizes and np.prod([*sizes.values()]) > room:
+        notes.append(f"mean of {sizes.pop('area')} areas")
+        draws = draws.reduce(stats.gmean if ratio else np.mean, "area")
+    if (count := np.prod([*sizes.values()])) > 2 * room:
+        raise ValueError(
+            f"That would be {count} curves ({sizes}). Choose among the draws of "
+            "effects.impulse_response with .sel(...), and plot those."
+        )
+
+    bands, ax = interval(draws, prob), _style.axes(ax)
+    for n, places in enumerate(product(*map(range, sizes.values()))):
+        chosen = dict(zip(sizes, places, strict=True))
+        words = [_word(dim, draws.get_index(dim)[k]) for dim, k in chosen.items() if sizes[dim] > 1]
+        entry = ", ".join([label, *words] if label else words) or None
+        _band(ax, draws["lag"].to_numpy(), tuple(b.isel(chosen) for b in bands), entry, None)
+        if n >= room:
+            ax.lines[-1].set_linestyle("--")
+            ax.legend(frameon=False)
+    title = "Response" if measure is None else measure.title
+    title = f"Cumulative {title.lower()}" if attrs.get("cumulative") else title
+    if "per" in draws.coords:
+        title += f" per {' or '.join(np.unique(draws['per']))}"
+    title = f"{title} ({100 * prob:g}% CrI)"
+    if measure is None:
+        ax.axhline(0, color=_style.GREY, linewidth=0.8, zorder=1)
+        ax.set_ylabel(title)
+    else:
+        _style.effect_axis(ax, measure, title)
+    ax.set_title(_style.text(", ".join(notes)), fontsize="medium")
+    ax.set_xlabel(f"Lag (steps of {attrs['step']})" if "step" in attrs else "Lag")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _style.stamp(ax, converged)
+    return ax
+
+
+def _word(dim: object, value: object) -> str:
+    return f"shock {value}" if dim == "shock" else str(value)
+
+
+def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = None) -> Axes:
+    """The posterior median of one factor's loadings on a pollutant or an outcome.
+
+    A pollutant's are kriged over the map or between the monitors, which are dots, and hatched
+    where their 95% interval holds zero. An outcome's are by area. Factors count from 1.
+    """
+    draws = fitted(fit)
+    sides = {name: k for k, side in enumerate(draws.system.sides) for name in side.series.names}
+    if variable not in sides:
+        raise ValueError(f"The model has no {variable!r}. It has {first_few(sides, 12)}.")
+    side = draws.system.sides[sides[variable]]
+    if factor not in range(1, side.factors.size + 1):
+        raise ValueError(f"factor must be from 1 to {side.factors.size}, not {factor!r}.")
+    k, title = side.series.names.index(variable), f"Loading of {variable} on factor {factor}"
+    if sides[variable]:
+        values = effects.factor_loadings(fit, of="outcome").isel(factor=factor - 1, outcome=k)
+        reach = float(np.abs(values.median(["chain", "draw"])).max())
+        return area_map(
+            fit, values, label=title, cmap=_style.DIVERGING, limits=(-reach, reach), ax=ax
+        )
+
+    ax, monitors, panel = _style.axes(ax), draws.system.monitors, draws.system.panel
+    mapped = panel is not None and getattr(panel.geography, "shapes", None) is not None
+    shapes = monitors.shapes(panel) if mapped else None
+    outline = (
+        shapely.multipoints(monitors.coordinates).convex_hull
+        if shapes is None
+        else shapes.union_all()
+    )
+    east, north, lower, median, upper = _surface(draws, outline, factor - 1, k)
+    mesh = ax.pcolormesh(east, north, median, cmap=_style.DIVERGING, norm=CenteredNorm())
+    if (unsure := (lower < 0) & (upper > 0)).any():
+        ax.contourf(east, north, unsure * 1.0, [0.5, 1.5], colors="none", hatches=["///"])
+    if shapes is not None:
+        shapes.boundary.plot(ax=ax, color="0.45", linewidth=0.5)
+    sites = monitors.coordinates[side.series.place[side.series.spans[k]]]
+    ax.scatter(*sites.T, s=8, color="black", zorder=3)
+    ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=_style.text(title))
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    _style.stamp(ax, fit._vouch())
+    return ax
+
+
+def _surface(draws: Fitted, outline: Any, factor: int, k: int) -> tuple[np.ndarray, ...]:
+    """A grid's axes, and the loadings' lower, median and upper values on it; NaN outside."""
+    low, high = np.reshape(outline.bounds, (2, 2))
+    step = (high - low).max() / _CELLS or 1.0
+    east, north = (np.arange(a - step, b + 2 * step, step) for a, b in zip(low, high, strict=True))
+    grid = np.stack(np.meshgrid(east, north), axis=-1)
+    inside = shapely.contains_xy(outline.buffer(1.01 * step), grid[..., 0], grid[..., 1])
+    every, names = (
+        max(1, len(draws.rotations[0]) // _DRAWS),
+        [s.factors.name for s in draws.system.sides],
+    )
+    turns = {f"{name}.rotation": x for name, x in zip(names, draws.rotations, strict=True)}
+    some = replace(draws, values={key: x[::every] for key, x in {**draws.values, **turns}.items()})
+    values = loadings_at(some, grid[inside], np.random.default_rng(0))[:, factor, k]
+    levels = np.full((3, *inside.shape), np.nan)
+    levels[:, inside] = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
+    return east, north, *levels
