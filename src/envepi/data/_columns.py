@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._labels import quoted
+from envepi.data._limits import check_size
 
 _BLANKS = ["", ".", "NA", "N/A", "NaN", "nan"]
 _MISSING_CODES = [-99, -99.9, -999, -999.9, -9999, -99999]
@@ -30,6 +31,7 @@ def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """A plain DataFrame with the key columns in it, even if they were in the index."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"The table must be a pandas DataFrame, not a {type(frame).__name__}.")
+    check_size(*frame.shape)
     frame = pd.DataFrame(frame)
     if not frame.columns.is_unique:
         twice = quoted(frame.columns[frame.columns.duplicated()].unique())
@@ -85,3 +87,9 @@ def _warn_of_missing_codes(
             f"{describe(values == lowest)}. If that stands for a missing value, make it NaN.",
             DataWarning,
         )
+
+
+def require_order(values: object, name: str) -> None:
+    """Refuse a Series for the rows of a panel that is indexed otherwise than they are."""
+    if isinstance(values, pd.Series) and not np.array_equal(values.index, np.arange(len(values))):
+        raise ValueError(f"{name} is not in the order of panel.frame. Compute it from panel.frame.")
