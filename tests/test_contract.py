@@ -78,6 +78,8 @@ def fit(request):
 
 def test_every_builder_has_a_case():
     builders = set(models.__all__) - {"rebuild", "builder"}
+    # It takes monitors, and tests/models/test_gst_sem.py holds it to the same promises.
+    builders.remove("gst_sem")
     assert builders == {builder for builder, *_ in CASES.values()}
 
 

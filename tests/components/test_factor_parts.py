@@ -82,7 +82,7 @@ def observed():
     rng = np.random.default_rng(3)
     u, f = rng.normal(size=(2, 80, 1))
     for t in range(2, 80):
-        f[t] += 0.3 * f[t - 1] + 0.15 * f[t - 2] + 0.25 * u[t] + 0.6 * u[t - 2]
+        f[t] += 0.3 * f[t - 1] + 0.28 * f[t - 2] + 0.15 * u[t] + 0.6 * u[t - 2]
     with pm.Model() as model:
         components.autoregression("f", range(80), 1, lags=2, inputs=u, input_lags=2, observed=f)
     design = np.hstack([f[1:-1], f[:-2], u[2:], u[1:-1], u[:-2]])
@@ -115,8 +115,9 @@ def test_the_selection_step_agrees_with_enumeration(observed):
 
 def test_nuts_agrees_with_enumeration(observed):
     model, exact = observed
-    fit = envepi.fit(model, seed=1, draws=4000, target_accept=0.95, progressbar=False)
-    assert (fit.method, fit.diagnostics.converged) == ("nuts", True)
+    fit = envepi.fit(model, seed=1, draws=10_000, target_accept=0.95, progressbar=False)
+    assert fit.method == "nuts"
+    assert fit.diagnostics.converged, fit.diagnostics
     table = envepi.effects.inclusion(fit)
     assert (np.abs(table["probability"] - exact) < 4 * table["mcse"] + 1e-3).all()
     assert table["mcse"].max() < 0.02

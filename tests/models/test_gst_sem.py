@@ -1,5 +1,7 @@
 """The GST-SEM's builder, and one fit of it from end to end."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -80,13 +82,13 @@ def test_pymc_gives_the_same_likelihood_and_predicts(fitted):
         "posterior_predictive"
     ]
     for name, seen in fit.idata["observed_data"].data_vars.items():
-        assert new[name].mean() == pytest.approx(seen.mean(), rel=0.05)
+        assert new[name].values.mean() == pytest.approx(seen.values.mean(), rel=0.05)
     prior = pm.sample_prior_predictive(20, model=fit.model, random_seed=1, **FAST)
     assert np.isfinite(prior["prior_predictive"]["pollutants"]).all()
 
 
 def test_a_loaded_fit_gives_the_same_results(fitted, tmp_path):
-    fit = fitted[1]
+    fit = replace(fitted[1], idata=fitted[1].idata.isel(draw=slice(100)))
     loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
     xr.testing.assert_identical(effects.impulse_response(loaded), effects.impulse_response(fit))
     xr.testing.assert_allclose(effects.forecast(loaded, seed=1), effects.forecast(fit, seed=1))

@@ -137,7 +137,7 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
     if shapes is not None:
         shapes.boundary.plot(ax=ax, color="0.45", linewidth=0.5)
     sites = monitors.coordinates[side.series.place[side.series.spans[k]]]
-    ax.scatter(*sites.T, s=8, color="black", zorder=3)
+    ax.scatter(sites[:, 0], sites[:, 1], s=8, color="black", zorder=3)
     ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=_style.text(title))
     ax.set_aspect("equal")
     ax.set_axis_off()

@@ -43,7 +43,7 @@ class Autoregression:
         """The longest lag."""
         return max([0 if self.own is None else len(self.own.errors), *self.input_lags])
 
-    def blocks(self, first: int = 0) -> Iterator[tuple[Selection, tuple[np.ndarray, ...]]]:
+    def blocks(self, first: int = 0) -> Iterator[tuple[Selection, tuple[Any, ...]]]:
         """Each set of coefficients, with their equation, lag and source in a joint system that
         has the inputs from 0 and these series from ``first``.
         """
@@ -125,7 +125,12 @@ def autoregression(
         inputs = _matrix("inputs", inputs, count)
     if observed is not None and pilot is None and not isinstance(inputs, TensorVariable):
         pilot = observed, inputs
-    options = {"lags": lags, "span": span, "diagonal": diagonal, "selection": selection}
+    options: dict[str, Any] = {
+        "lags": lags,
+        "span": span,
+        "diagonal": diagonal,
+        "selection": selection,
+    }
     declare(name, times, size, lead, inputs, pilot, priors, observed=observed, **options)
     return pm.modelcontext(None)[name]
 

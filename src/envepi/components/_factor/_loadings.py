@@ -233,7 +233,7 @@ def _variable(loadings: Loadings, dims: tuple[str, ...]) -> None:
         parts = rng.standard_normal((*(tuple(size or ()) or mean.shape[:-2]), *shape))
         values = np.broadcast_to(dependence, parts.shape[:-1])
         for index in np.ndindex(values.shape):
-            parts[index] = field.colour(values[index], parts[index])
+            parts[index] = field.colour(values.item(index), parts[index])
         return mean[..., None] + np.linalg.inv(unmixing) @ (sigma[..., None] * parts)
 
     pm.CustomDist(

@@ -64,19 +64,21 @@ _LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 
 @dataclass(frozen=True, eq=False)
 class _Stretched(Transform):
-    """``x = width sinh(u)``: in ``u``, spike and slab are about as wide as each other."""
+    """Slope ``narrow`` at zero and ``wide`` far out, so that spike and slab are alike in width."""
 
     name = "stretched"
-    width: np.ndarray
+    narrow: np.ndarray
+    wide: np.ndarray
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return pt.arcsinh(value / self.width)
+        return pt.arcsinh(self.wide / self.narrow * pt.sinh(value / self.wide))
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.width * pt.sinh(value)
+        return self.wide * pt.arcsinh(self.narrow / self.wide * pt.sinh(value))
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self.width * pt.cosh(value))
+        bend = pt.tanh(value) ** 2
+        return -0.5 * pt.log((1 - bend) / self.narrow**2 + bend / self.wide**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +182,9 @@ def declare(
         dist=draw,
         logp=lambda x, narrow, wide, weight: log_mixture(x, narrow, wide, weight, pt),
         support_point=lambda rv, *_: pt.zeros(shape),
-        default_transform=_Stretched(errors * (0.1 if isinstance(spike, Prior) else spike)),
+        default_transform=_Stretched(
+            errors * (0.1 if isinstance(spike, Prior) else spike), 2 * errors
+        ),
         class_name="SpikeAndSlab",
         dims=dims,
     )

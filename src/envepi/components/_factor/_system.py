@@ -109,7 +109,7 @@ class System:
         """That array, from one draw or many."""
         result = np.zeros((*np.shape(values[self.pollutants.factors.name])[:-2], *self.shape))
         for selection, places in self.blocks():
-            result[(..., *places)] = values[selection.name]
+            result[..., places[0], places[1], places[2]] = values[selection.name]
         return result
 
 

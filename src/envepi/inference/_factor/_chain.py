@@ -37,8 +37,9 @@ class Chain:
 
     def read(self, values: Any) -> None:
         """Take the state from the model's variables."""
-        for part in (*self.sides, self.dynamics):
-            part.read(values)
+        self.dynamics.read(values)
+        for side in self.sides:
+            side.read(values)
 
     def variables(self) -> dict[str, np.ndarray]:
         """The model's free variables. The next sweep may write over them."""

@@ -24,7 +24,7 @@ class Geometry(NamedTuple):
     ``forms`` (factor × variable × factor × factor) are the products of all factors' loadings
     under each one's prior, and ``means`` those of their means. The standard deviations ``sigma``,
     whose priors are ``table``, keep their ratio to the loadings; ``exponent`` is 0 if they are
-    fixed. ``count`` is the number of values that move with each factor.
+    fixed. ``values`` is the number of values that move with each factor.
     """
 
     forms: np.ndarray
@@ -33,7 +33,7 @@ class Geometry(NamedTuple):
     table: np.ndarray
     exponent: float
     places: float
-    count: float
+    values: float
 
 
 @compiled
@@ -71,7 +71,7 @@ def _form(matrix: np.ndarray, frame: np.ndarray, k: int) -> float:
 @compiled
 def frame_prior(g: Geometry, frame: np.ndarray, log_volume: float) -> float:
     """The log prior of the loadings ``H @ frame``, with the Jacobian of getting there."""
-    value = g.count * log_volume
+    value = g.values * log_volume
     for k in range(len(frame)):
         value -= 0.5 * _form(g.means, frame, k)
         for v in range(g.sigma.shape[1]):

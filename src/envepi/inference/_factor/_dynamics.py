@@ -100,7 +100,7 @@ class Dynamics:
                 return known
             return known + log_mixture(x, *selection.mixture(self.hypers | {name: value})).sum()
 
-        return np.array(np.exp(slice_move(density, np.log(self.hypers[name]), 4.0, dice)))
+        return np.array(np.exp(slice_move(density, float(np.log(self.hypers[name])), 4.0, dice)))
 
 
 _USUAL = {"ssvs": (0.1, 10.0, 0.5), "horseshoe": (1.0, 1.0), "normal": (10.0,)}
