@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         models,
         plots,
         priors,
+        report,
         simulation,
     )
     from envepi.assessment import compare, sensitivity
@@ -52,6 +53,7 @@ __all__ = [
     "priors",
     "read_monitors",
     "read_panel",
+    "report",
     "sensitivity",
     "simulation",
     "summarize",
