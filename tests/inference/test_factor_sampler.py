@@ -159,3 +159,20 @@ def test_short_chains_are_called_unconverged_and_unknown_options_refused():
     assert "warning" in table
     with pytest.raises(ValueError, match="no use for target_accept"):
         envepi.fit(model, target_accept=0.9)
+
+
+def test_ctrl_c_keeps_the_draws_made_so_far(monkeypatch):
+    sweep = Chain.sweep
+
+    def interrupted(chain):
+        if chain.sweeps == 13:
+            raise KeyboardInterrupt
+        sweep(chain)
+
+    monkeypatch.setattr(Chain, "sweep", interrupted)
+    monkeypatch.setattr("envepi.inference._factor._running._SEGMENT", 5)
+    options = {"draws": 30, "chains": 2, "seed": 1, "progressbar": False}
+    with pytest.warns(envepi.ConvergenceWarning, match="8 of 30 draws"):
+        assert envepi.fit(build("plain"), tune=3, **options).interrupted
+    with pytest.raises(KeyboardInterrupt, match="no draws"):
+        envepi.fit(build("plain"), tune=20, **options)

@@ -11,7 +11,11 @@ import xarray as xr
 import envepi
 import factors
 from envepi import assessment, effects, models, simulation
+from envepi.assessment._declared import log_prior
+from envepi.assessment._predictor import Draws
+from envepi.components._words import facts
 from envepi.priors import Prior
+from envepi.priors._ledger import ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too optimistic|Pareto)")
 FAST = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -195,3 +199,20 @@ def test_the_simulator_follows_the_papers_equations():
     noise = data.monitors.matrix("x2") - 30 - f_x @ truth["pollutant_loadings"].values[:, 1]
     assert np.mean(noise**2) == pytest.approx(4, abs=0.15)
     np.testing.assert_allclose(data.response(horizon=1)[1], [[1.5, 1.5, 0.5], [2, 0, 0]])
+
+
+def test_the_general_checks_read_the_fit(fitted):
+    fit = replace(fitted[1], idata=fitted[1].idata.isel(draw=slice(100)))
+    assert assessment.p_values(fit, outcome="y2")["p"].between(0.005, 0.995).all()
+    assert "1 factor" in dict(facts(fit.model))["Pollutants"]
+
+
+def test_power_scaling_sees_each_prior_as_the_graph_has_it():
+    model = factors.build(pollutant_terms="wind + t")
+    fit, entries = factors.fit_at(model, factors.arbitrary(model)), ledger(model).entries
+    for name in ("pm.beta", "pollutant_loadings.sigma"):
+        found = log_prior(model, name, entries[name].setting, Draws(fit))
+        expected = [
+            pm.logp(model[name], x).eval(mode="FAST_COMPILE").sum() for x in Draws(fit)[name]
+        ]
+        np.testing.assert_allclose(np.diff(found), np.diff(expected))

@@ -26,7 +26,7 @@ def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndar
     if isinstance(term, AreaTerm):
         x = draws[term.name].reshape(draws.count, -1, term.width)
         return -0.5 * (np.einsum("dac,dac->dc", x, x) * term.weights[0].constant).sum(axis=1)
-    return _plain(name, prior, draws)
+    return _plain(name, description(model).rescaled.get(name, prior), draws)
 
 
 def _coefficients(term: CommonTerm, draws: Draws) -> np.ndarray:
@@ -49,11 +49,11 @@ def _plain(name: str, prior: Prior, draws: Draws) -> np.ndarray:
     if numbers is None:
         above = {key: value for key, value in prior.parameters.items() if isinstance(value, Prior)}
         return np.sum([_plain(f"{name}.{key}", value, draws) for key, value in above.items()], 0)
-    x = draws[name].reshape(draws.count, -1)
+    x = draws[name]
     if (density := prior._density()) is not None:
-        return _closed_form(density, x).sum(axis=1)
+        return _closed_form(density, x).reshape(draws.count, -1).sum(axis=1)
     logp = pm.logp(getattr(pm, prior.distribution).dist(**numbers), x)
-    return logp.eval(mode="FAST_COMPILE").sum(axis=1)
+    return logp.eval(mode="FAST_COMPILE").reshape(draws.count, -1).sum(axis=1)
 
 
 def _closed_form(d: Density, x: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from envepi.components._slope import Slope
 from envepi.components._surface import Surface
 from envepi.components._terms import Term
 from envepi.components._weights import Weight
+from envepi.priors import Prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,8 @@ class Description:
     recipe: Recipe | None = None
     # Variables as large as the data, whose prior ties each value to its neighbours.
     structured: set[str] = field(default_factory=set)
+    # By variable, the Normal that a ScaledNormal stands for where no term records it.
+    rescaled: dict[str, Prior] = field(default_factory=dict)
     whole: Whole | None = None
     evaluators: dict[str, Evaluator] = field(default_factory=dict)
 

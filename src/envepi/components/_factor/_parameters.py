@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from envepi.components._description import description
 from envepi.components._graph import shape_of
 from envepi.priors import Prior
 from envepi.priors._densities import Density
@@ -113,6 +114,7 @@ def real(
     prior = entry.setting
     if isinstance(prior, Prior) and prior.distribution == "ScaledNormal" and spreads is not None:
         prior = Prior("Normal", mu=0, sigma=prior.parameters["sigma"] / spreads)
+        description().rescaled[name] = prior
     return _declared(Entry(name, prior, meaning, entry.source, ()), dims, True)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from envepi._messages import first_few
 from envepi.components._description import description, dimension, evaluated_by, storable
 from envepi.components._factor._autoregression import Autoregression
 from envepi.components._factor._clock import Clock
@@ -169,6 +170,10 @@ def measure_readings(
         means.append(_surface(series, k, parts[-1], factors.name, loadings.name)[site, step])
         sigmas.append(pt.as_tensor(noise[-1].value(model))[site])
     y = series.values[series.seen]
+    description().words["Pollutants"] = (
+        f"{len(y):,} readings of {first_few(series.names)}, in {len(series.values):,} series, are "
+        f"normal about each series' own terms and {factors.size} factor(s)."
+    )
     dim = dimension("reading", range(len(y)))
     pm.Normal(READINGS, pt.concatenate(means), pt.concatenate(sigmas), observed=y, dims=dim)
     intercepts, slopes = zip(*parts, strict=True)
