@@ -20,6 +20,8 @@ from envepi.inference._factor._moves import (
 
 # Up to this many of a factor's loadings are drawn at once; more go a variable at a time.
 _AT_ONCE = 160
+# With more places than that, a range costs the most to move, and moves in this share of sweeps.
+_NOW_AND_THEN = 0.4
 
 
 class Patterns:
@@ -165,7 +167,8 @@ class Patterns:
         forms = (parts * (self.precisions @ parts[..., None])[..., 0]).sum(axis=2)
         self.sigma = self.sigma_prior.given_squares(self.sigma, self.field.size, forms, dice)
         for k, group in np.ndindex(len(parts), len(self.sharing) * spec.dependence.free):
-            self._move_dependence(k, group, parts[k], forms[k], dice)
+            if self.field.size <= _AT_ONCE or dice.rng.random() < _NOW_AND_THEN:
+                self._move_dependence(k, group, parts[k], forms[k], dice)
 
     def _move_dependence(
         self, k: int, group: int, parts: np.ndarray, forms: np.ndarray, dice: Dice
