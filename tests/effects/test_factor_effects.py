@@ -240,4 +240,7 @@ def test_the_plots_show_the_medians(one):
     centre = (corners[4, 10] + corners[5, 11]) / 2
     assert values[4, 10] == pytest.approx(kriged(v, 1, centre[None])[0][1, 0], abs=0.1)
     assert "old" in plots.loading_map(fit, "old").figure.axes[1].get_ylabel()
+    change = effects.impulse_response(fit, horizon=0, shock="pollutant", percent=True)
+    ax = plots.area_map(fit, change.sel(outcome="old", shock="pm"))
+    assert ax.figure.axes[1].get_ylabel() == "Percent change in risk after an impulse"
     plt.close("all")

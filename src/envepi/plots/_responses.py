@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
@@ -83,7 +82,7 @@ def impulse_response(
     title = "Response" if measure is None else measure.title
     title = f"Cumulative {title.lower()}" if attrs.get("cumulative") else title
     if "per" in draws.coords:
-        title += f" per {' or '.join(np.unique(draws['per']))}"
+        title += f"\nper {' or '.join(np.unique(draws['per']))}"
     title = f"{title} ({100 * prob:g}% CrI)"
     if measure is None:
         ax.axhline(0, color=_style.GREY, linewidth=0.8, zorder=1)
@@ -117,10 +116,8 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
     k, title = side.series.names.index(variable), f"Loading of {variable} on factor {factor}"
     if sides[variable]:
         values = effects.factor_loadings(fit, of="outcome").isel(factor=factor - 1, outcome=k)
-        reach = float(np.abs(values.median(["chain", "draw"])).max())
-        return area_map(
-            fit, values, label=title, cmap=_style.DIVERGING, limits=(-reach, reach), ax=ax
-        )
+        colors, limits = _scale(values.median(["chain", "draw"]).to_numpy())
+        return area_map(fit, values, label=title, cmap=colors, limits=limits, ax=ax)
 
     ax, monitors, panel = _style.axes(ax), draws.system.monitors, draws.system.panel
     mapped = panel is not None and getattr(panel.geography, "shapes", None) is not None
@@ -131,7 +128,8 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
         else shapes.union_all()
     )
     east, north, lower, median, upper = _surface(draws, outline, factor - 1, k)
-    mesh = ax.pcolormesh(east, north, median, cmap=_style.DIVERGING, norm=CenteredNorm())
+    colors, limits = _scale(median)
+    mesh = ax.pcolormesh(east, north, median, cmap=colors, vmin=limits[0], vmax=limits[1])
     if (unsure := (lower < 0) & (upper > 0)).any():
         ax.contourf(east, north, unsure * 1.0, [0.5, 1.5], colors="none", hatches=["///"])
     if shapes is not None:
@@ -143,6 +141,14 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
     ax.set_axis_off()
     _style.stamp(ax, fit._vouch())
     return ax
+
+
+def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:
+    """Colours that diverge from zero or, if the values have one sign, span just them."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    if low * high > 0 and low < high:
+        return "Reds" if low > 0 else "Blues_r", (low, high)
+    return _style.DIVERGING, (-max(-low, high), max(-low, high))
 
 
 def _surface(draws: Fitted, outline: Any, factor: int, k: int) -> tuple[np.ndarray, ...]:

@@ -67,7 +67,8 @@ def impulse_response(
         path = path @ (impact * rises / (impact**2).sum(axis=1, keepdims=True))[:, None]
         shocks = {"shock": names}
     axes: dict[str, Any] = {"lag": np.arange(horizon + 1)}
-    attrs = {"to": to, "cumulative": int(cumulative), "step": str(system.monitors.step)}
+    attrs = {"impulse": shock, "of": to, "cumulative": int(cumulative)}
+    attrs |= {"step": str(system.monitors.step)}
 
     def summed(values: np.ndarray) -> np.ndarray:
         return values.cumsum(axis=1) if cumulative else values
