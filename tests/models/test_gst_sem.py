@@ -28,15 +28,34 @@ def first_draws(model, sweeps=5):
 
 @pytest.fixture(scope="module")
 def fitted():
-    """The common-factor model, with one site and some readings held out."""
-    data = simulation.region(
-        areas=24, sites=41, days=70, pollutants=1, outcome_factors=1, pollutant_factors=1, seed=2
+    """The common-factor model, with one site and some readings held out.
+
+    The paper's simulated factors are measured with less noise, so that short chains suffice.
+    """
+    sizes = {"pollutants": 1, "outcome_factors": 1, "pollutant_factors": 1}
+    data, rng = (
+        simulation.region(areas=10, sites=21, days=90, seed=2, **sizes),
+        np.random.default_rng(0),
     )
+    x, y = (
+        np.einsum(
+            "kvn,tk->vnt", data.truth[f"{side}_loadings"], data.truth[f"{side}_factors"]
+        ).reshape(count, -1)
+        for side, count in (("pollutant", 1), ("outcome", 2))
+    )
+    y1, y2 = rng.poisson(200 * np.exp(rng.normal(y, 0.08)))
+    data = replace(data, monitors=data.monitors.assign(x1=rng.normal(30 + x[0], 0.5)))
     full = data.monitors.frame
-    hidden = (np.random.default_rng(0).random(len(full)) < 0.15) | (full["site"] == "S41")
-    monitors = data.monitors.assign(x1=full["x1"].mask(hidden))
-    options = {"pollutant_lags": 2, "outcome_lags": 1, "effect_lags": 2, "expected": "expected"}
-    model = models.gst_sem(data.panel, monitors, outcomes=["y1", "y2"], pollutants="x1", **options)
+    hidden = (rng.random(len(full)) < 0.15) | (full["site"] == "S21")
+    model = models.gst_sem(
+        data.panel.assign(y1=y1, y2=y2),
+        data.monitors.assign(x1=full["x1"].mask(hidden)),
+        outcomes=["y1", "y2"],
+        pollutants="x1",
+        pollutant_lags=2,
+        outcome_lags=1,
+        effect_lags=2,
+    )
     fit = envepi.fit(model, chains=2, tune=100, cores=1, seed=1, progressbar=False)
     assert (fit.method, fit.diagnostics.converged) == ("gibbs", True)
     return data, fit
@@ -59,11 +78,11 @@ def test_held_out_readings_are_covered(fitted):
     full = data.monitors.frame.set_index(["site", "date"])
     table = envepi.summarize(effects.impute(fit, seed=1)).loc["x1"]
     assert 0.9 < full["x1"][table.index].between(table["lower"], table["upper"]).mean() < 0.99
-    place = {"new": tuple(full.loc["S41", ["east", "north"]].iloc[0])}
+    place = {"new": tuple(full.loc["S21", ["east", "north"]].iloc[0])}
     table = envepi.summarize(effects.interpolate(fit, place, seed=1))
-    truth = full["x1"]["S41"].to_numpy()
+    truth = full["x1"]["S21"].to_numpy()
     assert np.mean((table["lower"] < truth) & (truth < table["upper"])) > 0.88
-    assert (table["upper"] - table["lower"]).mean() < 12
+    assert (table["upper"] - table["lower"]).mean() < 6
 
 
 def test_pymc_gives_the_same_likelihood_and_predicts(fitted):

@@ -22,7 +22,8 @@ from envepi.inference._factor._solves import band_solve, factorise
 
 # The moves of each kind in one update.
 _MEMORY_MOVES, _FRAME_MOVES = 6, 3
-# Where a step's counts say this many times more than its innovation's prior, none is needed.
+# With several factors they are costly, and left out where a step's counts say this many times more
+# than its innovation's prior.
 _WELL_KNOWN = 2
 
 
@@ -62,7 +63,7 @@ class Structural:
         first, size, lags = inputs.shape[1], spec.size, dynamics.free.shape[1]
         effects = np.s_[first:, spec.input_lags.start : spec.input_lags.stop, :first]
         data, geometry = side.evidence(), side.patterns.geometry()
-        if dice.tuning:
+        if dice.tuning and size > 1:
             self.needed = np.linalg.eigvalsh(np.median(data.information, axis=0))[0] < _WELL_KNOWN
             if not self.needed:
                 return

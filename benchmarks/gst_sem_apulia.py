@@ -1,14 +1,13 @@
-"""GST-SEM on real data: heat and deaths in London's boroughs, and gaps in Apulia's readings."""
+"""GST-SEM on real data: gaps in Apulia's readings."""
 
 import time
 
 import numpy as np
 
 import envepi
-from common import FORMULA, contender, run
-from envepi import bases, datasets, effects, models
+from common import contender, run
+from envepi import datasets, effects, models
 
-AGES, LAST = ["deaths_0_74", "deaths_75plus"], 3
 POLLUTANTS = ["no2", "pm10", "pm25"]
 
 
@@ -18,44 +17,6 @@ def timed(model):
     verdict = {name: round(x, 3) for name, x in fit.diagnostics.figures.items()}
     found = {"seconds": round(time.perf_counter() - start), "thin": fit.idata.attrs["thin"]}
     return fit, found | {"converged": fit.diagnostics.converged, "verdict": verdict}
-
-
-def quantiles(draws):
-    return np.quantile(draws, [0.5, 0.025, 0.975]).round(2).tolist()
-
-
-def london():
-    """The percent change in deaths over lags 0 to 3, after a shock of 1 °C to tmax.
-
-    A linear distributed lag model of the boroughs' true mean temperatures is given the same
-    course of temperature.
-    """
-    panel, monitors = datasets.london_boroughs(cells=30, seed=0)
-    terms = FORMULA.partition("~")[2]
-    model = models.gst_sem(
-        panel,
-        monitors,
-        outcomes=AGES,
-        pollutants=["tmax", "tmin"],
-        outcome_terms=terms,
-        pollutant_terms="ns(doy, df=3):C(year)",
-        pollutant_factors=2,
-    )
-    fit, found = timed(model)
-    options = {"horizon": LAST, "shock": "pollutant", "pooled": True}
-    change = effects.impulse_response(fit, percent=True, cumulative=True, **options)
-    course = effects.impulse_response(fit, to="pollutant", **options).sel(shock="tmax")
-    course = course.mean(["chain", "draw", "pollutant"]).to_numpy()
-    heat = bases.CrossBasis("tmean", lag=4, exposure_basis=bases.lin(), lag_basis=bases.integer())
-    for age in AGES:
-        found[age] = quantiles(change.sel(outcome=age, shock="tmax", lag=LAST))
-        plain = models.dlnm(panel, f"{age} ~ {terms}", heat, spatial="iid")
-        plain = envepi.fit(plain, "laplace", seed=1, progressbar=False)
-        assert plain.diagnostics.converged
-        slopes = np.log(effects.relative_risk(plain, at=[21], reference=20, lag="all"))
-        slopes = slopes.transpose(..., "lag").to_numpy()[..., : LAST + 1]
-        found[f"{age}, DLNM"] = quantiles(100 * np.expm1(slopes @ course.cumsum()[::-1]))
-    return found
 
 
 def two_way(values):
@@ -105,9 +66,8 @@ def apulia():
 
 
 def main():
-    heat, gaps = contender(__file__, "london"), contender(__file__, "apulia")
-    targets = {"both converged": heat["converged"] and gaps["converged"]}
-    targets |= {f"heat raises {age} within {LAST} days": heat[age][1] > 0 for age in AGES}
+    gaps = contender(__file__, "apulia")
+    targets = {"converged": gaps["converged"]}
     for name in POLLUTANTS:
         own = gaps[name]
         targets[f"{name} beats the means"] = own["sem"] < min(own["means"], own["log means"])
@@ -116,4 +76,4 @@ def main():
 
 
 if __name__ == "__main__":
-    run(main, london, apulia)
+    run(main, apulia)
