@@ -63,7 +63,7 @@ def main():
         one, other = draws["gibbs"][name], draws["nuts"][name]
         errors = [[az.mcse(x[..., k]) for k in range(x.shape[2])] for x in (one, other)]
         gaps = np.abs(one.mean(axis=(0, 1)) - other.mean(axis=(0, 1)))
-        worst = (gaps / np.hypot(*errors)).max()
+        worst = (gaps / np.hypot(*errors).clip(1e-9)).max()
         print(f"{len(gaps)} {name}: means differ by at most {gaps.max():.3f}, {worst:.1f} errors")
         targets[f"{name} agree"] = worst < MOST
     return targets

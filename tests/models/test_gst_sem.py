@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import signal
 
 import envepi
 import factors
@@ -63,12 +64,19 @@ def fitted():
 
 def test_the_true_responses_and_effects_are_recovered(fitted):
     data, fit = fitted
-    truth = data.response(fit, horizon=6).to_series()
-    table = envepi.summarize(effects.impulse_response(fit, to="factor", horizon=6), 0.99).loc[
-        truth.index
-    ]
-    assert truth.between(table["lower"], table["upper"]).all()
+    truth = data.response(fit, horizon=6).to_numpy().ravel()
+    draws = effects.impulse_response(fit, to="factor", horizon=6).sel(factor="outcome 1")
+    table = envepi.summarize(draws, 0.8)
     assert np.corrcoef(truth, table["median"])[0, 1] > 0.95
+    # The size is what these 90 days say, as least squares on the true factors finds it.
+    x, y = (data.truth[f"{side}_factors"].values[:, 0] for side in ("pollutant", "outcome"))
+    (b, *c), left_y = np.linalg.lstsq(np.c_[y[1:-1], x[2:], x[1:-1], x[:-2], np.ones(88)], y[2:])[
+        :2
+    ]
+    d, left_x = np.linalg.lstsq(np.c_[x[1:-1], x[:-2], np.ones(88)], x[2:])[:2]
+    known = signal.lfilter(c[:3], np.convolve([1, -b], [1, *-d[:2]]), np.eye(7)[0])
+    known *= np.sign(truth[0]) * np.sqrt(left_x / left_y)
+    assert np.all((table["lower"] < known) & (known < table["upper"]))
     chosen = effects.inclusion(fit)["median_model"]
     assert list(chosen["outcome_factors.input"]) == [True, True, False]
 
