@@ -194,10 +194,10 @@ def _log_counts(y, rate, family, v, name):
     sigma = v[f"{name}.overdispersion.sigma"][:, None, None]
     if family == "negative_binomial":
         return stats.nbinom.logpmf(y, sigma**-2, 1 / (1 + rate * sigma**2))
-    nodes = np.linspace(-6, 6, 41)
+    nodes = np.linspace(-6, 6, 25)
     noisy = np.log(rate)[..., None] + sigma[..., None] * nodes
     cells = np.exp(y[..., None] * noisy - np.exp(noisy) - special.gammaln(y + 1)[..., None])
-    return np.log(cells @ (0.3 * stats.norm.pdf(nodes)))
+    return np.log(cells @ (0.5 * stats.norm.pdf(nodes)))
 
 
 def stein(density, v):
