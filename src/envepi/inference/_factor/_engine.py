@@ -1,0 +1,125 @@
+"""Running the samplers of a factor model, and judging their draws after alignment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from envepi.components._description import description
+from envepi.components._factor._system import System
+from envepi.inference import _sampling
+from envepi.inference._diagnostics import Diagnostics
+from envepi.inference._factor._alignment import Aligned, Values, settled
+from envepi.priors import Prior
+
+METHODS = ("gibbs", "nuts")
+
+# The responses are judged up to this lag.
+_HORIZON = 14
+
+
+def refusal(system: System, method: str) -> str | None:
+    """Why the Gibbs sampler cannot honour the model's priors, if it cannot."""
+    if method != "gibbs":
+        return None
+    positive = [hyper for selection, _ in system.blocks() for hyper in selection.hypers]
+    for side in system.sides:
+        loadings, terms = side.loadings, (*side.intercepts, *side.slopes)
+        positive += [loadings.sigma, loadings.dependence, *side.noise]
+        for parameter in (*terms, loadings.regression):
+            prior = parameter.setting
+            if not isinstance(prior, Prior):
+                if parameter in terms and np.prod(parameter.shape):
+                    return f"{parameter.name} is fixed, and it can only draw such coefficients"
+            elif prior.distribution != "Normal" or prior._numbers() is None:
+                return f"it needs a Normal prior with given parameters for {parameter.name}"
+    for parameter in positive:
+        if isinstance(parameter.setting, Prior) and parameter.setting._density() is None:
+            return f"the prior {parameter.setting} of {parameter.name} has no closed form here"
+    return None
+
+
+def sample(
+    model: pm.Model,
+    system: System,
+    method: str,
+    *,
+    draws: int | None,
+    seed: int,
+    progress: bool,
+    **options: Any,
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Draws in their common frame, and the verdict on what is identified."""
+    if method == "nuts":
+        drawn = _nuts(model, draws or 1000, seed, progress, **options)
+        return _judged(model, system, method, *drawn)
+    # Imported here, so that other models do not wait for numba to load.
+    from envepi.inference._factor._running import stages
+
+    for drawn in stages(system, draws or 1000, seed, progress, **options):
+        idata, verdict = _judged(model, system, method, *drawn)
+        if verdict.converged:
+            break
+    return idata, verdict
+
+
+def _judged(
+    model: pm.Model, system: System, method: str, values: Values, idata: xr.DataTree
+) -> tuple[xr.DataTree, Diagnostics]:
+    batch = values[system.pollutants.factors.name].shape[:2]
+    values = {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()}
+    values = settled(system, values)
+    values |= {name: function(values) for name, function in description(model).derived.items()}
+
+    dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in values}
+    coords = {dim: pd.Index(model.coords[dim]) for own in dims.values() for dim in own}
+    for side in system.sides:
+        own, common = f"{side.factors.name}.factor", f"{side.factors.name}.aligned"
+        dims[f"{side.factors.name}.rotation"], coords[common] = (own, common), coords[own]
+    idata["posterior"] = xr.Dataset(
+        {
+            k: (("chain", "draw", *dims[k]), x.reshape(*batch, *x.shape[1:]))
+            for k, x in values.items()
+        },
+        {"chain": np.arange(batch[0]), "draw": np.arange(batch[1]), **coords},
+    )
+
+    judged, identified = idata.copy(), _identified(system, values)
+    judged["posterior"] = xr.Dataset(
+        {k: (("chain", "draw", f"{k} cell"), x.reshape(*batch, -1)) for k, x in identified.items()}
+    )
+    verdict = _sampling.judge(judged, list(identified), method)
+    return idata, replace(verdict, notes=(*verdict.notes, *system.notes))
+
+
+def _identified(system: System, values: Values) -> Values:
+    """All that the effects are made of. What belongs to one draw's own axes is left out."""
+    aligned, found = Aligned(system, values), {}
+    responses = aligned.responses(_HORIZON)
+    for k, side in enumerate(system.sides):
+        found[side.loadings.name] = aligned.loadings(k)
+        found[side.factors.name] = aligned.factors(k)[:, ~system.clock.lead]
+        for parameter in (*side.intercepts, *side.slopes, *side.noise):
+            if parameter.free:
+                found[parameter.name] = values[parameter.name]
+    # A response that the model's structure sets to 0 or 1 varies only by rounding.
+    varies = np.ptp(responses, axis=0) > 1e-10
+    found["the impulse responses"] = responses[:, varies]
+    return {name: x for name, x in found.items() if x.size}
+
+
+def _nuts(
+    model: pm.Model, draws: int, seed: int, progress: bool, **options: Any
+) -> tuple[Values, xr.DataTree]:
+    import nutpie
+
+    # The usual jitter, of 1 in any units, would throw loadings and coefficients far out.
+    positive = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
+    compiled = nutpie.compile_pymc_model(model, jitter_rvs=set(positive))
+    settings = {"chains": 4, "tune": 1000, "target_accept": 0.9, "save_warmup": False}
+    settings |= {"draws": draws, "seed": seed, "progress_bar": progress}
+    idata = _sampling.sample(compiled, settings | options)
+    return {rv.name: idata["posterior"][rv.name].to_numpy() for rv in model.free_RVs}, idata
