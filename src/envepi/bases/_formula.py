@@ -88,6 +88,14 @@ class Formula:
         values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
         return assemble(intercept, products, values)
 
+    def _factors(self, frame: pd.DataFrame, rows: np.ndarray) -> list[list[np.ndarray]]:
+        """For each term that holds factors, their codes on some positions of ``frame``."""
+        _, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        values = {name: _value(name, node, frame, rows) for name, node in nodes.items()}
+        codes = {name: x.codes for name, x in values.items() if isinstance(x, pd.Categorical)}
+        terms = ([codes[name] for name in product if name in codes] for product in products)
+        return [term for term in terms if term]
+
     def _read(self, columns: list[str]) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
         """The intercept, the terms, the columns read, and the variables in order of appearance."""
         text = self.text[unquoted(self.text).index("~") + 1 :]

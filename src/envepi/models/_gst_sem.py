@@ -67,7 +67,8 @@ def gst_sem(
     Parameters
     ----------
     panel
-        The counts, whose times are the model's. None fits the pollutants alone.
+        The counts, whose times are the model's. Readings in their short gaps, and in the steps
+        before them that the lags reach, are used too. None fits the pollutants alone.
     outcomes, pollutants
         Columns of the panel and of the monitors.
     log

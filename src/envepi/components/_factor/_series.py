@@ -11,7 +11,7 @@ import pandas as pd
 from envepi._messages import DataWarning, first_few, warn
 from envepi.bases import Formula
 from envepi.components._factor._clock import Clock
-from envepi.components._factor._terms import Terms, terms_of, with_running_means
+from envepi.components._factor._terms import Terms, new_levels, terms_of, with_running_means
 from envepi.components._observations import Observations, observations
 from envepi.data import Monitors, Panel
 
@@ -68,6 +68,25 @@ def _formula(outcome: str, terms: str) -> str:
     return f"`{outcome}` ~ {terms}"
 
 
+def _rows_on(
+    clock: Clock, table: Panel, formula: Formula, measured: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The monitors' rows to model, and those before a season that bring a factor a new level.
+
+    Such a level's coefficient would only absorb its few readings, and might become the baseline.
+    ``measured`` marks the sites × steps that have a reading.
+    """
+    rows = np.flatnonzero(np.isin(table.step_index, clock.steps))
+    step = np.searchsorted(clock.steps, table.step_index[rows])
+    wanted = np.isin(step, clock.given) | measured[table.area_index[rows], step]
+    rows, lead = rows[wanted], clock.lead[step[wanted]]
+    frame, odd = table.variables.iloc[rows], np.zeros(len(rows), dtype=bool)
+    known = np.flatnonzero(frame[formula.variables(frame.columns)].notna().all(axis=1))
+    if lead[known].any():
+        odd[known] = new_levels(formula, frame, known, ~lead[known])
+    return rows[~odd], rows[odd]
+
+
 def readings(
     monitors: Monitors,
     panel: Panel | None,
@@ -76,13 +95,30 @@ def readings(
     logged: Sequence[bool],
     text: str,
 ) -> tuple[Series, list[str]]:
-    """The pollutants at the sites that measure them, and notes on the readings left out."""
-    table, text, running = with_running_means(monitors._readings, text, "pollutant_terms")
-    values = np.full((len(names), len(monitors.sites), len(clock.steps)), np.nan)
+    """The pollutants at the sites that measure them, and notes on the readings left out.
+
+    Every step of the clock takes its readings, whether or not the panel has that time.
+    """
+    table, text, running = with_running_means(monitors._readings, text, "pollutant_terms", names)
+    # This refuses a panel that shares no time with the monitors.
+    monitors.matrix(names[0], panel)
+    values = np.empty((len(names), len(monitors.sites), len(clock.steps)))
     for k, (name, log) in enumerate(zip(names, logged, strict=True)):
-        values[k][:, clock.given] = monitors.matrix(name, panel, log=log).T
+        values[k] = monitors.matrix(name, clock.times, log=log).T
         covariates = Formula(_formula(name, text)).variables(table.variables.columns)
-    inside = np.flatnonzero(np.isin(table.step_index, clock.steps[clock.given]))
+    formula, measured = Formula(_formula(names[0], text)), ~np.isnan(values)
+    total = sum(np.count_nonzero(~np.isnan(table.numeric(name))) for name in names)
+    outside = total - np.count_nonzero(measured)
+    notes = [f"{outside:,} readings are at times that the panel lacks, and unused."] * bool(outside)
+
+    inside, odd = _rows_on(clock, table, formula, measured.any(axis=0))
+    values[:, table.area_index[odd], np.searchsorted(clock.steps, table.step_index[odd])] = np.nan
+    within = np.count_nonzero(~np.isnan(values))
+    if early := total - outside - within:
+        notes.append(
+            f"{early:,} readings just before the panel's times have a level of a factor in "
+            "pollutant_terms that no other has, and are unused."
+        )
     frame = table.variables.iloc[inside]
     rows = np.flatnonzero(frame[covariates].notna().all(axis=1))
     place = table.area_index[inside[rows]]
@@ -90,17 +126,14 @@ def readings(
     usable = np.zeros(values.shape[1:], dtype=bool)
     usable[place, step] = True
 
-    within = np.count_nonzero(~np.isnan(values))
-    outside = sum(np.count_nonzero(~np.isnan(table.numeric(name))) for name in names) - within
     values[:, ~usable] = np.nan
     lost = within - np.count_nonzero(~np.isnan(values))
-    notes = [f"{outside:,} readings are at times that the panel lacks, and unused."] * bool(outside)
     if lost:
         gaps = [name for name in covariates if frame[name].isna().any()]
         notes.append(f"{lost:,} of {within:,} readings have {first_few(gaps)} missing, and unused.")
         if lost > _ALARMING_LOSS * within:
             warn(notes[-1], DataWarning)
-    for name, own in zip(names, values, strict=True):
+    for name, own in zip(names, values[:, :, ~clock.lead], strict=True):
         known = own[~np.isnan(own)]
         if known.size == 0 or known.min() == known.max():
             what = "the same in every reading" if known.size else "without a usable reading"
@@ -114,7 +147,7 @@ def readings(
         )
 
     seen = ~np.isnan(values[:, place, step]).all(axis=0)
-    terms, matrix = terms_of(Formula(_formula(names[0], text)), frame, rows, seen, running)
+    terms, matrix = terms_of(formula, frame, rows, place, seen, running)
     variable, site = np.nonzero(~np.isnan(values).all(axis=2))
     series = Series(
         tuple(names),
@@ -145,7 +178,7 @@ def counts(
             f"expected must name a column for each outcome ({first_few(names)}), but has "
             f"{first_few(expected) or 'none'}."
         )
-    panel, text, running = with_running_means(panel, text, "outcome_terms")
+    panel, text, running = with_running_means(panel, text, "outcome_terms", names)
     data = [
         observations(
             panel,
@@ -165,7 +198,7 @@ def counts(
     rows = np.unique(np.concatenate([own.rows for own in data]))
     place = panel.area_index[rows]
     seen = ~np.isnan(values[:, place, step[rows]]).all(axis=0)
-    terms, matrix = terms_of(data[0].formula, panel.variables, rows, seen, running)
+    terms, matrix = terms_of(data[0].formula, panel.variables, rows, place, seen, running)
     variable, area = np.divmod(np.arange(len(names) * areas), areas)
     series = Series(
         tuple(names),

@@ -1,27 +1,34 @@
 """Confounders whose coefficients are each place's own: the right side of a formula."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from envepi._messages import first_few
 from envepi.bases import Formula
+from envepi.bases._design import Design
 from envepi.bases._functions import learning_from
+from envepi.bases._syntax import unquoted
 from envepi.data import Panel
 
-_RUNNING = re.compile(
-    r"(?<![\w.`])running_mean\(\s*`?([^`,()]+?)`?\s*,\s*(?:lag\s*=\s*)?(\d+)\s*\)"
-)
+# The column is in backticks, or is any of the table's (which fill the braces), or a mistake.
+_RUNNING = r"(?<![\w.`])running_mean\(\s*(`[^`]+`|{}|[^`,()]+?)\s*,\s*(?:lag\s*=\s*)?(\d+)\s*\)"
+# A column with less than this share of its spread within places has none there but for rounding.
+_CONSTANT = 1e-9
 
 
-def with_running_means(panel: Panel, text: str, argument: str) -> tuple[Panel, str, dict]:
+def with_running_means(
+    panel: Panel, text: str, argument: str, modelled: Sequence[str]
+) -> tuple[Panel, str, dict]:
     """Turn each ``running_mean(x, lag)``, the mean over lags 0 to ``lag``, into a column.
 
     Returns the panel with them, the terms that name them, and the column and lag of each.
     """
-    if not isinstance(text, str) or "~" in text or not text.strip():
+    if not isinstance(text, str) or "~" in unquoted(text) or not text.strip():
         raise ValueError(
             f"{argument} is the right side of a formula, such as 'C(dow) + ns(t, df=4)' or '1', "
             f"not {text!r}."
@@ -29,12 +36,19 @@ def with_running_means(panel: Panel, text: str, argument: str) -> tuple[Panel, s
     running = {}
 
     def named(match: re.Match[str]) -> str:
-        name = f"{match[1]}[lags 0 to {match[2]}]"
-        running[name] = match[1], int(match[2])
+        column = match[1].strip("`")
+        if column in modelled:
+            raise ValueError(
+                f"{column!r} is on both sides: the model describes it, and {match[0]} in "
+                f"{argument} holds its value at the same time. Remove that term."
+            )
+        name = f"{column}[lags 0 to {match[2]}]"
+        running[name] = column, int(match[2])
         return f"`{name}`"
 
-    text = _RUNNING.sub(named, text)
-    if "running_mean(" in text:
+    choices = "|".join(re.escape(str(column)) for column in panel.variables.columns)
+    text = re.sub(_RUNNING.format(choices), named, text)
+    if "running_mean(" in unquoted(text):
         raise ValueError(
             f"In {argument}, running_mean takes a column and the longest lag, as in "
             "running_mean(temp, 2)."
@@ -50,7 +64,8 @@ def with_running_means(panel: Panel, text: str, argument: str) -> tuple[Panel, s
 class Terms:
     """A formula with the table that set its knots, and the ``rows`` of it that are in use.
 
-    Its columns are centred at ``centres``, and follow a column of ones.
+    Its columns are centred at ``centres``, and follow a column of ones. ``limits`` holds the
+    least and greatest value of each ordered variable on the rows that have a measurement.
     """
 
     formula: Formula
@@ -60,6 +75,7 @@ class Terms:
     columns: tuple[str, ...]
     centres: np.ndarray
     spreads: np.ndarray
+    limits: dict[str, tuple[Any, Any]]
 
     @property
     def variables(self) -> list[str]:
@@ -84,8 +100,40 @@ class Terms:
         return np.column_stack([np.ones(len(new)), matrix - self.centres])
 
 
+def new_levels(
+    formula: Formula, table: pd.DataFrame, rows: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
+    """Which rows have a factor's level, or a term's mix of levels, that no ``usual`` one has."""
+    new = np.zeros(len(rows), dtype=bool)
+    for codes in formula._factors(table, rows):
+        levels = pd.MultiIndex.from_arrays(codes)
+        new |= ~levels.isin(levels[usual].unique())
+    return new
+
+
+def _check_within(design: Design, seen: np.ndarray, place: np.ndarray) -> None:
+    """Each place has an intercept of its own, so only what varies within places tells anything."""
+    within = {}
+    for name, term in design.terms.items():
+        own = pd.DataFrame(term.matrix[seen] - term.matrix[seen].mean(axis=0))
+        matrix = (own - own.groupby(place[seen]).transform("mean")).to_numpy()
+        if (flat := matrix.std(axis=0) <= _CONSTANT * own.to_numpy().std(axis=0)).any():
+            raise ValueError(
+                f"The term {name!r} never changes within a site or area, in "
+                f"{first_few(np.array(term.columns)[flat])}, so it cannot be told from each one's "
+                "own intercept. Remove it: the intercepts already allow for it."
+            )
+        within[name] = replace(term, matrix=matrix)
+    Design(True, within).check_rank()
+
+
 def terms_of(
-    formula: Formula, table: pd.DataFrame, rows: np.ndarray, seen: np.ndarray, running: dict
+    formula: Formula,
+    table: pd.DataFrame,
+    rows: np.ndarray,
+    place: np.ndarray,
+    seen: np.ndarray,
+    running: dict,
 ) -> tuple[Terms, np.ndarray]:
     """The terms, checked on those of the rows that are ``seen``, and their design on all."""
     design = formula.design(table, rows)
@@ -95,8 +143,11 @@ def terms_of(
             "must keep the intercept."
         )
     design.check_rank(seen)
+    _check_within(design, seen, place)
     matrix = np.hstack([np.empty((len(rows), 0)), *(t.matrix for t in design.terms.values())])
     columns = tuple(column for term in design.terms.values() for column in term.columns)
     centres = matrix.mean(axis=0)
-    terms = Terms(formula, table, rows, running, columns, centres, matrix.std(axis=0))
+    fitted = table[formula.variables(table.columns)].iloc[rows[seen]].infer_objects()
+    limits = {str(k): (x.min(), x.max()) for k, x in fitted.items() if x.dtype.kind in "iufM"}
+    terms = Terms(formula, table, rows, running, columns, centres, matrix.std(axis=0), limits)
     return terms, np.column_stack([np.ones(len(rows)), matrix - centres])
