@@ -17,6 +17,7 @@ from envepi.assessment._pointwise import over_rows
 from envepi.assessment._predictor import Predictor
 from envepi.assessment._psis import log_mean_exp
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
+from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED
 from envepi.inference import Fit
 
@@ -32,7 +33,8 @@ def cross_validate(
     """Refit with each fold's outcomes hidden, and score the predictions of them.
 
     One model gives a :class:`Score`. Several, by name, give one each, for :func:`compare`. Hidden
-    rows keep their exposures, so lags and knots do not change. Strata are held out whole.
+    rows keep their exposures, so lags and knots do not change. Strata are held out whole. Each
+    model must have one health outcome.
 
     Parameters
     ----------
@@ -50,8 +52,14 @@ def cross_validate(
         alone = cross_validate({"model": models}, by=by, folds=folds, blocks=blocks, **options)
         return alone["model"]
     named(models, "models")
-    for model in models.values():
+    for name, model in models.items():
         observations_of(model)
+        if len(outcomes := [own.data.formula.outcome for own in description(model).outcomes]) > 1:
+            raise ValueError(
+                f"{name!r} has several outcomes ({first_few(outcomes)}). Cross-validation hides "
+                "and scores one, which the others would give away. Build a model for each outcome, "
+                "or compare the fits with envepi.compare."
+            )
     units = {name: units_of(model, None) for name, model in models.items()}
     orders = aligned(units)
     fold, cluster = _folds(next(iter(units.values())), by, folds, blocks)
