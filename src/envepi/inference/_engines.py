@@ -3,7 +3,8 @@
 An engine is a module with ``METHODS``, the best first, and a function
 ``sample(model, system, method, *, draws, seed, progress, **options)`` that returns the draws and
 the verdict; ``draws`` is None for its own default. It may have ``refusal(system, method)``, which
-says why a method cannot honour a model's priors, or is None.
+says why a method cannot honour a model's priors, or is None. The default is the first method that
+it does not refuse.
 """
 
 from collections.abc import Callable
@@ -49,11 +50,13 @@ def engine_for(model: pm.Model, method: str | None) -> Engine | None:
     whole, module = description(model).whole, _module(model)
     if whole is None or (method is not None and method not in module.METHODS):
         return None
-    chosen = method or module.METHODS[0]
+    refusal = getattr(module, "refusal", lambda *_: None)
+    able = (own for own in module.METHODS if refusal(whole.system, own) is None)
+    chosen = method or next(able, module.METHODS[0])
     if added := [name for name in model.named_vars if name not in whole.variables]:
         reason: str | None = f"it has gained {first_few(added)} since it was built"
     else:
-        reason = getattr(module, "refusal", lambda *_: None)(whole.system, chosen)
+        reason = refusal(whole.system, chosen)
     if reason is None:
         return Engine(chosen, partial(module.sample, model, whole.system, chosen))
     if method not in (None, "nuts"):

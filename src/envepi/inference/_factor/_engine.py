@@ -13,6 +13,7 @@ from envepi.components._factor._system import System
 from envepi.inference import _sampling
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._factor._alignment import Aligned, Values, settled
+from envepi.inference._factor._spread import spread_notes
 from envepi.priors import Prior
 
 METHODS = ("gibbs", "nuts")
@@ -92,11 +93,17 @@ def _judged(
         {k: (("chain", "draw", f"{k} cell"), x.reshape(*batch, -1)) for k, x in identified.items()}
     )
     verdict = _sampling.judge(judged, list(identified), method)
-    return idata, replace(verdict, notes=(*verdict.notes, *system.notes))
+    notes = *verdict.notes, *spread_notes(system, values, batch), *system.notes
+    return idata, replace(verdict, notes=notes)
 
 
 def _identified(system: System, values: Values) -> Values:
-    """All that the effects are made of. What belongs to one draw's own axes is left out."""
+    """What the verdict judges: the aligned loadings, factors and responses, the terms, the noise.
+
+    What belongs to one draw's own axes is left out. The dynamics' coefficients count only through
+    the responses to the pollutants' shocks, though forecasts also run ``B`` on the outcomes' own.
+    The loadings' hyperparameters do not count: `spread_notes` looks at those that kriging uses.
+    """
     aligned, found = Aligned(system, values), {}
     responses = aligned.responses(_HORIZON)
     for k, side in enumerate(system.sides):
