@@ -184,7 +184,8 @@ def test_later_designs_keep_the_fitted_knots_and_running_means():
     terms = "C(dow) + ns(t, df=3) + running_mean(wind, 1)"
     system = factors.system_of(factors.build((areas, sites), pollutant_terms=terms))
     coming = pd.DataFrame({"date": pd.date_range("2020-04-11", periods=2), "wind": [1.0, 2]})
-    design = design_at(system, np.arange(1, 42), pd.Index(["new"]), coming)[0]
+    with pytest.warns(envepi.ExtrapolationWarning, match="t from 1 to 39"):
+        design = design_at(system, np.arange(1, 42), pd.Index(["new"]), coming)[0]
     np.testing.assert_allclose(design[:39], system.pollutants.series.design[0, 3:], atol=1e-12)
     raw = design[:, 1:] + system.pollutants.series.terms.centres
     np.testing.assert_allclose(

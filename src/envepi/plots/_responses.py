@@ -15,7 +15,7 @@ from envepi import effects
 from envepi._messages import first_few
 from envepi.effects._draws import measure_of, sample_dims, vouch
 from envepi.effects._factor._fitted import Fitted, fitted
-from envepi.effects._factor._kriging import loadings_at
+from envepi.effects._factor._kriging import loadings_at, warn_if_unsettled
 from envepi.effects._summary import interval
 from envepi.inference import Fit
 from envepi.plots import _style
@@ -153,6 +153,7 @@ def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:
 
 def _surface(draws: Fitted, outline: Any, factor: int, k: int) -> tuple[np.ndarray, ...]:
     """A grid's axes, and the loadings' lower, median and upper values on it; NaN outside."""
+    warn_if_unsettled(draws.fit)
     low, high = np.reshape(outline.bounds, (2, 2))
     step = (high - low).max() / _CELLS or 1.0
     east, north = (np.arange(a - step, b + 2 * step, step) for a, b in zip(low, high, strict=True))

@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.components._factor._clock import times_after
 from envepi.components._factor._system import System
+from envepi.components._factor._terms import Terms
+from envepi.data._labels import match, quoted
 from envepi.data._time import calendar_variables, show
 
 
@@ -16,17 +18,19 @@ def design_at(
     steps: np.ndarray,
     new_sites: pd.Index | None = None,
     covariates: pd.DataFrame | None = None,
+    cells: Any = ...,
 ) -> np.ndarray:
     """Sites × steps × columns, with NaN where a covariate is unknown.
 
     The sites are the monitors' unless new ones are named. A covariate comes from ``covariates``,
     or else from the monitors' table: its own row, the value that all sites share at that time, or
-    the one that the site always has.
+    the one that the site always has. ``cells`` indexes the part that the caller will use, where
+    extrapolation is worth a warning.
     """
     terms, sites = system.pollutants.series.terms, system.monitors.sites
     sites = sites if new_sites is None else new_sites
-    if covariates is not None and system.monitors.time not in getattr(covariates, "columns", ()):
-        raise ValueError(f"covariates must be a table with the column {system.monitors.time!r}.")
+    if covariates is not None:
+        covariates = _checked(system, covariates, sites, steps)
 
     def column(name: str, lag: int = 0) -> pd.Series:
         return _column(system, name, sites, steps - lag, new_sites is None, covariates)
@@ -42,7 +46,75 @@ def design_at(
     design = np.full((len(table), len(terms.columns) + 1), np.nan)
     if known.any():
         design[known] = terms.at(table[known])
+    used = np.arange(len(table)).reshape(len(sites), len(steps))[cells].ravel()
+    _warn_if_outside(terms, table.iloc[used[known[used]]])
     return design.reshape(len(sites), len(steps), -1)
+
+
+def _needed(system: System) -> list[str]:
+    """The columns of the monitors' table that the terms read."""
+    terms = system.pollutants.series.terms
+    read = [terms.running.get(name, (name,))[0] for name in terms.variables]
+    return [name for name in dict.fromkeys(read) if name in system.monitors.frame]
+
+
+def _checked(system: System, given: Any, sites: pd.Index, steps: np.ndarray) -> pd.DataFrame:
+    """The user's covariates, with the sites labelled as in ``sites``.
+
+    The monitors' table fills what they lack, so a slip in them would otherwise go unseen.
+    """
+    monitors = system.monitors
+    if not isinstance(given, pd.DataFrame) or monitors.time not in given:
+        raise ValueError(f"covariates must be a table with the column {monitors.time!r}.")
+    needed = [name for name in _needed(system) if name not in (monitors.time, monitors.site)]
+    if not needed:
+        raise ValueError("The pollutants' terms read only the calendar: leave covariates= out.")
+    advice = (
+        f"It takes {monitors.time!r}, any of {first_few(map(repr, needed))} and, if they differ "
+        f"between sites, {monitors.site!r}."
+    )
+    if strange := [name for name in given.columns if name not in monitors.variables]:
+        raise ValueError(
+            f"covariates has {first_few(map(repr, strange))}, which the monitors' table lacks: "
+            f"rename or drop. {advice}"
+        )
+    if not any(name in given for name in needed):
+        raise ValueError(f"covariates has no column that the pollutants' terms read. {advice}")
+    if not np.isin(monitors.steps(given[monitors.time]), steps).any():
+        first, last = show(times_after(monitors.times, steps[[0, -1]], monitors.step))
+        raise ValueError(f"covariates has no row at the times asked for, {first} to {last}.")
+    if monitors.site not in given:
+        return given
+    codes, labels = pd.factorize(given[monitors.site].astype(object), use_na_sentinel=False)
+    found = match(labels, sites)
+    # Beside rows of the new sites, those of the monitors do no harm.
+    strays = (found < 0) & ((match(labels, monitors.sites) < 0) | (found < 0).all())
+    if strays.any():
+        raise ValueError(
+            f"The column {monitors.site!r} of covariates has {quoted(labels[strays])}, but the "
+            f"sites asked for are {quoted(sites)}. Correct those labels, or drop their rows."
+        )
+    rows = found[codes] >= 0
+    return given[rows].assign(**{monitors.site: sites[found[codes[rows]]]})
+
+
+def _warn_if_outside(terms: Terms, table: pd.DataFrame) -> None:
+    def span(low: Any, high: Any) -> str:
+        dated = isinstance(low, pd.Timestamp)
+        return " to ".join(show(pd.Index([low, high])) if dated else [f"{low:g}", f"{high:g}"])
+
+    outside = []
+    for name, (low, high) in terms.limits.items() if len(table) else ():
+        # A running mean, summed in another order, can pass its own limits by rounding.
+        least, most, slack = table[name].min(), table[name].max(), 1e-9 * (high - low)
+        if least < low - slack or most > high + slack:
+            outside.append(f"{name} from {span(low, high)} (here {span(least, most)})")
+    if outside:
+        warn(
+            f"The pollutants' terms were fitted on {first_few(outside)}. Outside that range the "
+            "result is extrapolated: it follows the shape of the terms, not the data.",
+            ExtrapolationWarning,
+        )
 
 
 def _column(
@@ -84,9 +156,7 @@ def _column(
 def require_known(system: System, design: np.ndarray, steps: np.ndarray) -> None:
     """Refuse a design with gaps, and say how to fill them."""
     if (gaps := np.isnan(design).any(axis=(0, 2))).any():
-        monitors, terms = system.monitors, system.pollutants.series.terms
-        read = [terms.running.get(name, (name,))[0] for name in terms.variables]
-        needed = [name for name in dict.fromkeys(read) if name in monitors.frame]
+        monitors, needed = system.monitors, _needed(system)
         times = show(times_after(monitors.times, steps[gaps], monitors.step))
         raise ValueError(
             f"The pollutants' terms need {first_few(needed)}, unknown for some sites at "

@@ -36,6 +36,8 @@ def forecast(
         with the monitors' time column and, if they differ between sites, their site column.
     """
     choose("of", of, ("pollutant", "risk", "factor"))
+    if covariates is not None and of != "pollutant":
+        raise ValueError(f"covariates= is for of='pollutant': of={of!r} does not depend on them.")
     draws, rng = fitted(fit), np.random.default_rng(seed)
     system, clock, ahead = draws.system, draws.system.clock, np.arange(whole("steps", steps, 1)) + 1
     if of == "risk":
@@ -55,8 +57,9 @@ def forecast(
         return label(draws.labelled(risks, "risk", axes), MEASURES["log"], fit)
 
     series, loadings = system.pollutants.series, draws.loadings(0)
-    design = design_at(system, clock.steps[-1] + ahead, None, covariates)
-    require_known(system, design[np.unique(series.place)], clock.steps[-1] + ahead)
+    measuring = np.unique(series.place)
+    design = design_at(system, clock.steps[-1] + ahead, None, covariates, measuring)
+    require_known(system, design[measuring], clock.steps[-1] + ahead)
     values = np.full((len(path), steps, len(series.places), len(series.names)), np.nan)
     for k, span in enumerate(series.spans):
         sites, own = series.place[span], system.pollutants.coefficients(draws.values, k)

@@ -1,5 +1,6 @@
 """Carrying what was learned at the monitors to other places."""
 
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -8,9 +9,14 @@ import shapely
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from envepi._messages import ConvergenceWarning, warn
 from envepi.components._factor._fields import NUGGET, Points
+from envepi.inference import Fit
 from envepi.inference._factor._alignment import Aligned
+from envepi.inference._factor._spread import UNSETTLED
 
+# A pollutant's level at another place is learned from the spread between at least this many.
+FEWEST_SITES = 4
 # Draws whose log ranges round to the same multiple of this share one factorisation.
 _RANGE_STEP = 0.04
 # About this many points of a regular grid stand for an area.
@@ -29,6 +35,20 @@ def grid_in(shape: Any, count: int = _POINTS_IN_AREA) -> np.ndarray:
     return points if len(points) else shapely.get_coordinates(shape.representative_point())
 
 
+def warn_if_unsettled(fit: Fit) -> None:
+    """Kriging rests on parameters that the verdict leaves out. Repeat the fit's note on them."""
+    for note in fit.diagnostics.notes:
+        if note.startswith(UNSETTLED):
+            warn(note, ConvergenceWarning)
+
+
+def _averaged(matrix: np.ndarray, sizes: Any) -> np.ndarray:
+    """The means of consecutive groups of rows, if there are groups."""
+    if sizes is None:
+        return matrix
+    return np.add.reduceat(matrix, np.cumsum(sizes) - sizes) / np.array(sizes)[:, None]
+
+
 def loadings_at(
     draws: Aligned, points: np.ndarray, rng: np.random.Generator, sizes: Any = None
 ) -> np.ndarray:
@@ -43,11 +63,7 @@ def loadings_at(
     parts = unmixing @ (h - mean[..., None])
     bins = np.broadcast_to(np.round(np.log(spec.dependences(values)) / _RANGE_STEP), sigma.shape)
     across, among = cdist(points, field.coordinates), cdist(points, points)
-
-    def averaged(matrix: np.ndarray) -> np.ndarray:
-        if sizes is None:
-            return matrix
-        return np.add.reduceat(matrix, np.cumsum(sizes) - sizes) / np.array(sizes)[:, None]
+    averaged = partial(_averaged, sizes=sizes)
 
     new = rng.standard_normal((*sigma.shape, len(averaged(across))))
     for number in np.unique(bins):
@@ -62,22 +78,29 @@ def loadings_at(
 
 
 def regressed(
-    values: np.ndarray, sites: np.ndarray, points: np.ndarray, rng: np.random.Generator
+    values: np.ndarray,
+    sites: np.ndarray,
+    points: np.ndarray,
+    rng: np.random.Generator,
+    sizes: Any = None,
 ) -> np.ndarray:
     """A draw at new points for each row of values at the sites.
 
     Each row is taken for a constant, plus a field with exponential correlation, plus a part that
     is each site's own. Its range and its share of the variance are drawn from their posterior on
-    a grid, with the constant and the variance integrated out under flat priors.
+    a grid, with the constant and the variance integrated out under flat priors. With ``sizes``,
+    the draws are of the means over consecutive groups of that many points.
     """
     field, count = Points(sites), len(sites)
-    best, result = np.full(len(values), -np.inf), np.empty((len(values), len(points)))
+    groups = None if sizes is None else [*[1] * count, *sizes]
+    best = np.full(len(values), -np.inf)
+    result = np.empty((len(values), len(points if sizes is None else sizes)))
     noise = rng.standard_normal(result.shape) / np.sqrt(rng.chisquare(count - 1, (len(values), 1)))
     distances = cdist(*[np.vstack([sites, points])] * 2)
     for multiple, share in product(_RANGES, _SHARES):
         matrix = share * np.exp(-distances / (multiple * field.typical_distance))
         np.fill_diagonal(matrix, 1)
-        root = np.linalg.cholesky(matrix)
+        root = np.linalg.cholesky(_averaged(_averaged(matrix, groups).T, groups))
         known, across, rest = root[:count, :count], root[count:, :count], root[count:, count:]
         ones = linalg.solve_triangular(known, np.ones(count), lower=True)
         white = linalg.solve_triangular(known, values.T, lower=True).T

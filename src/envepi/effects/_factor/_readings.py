@@ -11,11 +11,8 @@ from envepi._messages import DataWarning, first_few, warn
 from envepi.data._time import show
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import Fitted, choose, fitted
-from envepi.effects._factor._kriging import loadings_at, regressed
+from envepi.effects._factor._kriging import FEWEST_SITES, loadings_at, regressed, warn_if_unsettled
 from envepi.inference import Fit
-
-# A pollutant's level at a new site is learned from the spread between at least this many.
-_FEWEST_SITES = 4
 
 
 def measured(
@@ -44,7 +41,8 @@ def impute(fit: Fit, *, seed: int | None = None) -> xr.DataArray:
     if not len(series):
         raise ValueError("No reading is missing. For other sites use effects.interpolate.")
     distinct, which = np.unique(step, return_inverse=True)
-    design = design_at(draws.system, clock.steps[distinct])[side.series.place[series], which]
+    cells = side.series.place[series], which
+    design = design_at(draws.system, clock.steps[distinct], cells=cells)[cells]
     if (unknown := np.isnan(design).any(axis=1)).any():
         warn(
             f"{unknown.sum():,} of the {len(unknown):,} missing readings lack a covariate too, so "
@@ -105,14 +103,17 @@ def interpolate(
     draws, rng = fitted(fit), np.random.default_rng(seed)
     system, series = draws.system, draws.system.pollutants.series
     labels, points = system.monitors.locate(sites, crs)
+    if covariates is not None and of == "loading":
+        raise ValueError("covariates= is for of='pollutant': loadings do not depend on them.")
+    warn_if_unsettled(fit)
     if of == "loading":
         axes = draws.shocks | {"pollutant": series.names, "site": labels}
         return draws.result(loadings_at(draws, points, rng), "loading", axes)
 
     counts = np.bincount(series.variable)
-    if few := [name for name, n in zip(series.names, counts, strict=True) if n < _FEWEST_SITES]:
+    if few := [name for name, n in zip(series.names, counts, strict=True) if n < FEWEST_SITES]:
         raise ValueError(
-            f"Fewer than {_FEWEST_SITES} sites measure {first_few(few)}: too few to tell how the "
+            f"Fewer than {FEWEST_SITES} sites measure {first_few(few)}: too few to tell how the "
             "level differs between sites. Interpolate of='loading', or leave it out of the model."
         )
     clock, chosen = system.clock, _positions(draws, times)

@@ -5,11 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envepi._messages import first_few, warn
+from envepi._messages import DataWarning, first_few, warn
 from envepi.components._factor._parameters import whole
 from envepi.effects._draws import MEASURES, PERCENT, label, verdict
 from envepi.effects._factor._fitted import Fitted, choose, fitted
-from envepi.effects._factor._kriging import grid_in, loadings_at
+from envepi.effects._factor._kriging import (
+    FEWEST_SITES,
+    grid_in,
+    loadings_at,
+    regressed,
+    warn_if_unsettled,
+)
 from envepi.inference import Fit
 
 
@@ -32,7 +38,8 @@ def impulse_response(
     to
         ``"risk"``: each outcome's relative risk in each area. ``"pollutant"``: the change in each
         pollutant's mean over each area, in its own units; for a logged one, the change from its
-        geometric mean. ``"factor"``: the change in every factor.
+        geometric mean in that area, kriged from the monitors'. ``"factor"``: the change in every
+        factor.
     cumulative
         Add up over the lags so far. Risks multiply.
     percent
@@ -86,21 +93,23 @@ def impulse_response(
     if to == "factor":
         axes |= draws.all_factors
         return finished(summed(path))
+    rng = np.random.default_rng(fit.seed)
+    grids = _grids(draws) if to == "pollutant" and not pooled else None
     side, loadings, places = (
-        (1, *_areas(draws, pooled)) if to == "risk" else (0, *_means(draws, pooled))
+        (1, *_areas(draws, pooled)) if to == "risk" else (0, *_means(draws, grids, rng))
     )
     axes |= places
     flat = loadings.reshape(*loadings.shape[:2], -1).transpose(0, 2, 1)
     values = flat[:, None] @ path[:, :, system.spans[side]]
     if to == "pollutant":
-        values = values.reshape(*values.shape[:2], len(names), -1)
-        series = system.pollutants.series
+        values = values.reshape(*values.shape[:2], len(names), -1, values.shape[-1])
         for k in np.flatnonzero(system.logged):
-            level = 100 if percent else np.exp(np.nanmean(series.values[series.spans[k]]))
+            level = 100 if percent else np.exp(_level(draws, int(k), grids, rng))
             values[:, :, k] = level * np.expm1(values[:, :, k])
         return finished(summed(values), PERCENT if percent else MEASURES["identity"])
     values = summed(values)
     if percent and shock == "factor":
+        _warn_if_signs_change(impact, names)
         values = values[:, :, :, None] * (rises / impact).transpose(0, 2, 1)[:, None, None]
         axes["pollutant"] = names
     # A factor that hardly moves a pollutant needs a vast shock to raise it.
@@ -125,20 +134,60 @@ def _areas(draws: Fitted, pooled: bool) -> tuple[np.ndarray, dict[str, Any]]:
     return (loadings * events).sum(axis=3) / events.sum(axis=1), {"outcome": series.names}
 
 
-def _means(draws: Fitted, pooled: bool) -> tuple[np.ndarray, dict[str, Any]]:
-    """The pollutants' loadings averaged over each area, or over their monitors."""
-    system, axes = draws.system, {"pollutant": draws.system.pollutants.series.names}
-    if pooled or system.panel is None:
-        return _over_monitors(draws), axes
+def _grids(draws: Fitted) -> list[np.ndarray] | None:
+    """The points that stand for each area, if there are areas."""
+    system = draws.system
+    if system.panel is None:
+        return None
     if getattr(system.panel.geography, "shapes", None) is None:
         raise ValueError(
             "Averaging a pollutant over areas needs their shapes. Give the Panel polygons as "
             "geography=, or average over the monitors with pooled=True."
         )
-    grids = [grid_in(shape) for shape in system.monitors.shapes(system.panel)]
-    rng = np.random.default_rng(draws.fit.seed)
+    return [grid_in(shape) for shape in system.monitors.shapes(system.panel)]
+
+
+def _means(
+    draws: Fitted, grids: list[np.ndarray] | None, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """The pollutants' loadings averaged over each area, or over their monitors."""
+    axes = {"pollutant": draws.system.pollutants.series.names}
+    if grids is None:
+        return _over_monitors(draws), axes
+    warn_if_unsettled(draws.fit)
     loadings = loadings_at(draws, np.vstack(grids), rng, [len(grid) for grid in grids])
-    return loadings, axes | {"area": system.panel.areas}
+    return loadings, axes | {"area": draws.system.sides[1].series.places}
+
+
+def _level(draws: Fitted, k: int, grids: list[np.ndarray] | None, rng: np.random.Generator) -> Any:
+    """One pollutant's mean as it is modelled: over its monitors, or by draw and area."""
+    series = draws.system.pollutants.series
+    readings, sites = series.values[series.spans[k]], series.place[series.spans[k]]
+    if grids is None:
+        return np.nanmean(readings)
+    if len(sites) < FEWEST_SITES:
+        warn(
+            f"Fewer than {FEWEST_SITES} sites measure {series.names[k]}: too few to tell its level "
+            "in each area, so every area's change is from the geometric mean over the monitors. "
+            "percent=True needs no level.",
+            DataWarning,
+        )
+        return np.nanmean(readings)
+    means = np.tile(np.nanmean(readings, axis=1), (len(draws.rotations[0]), 1))
+    known, sizes = draws.system.monitors.coordinates[sites], [len(grid) for grid in grids]
+    return regressed(means, known, np.vstack(grids), rng, sizes)[:, None, :, None]
+
+
+def _warn_if_signs_change(impact: np.ndarray, names: tuple[str, ...]) -> None:
+    """A percent effect is divided by the factor's mean loading, which must stay clear of zero."""
+    unsure = np.argwhere((impact.min(axis=0) <= 0) & (impact.max(axis=0) >= 0))
+    if len(unsure):
+        pairs = first_few(f"{names[k]} under shock {j + 1}" for j, k in unsure)
+        warn(
+            f"A pollutant rises in some draws and falls in others: {pairs}. Its percent effects "
+            "are divided by a number near zero, and can be of any size or sign. Use "
+            "shock='pollutant'."
+        )
 
 
 def warn_if_explosive(draws: Fitted, horizon: int) -> None:
