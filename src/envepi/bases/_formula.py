@@ -73,11 +73,14 @@ class Formula:
             )
         return self._read(names)[2]
 
-    def design(self, frame: pd.DataFrame, rows: ArrayLike | None = None) -> Design:
+    def design(
+        self, frame: pd.DataFrame, rows: ArrayLike | None = None, *, learned: int | None = None
+    ) -> Design:
         """The design on the given positions of ``frame``, by default on all its rows.
 
-        Knots, centres and scales come from all the non-missing values in ``frame``. Levels of a
-        factor that do not occur in ``rows`` get no column. No variable may be missing in ``rows``.
+        Knots, centres and scales come from all the non-missing values in ``frame`` or, so that new
+        rows can follow the fitted ones, in its first ``learned`` rows. Levels of a factor that do
+        not occur in ``rows`` get no column. No variable may be missing in ``rows``.
         """
         positions = np.arange(len(frame))
         if rows is not None:
@@ -85,7 +88,8 @@ class Formula:
         if positions.size == 0:
             raise ValueError(f"There are no rows on which to evaluate {self.text!r}.")
         intercept, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
-        values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
+        on = slice(learned)
+        values = {name: _value(name, node, frame, positions, on) for name, node in nodes.items()}
         return assemble(intercept, products, values)
 
     def _read(self, columns: list[str]) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
@@ -170,11 +174,11 @@ def _is_valid(text: str, columns: list[str]) -> bool:
     return True
 
 
-def _value(name: str, node: Node, frame: pd.DataFrame, rows: np.ndarray) -> Value:
+def _value(name: str, node: Node, frame: pd.DataFrame, rows: np.ndarray, on: slice) -> Value:
     """One variable, computed on the whole table and checked on the rows."""
     try:
         with np.errstate(all="ignore"):
-            value = evaluate(node, frame)
+            value = evaluate(node, frame, on)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"In the formula's term {name!r}: {error}") from None

@@ -19,6 +19,7 @@ from envepi.bases._syntax import Node, name_of, render
 
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False}
 
+_ALL = slice(None)
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
 _COMPARISONS = {
     "==": operator.eq,
@@ -63,11 +64,11 @@ def _factor(x: Any, *, ref: Any = None) -> pd.Categorical:
     return factor.reorder_categories(sorted(levels, key=lambda level: level != ref))
 
 
-def _scale(x: Any, center: bool = True, scale: bool = True) -> Floats:
+def _scale(x: Any, center: bool = True, scale: bool = True, *, _on: slice = _ALL) -> Floats:
     if not isinstance(center, bool) or not isinstance(scale, bool):
         raise TypeError("center and scale are TRUE or FALSE. For other values use I((x - a) / b).")
     x = vector(_numeric(x))
-    known = x[~np.isnan(x)]
+    known = x[_on][~np.isnan(x[_on])]
     if center and scale and known.min() == known.max():
         raise ValueError(f"the values are constant, all {known[0]:g}.")
     origin = known.mean() if center else 0.0
@@ -75,26 +76,27 @@ def _scale(x: Any, center: bool = True, scale: bool = True) -> Floats:
     return (x - origin) / spread
 
 
-def _poly(x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
+def _poly(x: Any, degree: int = 1, *, raw: bool = False, _on: slice = _ALL) -> Floats:
     """R's ``poly``, whose columns are orthonormal unless ``raw``."""
     x, degree = vector(_numeric(x)), whole(degree, "degree", 1)
     if raw:
         return np.vander(x, degree + 1, increasing=True)[:, 1:]
-    known = ~np.isnan(x)
+    known = np.flatnonzero(~np.isnan(x[_on]))
     if np.unique(x[known]).size <= degree:
         raise ValueError(f"a polynomial of degree {degree} needs {degree + 1} distinct values.")
-    q, r = np.linalg.qr(np.vander(_scale(x[known]), degree + 1, increasing=True))
-    columns = np.full((x.size, degree), np.nan)
+    powers = np.vander(_scale(x, _on=_on), degree + 1, increasing=True)
+    q, r = np.linalg.qr(powers[known])
+    columns = (powers @ np.linalg.inv(r) * np.sign(np.diag(r)))[:, 1:]
     columns[known] = (q * np.sign(np.diag(r)))[:, 1:]
     return columns
 
 
 def _of_basis(constructor: Callable[..., Basis]) -> Callable[..., Floats]:
-    def columns(x: Any, *args: Any, **options: Any) -> Floats:
+    def columns(x: Any, *args: Any, _on: slice = _ALL, **options: Any) -> Floats:
         if "Boundary.knots" in options:
             options["boundary"] = options.pop("Boundary.knots")
         x = _numeric(x)
-        return constructor(*args, **options).fit(x)(x)
+        return constructor(*args, **options).fit(vector(x)[_on])(x)
 
     return columns
 
@@ -111,6 +113,8 @@ def _elementwise(function: np.ufunc) -> Callable[..., Floats]:
 
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "floor")
 _BASES = ("ns", "bs", "ps", "cr", "cc", "strata", "threshold")
+# These learn knots, centres or scales from the rows `_on`.
+_LEARNING = ("scale", "center", "poly", *_BASES)
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "C": _factor,
@@ -119,7 +123,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "c": lambda *values: np.hstack([_numeric(value) for value in values]),
     "scale": _scale,
-    "center": lambda x: _scale(x, scale=False),
+    "center": lambda x, *, _on=_ALL: _scale(x, scale=False, _on=_on),
     "poly": _poly,
     "pmin": _elementwise(np.minimum),
     "pmax": _elementwise(np.maximum),
@@ -141,15 +145,15 @@ def _compare(symbol: str, left: Any, right: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.atleast_1d(codes), pd.Index([False, True]))
 
 
-def _binary(node: Node, frame: pd.DataFrame) -> Any:
+def _binary(node: Node, frame: pd.DataFrame, on: slice) -> Any:
     symbol = node.operator.lexeme
     # formulae reads -a^b as (-a)^b and a^b^c as (a^b)^c; R and Python do neither.
     if symbol == "**" and isinstance(node.left, expr.Unary):
         power = expr.Binary(node.left.right, node.operator, node.right)
-        return evaluate(expr.Unary(node.left.operator, power), frame)
+        return evaluate(expr.Unary(node.left.operator, power), frame, on)
     if symbol == "**" and isinstance(node.left, expr.Binary):
         raise ValueError("put brackets in a power of a power.")
-    left, right = evaluate(node.left, frame), evaluate(node.right, frame)
+    left, right = evaluate(node.left, frame, on), evaluate(node.right, frame, on)
     if symbol in _COMPARISONS:
         return _compare(symbol, left, right)
     if symbol not in _ARITHMETIC:
@@ -157,7 +161,7 @@ def _binary(node: Node, frame: pd.DataFrame) -> Any:
     return _ARITHMETIC[symbol](_numeric(left), _numeric(right))
 
 
-def evaluate(node: Node, frame: pd.DataFrame) -> Any:
+def evaluate(node: Node, frame: pd.DataFrame, on: slice = _ALL) -> Any:
     """The value of a node on the whole table. Its names must have been checked."""
     if (name := name_of(node)) is not None:
         return _column(frame[name]) if name in frame.columns else CONSTANTS[name]
@@ -165,15 +169,16 @@ def evaluate(node: Node, frame: pd.DataFrame) -> Any:
         case expr.Literal():
             return node.value
         case expr.Grouping():
-            return evaluate(node.expression, frame)
+            return evaluate(node.expression, frame, on)
         case expr.Unary():
-            value = _numeric(evaluate(node.right, frame))
+            value = _numeric(evaluate(node.right, frame, on))
             return -value if node.operator.lexeme == "-" else value
         case expr.Binary():
-            return _binary(node, frame)
+            return _binary(node, frame, on)
         case expr.Call():
             named = [arg for arg in node.args if isinstance(arg, expr.Assign)]
-            args = [evaluate(arg, frame) for arg in node.args if not isinstance(arg, expr.Assign)]
-            options = {render(arg.name): evaluate(arg.value, frame) for arg in named}
+            args = [evaluate(arg, frame, on) for arg in node.args if not isinstance(arg, expr.Assign)]
+            options = {render(arg.name): evaluate(arg.value, frame, on) for arg in named}
+            options |= {"_on": on} if render(node.callee) in _LEARNING else {}
             return FUNCTIONS[render(node.callee)](*args, **options)
     raise ValueError(f"{render(node)} has no value. To compare, write ==.")

@@ -12,6 +12,7 @@
 from envepi.components._area_covariates import area_covariates
 from envepi.components._covariates import covariates
 from envepi.components._crossbasis import crossbasis
+from envepi.components._field._pollutant import convolution_fields
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations, observations
 from envepi.components._spatial import spatial_effect
@@ -20,6 +21,7 @@ from envepi.components._varying import varying_crossbasis
 __all__ = [
     "Observations",
     "area_covariates",
+    "convolution_fields",
     "covariates",
     "crossbasis",
     "likelihood",

@@ -21,16 +21,22 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     intercept's place.
     """
     use(data)
+    return regression(data, "", priors)
+
+
+def regression(data: Observations, prefix: str, priors: Priors) -> TensorVariable:
+    """The same, for one of several regressions in a model: every name starts with ``prefix``."""
     design = data.formula.design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
     pieces = []
     if design.intercept and data.strata is None:
+        name = f"{prefix}intercept"
         entry = ledger().choose(
             priors,
-            {"intercept": "linear predictor at average covariates and exposure"},
-            ("intercept", Prior("Normal", mu=baseline, sigma=2.5 * unit)),
-            ("intercept", VAGUE),
+            {name: "linear predictor at average covariates and exposure"},
+            (name, Prior("Normal", mu=baseline, sigma=2.5 * unit)),
+            (name, VAGUE),
         )
         ones = RowDesign.ones(len(data.rows))
         pieces.append(
@@ -38,7 +44,7 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
         )
 
     for label, term in design.terms.items():
-        name, columns = storable(f"beta.{label}"), RowDesign.of(term.matrix)
+        name, columns = storable(f"{prefix}beta.{label}"), RowDesign.of(term.matrix)
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
         # With no intercept the covariates must carry the baseline.
@@ -48,7 +54,7 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
             {name: f"coefficients of {label}"},
             (name, Prior("ScaledNormal", sigma=spread)),
             (name, VAGUE),
-            groups=["beta"],
+            groups=[f"{prefix}beta"],
         )
         dims = (dimension(f"{name}.column", term.columns),)
         centred, squares = RowDesign(table, columns.index), np.diag(share @ table**2)

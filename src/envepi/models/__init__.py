@@ -1,8 +1,9 @@
 """The zoo: each builder composes components into a PyMC model."""
 
+from envepi.models._convolution import convolution, convolution_exposure
 from envepi.models._dlnm import dlnm
 from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
 
-__all__ = ["dlnm", "lps_dlnm", "rebuild", "sb_dlnm"]
+__all__ = ["convolution", "convolution_exposure", "dlnm", "lps_dlnm", "rebuild", "sb_dlnm"]

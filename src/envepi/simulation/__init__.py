@@ -2,16 +2,19 @@
 
 from envepi.simulation._city import City, city
 from envepi.simulation._counts import counts, leroux, standardize
+from envepi.simulation._districts import Districts, districts
 from envepi.simulation._neighbourhoods import Neighbourhoods, neighbourhoods
 from envepi.simulation._surfaces import TrueSurface, complex, heat, plane, temp
 
 __all__ = [
     "City",
+    "Districts",
     "Neighbourhoods",
     "TrueSurface",
     "city",
     "complex",
     "counts",
+    "districts",
     "heat",
     "leroux",
     "neighbourhoods",

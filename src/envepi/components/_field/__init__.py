@@ -1,0 +1,1 @@
+"""The autoregressive convolution: latent pollution fields, and health regressed on them."""

@@ -1,0 +1,76 @@
+"""A regression's columns, where it was fitted and at other places and times."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import first_few
+from envepi.components._covariates import regression
+from envepi.components._description import storable
+from envepi.components._field._declared import Block
+from envepi.components._observations import Observations, observations
+from envepi.data import Panel
+from envepi.priors._ledger import Priors
+
+
+def observed(panel: Panel, column: str, terms: str, keyword: str, **options: object) -> Observations:
+    """The rows for a column regressed on the right side of a formula."""
+    if not isinstance(terms, str) or "~" in terms:
+        raise ValueError(
+            f"{keyword} is the right side of a formula, such as 'C(dow) + ns(t, df=4)', or '1' "
+            f"for none; not {terms!r}."
+        )
+    return observations(panel, f"`{column}` ~ {terms}", **options)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """The blocks of a formula's coefficients, whose columns are centred if it has an intercept."""
+
+    data: Observations
+    blocks: tuple[Block, ...]
+
+    @classmethod
+    def declare(cls, data: Observations, owner: str, priors: Priors) -> tuple["Mean", object]:
+        """Add the coefficients to the current model; also return their value in each row."""
+        tensor = regression(data, f"{owner}.", priors)
+        design = data.formula.design(data.panel.variables, data.rows)
+        names = ["intercept"] * design.intercept + [f"beta.{label}" for label in design.terms]
+        return cls(data, tuple(Block.named(storable(f"{owner}.{n}")) for n in names)), tensor
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return self.data.formula.variables(self.data.panel.variables.columns)
+
+    @cached_property
+    def columns(self) -> list[np.ndarray]:
+        """Each block's columns on the rows of ``data``."""
+        return self._columns(self.data.panel.variables, self.data.rows)[0]
+
+    def at(self, new: pd.DataFrame) -> np.ndarray:
+        """All the columns on the rows of another table, with NaN where it lacks a variable."""
+        own, rows, complete = self.data.panel.variables, self.data.rows, new.notna().all(axis=1)
+        both = pd.concat([own[self.variables], new], ignore_index=True)
+        for name in self.variables:
+            if isinstance(own[name].dtype, pd.CategoricalDtype):
+                levels = own[name].cat.categories.append(pd.Index(new[name].dropna().unique()))
+                both[name] = pd.Categorical(both[name], levels.unique())
+        columns, labels = self._columns(both, np.append(rows, len(own) + np.flatnonzero(complete)))
+        if unseen := set(labels).symmetric_difference(self._columns(own, rows)[1]):
+            raise ValueError(
+                f"The terms of {self.data.formula.outcome!r} have levels there that the readings "
+                f"lack, so their effects are unknown: see {first_few(sorted(unseen))}."
+            )
+        table = np.full((len(new), sum(c.shape[1] for c in columns)), np.nan)
+        table[complete] = np.hstack([table[complete, :0], *(c[len(rows) :] for c in columns)])
+        return table
+
+    def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], list[str]]:
+        design = self.data.formula.design(frame, rows, learned=len(self.data.panel))
+        columns = [term.matrix for term in design.terms.values()]
+        if design.intercept:
+            centred = [c - c[: len(self.data.rows)].mean(axis=0) for c in columns]
+            columns = [np.ones((len(rows), 1)), *centred]
+        return columns, [label for term in design.terms.values() for label in term.columns]

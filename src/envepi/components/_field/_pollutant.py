@@ -1,0 +1,268 @@
+"""Latent pollution fields, read by monitors and averaged over areas."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi._messages import first_few
+from envepi.components._description import dimension, storable
+from envepi.components._field import _graph
+from envepi.components._field._declared import registry, scalar
+from envepi.components._field._dynamics import (
+    JITTER,
+    LevelParameters,
+    Parameters,
+    level_covariance,
+)
+from envepi.components._field._mean import Mean, observed
+from envepi.components._field._support import Support, support
+from envepi.components._field._timeline import Timeline
+from envepi.components._hyper import precision
+from envepi.components._observations import Observations
+from envepi.components._weights import Weight
+from envepi.data import Monitors, Panel, as_geography
+from envepi.priors import Prior
+from envepi.priors._ledger import Priors
+
+# The paper asks for "noninformative conjugate priors", and gives no numbers.
+CONJUGATE = Prior("Gamma", alpha=0.01, beta=0.01)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Field:
+    """One pollutant's field in a model. Made by :func:`convolution_fields`."""
+
+    pollutant: str
+    log: bool
+    timeline: Timeline
+    support: Support
+    # The positions of its sites among the monitors', and the areas' labels and table.
+    sites: np.ndarray
+    areas: pd.Index | None
+    panel: Panel | None
+    mean: Mean
+    # For each reading, its row and column in the field.
+    cells: tuple[np.ndarray, np.ndarray]
+    parameters: Parameters
+    level_parameters: LevelParameters
+    exposure: TensorVariable | None
+
+    @property
+    def name(self) -> str:
+        return storable(self.pollutant)
+
+    @property
+    def readings(self) -> np.ndarray:
+        """On the model's scale, which may be the log."""
+        return self.mean.data._family.y
+
+    @cached_property
+    def spread(self) -> float:
+        return float(self.readings.std())
+
+    def noise_variance(self, noise: Any) -> Any:
+        """With a floor, below which the likelihood could not be computed accurately."""
+        return noise**2 + JITTER * self.spread**2
+
+    def covers(self, panel: Panel, lags: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Which of a panel's rows have the field at all these lags: a ``subset=``."""
+        steps = self.timeline.steps_of(panel)
+        return (self.timeline.history(steps, np.asarray(lags)) >= 0).all(axis=1)
+
+    def history(self, data: Observations, lags: Sequence[int] | np.ndarray) -> TensorVariable:
+        """The exposure of each of ``data.rows`` at each lag, less its area's mean: rows × lags."""
+        if self.areas is None or not self.areas.equals(data.panel.areas):
+            raise ValueError("The field was not made for these areas: give it areas=panel.")
+        steps = self.timeline.steps_of(data.panel)[data.rows]
+        if (times := self.timeline.history(steps, np.asarray(lags))).min() < 0:
+            raise ValueError(
+                f"Some rows lack the history of {self.pollutant!r}. Give components.observations "
+                "subset=field.covers(panel, lags), so that they drop out."
+            )
+        places = times * len(self.areas) + data.area_index[:, None]
+        return centred(self.exposure).ravel()[pt.constant(places)]
+
+
+def centred(exposure: Any) -> Any:
+    """Exposures (times × areas) less each area's mean, which only moves the areas' intercepts."""
+    return exposure - exposure.mean(axis=0)
+
+
+def names_of(names: str | Sequence[str], keyword: str) -> list[str]:
+    """One column or several, as a list."""
+    listed = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
+    if not listed or not all(isinstance(name, str) for name in listed):
+        raise ValueError(f"{keyword} must be the name of a column, or a list of them: {names!r}.")
+    if len(set(map(storable, listed))) < len(listed):
+        raise ValueError(f"{keyword} names a column twice: {first_few(listed, 12)}.")
+    return listed
+
+
+def by_name[T](value: T | Mapping[str, T], names: list[str], keyword: str, default: T) -> list[T]:
+    """An option for each name, from one value or from values by name."""
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    if unknown := [name for name in value if name not in names]:
+        raise ValueError(f"{keyword} names {first_few(unknown)}; there is {first_few(names)}.")
+    return [value.get(name, default) for name in names]
+
+
+def convolution_fields(
+    monitors: Monitors,
+    pollutants: str | Sequence[str],
+    *,
+    areas: Any = None,
+    log: bool | Mapping[str, bool] = False,
+    terms: str | Mapping[str, str] = "1",
+    priors: Priors = "default",
+) -> dict[str, Field]:
+    """For each pollutant, an autoregressive convolution observed at the sites that measure it.
+
+    ::
+
+        reading[t](u) = z[t](u)ᵀ δ + level(u) + field[t](u) + noise
+        field[t](u) = Σ_k κ(u − u_k) |cell k| field[t − 1](u_k) + innovation[t](u)
+
+    This adds the readings, ``<pollutant>.field`` and, for areas, ``<pollutant>.exposure``: the
+    field's mean over each. The result holds for each pollutant an object with the tensor
+    ``exposure`` (time × area), ``history(data, lags)``, which is that for a model's rows (rows ×
+    lags), and ``covers(panel, lags)``, the mask of the rows that have it.
+
+    Parameters
+    ----------
+    areas
+        A panel with polygons, or a map.
+    log
+        Model the readings' logarithms: for all pollutants, or by name.
+    terms
+        The right side of a formula for ``z``: for all pollutants, or by name.
+    """
+    if not isinstance(monitors, Monitors):
+        raise TypeError(
+            f"Expected an envepi.Monitors, not {type(monitors).__name__}. Wrap the table: "
+            "envepi.Monitors(frame, time=..., site=..., coords=..., crs=...)."
+        )
+    names = names_of(pollutants, "pollutants")
+    logs, formulas = by_name(log, names, "log", False), by_name(terms, names, "terms", "1")
+    tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
+    steps = np.concatenate([data.panel.step_index[data.rows] for data in tables])
+    timeline = Timeline.of(monitors, np.unique(steps))
+    dimension("field_time", timeline.times_of(timeline.steps))
+    panel, labels, polygons = areas if isinstance(areas, Panel) else None, None, None
+    if areas is not None:
+        shapes = monitors.shapes(areas if panel is not None else as_geography(areas))
+        labels, polygons = shapes.index, shapes.to_numpy()
+        if (flat := ~(shapes.area.to_numpy() > 0)).any():
+            raise ValueError(f"The areas {first_few(labels[flat])} need polygons with a surface.")
+        dimension("time", timeline.times)
+        dimension("area", labels)
+    fields = {
+        name: _field(name, logged, data, timeline, (labels, panel, polygons), priors)
+        for name, logged, data in zip(names, logs, tables, strict=True)
+    }
+    registry(None, "fields").update(fields)
+    return fields
+
+
+def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observations:
+    if log not in (True, False):
+        raise TypeError(f"log must be True or False, or those by pollutant; not {log!r}.")
+    table = monitors._readings
+    values = table.numeric(name)
+    if np.isnan(values).all():
+        raise ValueError(f"The monitors have no reading of {name!r}.")
+    if log:
+        monitors.matrix(name, log=True)
+        table = table.assign(**{name: np.log(values)})
+    subset = ~np.isnan(values)
+    return observed(table, name, terms, "pollutant_terms", family="gaussian", subset=subset)
+
+
+def _field(
+    pollutant: str,
+    log: bool,
+    data: Observations,
+    timeline: Timeline,
+    areas: tuple[pd.Index | None, Panel | None, np.ndarray | None],
+    priors: Priors,
+) -> Field:
+    name, monitors, model = storable(pollutant), timeline.monitors, pm.modelcontext(None)
+    sites, columns = np.unique(data.area_index, return_inverse=True)
+    rows = np.searchsorted(timeline.steps, data.panel.step_index[data.rows])
+    if len(np.unique(rows)) < 3:
+        raise ValueError(f"{pollutant!r} has readings at fewer than 3 times: a field needs more.")
+    where = support(pollutant, monitors.sites[sites], monitors.coordinates[sites], areas[2])
+    mean, fixed = Mean.declare(data, name, priors)
+    weights, level_weights = _parameters(name, where, data._family.unit, priors)
+    parameters = Parameters(*(pt.as_tensor(w.value(model), dtype="float64") for w in weights))
+
+    site = dimension(f"{name}.site", monitors.sites[sites])
+    among = level_covariance(LevelParameters(*(w.value(model) for w in level_weights)), where, pt)
+    level = _graph.normal_rows(f"{name}.level", 0.0, among, (site,))
+    values, exposure = _graph.field_variables(
+        name, parameters, where, timeline, ("field_time", site)
+    )
+    field = Field(
+        pollutant,
+        bool(log),
+        timeline,
+        where,
+        sites,
+        *areas[:2],
+        mean,
+        (rows, columns),
+        weights,
+        level_weights,
+        exposure,
+    )
+    pm.Normal(
+        name,
+        fixed + (level + values).ravel()[pt.constant(rows * len(sites) + columns)],
+        pt.sqrt(field.noise_variance(parameters.noise)),
+        observed=field.readings,
+        dims=dimension(f"{name}.reading", data.rows),
+    )
+    return field
+
+
+def _parameters(
+    name: str, where: Support, spread: float, priors: Priors
+) -> tuple[Parameters, LevelParameters]:
+    """Lengths are measured against the network, and amounts against the readings' spread."""
+
+    def around(key: str, meaning: str, median: float, sigma: float) -> Weight:
+        prior = Prior("LogNormal", mu=np.log(median), sigma=sigma)
+        return scalar(priors, name, key, meaning, prior, start=median)
+
+    def share(key: str, meaning: str, alpha: float, beta: float) -> Weight:
+        prior = Prior("Beta", alpha=alpha, beta=beta)
+        return scalar(priors, name, key, meaning, prior, start=0.5, upper=1)
+
+    def deviation(key: str, what: str, typical: float) -> Weight:
+        names = f"{name}.{key}.tau", f"{name}.{key}.sigma"
+        paper = names[0], CONJUGATE
+        return precision(priors, names, what, typical=typical * spread, paper=paper) ** -0.5
+
+    stretch = "the kernel's length from {} over that across it"
+    parameters = Parameters(
+        share("persistence", "spectral radius of the propagator", 2, 2),
+        around("kernel.scale", "km at which the kernel falls to 1/e", 1.5 * where.spacing, 0.75),
+        around("kernel.stretch_east", stretch.format("west to east"), 1, 0.4),
+        around("kernel.stretch_northeast", stretch.format("southwest to northeast"), 1, 0.4),
+        around("innovation.range", "km at which correlation falls to 1/e", where.extent / 2, 1.5),
+        deviation("innovation", "the field's innovations", 1.0),
+        deviation("noise", "the noise in a reading", 0.5),
+    )
+    levels = LevelParameters(
+        deviation("level", "the sites' lasting levels", 0.5),
+        around("level.range", "km at which their correlation falls to 1/e", where.extent / 3, 1),
+        share("level.local", "share of their variance that is each site's own", 1, 1),
+    )
+    return parameters, levels

@@ -1,0 +1,194 @@
+"""Cholesky factors of a field's precision, which is block tridiagonal in time.
+
+The blocks on the diagonal are ``bases[kind[t]] + diag(seen[t])``. Below them is ``−B``, except
+where a run of times starts. With ``L[t]`` the factor of each block less what the times before it
+explain, the whole factor has ``−B L[t − 1]⁻ᵀ`` below its diagonal. ``coupling`` is ``Bᵀ`` and the
+roots are ``Lᵀ``; all are padded to a multiple of `LANES`, the bases with the identity.
+
+The functions are compiled as in ``_jit``. At these sizes LAPACK spends most of its time on
+overhead, so the factorisation is built on one vector kernel; the solves call SciPy's BLAS.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from envepi.inference._jit import compiled
+
+# What `kind` holds: whether a time is the first of its run, and whether the last.
+FIRST, LAST = 1, 2
+# A tile has this many rows, and this many columns.
+_ROWS, LANES = 4, 8
+# Fortran takes its options by reference.
+LETTERS, NUMBERS = np.frombuffer(b"LTN", np.uint8).copy(), np.array([1.0, 0.0])
+# Successive roots that agree to this share of their diagonal have reached the steady state.
+_STEADY = 1e-13
+
+
+def _routine(name: str, arguments: int) -> types.ExternalFunction:
+    """Known by a name and not by an address, so that compiled callers can be cached."""
+    address = get_cython_function_address("scipy.linalg.cython_blas", name)
+    binding.add_symbol(f"envepi_{name}", address)
+    return types.ExternalFunction(f"envepi_{name}", types.void(*[types.uintp] * arguments))
+
+
+_trsv, _gemv = _routine("dtrsv", 8), _routine("dgemv", 11)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + LANES)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+@intrinsic
+def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, stride: Any) -> Any:
+    """``out = start − aᵀ b`` on one tile, where ``a`` and ``b`` have ``depth`` rows.
+
+    The four are addresses in arrays whose rows are ``stride`` bytes apart, and may overlap.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        out, start, a, b, depth, stride = arguments
+        number, word = ir.DoubleType(), depth.type
+        vector, lanes = ir.VectorType(number, LANES), ir.VectorType(ir.IntType(32), LANES)
+
+        def at(address: Any, row: Any, kind: Any, column: int = 0) -> Any:
+            offset = builder.add(builder.mul(row, stride), word(8 * column))
+            return builder.inttoptr(builder.add(address, offset), kind.as_pointer())
+
+        sums = [
+            cgutils.alloca_once_value(builder, builder.load(at(start, word(r), vector), align=8))
+            for r in range(_ROWS)
+        ]
+        with cgutils.for_range(builder, depth) as loop:
+            row = builder.load(at(b, loop.index, vector), align=8)
+            for r, total in enumerate(sums):
+                factor = builder.load(at(a, loop.index, number, r))
+                spread = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
+                spread = builder.shuffle_vector(spread, spread, lanes(None))
+                product = builder.fmul(spread, row, flags=("contract",))
+                builder.store(builder.fsub(builder.load(total), product, flags=("contract",)), total)
+        for r, total in enumerate(sums):
+            builder.store(builder.load(total), at(out, word(r), vector), align=8)
+
+    return types.void(*[types.intp] * 6), generate
+
+
+@compiled
+def _corner(root: np.ndarray, i: int, small: np.ndarray) -> float:
+    """Put minus the inverse of the factor of the corner at ``i`` in ``small[0]``, transposed.
+
+    Returns that factor's determinant, which is NaN if there is none.
+    """
+    determinant = 1.0
+    for r in range(_ROWS):
+        for c in range(r, _ROWS):
+            value = root[i + r, i + c]
+            for k in range(r):
+                value -= small[2, k, r] * small[2, k, c]
+            if c == r:
+                determinant *= np.sqrt(value)
+                small[0, r, r] = -1 / np.sqrt(value)
+            small[2, r, c] = -value * small[0, r, r]
+        for c in range(r):
+            value = 0.0
+            for k in range(c, r):
+                value += small[2, k, r] * small[0, c, k]
+            small[0, c, r] = value * small[0, r, r]
+    return determinant
+
+
+@compiled
+def factorise(
+    bases: np.ndarray,
+    coupling: np.ndarray,
+    kind: np.ndarray,
+    seen: np.ndarray,
+    roots: np.ndarray,
+    which: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Fill ``roots[which[t]]``, and return half the log determinant, or NaN.
+
+    Times share a root once it stops changing. ``work`` is five padded matrices of zeros: the last
+    two take turns to hold ``L[t]⁻¹ Bᵀ``.
+    """
+    n, width, used, total, half, steady = seen.shape[1], len(coupling), -1, 0.0, 0.0, False
+    stride, small, zero = 8 * width, np.intp(work[0].ctypes.data), np.intp(work[1].ctypes.data)
+    link = np.intp(coupling.ctypes.data)
+    for t in range(len(kind)):
+        alike = kind[t] == 0 and kind[t - 1] == 0
+        for i in range(n if alike else 0):
+            alike = alike and seen[t, i] == seen[t - 1, i]
+        if not (alike and steady):
+            used, half, steady = used + 1, 0.0, alike
+            root, base = roots[used], np.intp(bases[kind[t]].ctypes.data)
+            here, past = np.intp(root.ctypes.data), 0 if kind[t] & FIRST else n
+            now = np.intp(work[3 + used % 2].ctypes.data)
+            before = np.intp(work[4 - used % 2].ctypes.data)
+            for i in range(0, n, _ROWS):
+                # Offsets in bytes: of these rows, of their column, and of its tile.
+                top, own, left = i * stride, 8 * i, 8 * (i - i % LANES)
+                for j in range(left, stride, 8 * LANES):
+                    _tile(here + top + j, base + top + j, before + own, before + j, past, stride)
+                    _tile(here + top + j, here + top + j, here + own, here + j, i, stride)
+                for k in range(i, min(i + _ROWS, n)):
+                    root[k, k] += seen[t, k]
+                half += np.log(_corner(root, i, work))
+                for j in range(0, stride, 8 * LANES):
+                    _tile(now + top + j, link + top + j, here + own, now + j, i, stride)
+                for j in range(left, stride, 8 * LANES):
+                    _tile(here + top + j, zero, small, here + top + j, _ROWS, stride)
+                for j in range(0, stride, 8 * LANES):
+                    _tile(now + top + j, zero, small, now + top + j, _ROWS, stride)
+            for i in range(n):
+                for j in range(i, n if steady else i):
+                    if abs(root[i, j] - roots[used - 1, i, j]) > _STEADY * root[i, i]:
+                        steady = False
+        which[t] = used
+        total += half
+    return total
+
+
+@compiled
+def solve(
+    x: np.ndarray,
+    backwards: bool,
+    coupling: np.ndarray,
+    kind: np.ndarray,
+    roots: np.ndarray,
+    which: np.ndarray,
+    integers: np.ndarray,
+    letters: np.ndarray,
+    numbers: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Divide ``x`` (times × sites) in place by the whole factor or, backwards, by its transpose.
+
+    ``integers`` are the number of sites, that number padded, and 1. Fortran sees every matrix
+    transposed.
+    """
+    n, width, unit = integers.ctypes.data, integers[1:].ctypes.data, integers[2:].ctypes.data
+    lower, flipped, plain = letters.ctypes.data, letters[1:].ctypes.data, letters[2:].ctypes.data
+    one, zero = numbers.ctypes.data, numbers[1:].ctypes.data
+    link, spare = coupling.ctypes.data, work.ctypes.data
+    for step in range(len(kind)):
+        t = len(kind) - 1 - step if backwards else step
+        here, root = x[t].ctypes.data, roots[which[t]].ctypes.data
+        if backwards and not kind[t] & LAST:
+            _gemv(flipped, n, n, one, link, width, x[t + 1].ctypes.data, unit, zero, spare, unit)
+            _trsv(lower, plain, plain, n, root, width, spare, unit)
+            for i in range(len(work)):
+                x[t, i] += work[i]
+        elif not backwards and not kind[t] & FIRST:
+            for i in range(len(work)):
+                work[i] = x[t - 1, i]
+            _trsv(lower, flipped, plain, n, roots[which[t - 1]].ctypes.data, width, spare, unit)
+            _gemv(plain, n, n, one, link, width, spare, unit, one, here, unit)
+        _trsv(lower, flipped if backwards else plain, plain, n, root, width, here, unit)

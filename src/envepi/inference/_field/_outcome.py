@@ -1,0 +1,100 @@
+"""Sampling one outcome's regression, and what it has to say about the exposures."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from envepi.components._field._health import Health
+from envepi.components._field._pollutant import centred
+from envepi.inference._field._moves import Slice, Stride, hamiltonian
+from envepi.inference._field._regression import Frame, Point, Regression, likeness_at_mode
+
+# The iterations of warm-up at which the coordinates are made afresh.
+_REFRESH = (3, 10, 30, 70)
+
+
+class OutcomeChain:
+    """One chain's values for one outcome."""
+
+    def __init__(
+        self, health: Health, exposures: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> None:
+        self.health, self.rng, self.regression = health, rng, Regression(health)
+        own, space = self.regression, self.regression.space
+        own.see(exposures)
+        u = space.start + rng.uniform(-1, 0.5, space.size)
+        self._likeness = likeness_at_mode(own, u, own.coefficients.start, np.zeros(health.shape))
+        self.frame = Frame(self._likeness, u)
+        self._z = rng.standard_normal(len(self.frame.position(self._likeness.c, self._likeness.v)))
+        self.point = self.frame.point(self._z)
+        self.eta = self.point.eta
+        self._slice, self._stride, self._tuned = Slice.wide(space.size), Stride(0.88), 0
+        self.accepted: dict[str, float] = {}
+        history, times = health.history, len(next(iter(exposures.values())))
+        ends = np.arange(0, history.size + 1, history.shape[1])
+        self.lagging = sparse.csr_array(
+            (np.ones(history.size), history.ravel(), ends), (len(history), times)
+        )
+
+    def advance(self, exposures: Mapping[str, np.ndarray], joint: bool, tuning: bool) -> None:
+        """Without feedback the exposures are new, so take enough steps to forget the last ones."""
+        self.regression.see(exposures)
+        if tuning and self._tuned in _REFRESH:
+            u, old = self.frame.u, self._likeness
+            self._likeness = likeness_at_mode(self.regression, u, old.c, old.v)
+            self.frame = Frame(self._likeness, u)
+        if joint or (tuning and self._tuned in _REFRESH):
+            self._z = self.frame.position(self.point.c, self.point.v)
+        for _ in range(1 if joint else 4):
+            density = self.frame.density
+            self._z, _, accepted = hamiltonian(
+                density, self._z, density(self._z), self._stride, self.rng
+            )
+            if tuning:
+                self._stride.learn(accepted)
+
+        def logp(u: np.ndarray) -> tuple[float, tuple[Frame, Point]]:
+            frame = self.frame if u is self.frame.u else Frame(self._likeness, u)
+            value, _, point = frame.density(self._z, False)
+            return value, (frame, point)
+
+        u, (_, found) = self._slice.sweep(logp, self.frame.u, logp(self.frame.u), self.rng)
+        (self.frame, self.point), self.accepted = found, {"regression": accepted}
+        self.eta = self.point.eta
+        if tuning:
+            self._tuned += 1
+            self._slice.learn(u)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        own = self.regression
+        return own.space.named(self.frame.u) | own.coefficients.named(self.point.c)
+
+    def grids(self) -> dict[str, np.ndarray]:
+        return {f"{self.health.name}.innovation": self.point.v} if self.health.matrices else {}
+
+
+class Response:
+    """The outcomes' log likelihood as one pollutant's exposures move from ``current``."""
+
+    def __init__(self, outcomes: Sequence[OutcomeChain], pollutant: str, current: np.ndarray) -> None:
+        self._parts = []
+        for chain in outcomes:
+            by_lag = chain.health.lag_matrix @ chain.point.c[chain.regression.place(pollutant)]
+            chain.lagging.data[:] = np.tile(by_lag, chain.lagging.shape[0])
+            self._parts.append((chain, chain.eta - chain.lagging @ centred(current), chain.lagging.T))
+
+    def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
+        total, gradient, exposure = 0.0, np.zeros(exposure.shape), centred(exposure)
+        for chain, rest, back in self._parts:
+            own = chain.regression
+            eta = own.rows(rest + chain.lagging @ exposure)
+            value, score = own.family.value_and_score(eta, chain.frame.phi)
+            total += value
+            if slope:
+                gradient += back @ own.on_grid(score)
+        return total, centred(gradient) if slope else gradient
+
+    def settle(self, exposure: np.ndarray) -> None:
+        for chain, rest, _ in self._parts:
+            chain.eta = rest + chain.lagging @ centred(exposure)

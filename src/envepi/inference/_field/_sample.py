@@ -1,0 +1,109 @@
+"""Running the chains, and judging them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from joblib import cpu_count
+from tqdm import tqdm
+
+from envepi._messages import first_few
+from envepi.components._field._health import Health
+from envepi.components._field._pollutant import Field
+from envepi.inference._diagnostics import Diagnostics
+from envepi.inference._field._chain import Chain, Trace
+from envepi.inference._field._exposure import pilot
+from envepi.inference._field._spaces import hypers_of
+from envepi.inference._sampling import core_limit, judge
+
+type System = tuple[Mapping[str, Field], Sequence[Health]]
+
+METHODS = ("gibbs", "cut")
+# Chains advance together by this many iterations, so that Ctrl-C leaves them of one length.
+_BLOCK = 10
+# With fewer times × sites² than this, chains in threads only fight for the interpreter.
+_WORTH_THREADS = 300_000
+
+
+def refusal(system: System, method: str) -> str | None:
+    fields, stages = system[0].values(), system[1]
+    if method == "cut" and not stages:
+        raise ValueError("method='cut' is for a model with outcomes. Use method='gibbs'.")
+    blocks = [block for field in fields for block in field.mean.blocks]
+    blocks += [b for stage in stages for b in (*stage.mean.blocks, stage.area, *stage.slopes.values())]
+    weights = [w for field in fields for w in (*field.parameters, *field.level_parameters)]
+    weights += [w for stage in stages for w in (stage.dispersion, *stage.weights)]
+    weights += [w for block in blocks if block.term is not None for w in block.term.weights]
+    reason = None
+    if odd := [block.name for block in blocks if block.term is None and block.value is None]:
+        reason = f"the prior of {first_few(odd)} is not a normal with fixed parameters"
+    elif odd := [hyper.name for hyper in hypers_of(weights) if hyper.prior._density() is None]:
+        reason = f"the prior of {first_few(odd)} has no closed form here"
+    return reason
+
+
+def sample(
+    model: pm.Model,
+    system: System,
+    method: str,
+    *,
+    draws: int | None,
+    seed: int,
+    progress: bool,
+    chains: int = 4,
+    tune: int = 150,
+    cores: int | None = None,
+    **unknown: Any,
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Sample. The draws do not depend on the number of cores."""
+    if unknown:
+        raise ValueError(
+            f"method={method!r} has no use for {first_few(unknown)}: it takes chains, tune and cores."
+        )
+    for name, value in (("chains", chains), ("tune", tune), ("cores", 1 if cores is None else cores)):
+        if not (isinstance(value, Integral) and value >= 1):
+            raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+    fields, stages, draws = list(system[0].values()), system[1], draws or 1000
+    if cores is None:
+        work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in fields)
+        cores = (core_limit.get() or cpu_count()) if work > _WORTH_THREADS else 1
+    streams, done = np.random.default_rng(seed).spawn(len(fields) + chains), 0
+    bar = tqdm(total=tune + draws, desc="Sampling", disable=not progress, leave=False)
+    with ThreadPoolExecutor(cores) as pool, bar:
+
+        def each[R](function: Callable[..., R], *arguments: Any) -> list[R]:
+            mapping: Any = map if cores == 1 else pool.map
+            return list(mapping(np.errstate(all="ignore")(function), *arguments))
+
+        def advance(block: range, number: int) -> None:
+            for draw in block:
+                running[number].advance(tuning=draw < 0)
+                if draw >= 0:
+                    trace.record(running[number], number, draw)
+
+        pilots = each(pilot, fields, streams)
+        running = each(partial(Chain, pilots, stages, method == "gibbs"), streams[len(fields) :])
+        trace = Trace(running[0], chains, draws)
+        try:
+            for first in range(-tune, draws, _BLOCK):
+                block = range(first, min(first + _BLOCK, draws))
+                each(partial(advance, block), range(chains))
+                done = block.stop
+                bar.update(len(block))
+        except KeyboardInterrupt:
+            if done <= 0:
+                raise KeyboardInterrupt("No chain had left warm-up: there are no draws.") from None
+
+    idata, judged = trace.groups(model, done)
+    if done < draws:
+        asked = {"chains_asked": chains, "draws_asked": draws, "divergences_left_out": 0}
+        idata.attrs = judged.attrs = {"interrupted": 1, **asked}
+    verdict = judge(judged, list(map(str, judged["posterior"].data_vars)), method)
+    figures = {name: value for name, value in verdict.figures.items() if name != "divergences"}
+    return idata, replace(verdict, figures=figures)
