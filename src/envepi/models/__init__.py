@@ -2,8 +2,10 @@
 
 from envepi.models._convolution import convolution, convolution_exposure
 from envepi.models._dlnm import dlnm
+from envepi.models._hierarchical_glm import hierarchical_glm
 from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
+from envepi.models._sdglmc import sdglmc
 
-__all__ = ["convolution", "convolution_exposure", "dlnm", "lps_dlnm", "rebuild", "sb_dlnm"]
+__all__ = ["convolution", "convolution_exposure", "dlnm", "hierarchical_glm", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]

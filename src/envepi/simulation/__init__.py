@@ -4,12 +4,14 @@ from envepi.simulation._city import City, city
 from envepi.simulation._counts import counts, leroux, standardize
 from envepi.simulation._districts import Districts, districts
 from envepi.simulation._neighbourhoods import Neighbourhoods, neighbourhoods
+from envepi.simulation._network import Network, network
 from envepi.simulation._surfaces import TrueSurface, complex, heat, plane, temp
 
 __all__ = [
     "City",
     "Districts",
     "Neighbourhoods",
+    "Network",
     "TrueSurface",
     "city",
     "complex",
@@ -18,6 +20,7 @@ __all__ = [
     "heat",
     "leroux",
     "neighbourhoods",
+    "network",
     "plane",
     "standardize",
     "temp",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import first_few
+from envepi.bases._functions import learning_from
 from envepi.components._covariates import regression
 from envepi.components._description import storable
 from envepi.components._field._declared import Block
@@ -68,7 +69,8 @@ class Mean:
         return table
 
     def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], list[str]]:
-        design = self.data.formula.design(frame, rows, learned=len(self.data.panel))
+        with learning_from(len(self.data.panel)):
+            design = self.data.formula.design(frame, rows)
         columns = [term.matrix for term in design.terms.values()]
         if design.intercept:
             centred = [c - c[: len(self.data.rows)].mean(axis=0) for c in columns]
