@@ -22,17 +22,12 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     intercept's place.
     """
     use(data)
-    return regression(data, "", priors)
-
-
-def regression(data: Observations, prefix: str, priors: Priors) -> TensorVariable:
-    """The same, for one of several regressions in a model: every name starts with ``prefix``."""
     design = data.formula.design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
     return shared_covariates(data, design, priors)
 
 
-def shared_covariates(data: Observations, design: Design, priors: Priors) -> TensorVariable:
+def shared_covariates(data: Observations, design: Design, priors: Priors, prefix: str = "") -> TensorVariable:
     """The work of :func:`covariates`, on a design for ``data.rows``."""
     use(data)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])

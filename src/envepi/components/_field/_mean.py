@@ -2,28 +2,29 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from envepi._messages import first_few
 from envepi.bases._functions import learning_from
-from envepi.components._covariates import regression
-from envepi.components._description import storable
+from envepi.components._covariates import shared_covariates
+from envepi.components._description import description, storable
 from envepi.components._field._declared import Block
 from envepi.components._observations import Observations, observations
 from envepi.data import Panel
 from envepi.priors._ledger import Priors
 
 
-def observed(panel: Panel, column: str, terms: str, keyword: str, **options: object) -> Observations:
+def observed(panel: Panel, column: str, terms: str, keyword: str, **options: Any) -> Observations:
     """The rows for a column regressed on the right side of a formula."""
     if not isinstance(terms, str) or "~" in terms:
         raise ValueError(
             f"{keyword} is the right side of a formula, such as 'C(dow) + ns(t, df=4)', or '1' "
             f"for none; not {terms!r}."
         )
-    return observations(panel, f"`{column}` ~ {terms}", **options)  # type: ignore[arg-type]
+    return observations(panel, f"`{column}` ~ {terms}", **options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,14 @@ class Mean:
     blocks: tuple[Block, ...]
 
     @classmethod
-    def declare(cls, data: Observations, owner: str, priors: Priors) -> tuple["Mean", object]:
+    def declare(cls, data: Observations, owner: str, priors: Priors) -> tuple["Mean", Any]:
         """Add the coefficients to the current model; also return their value in each row."""
-        tensor = regression(data, f"{owner}.", priors)
         design = data.formula.design(data.panel.variables, data.rows)
+        design.check_rank(data.observed)
+        # The model's own rows are those of its health outcome, and never the monitors'.
+        rows = description().data
+        tensor = shared_covariates(data, design, priors, f"{owner}.")
+        description().data = rows
         names = ["intercept"] * design.intercept + [f"beta.{label}" for label in design.terms]
         return cls(data, tuple(Block.named(storable(f"{owner}.{n}")) for n in names)), tensor
 

@@ -16,7 +16,6 @@ from envepi.components._description import dimension, storable
 from envepi.components._field import _graph
 from envepi.components._field._declared import registry, scalar
 from envepi.components._field._dynamics import (
-    JITTER,
     LevelParameters,
     Parameters,
     level_covariance,
@@ -33,6 +32,7 @@ from envepi.priors._ledger import Priors
 
 # The paper asks for "noninformative conjugate priors", and gives no numbers.
 CONJUGATE = Prior("Gamma", alpha=0.01, beta=0.01)
+_LEAST_NOISE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class Field:
 
     def noise_variance(self, noise: Any) -> Any:
         """With a floor, below which the likelihood could not be computed accurately."""
-        return noise**2 + JITTER * self.spread**2
+        return noise**2 + (_LEAST_NOISE * self.spread) ** 2
 
     def covers(self, panel: Panel, lags: Sequence[int] | np.ndarray) -> np.ndarray:
         """Which of a panel's rows have the field at all these lags: a ``subset=``."""

@@ -1,8 +1,8 @@
 """Cholesky factors of a field's precision, which is block tridiagonal in time.
 
-The blocks on the diagonal are ``bases[kind[t]] + diag(seen[t])``. Below them is ``−B``, except
+The blocks on the diagonal are ``bases[kind[t]] + diag(seen[t])``. Below them is ``B``, except
 where a run of times starts. With ``L[t]`` the factor of each block less what the times before it
-explain, the whole factor has ``−B L[t − 1]⁻ᵀ`` below its diagonal. ``coupling`` is ``Bᵀ`` and the
+explain, the whole factor has ``B L[t − 1]⁻ᵀ`` below its diagonal. ``coupling`` is ``Bᵀ`` and the
 roots are ``Lᵀ``; all are padded to a multiple of `LANES`, the bases with the identity.
 
 The functions are compiled as in ``_jit``. At these sizes LAPACK spends most of its time on
@@ -24,7 +24,7 @@ FIRST, LAST = 1, 2
 # A tile has this many rows, and this many columns.
 _ROWS, LANES = 4, 8
 # Fortran takes its options by reference.
-LETTERS, NUMBERS = np.frombuffer(b"LTN", np.uint8).copy(), np.array([1.0, 0.0])
+LETTERS, NUMBERS = np.frombuffer(b"LTN", np.uint8).copy(), np.array([1.0, 0.0, -1.0])
 # Successive roots that agree to this share of their diagonal have reached the steady state.
 _STEADY = 1e-13
 
@@ -39,6 +39,10 @@ def _routine(name: str, arguments: int) -> types.ExternalFunction:
 _trsv, _gemv = _routine("dtrsv", 8), _routine("dgemv", 11)
 
 
+def padded(size: int) -> int:
+    return size + -size % LANES
+
+
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line."""
     size = int(np.prod(shape))
@@ -47,19 +51,19 @@ def aligned(*shape: int) -> np.ndarray:
 
 
 @intrinsic
-def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, stride: Any) -> Any:
+def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, stride: Any) -> Any:
     """``out = start − aᵀ b`` on one tile, where ``a`` and ``b`` have ``depth`` rows.
 
-    The four are addresses in arrays whose rows are ``stride`` bytes apart, and may overlap.
+    The four are addresses, and may overlap. Rows are ``stride`` bytes apart, but ``own`` in ``a``.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, start, a, b, depth, stride = arguments
+        out, start, a, b, depth, own, stride = arguments
         number, word = ir.DoubleType(), depth.type
         vector, lanes = ir.VectorType(number, LANES), ir.VectorType(ir.IntType(32), LANES)
 
         def at(address: Any, row: Any, kind: Any, column: int = 0) -> Any:
-            offset = builder.add(builder.mul(row, stride), word(8 * column))
+            offset = builder.add(builder.mul(row, own if kind is number else stride), word(8 * column))
             return builder.inttoptr(builder.add(address, offset), kind.as_pointer())
 
         sums = [
@@ -77,31 +81,44 @@ def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, stride: Any)
         for r, total in enumerate(sums):
             builder.store(builder.load(total), at(out, word(r), vector), align=8)
 
-    return types.void(*[types.intp] * 6), generate
+    return types.void(*[types.intp] * 7), generate
 
 
 @compiled
-def _corner(root: np.ndarray, i: int, small: np.ndarray) -> float:
-    """Put minus the inverse of the factor of the corner at ``i`` in ``small[0]``, transposed.
+def _corner(root: np.ndarray, i: int, corners: np.ndarray, spare: np.ndarray) -> float:
+    """Factorise the corner at ``i``, and put minus its inverse in those rows of ``corners``.
 
-    Returns that factor's determinant, which is NaN if there is none.
+    Returns the factor's determinant, which is NaN if there is none.
     """
     determinant = 1.0
     for r in range(_ROWS):
         for c in range(r, _ROWS):
             value = root[i + r, i + c]
             for k in range(r):
-                value -= small[2, k, r] * small[2, k, c]
+                value -= spare[k, r] * spare[k, c]
             if c == r:
                 determinant *= np.sqrt(value)
-                small[0, r, r] = -1 / np.sqrt(value)
-            small[2, r, c] = -value * small[0, r, r]
+                corners[i + r, r] = -1 / np.sqrt(value)
+            spare[r, c] = -value * corners[i + r, r]
         for c in range(r):
             value = 0.0
             for k in range(c, r):
-                value += small[2, k, r] * small[0, c, k]
-            small[0, c, r] = value * small[0, r, r]
+                value += spare[k, r] * corners[i + c, k]
+            corners[i + c, r] = value * corners[i + r, r]
     return determinant
+
+
+@compiled
+def _divide(
+    out: int, start: int, root: int, corners: int, zero: int, n: int, own: int, stride: int
+) -> None:
+    """``out = L⁻¹ start``, by addresses. Their rows are ``stride`` bytes apart, and L's ``own``."""
+    for i in range(0, n, _ROWS):
+        top = i * stride
+        for j in range(0, stride, 8 * LANES):
+            _tile(out + top + j, start + top + j, root + 8 * i, out + j, i, own, stride)
+        for j in range(top, top + stride, 8 * LANES):
+            _tile(out + j, zero, corners + i * own, out + j, _ROWS, own, stride)
 
 
 @compiled
@@ -110,47 +127,59 @@ def factorise(
     coupling: np.ndarray,
     kind: np.ndarray,
     seen: np.ndarray,
+    columns: np.ndarray,
     roots: np.ndarray,
     which: np.ndarray,
-    work: np.ndarray,
+    square: np.ndarray,
+    wide: np.ndarray,
+    products: np.ndarray,
 ) -> float:
     """Fill ``roots[which[t]]``, and return half the log determinant, or NaN.
 
-    Times share a root once it stops changing. ``work`` is five padded matrices of zeros: the last
-    two take turns to hold ``L[t]⁻¹ Bᵀ``.
+    Times share a root once it stops changing. With ``X`` a column for each site and then
+    ``columns`` (times × sites × any), both weighted by ``seen``, the upper triangle of ``products``
+    loses ``Xᵀ (the precision)⁻¹ X``. ``square`` and ``wide`` are each three matrices of zeros to
+    work in, of the shape of a root and of one time's ``X``.
     """
-    n, width, used, total, half, steady = seen.shape[1], len(coupling), -1, 0.0, 0.0, False
-    stride, small, zero = 8 * width, np.intp(work[0].ctypes.data), np.intp(work[1].ctypes.data)
-    link = np.intp(coupling.ctypes.data)
+    n, used, total, half, steady = seen.shape[1], -1, 0.0, 0.0, False
+    own, stride, link = 8 * len(coupling), 8 * len(products), np.intp(coupling.ctypes.data)
+    corners, gram = np.intp(square[0].ctypes.data), np.intp(products.ctypes.data)
+    below, zero = np.intp(square[1].ctypes.data), np.intp(wide[0].ctypes.data)
+    right, white = np.intp(wide[1].ctypes.data), np.intp(wide[2].ctypes.data)
     for t in range(len(kind)):
-        alike = kind[t] == 0 and kind[t - 1] == 0
-        for i in range(n if alike else 0):
+        past, alike = 0 if kind[t] & FIRST else n, kind[t] == 0 and kind[t - 1] == 0
+        for i in range(0, n, _ROWS):
+            for j in range(0, stride, 8 * LANES):
+                _tile(right + i * stride + j, zero, below + 8 * i, white + j, past, own, stride)
+        for i in range(n):
             alike = alike and seen[t, i] == seen[t - 1, i]
+            wide[1, i, i] += seen[t, i]
+            for j in range(columns.shape[2]):
+                wide[1, i, n + j] += seen[t, i] * columns[t, i, j]
         if not (alike and steady):
             used, half, steady = used + 1, 0.0, alike
             root, base = roots[used], np.intp(bases[kind[t]].ctypes.data)
-            here, past = np.intp(root.ctypes.data), 0 if kind[t] & FIRST else n
-            now = np.intp(work[3 + used % 2].ctypes.data)
-            before = np.intp(work[4 - used % 2].ctypes.data)
+            here = np.intp(root.ctypes.data)
             for i in range(0, n, _ROWS):
-                # Offsets in bytes: of these rows, of their column, and of its tile.
-                top, own, left = i * stride, 8 * i, 8 * (i - i % LANES)
-                for j in range(left, stride, 8 * LANES):
-                    _tile(here + top + j, base + top + j, before + own, before + j, past, stride)
-                    _tile(here + top + j, here + top + j, here + own, here + j, i, stride)
+                top, left = here + i * own, 8 * (i - i % LANES)
+                for j in range(left, own, 8 * LANES):
+                    _tile(top + j, base + i * own + j, below + 8 * i, below + j, past, own, own)
+                    _tile(top + j, top + j, here + 8 * i, here + j, i, own, own)
                 for k in range(i, min(i + _ROWS, n)):
                     root[k, k] += seen[t, k]
-                half += np.log(_corner(root, i, work))
-                for j in range(0, stride, 8 * LANES):
-                    _tile(now + top + j, link + top + j, here + own, now + j, i, stride)
-                for j in range(left, stride, 8 * LANES):
-                    _tile(here + top + j, zero, small, here + top + j, _ROWS, stride)
-                for j in range(0, stride, 8 * LANES):
-                    _tile(now + top + j, zero, small, now + top + j, _ROWS, stride)
+                half += np.log(_corner(root, i, square[0], square[2]))
+                for j in range(top + left, top + own, 8 * LANES):
+                    _tile(j, zero, corners + i * own, j, _ROWS, own, own)
+            _divide(below, link, here, corners, zero, n, own, own)
             for i in range(n):
                 for j in range(i, n if steady else i):
                     if abs(root[i, j] - roots[used - 1, i, j]) > _STEADY * root[i, i]:
                         steady = False
+        _divide(white, right, np.intp(roots[used].ctypes.data), corners, zero, n, own, stride)
+        for i in range(0, n + columns.shape[2], _ROWS):
+            top = gram + i * stride
+            for j in range(8 * (i - i % LANES), stride, 8 * LANES):
+                _tile(top + j, top + j, white + 8 * i, white + j, n, stride, stride)
         which[t] = used
         total += half
     return total
@@ -176,13 +205,13 @@ def solve(
     """
     n, width, unit = integers.ctypes.data, integers[1:].ctypes.data, integers[2:].ctypes.data
     lower, flipped, plain = letters.ctypes.data, letters[1:].ctypes.data, letters[2:].ctypes.data
-    one, zero = numbers.ctypes.data, numbers[1:].ctypes.data
+    one, zero, minus = numbers.ctypes.data, numbers[1:].ctypes.data, numbers[2:].ctypes.data
     link, spare = coupling.ctypes.data, work.ctypes.data
     for step in range(len(kind)):
         t = len(kind) - 1 - step if backwards else step
         here, root = x[t].ctypes.data, roots[which[t]].ctypes.data
         if backwards and not kind[t] & LAST:
-            _gemv(flipped, n, n, one, link, width, x[t + 1].ctypes.data, unit, zero, spare, unit)
+            _gemv(flipped, n, n, minus, link, width, x[t + 1].ctypes.data, unit, zero, spare, unit)
             _trsv(lower, plain, plain, n, root, width, spare, unit)
             for i in range(len(work)):
                 x[t, i] += work[i]
@@ -190,5 +219,5 @@ def solve(
             for i in range(len(work)):
                 work[i] = x[t - 1, i]
             _trsv(lower, flipped, plain, n, roots[which[t - 1]].ctypes.data, width, spare, unit)
-            _gemv(plain, n, n, one, link, width, spare, unit, one, here, unit)
+            _gemv(plain, n, n, minus, link, width, spare, unit, one, here, unit)
         _trsv(lower, flipped if backwards else plain, plain, n, root, width, here, unit)

@@ -1,41 +1,29 @@
 """Sampling one pollutant's parameters, mean and field.
 
-The field is kept as standard normal deviates about its distribution given the readings. Holding
-those fixed, a move of the parameters or the mean sees the readings' marginal likelihood exactly,
-and shifts the exposures too little for the outcomes to object often.
+The mean and the field are kept as standard normal deviates about their distribution given the
+readings. Holding those fixed, a move of the parameters sees the readings' marginal likelihood
+exactly, and shifts the exposures too little for the outcomes to object often.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from envepi.components._field._dynamics import Parameters
 from envepi.components._field._pollutant import Field
-from envepi.inference._field._levels import Levels, Quadratic
-from envepi.inference._field._marginal import Factor, Readings
+from envepi.inference._field._marginal import Factor, Marginal, Readings, marginal
 from envepi.inference._field._moves import QUARTER, Slice, Stride, chance, hamiltonian, possible
 from envepi.inference._field._proposal import Mixture, laplace, refined
-from envepi.inference._field._spaces import Space
 
 # From the exposures to the outcomes' log likelihood and, if asked for, its gradient.
 type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
+# The field at the sites, and the areas' exposures.
+type Values = tuple[np.ndarray, np.ndarray]
 
 # The share of proposals that are a random walk's, which frees a chain from where the others fail.
-_WALK = 0.06
+_WALK = 0.05
 # With fewer times × sites³, a proposal costs little beside the rest of an iteration.
-_CHEAP = 5e6
-
-
-class Marginal(NamedTuple):
-    """At the parameters ``u`` and some mean: as from `Factor.given`."""
-
-    u: np.ndarray
-    factor: Factor
-    centre: np.ndarray
-    likelihood: float
-    prior: float
+_CHEAP = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,186 +31,172 @@ class Pilot:
     """What all chains share. ``tries`` is the number of proposals in each iteration."""
 
     readings: Readings
-    space: Space
-    levels: Levels
-    quadratic: Quadratic
     mixture: Mixture | None
     tries: int
 
-    def marginal(self, u: np.ndarray, residuals: np.ndarray, room: np.ndarray) -> Marginal:
-        return _marginal(self.readings, self.space, u, residuals, room)
 
-
-def _marginal(
-    readings: Readings, space: Space, u: np.ndarray, residuals: np.ndarray, room: np.ndarray
-) -> Marginal:
-    values, prior = space.read(u)
-    factor = Factor(readings, Parameters(*values), room)
-    return Marginal(u, factor, *factor.given(residuals), prior)
-
-
-def _scored(marginal: Marginal) -> tuple[float, Marginal]:
-    return marginal.likelihood + marginal.prior, marginal
+def _sweep_levels(
+    mover: Slice, current: tuple[float, Marginal], times: int, rng: np.random.Generator
+) -> tuple[float, Marginal]:
+    """Move the levels' hyperparameters, which needs no pass over the readings."""
+    factor, u = current[1].factor, current[1].level_prior.u
+    for _ in range(times):
+        u, current = mover.sweep(
+            lambda u: marginal(factor, factor.readings.level_prior(u)), u, current, rng
+        )
+    return current
 
 
 def pilot(field: Field, rng: np.random.Generator) -> Pilot:
     """Fit the proposals to the readings alone."""
-    readings, space = Readings(field), Space(field.parameters)
-    levels, room = Levels(readings), readings.room()
-    b = levels.rough()
-    residuals = levels.residuals(b)
+    readings = Readings(field)
+    space, room = readings.space, readings.room()
+    prior = readings.level_prior(readings.level_space.start)
 
-    def at(u: np.ndarray) -> Marginal:
-        return _marginal(readings, space, u, residuals, room)
+    def at(u: np.ndarray) -> tuple[float, Marginal]:
+        return marginal(Factor(readings, u, room), prior)
 
     def logp(u: np.ndarray) -> float:
-        return possible(lambda u: _scored(at(u)), u)[0]
+        return possible(at, u)[0]
 
     if not space.size:
-        return Pilot(readings, space, levels, levels.quadratic(at(space.start).factor, b), None, 0)
+        return Pilot(readings, None, 0)
     # A narrow kernel and a wide one can both be modes.
     scale = np.isin(space.labels, [power.hyper.name for power in field.parameters.scale.powers])
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
     mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
-    # Fitted means leave too little to the field, so go on from a draw of them.
-    quadratic = levels.quadratic(at(mixture.means[mixture.shares.argmax()]).factor, b)
-    u, mover = levels.space.start, Slice.wide(levels.space.size)
-    state = quadratic.marginal(u)
-    for _ in range(10):
-        u, state = mover.sweep(quadratic.marginal, u, state, rng)
-    residuals = levels.residuals(state[1].at(rng.standard_normal(len(b))))
-    mixture, rate = refined(logp, mixture, 10, rng)
-    quadratic = levels.quadratic(at(mixture.means[mixture.shares.argmax()]).factor, b)
-    staying = 0.04 if room.size * len(field.sites) < _CHEAP else 0.4
-    tries = int(np.clip(np.ceil(np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))), 1, 5))
-    return Pilot(readings, space, levels, quadratic, mixture, tries)
+    best = at(mixture.means[mixture.shares.argmax()])
+    prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
+    cheap = room.size * len(field.sites) < _CHEAP
+    mixture, rate = refined(logp, mixture, 0.78 if cheap else 0.65, rng)
+    tries = np.log(0.06 if cheap else 0.4) / np.log1p(-np.clip(rate, 0.01, 0.99))
+    return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The field at the sites, the areas' exposures, and the outcomes' log likelihood of those."""
+    """``logp`` goes with ``marginal``, and ``health`` is the outcomes' log likelihood."""
 
+    logp: float
     marginal: Marginal
+    b: np.ndarray
+    centre: np.ndarray
     field: np.ndarray
     exposure: np.ndarray
-    health: float
+    health: float = 0.0
 
 
 class ExposureChain:
     """One chain's values for one pollutant."""
 
     def __init__(self, pilot: Pilot, rng: np.random.Generator) -> None:
-        self.pilot, self.rng, self.field = pilot, rng, pilot.readings.field
-        self._rooms = [pilot.readings.room() for _ in range(3)]
-        self._slice, self._turn = Slice.wide(pilot.levels.space.size), Stride(0.5)
-        self._stride = Stride(0.85)
+        readings = pilot.readings
+        self.pilot, self.rng, self.field = pilot, rng, readings.field
+        self._rooms = [readings.room() for _ in range(2 + (pilot.tries > 1))]
+        start = readings.level_space.start
+        self._slice, self._turn, self._stride = Slice.wide(len(start)), Stride(0.5), Stride(0.85)
         self.accepted: dict[str, float] = {}
-        self._level_u = pilot.levels.space.start + rng.uniform(-1, 1, pilot.levels.space.size)
-        self._level_state = pilot.quadratic.marginal(self._level_u)
-        self._level_z = rng.standard_normal(len(pilot.quadratic.anchor))
-        self._b = self._level_state[1].at(self._level_z)
-        self._residuals = pilot.levels.residuals(self._b)
-        found = None
-        while found is None:
-            u = pilot.space.start if pilot.mixture is None else pilot.mixture.draw(rng)
-            found = self._try(u)[1]
+        prior = readings.level_prior(start + rng.uniform(-1, 1, len(start)))
+
+        def at(u: np.ndarray) -> tuple[float, Marginal]:
+            return marginal(Factor(readings, u, self._rooms[0]), prior)
+
+        if pilot.mixture is None:
+            found = at(readings.space.start)
+        else:
+            tried = (possible(at, pilot.mixture.draw(rng)) for _ in range(1000))
+            found = next(each for each in tried if each[1] is not None)
         areas = 0 if self.field.areas is None else len(self.field.areas)
-        self._z = rng.standard_normal(self._residuals.size + areas * len(self.field.timeline.later))
-        self.state = self._realised(found, self._z, None)
+        self._mean_z = rng.standard_normal(len(readings.prior_mean))
+        self._z = rng.standard_normal(readings.seen.size + areas * len(self.field.timeline.later))
+        self.state = self._realised(found, self._mean_z)
 
-    def _try(self, u: np.ndarray, *kept: Marginal) -> tuple[float, Marginal | None]:
-        room = next(r for r in self._rooms if all(r is not each.factor.room for each in kept))
-        return possible(lambda u: _scored(self.pilot.marginal(u, self._residuals, room)), u)
+    def _realised(self, found: tuple[float, Marginal], mean_z: np.ndarray) -> State:
+        factor, b = found[1].factor, found[1].mean(mean_z)
+        centre = factor.centre(b)
+        return State(*found, b, centre, *self._values(factor, centre, self._z))
 
-    def _realised(self, marginal: Marginal, z: np.ndarray, feedback: Feedback | None) -> State:
-        centre, later = marginal.centre, self.field.timeline.later
-        values = marginal.factor.colour(centre + z[: centre.size].reshape(centre.shape))
-        exposure = z[centre.size :].reshape(len(later), -1)
-        if self.field.areas is not None:
-            exposure = marginal.factor.transfer.apply(values, later, exposure)
-        health = 0.0 if feedback is None else feedback(exposure, False)[0]
-        return State(marginal, values, exposure, health)
+    def _values(self, factor: Factor, centre: np.ndarray, z: np.ndarray) -> Values:
+        later = self.field.timeline.later
+        values = factor.colour(centre + z[: centre.size].reshape(centre.shape))
+        noise = z[centre.size :].reshape(len(later), -1)
+        return values, factor.transfer.apply(values, later, noise) if noise.size else noise
 
     def advance(self, feedback: Feedback | None, tuning: bool) -> None:
-        if feedback is not None:
-            self.state = replace(self.state, health=feedback(self.state.exposure, False)[0])
-        self._move_parameters(feedback)
-        self._move_mean(feedback, tuning)
+        rng = self.rng
         if feedback is None:
-            self._z = self.rng.standard_normal(len(self._z))
-            self.state = self._realised(self.state.marginal, self._z, None)
+            found = _sweep_levels(self._slice, self._propose_parameters(), 2, rng)
+            self.accepted["parameters"] = found[1].factor is not self.state.marginal.factor
+            self._z = rng.standard_normal(len(self._z))
+            self.state = self._realised(found, rng.standard_normal(len(self._mean_z)))
         else:
-            self._move_field(feedback, tuning)
+            self.state = replace(self.state, health=feedback(self.state.exposure, False)[0])
+            found = self._propose_parameters()
+            moved = found[1] is not self.state.marginal
+            self.accepted["parameters"] = moved and self._offer(found, self._mean_z, feedback)
+            found = _sweep_levels(self._slice, (self.state.logp, self.state.marginal), 2, rng)
+            angle, fresh = min(self._turn.angle, QUARTER), rng.standard_normal(len(self._mean_z))
+            mean_z = np.cos(angle) * self._mean_z + np.sin(angle) * fresh
+            self.accepted["mean"] = self._offer(found, mean_z, feedback)
+            self.accepted["field"] = self._move_field(feedback)
+            if tuning:
+                self._turn.learn(self.accepted["mean"])
+                self._stride.learn(self.accepted["field"])
+        if tuning:
+            self._slice.learn(self.state.marginal.level_prior.u)
 
-    def _offer(self, marginal: Marginal, ratio: float, feedback: Feedback | None) -> float:
-        """Take a proposal by Metropolis's rule, and return its chance."""
-        # Without feedback the field is about to be drawn afresh.
-        new = replace(self.state, marginal=marginal)
-        if feedback is not None:
-            new = self._realised(marginal, self._z, feedback)
-            ratio += new.health - self.state.health
-        if self.rng.random() < (accepted := chance(ratio)):
-            self.state = new
+    def _offer(self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback) -> float:
+        """A move that is reversible given the readings alone needs only the outcomes' consent."""
+        new = self._realised(found, mean_z)
+        health = feedback(new.exposure, False)[0]
+        if self.rng.random() < (accepted := chance(health - self.state.health)):
+            self.state, self._mean_z = replace(new, health=health), mean_z
         return accepted
 
-    def _move_parameters(self, feedback: Feedback | None) -> None:
-        """Steps that are reversible for the readings alone make one proposal to the outcomes."""
-        mixture, rng = self.pilot.mixture, self.rng
-        if mixture is None:
-            return
-        first = current = self.state.marginal
+    def _propose_parameters(self) -> tuple[float, Marginal]:
+        """Metropolis-Hastings steps given the readings alone."""
+        mixture, rng, first = self.pilot.mixture, self.rng, self.state.marginal
+        logp, current = self.state.logp, first
+
+        def at(u: np.ndarray) -> tuple[float, Marginal]:
+            taken = id(first.factor.room), id(current.factor.room)
+            room = next(room for room in self._rooms if id(room) not in taken)
+            return marginal(Factor(self.pilot.readings, u, room), first.level_prior)
+
         for _ in range(self.pilot.tries):
+            assert mixture is not None
             if rng.random() < _WALK:
-                u, ratio = current.u + mixture.step(rng), 0.0
+                u, ratio = current.factor.u + mixture.step(rng), 0.0
             else:
                 u = mixture.draw(rng)
-                ratio = float(np.subtract(*mixture.logp(np.array([current.u, u]))))
-            value, found = self._try(u, first, current)
-            if found is not None and rng.random() < chance(ratio + value - _scored(current)[0]):
-                current = found
-        self.accepted["parameters"] = 0 if current is first else self._offer(current, 0, feedback)
+                ratio = float(np.subtract(*mixture.logp(np.array([current.factor.u, u]))))
+            value, found = possible(at, u)
+            if rng.random() < chance(ratio + value - logp):
+                logp, current = value, found
+        return logp, current
 
-    def _move_mean(self, feedback: Feedback | None, tuning: bool) -> None:
-        """A step that is reversible for the pilot's quadratic is corrected to the true one."""
-        quadratic, rng, old = self.pilot.quadratic, self.rng, self.state.marginal
-        u, state = self._slice.sweep(quadratic.marginal, self._level_u, self._level_state, rng)
-        angle = min(self._turn.angle, QUARTER) * (1 if rng.random() < 0.85 else rng.random())
-        z = np.cos(angle) * self._level_z + np.sin(angle) * rng.standard_normal(len(self._b))
-        b = state[1].at(z)
-        residuals = self.pilot.levels.residuals(b)
-        centre, likelihood = old.factor.given(residuals)
-        ratio = likelihood - old.likelihood - quadratic.value(b) + quadratic.value(self._b)
-        new = old._replace(centre=centre, likelihood=likelihood)
-        self.accepted["mean"] = self._offer(new, ratio, feedback)
-        if self.state.marginal is new:
-            self._level_u, self._level_state, self._level_z = u, state, z
-            self._b, self._residuals = b, residuals
-        if tuning:
-            self._turn.learn(self.accepted["mean"])
-            self._slice.learn(self._level_u)
+    def _move_field(self, feedback: Feedback) -> float:
+        state, later = self.state, self.field.timeline.later
+        factor, transfer = state.marginal.factor, state.marginal.factor.transfer
 
-    def _move_field(self, feedback: Feedback, tuning: bool) -> None:
-        marginal, later = self.state.marginal, self.field.timeline.later
-        transfer = marginal.factor.transfer
-
-        def density(z: np.ndarray, state: State | None = None) -> tuple[float, np.ndarray, State]:
-            state = state or self._realised(marginal, z, None)
-            health, slope = feedback(state.exposure, True)
-            pull = np.zeros(marginal.centre.shape)
+        def density(z: np.ndarray, values: Values | None = None) -> tuple[float, np.ndarray, Values]:
+            values = values or self._values(factor, state.centre, z)
+            health, slope = feedback(values[1], True)
+            pull = np.zeros(state.centre.shape)
             pull[later] = slope @ transfer.now
             pull[later - 1] += slope @ transfer.before
-            gradient = np.append(marginal.factor.whiten(pull), slope @ transfer.root) - z
-            return health - 0.5 * z @ z, gradient, state
+            gradient = np.append(factor.whiten(pull), slope @ transfer.root) - z
+            return health - 0.5 * z @ z, gradient, values
 
-        current = density(self._z, self.state)
-        self._z, self.state, accepted = hamiltonian(density, self._z, current, self._stride, self.rng)
-        self.accepted["field"] = accepted
-        if tuning:
-            self._stride.learn(accepted)
+        current = density(self._z, (state.field, state.exposure))
+        self._z, values, accepted = hamiltonian(density, self._z, current, self._stride, self.rng)
+        self.state = replace(state, field=values[0], exposure=values[1])
+        return accepted
 
     def parameters(self) -> dict[str, np.ndarray]:
-        own = self.pilot.space.named(self.state.marginal.u)
-        return own | self.pilot.levels.named(self._level_u, self._b)
+        readings, found = self.pilot.readings, self.state.marginal
+        own = readings.space.named(found.factor.u) | readings.level_space.named(found.level_prior.u)
+        return own | readings.named(self.state.b)
 
     def grids(self) -> dict[str, np.ndarray]:
         """The variables with a value for each time."""

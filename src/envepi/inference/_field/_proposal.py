@@ -15,8 +15,8 @@ type LogDensity = Callable[[np.ndarray], float]
 
 # This share of each component is a Student's t with these degrees of freedom, and this much wider.
 _HEAVY, _DEGREES, _WIDER = 0.15, 4, 1.3
-# The acceptance rate that is good enough, and the number of points in a round of refitting.
-_GOOD, _BATCH = 0.68, 160
+# The most rounds of refitting, and the number of points in each.
+_ROUNDS, _BATCH = 10, 160
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,11 +108,11 @@ def _covariance(logp: LogDensity, mode: np.ndarray, top: float) -> np.ndarray:
 
 
 def refined(
-    logp: LogDensity, mixture: Mixture, rounds: int, rng: np.random.Generator
+    logp: LogDensity, mixture: Mixture, enough: float, rng: np.random.Generator
 ) -> tuple[Mixture, float]:
-    """The mixture after refitting, and the acceptance rate that the last one tried would have."""
+    """The mixture, refitted until its acceptance rate would be ``enough``, and that rate."""
     tried, points, values = [], np.empty((0, mixture.means.shape[1])), np.empty(0)
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         new = np.array([mixture.draw(rng) for _ in range(_BATCH)])
         tried.append(mixture)
         points, values = np.vstack([points, new]), np.append(values, [logp(u) for u in new])
@@ -120,7 +120,7 @@ def refined(
         weights = special.softmax(ratios)
         gains = (values[-_BATCH:] - mixture.logp(new))[:, None] - (values - mixture.logp(points))
         rate = float(np.exp(np.nan_to_num(gains, nan=0).clip(None, 0)).mean(axis=0) @ weights)
-        if rate > _GOOD and weights @ weights < 1 / (0.4 * _BATCH):
+        if rate > enough and weights @ weights < 1 / (0.4 * _BATCH):
             break
         # A few enormous weights would leave nothing to fit.
         weights = np.minimum(weights, np.sort(weights)[-5 if weights.max() < 0.2 else -20])
