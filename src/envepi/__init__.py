@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from envepi.assessment import compare, sensitivity
     from envepi.data import Geography, Monitors, Panel, area_average
     from envepi.effects import summarize
-    from envepi.inference import Diagnostics, Fit, fit, fit_many, load
+    from envepi.inference import Diagnostics, Fit, fit, fit_many, fit_pooled, load
 
 __version__ = version("envepi")
 
@@ -46,6 +46,7 @@ __all__ = [
     "effects",
     "fit",
     "fit_many",
+    "fit_pooled",
     "load",
     "models",
     "plots",
@@ -66,6 +67,7 @@ _HOMES = {
     "compare": "assessment",
     "fit": "inference",
     "fit_many": "inference",
+    "fit_pooled": "inference",
     "load": "inference",
     "sensitivity": "assessment",
     "summarize": "effects",

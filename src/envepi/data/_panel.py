@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from envepi._messages import first_few
+from envepi._messages import ConvergenceWarning, first_few, warn
 from envepi.data import _zeros
 from envepi.data._areas import read_areas
 from envepi.data._columns import as_numbers, as_table, require
 from envepi.data._dates import read_times
+from envepi.data._exposures import exposure_columns
 from envepi.data._geography import Geography
 from envepi.data._lags import lag_index
 from envepi.data._time import Step, as_step, calendar_variables, place, show
@@ -231,6 +232,16 @@ class Panel:
         vars(panel).update(vars(self), _frame=self._frame.assign(**columns).copy())
         vars(panel).pop("_variables", None)
         return panel
+
+    def with_exposure(self, exposure: Any) -> Panel:
+        """A panel with a column for each pollutant of ``effects.area_exposure``: the draws' mean.
+
+        A model of it takes that for the truth; `envepi.fit_pooled` carries the uncertainty.
+        """
+        columns = exposure_columns(self, exposure)
+        if not exposure.attrs.get("converged", True):
+            warn("The fit that gave these draws did not converge.", ConvergenceWarning)
+        return self.assign(**{name: values.mean(axis=0) for name, values in columns.items()})
 
     def complete(
         self,

@@ -4,7 +4,8 @@ from envepi.inference._batch._fits import Fits
 from envepi.inference._batch._many import fit_many
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._fit import fit
+from envepi.inference._pooling import fit_pooled
 from envepi.inference._result import Fit
 from envepi.inference._saving import load
 
-__all__ = ["Diagnostics", "Fit", "Fits", "fit", "fit_many", "load"]
+__all__ = ["Diagnostics", "Fit", "Fits", "fit", "fit_many", "fit_pooled", "load"]

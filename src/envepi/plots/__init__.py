@@ -4,6 +4,7 @@ from envepi.plots._areas import area_curves, exceedance_map, risk_map
 from envepi.plots._checks import autocorrelation, pit
 from envepi.plots._comparison import comparison, forest
 from envepi.plots._curves import exceedance, exposure_response, lag_response
+from envepi.plots._field import field_map, kernel, lag_risk, series, spread_map
 from envepi.plots._maps import area_map
 from envepi.plots._percent import percent_change, percent_change_map
 from envepi.plots._surface import surface
@@ -16,11 +17,16 @@ __all__ = [
     "exceedance",
     "exceedance_map",
     "exposure_response",
+    "field_map",
     "forest",
+    "kernel",
     "lag_response",
+    "lag_risk",
     "percent_change",
     "percent_change_map",
     "pit",
     "risk_map",
+    "series",
+    "spread_map",
     "surface",
 ]

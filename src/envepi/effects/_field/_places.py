@@ -87,14 +87,29 @@ def interpolate(
     """
     if of != "pollutant":
         raise ValueError(f"This model has only pollutants at points: of='pollutant', not {of!r}.")
-    fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
-    timeline = next(iter(fields.values())).timeline
-    monitors, rows = timeline.monitors, timeline.later[chosen := _chosen(timeline, times)]
+    fields = _draws.fields_of(fit, pollutant)
+    monitors = next(iter(fields.values())).timeline.monitors
     labels, points = monitors.locate(sites)
     sources = Source.given(covariates, monitors, monitors.site, labels)
     if isinstance(sites, pd.DataFrame):
         sources.append(Source(sites, pd.DataFrame({"place": range(len(labels))})))
-    sources.append(Source.of_monitors(monitors, None))
+    return at_points(fit, fields, labels, points, sources, times, noise, seed)
+
+
+def at_points(
+    fit: Fit,
+    fields: dict[str, Field],
+    labels: pd.Index,
+    points: np.ndarray,
+    sources: list[Source],
+    times: Any,
+    noise: bool,
+    seed: int | None,
+) -> xr.DataArray:
+    """The work of `interpolate`, for points on the monitors' plane."""
+    timeline, rng = next(iter(fields.values())).timeline, _draws.generator(fit, seed)
+    rows = timeline.later[chosen := _chosen(timeline, times)]
+    sources = [*sources, Source.of_monitors(timeline.monitors, None)]
 
     def plan(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         places = field.support.at(points)
