@@ -57,8 +57,8 @@ def propagator(support, points, persistence=FIXED["pm10.persistence"]):
     return height * rows, height
 
 
-def covariance(support, steps, points, values=FIXED):
-    """Of the field at each step × (the sites, then the points), by the stationary solution.
+def covariance(support, steps, points, values=FIXED, means=None):
+    """Of the field at each step × (the sites, then the points), or at ``means`` of those.
 
     Steps more than 50 apart are in different seasons, and independent.
     """
@@ -70,9 +70,11 @@ def covariance(support, steps, points, values=FIXED):
     lagged = [p]
     for _ in range(50):
         lagged.append(g @ lagged[-1])
+    if means is not None:
+        lagged = [means @ block @ means.T for block in lagged]
 
     def block(lag):
-        return 0 * p if abs(lag) > 50 else lagged[lag] if lag >= 0 else lagged[-lag].T
+        return 0 * lagged[0] if abs(lag) > 50 else lagged[lag] if lag >= 0 else lagged[-lag].T
 
     return np.block([[block(t - s) for s in steps] for t in steps])
 

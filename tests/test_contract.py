@@ -78,6 +78,8 @@ def fit(request):
 
 def test_every_builder_has_a_case():
     builders = set(models.__all__) - {"rebuild", "builder"}
+    # These take monitors, and keep the same promises in models/test_convolution.py.
+    builders -= {"convolution", "convolution_exposure"}
     assert builders == {builder for builder, *_ in CASES.values()}
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from envepi import effects
 from envepi.components._description import description
+from envepi.components._field._declared import registry
 from envepi.effects._draws import label, measure_for
 from envepi.inference import Fit
 
@@ -41,9 +42,16 @@ def overall_change(fit: Fit) -> xr.DataArray:
     return draws.expand_dims(effect=[name], axis=-1)
 
 
+def overall_lag_risk(fit: Fit) -> xr.DataArray:
+    """The effect of 10 units of each pollutant on each outcome, summed over the lags."""
+    return effects.lag_risk(fit, cumulative=True).isel(lag=-1, drop=True)
+
+
 def chosen(effect: Effect | None, model: pm.Model) -> Effect:
     """The user's effect, or the default."""
     described = description(model)
+    if effect is None and registry(model, "health"):
+        return overall_lag_risk
     if effect is None and not described.surfaces and described.slope is None:
         raise ValueError(
             "The model has no cross-basis or slope, so say which effect to follow, as in "

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from envepi._threads import in_groups
 from envepi.assessment._predictor import Draws, Predictor, draw_blocks, evaluator
 from envepi.assessment._units import outcome_of, units_of
+from envepi.components._description import description
 from envepi.components._designs import chunks
 from envepi.components._families import Family
 from envepi.inference import Fit
@@ -34,6 +35,14 @@ def over_units[R](fit: Fit, outcome: str | None, work: Callable[[Block], R]) -> 
     if described is None:
         return _from_density(fit, name, work)
     data = described.data
+    if (integrated := description(fit.model).integrated.get(name)) is not None:
+        draws = Draws(fit)
+        centre = {key: values.mean(axis=0, keepdims=True) for key, values in draws.items()}
+
+        def block(rows: slice) -> Block:
+            return Block(integrated(draws, rows), lambda: integrated(centre, rows)[:, 0])
+
+        return [work(block(r)) for r in chunks(len(data._order), max(1, _BLOCK // draws.count))]
     return over_rows(Predictor(fit, described), data._family, data._order, work)
 
 

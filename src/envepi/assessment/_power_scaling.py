@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -40,7 +41,8 @@ def power_scaling(
         Names from ``envepi.priors.describe(model)``. By default, all that are not fixed or flat.
     """
     draws = Draws(checked(fit))
-    values = flattened(chosen(effect, fit.model)(fit))
+    whole = replace(fit, idata=xr.DataTree.from_dict({"posterior": fit._whole}))
+    values = flattened(chosen(effect, fit.model)(whole))
     declared = _declared(fit, priors)
     held = [
         name

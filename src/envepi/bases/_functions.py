@@ -31,7 +31,7 @@ _COMPARISONS = {
     ">=": operator.ge,
 }
 
-_learned: ContextVar[slice] = ContextVar("learned", default=slice(None))  # noqa: B039
+_learned: ContextVar[slice] = ContextVar("learned", default=slice(None))
 
 
 @contextmanager

@@ -27,7 +27,9 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     return shared_covariates(data, design, priors)
 
 
-def shared_covariates(data: Observations, design: Design, priors: Priors, prefix: str = "") -> TensorVariable:
+def shared_covariates(
+    data: Observations, design: Design, priors: Priors, prefix: str = ""
+) -> TensorVariable:
     """The work of :func:`covariates`, on a design for ``data.rows``."""
     use(data)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])

@@ -79,6 +79,11 @@ class Description:
     structured: set[str] = field(default_factory=set)
     whole: Whole | None = None
     evaluators: dict[str, Evaluator] = field(default_factory=dict)
+    # By outcome, from draws and some of the likelihood's rows to their log likelihood, rows ×
+    # draws, where that is not the family's because each row's own noise is integrated out.
+    integrated: dict[str, Callable[[Mapping[str, np.ndarray], slice], np.ndarray]] = field(
+        default_factory=dict
+    )
 
 
 def description(model: pm.Model | None = None) -> Description:

@@ -28,13 +28,17 @@ def exposure_columns(panel: Panel, exposure: xr.DataArray) -> dict[str, np.ndarr
         )
     areas = match(panel.areas, exposure.get_index("area"))
     if (areas < 0).any():
-        raise ValueError(f"The exposure has no draws for the areas {quoted(panel.areas[areas < 0])}.")
+        raise ValueError(
+            f"The exposure has no draws for the areas {quoted(panel.areas[areas < 0])}."
+        )
     own, given = pd.Index(panel.frame[panel.time]), exposure.get_index("time")
     times, tick = np.full(len(panel), -1), tick_of(panel.step)[0]
     if isinstance(own, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex):
         ticks, size = pd.Index(to_ticks(given, tick)), tick_of(panel.step)[1]
         if not ticks.is_unique or (np.diff(ticks) % size).any():
-            raise ValueError(f"The exposure's times are closer than the panel's step, {panel.step}.")
+            raise ValueError(
+                f"The exposure's times are closer than the panel's step, {panel.step}."
+            )
         times = ticks.get_indexer(to_ticks(own, tick))
     if times.max() < 0:
         raise ValueError(

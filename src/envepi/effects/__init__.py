@@ -2,7 +2,15 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
-from envepi.effects._field import (area_exposure, forecast, impulse_response, impute, interpolate, kernel, lag_risk)
+from envepi.effects._field import (
+    area_exposure,
+    forecast,
+    impulse_response,
+    impute,
+    interpolate,
+    kernel,
+    lag_risk,
+)
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
 from envepi.effects._percent import percent_change

@@ -58,7 +58,9 @@ def fit_pooled(
     _check(model, list(table))
     total = len(next(iter(table.values())))
     if not (isinstance(imputations, Integral) and 2 <= imputations <= total):
-        raise ValueError(f"imputations must be a whole number from 2 to {total:,}, not {imputations!r}.")
+        raise ValueError(
+            f"imputations must be a whole number from 2 to {total:,}, not {imputations!r}."
+        )
     if seed is not None and not (isinstance(seed, Integral) and seed >= 0):
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     chosen = np.linspace(0, total, imputations, endpoint=False).astype(int)
@@ -70,7 +72,10 @@ def fit_pooled(
 
     central = built({name: values.mean(axis=0) for name, values in table.items()})
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    seeds, options = np.random.default_rng(seed).integers(2**31, size=imputations), dict(fit_options)
+    seeds, options = (
+        np.random.default_rng(seed).integers(2**31, size=imputations),
+        dict(fit_options),
+    )
     method = options.get("method") or description(central).best_method
     if method == "laplace" and not options.keys() - {"method", "integrate"}:
         options["draws"] = 200
@@ -84,7 +89,9 @@ def fit_pooled(
                 raise KeyboardInterrupt("Pooling needs every fit whole.")
             fits.append(replace(done, model=central))
 
-    pooled = xr.concat([f.idata["posterior"].to_dataset() for f in fits], "draw", combine_attrs="drop")
+    pooled = xr.concat(
+        [f.idata["posterior"].to_dataset() for f in fits], "draw", combine_attrs="drop"
+    )
     draws = np.arange(pooled.sizes["draw"])
     groups = {"posterior": pooled.assign_coords(draw=draws)}
     groups["observed_data"] = fits[0].idata["observed_data"].to_dataset()
@@ -115,7 +122,9 @@ def _check(model: pm.Model, names: list[str]) -> None:
     terms = [*formula.design(variables, described.data.rows).terms]
     terms.append(recipe_of(model).arguments.get("area_terms") or "")
     for name in names:
-        inside = re.compile(rf"\([^()]*(?<![\w.]){re.escape(name)}(?![\w.])|(?<![\w.]){re.escape(name)}(?![\w.])[^()]*\)")
+        inside = re.compile(
+            rf"\([^()]*(?<![\w.]){re.escape(name)}(?![\w.])|(?<![\w.]){re.escape(name)}(?![\w.])[^()]*\)"
+        )
         if found := [term for term in terms if inside.search(term)]:
             raise ValueError(
                 f"The term {found[0]!r} could change its meaning from one draw of {name!r} to the "
@@ -125,7 +134,9 @@ def _check(model: pm.Model, names: list[str]) -> None:
 
 def _verdict(each: list[Diagnostics], exposure_converged: bool) -> Diagnostics:
     failed = [k for k, verdict in enumerate(each) if not verdict.converged]
-    problems = ["The fit that gave the exposure's draws did not converge."] * (not exposure_converged)
+    problems = ["The fit that gave the exposure's draws did not converge."] * (
+        not exposure_converged
+    )
     if failed:
         problems.append(f"{len(failed)} of the {len(each)} fits did not converge. The first says:")
         problems += each[failed[0]].problems

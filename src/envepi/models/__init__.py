@@ -8,4 +8,13 @@ from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
 from envepi.models._sdglmc import sdglmc
 
-__all__ = ["convolution", "convolution_exposure", "dlnm", "hierarchical_glm", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]
+__all__ = [
+    "convolution",
+    "convolution_exposure",
+    "dlnm",
+    "hierarchical_glm",
+    "lps_dlnm",
+    "rebuild",
+    "sb_dlnm",
+    "sdglmc",
+]

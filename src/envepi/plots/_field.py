@@ -43,7 +43,9 @@ def lag_risk(
     ax: Axes | None = None,
 ) -> Axes:
     """The risk at each lag, as :func:`envepi.effects.lag_risk` gives it, with its interval."""
-    draws = effects.lag_risk(fit, per=per, cumulative=cumulative, outcome=outcome, pollutant=pollutant)
+    draws = effects.lag_risk(
+        fit, per=per, cumulative=cumulative, outcome=outcome, pollutant=pollutant
+    )
     measure, ax = measure_of(draws), _style.axes(ax)
     assert measure is not None
     median, lower, upper = (v.stack(pair=("outcome", "pollutant")) for v in interval(draws, prob))
@@ -61,7 +63,9 @@ def lag_risk(
     return ax
 
 
-def series(draws: xr.DataArray, *, prob: float = 0.95, label: str | None = None, ax: Axes | None = None) -> Axes:
+def series(
+    draws: xr.DataArray, *, prob: float = 0.95, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The median and interval of draws along ``time`` or ``lag``, such as one area's exposure,
     one site's forecast, or one district's response to an impulse. Choose it with ``.sel``.
     """
@@ -153,10 +157,14 @@ def field_map(
         raise ValueError(f"statistic must be 'median' or 'sd', not {statistic!r}.")
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
     support, monitors = field.support, field.timeline.monitors
-    outline = shapely.union_all(support.cells if support.polygons is None else shapely.make_valid(support.polygons))
+    outline = shapely.union_all(
+        support.cells if support.polygons is None else shapely.make_valid(support.polygons)
+    )
     west, south, east, north = outline.bounds
     step = max(east - west, north - south) / cells
-    x, y = np.meshgrid(*(np.arange(a + step / 2, b + step / 2, step) for a, b in ((west, east), (south, north))))
+    x, y = np.meshgrid(
+        *(np.arange(a + step / 2, b + step / 2, step) for a, b in ((west, east), (south, north)))
+    )
     inside = shapely.dwithin(outline, shapely.points(x, y), step / 2)
     points = np.column_stack([x[inside], y[inside]])
     labels = pd.RangeIndex(len(points))
@@ -174,7 +182,9 @@ def field_map(
     return _finished(ax, field, is_converged(draws))
 
 
-def kernel(fit: Fit, *, pollutant: str | None = None, draws: int = 40, ax: Axes | None = None) -> Axes:
+def kernel(
+    fit: Fit, *, pollutant: str | None = None, draws: int = 40, ax: Axes | None = None
+) -> Axes:
     """The sites and their cells, under draws of the ellipse on which the kernel falls to 1/e."""
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
     found, ax = effects.kernel(fit, pollutant=field.pollutant), _style.axes(ax)

@@ -150,8 +150,13 @@ def network(
         eta += health_sigma * rng.standard_normal((days, areas)) @ np.linalg.inv(root(leroux))
         frame[name] = rng.poisson(expected * np.exp(eta)).ravel()
 
-    names = "persistence", "kernel.scale", "kernel.stretch_east", "kernel.stretch_northeast"
-    names += "innovation.range", "innovation.sigma", "noise.sigma"  # type: ignore[assignment]
+    names: tuple[str, ...] = (
+        "persistence",
+        "kernel.scale",
+        "kernel.stretch_east",
+        "kernel.stretch_northeast",
+    )
+    names += "innovation.range", "innovation.sigma", "noise.sigma", "innovation.power"
     of_field = dict(zip(names, truth, strict=True)) | {"intercept": _MEAN}
     of_field |= {f"level.{key}": value for key, value in _LEVELS._asdict().items()}
     of_health = {"innovation.sigma": health_sigma, "innovation.rho": _RHO}

@@ -20,7 +20,7 @@ def scalar(
     owner: str,
     name: str,
     meaning: str,
-    default: Prior,
+    default: Prior | float,
     *,
     start: float,
     upper: float = np.inf,
@@ -28,10 +28,12 @@ def scalar(
     """Declare ``<owner>.<name>``, between 0 and ``upper``. The bare name sets it for all owners."""
     whole = f"{owner}.{name}"
     entry = ledger().choose(priors, {whole: meaning}, (whole, default), groups=[name])
+    allowed = "positive" if upper == np.inf else f"between 0 and {upper:g}"
     if isinstance(entry.setting, Prior):
+        if entry.setting._support()[0] < 0 or entry.setting._support()[1] > upper:
+            raise ValueError(f"{whole} must be {allowed}, but {entry.setting} allows other values.")
         return Weight(1.0, (Power(_free(entry, upper, start, None)),))
     if not (0 < entry.setting < upper or (entry.setting == 0 and upper == 1)):
-        allowed = "at least 0 and below 1" if upper == 1 else "positive"
         raise ValueError(f"{whole} must be {allowed}; it cannot be fixed at {entry.setting:g}.")
     return Weight(entry.setting)
 

@@ -26,6 +26,7 @@ class Parameters(NamedTuple):
     range: Any
     sigma: Any
     noise: Any
+    power: Any = 1.0
 
 
 class LevelParameters(NamedTuple):
@@ -34,6 +35,7 @@ class LevelParameters(NamedTuple):
     sigma: Any
     range: Any
     local: Any
+    power: Any = 1.0
 
 
 def kernel(parameters: Parameters, places: Places, xp: Any = np) -> Any:
@@ -49,20 +51,30 @@ def kernel(parameters: Parameters, places: Places, xp: Any = np) -> Any:
     return xp.exp(form @ places.offsets.reshape(3, -1)).reshape(places.to_sites.shape)
 
 
-def correlation(reach: Any, support: Support, xp: Any = np) -> Any:
-    """The exponential correlation between the sites."""
-    return xp.exp(support.own.to_sites / -reach) + JITTER * np.eye(len(support.sites))
+def _decay(parameters: Parameters | LevelParameters, distances: np.ndarray, xp: Any) -> Any:
+    """``exp(−(distance / range)^power)``."""
+    if isinstance(parameters.power, float) and parameters.power == 1:
+        return xp.exp(distances / -parameters.range)
+    scaled = np.log(distances + 1e-100) - xp.log(parameters.range)
+    return xp.exp(-xp.exp(parameters.power * scaled))
 
 
-def correlations(reach: Any, places: Places, xp: Any = np) -> tuple[Any, Any]:
+def correlation(parameters: Parameters | LevelParameters, support: Support, xp: Any = np) -> Any:
+    """Between the sites."""
+    return _decay(parameters, support.own.to_sites, xp) + JITTER * np.eye(len(support.sites))
+
+
+def correlations(
+    parameters: Parameters | LevelParameters, places: Places, xp: Any = np
+) -> tuple[Any, Any]:
     """The same for the means of places: with the sites, and among themselves."""
     mean = places.averaging
-    among = mean @ xp.exp(places.within / -reach) @ mean.T + JITTER * np.eye(len(mean))
-    return mean @ xp.exp(places.to_sites / -reach), among
+    among = mean @ _decay(parameters, places.within, xp) @ mean.T + JITTER * np.eye(len(mean))
+    return mean @ _decay(parameters, places.to_sites, xp), among
 
 
 def level_covariance(parameters: LevelParameters, support: Support, xp: Any = np) -> Any:
-    smooth = (1 - parameters.local) * correlation(parameters.range, support, xp)
+    smooth = (1 - parameters.local) * correlation(parameters, support, xp)
     return parameters.sigma**2 * (smooth + parameters.local * np.eye(len(support.sites)))
 
 
@@ -122,7 +134,7 @@ class Dynamics:
     @cached_property
     def covariance(self) -> np.ndarray:
         """That of the innovations."""
-        return self.parameters.sigma**2 * correlation(self.parameters.range, self.support)
+        return self.parameters.sigma**2 * correlation(self.parameters, self.support)
 
     @cached_property
     def precision(self) -> tuple[np.ndarray, float]:
@@ -143,7 +155,7 @@ class Dynamics:
     def transfer(self, places: Places) -> Transfer:
         """The convolution of the last field, the kriged innovation, and what kriging misses."""
         variance = self.parameters.sigma**2
-        across, among = correlations(self.parameters.range, places)
+        across, among = correlations(self.parameters, places)
         now = variance * across @ self.precision[0]
         before = self.inflow(places) - now @ self.propagator
         return Transfer(before, now, root(variance * (among - now @ across.T)))
@@ -157,7 +169,7 @@ def levels_at(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """A draw of the smooth part of the lasting differences, given those of the sites."""
-    across, among = correlations(parameters.range, places)
+    across, among = correlations(parameters, places)
     variance = parameters.sigma**2 * (1 - parameters.local)
     weights = variance * across @ inverted(level_covariance(parameters, support))[0]
     rest = root(among - weights @ across.T) @ rng.standard_normal(len(among))

@@ -93,11 +93,11 @@ def field_variables(
 ) -> tuple[Any, Any]:
     """``<name>.field`` at the sites and, if there are areas, ``<name>.exposure`` in them."""
     amplitude, propagator = dynamics(parameters, support)
-    between, variance = correlation(parameters.range, support, pt), parameters.sigma**2
+    between, variance = correlation(parameters, support, pt), parameters.sigma**2
     field = autoregression(f"{name}.field", propagator, variance * between, timeline, dims)
     if support.polygons is None:
         return field, None
-    across, among = correlations(parameters.range, support.areas, pt)
+    across, among = correlations(parameters, support.areas, pt)
     kriging = pt.linalg.solve(between, across.T, assume_a="pos")
     inflow = support.areas.averaging @ kernel(parameters, support.areas, pt)
     before, now = field[pt.constant(timeline.later - 1)], field[pt.constant(timeline.later)]

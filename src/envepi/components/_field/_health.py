@@ -93,18 +93,19 @@ class Health:
             weakref.finalize(exposure, known.pop, key, None)
         return known[key]
 
-    def integrated(self, values: Mapping[str, np.ndarray], places: np.ndarray) -> np.ndarray:
+    def integrated(self, values: Mapping[str, np.ndarray], rows: slice) -> np.ndarray:
         """The log probability of Poisson counts, each with its own innovation integrated out
-        given the other areas' on that day: places × draws.
+        given the other areas' on that day: some of the likelihood's rows × draws.
         """
+        places, y = self.data._order[rows], self.data._family.y[rows, None]
         time, area = self.time[places], self.data.area_index[places]
         innovations, pull, own = values[f"{self.name}.innovation"], 0.0, 0.0
         for matrix, weight in zip(self.matrices, self.weights, strict=True):
-            value = weight.value(values) * np.ones(len(innovations))
-            pull = pull + value * np.einsum("dra,ra->rd", innovations[:, time], matrix[area])
+            value, near = weight.value(values) * np.ones(len(innovations)), matrix[area]
+            for other in np.flatnonzero(near.any(axis=0)):
+                pull = pull + value * near[:, [other]] * innovations[:, time, other].T
             own = own + value * matrix[area, area][:, None]
         eta = self.predictor(values, places, slice(None)) + self.data.offset[places, None]
-        y = self.data.panel.counts(self.data.formula.outcome)[self.data.rows[places], None]
         return _lognormal.log_probability(y, eta - pull / own, 1 / np.asarray(own))
 
 
@@ -156,6 +157,9 @@ def health_stage(
         description().outcomes[-1].dispersion,
     )
     evaluated_by(outcome, health.predictor)
+    if matrices and data.family == "poisson":
+        description().integrated[name] = health.integrated
+        description().structured.add(f"{name}.innovation")
     return health
 
 

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi._messages import first_few
-from envepi.components._description import dimension, storable
+from envepi.components._description import description, dimension, storable
 from envepi.components._field import _graph
 from envepi.components._field._declared import registry, scalar
 from envepi.components._field._dynamics import (
@@ -202,6 +202,7 @@ def _field(
     mean, fixed = Mean.declare(data, name, priors)
     weights, level_weights = _parameters(name, where, data._family.unit, priors)
     parameters = Parameters(*(pt.as_tensor(w.value(model), dtype="float64") for w in weights))
+    parameters = parameters._replace(power=weights.power.value(model))
 
     site = dimension(f"{name}.site", monitors.sites[sites])
     among = level_covariance(LevelParameters(*(w.value(model) for w in level_weights)), where, pt)
@@ -209,6 +210,7 @@ def _field(
     values, exposure = _graph.field_variables(
         name, parameters, where, timeline, ("field_time", site)
     )
+    description().structured.update({f"{name}.field", f"{name}.exposure"})
     field = Field(
         pollutant,
         bool(log),
@@ -250,6 +252,10 @@ def _parameters(
         paper = names[0], CONJUGATE
         return precision(priors, names, what, typical=typical * spread, paper=paper) ** -0.5
 
+    def power(key: str) -> Weight:
+        meaning = "power of distance in the correlation: 1 is exponential, nearer 2 smoother"
+        return scalar(priors, name, f"{key}.power", meaning, 1.0, start=1.2, upper=2)
+
     stretch = "the kernel's length from {} over that across it"
     parameters = Parameters(
         share("persistence", "spectral radius of the propagator", 2, 2),
@@ -259,10 +265,12 @@ def _parameters(
         around("innovation.range", "km at which correlation falls to 1/e", where.extent / 2, 1.5),
         deviation("innovation", "the field's innovations", 1.0),
         deviation("noise", "the noise in a reading", 0.5),
+        power("innovation"),
     )
     levels = LevelParameters(
         deviation("level", "the sites' lasting levels", 0.5),
         around("level.range", "km at which their correlation falls to 1/e", where.extent / 3, 1),
         share("level.local", "share of their variance that is each site's own", 1, 1),
+        power("level"),
     )
     return parameters, levels

@@ -29,7 +29,9 @@ def _held(fit: Fit, key: str, wanted: Any, keyword: str, absent: str) -> dict[st
         raise ValueError(f"The model has no {absent}.")
     names = list(held) if wanted is None else names_of(wanted, keyword)
     if unknown := [name for name in names if name not in held]:
-        raise ValueError(f"The model has no {keyword} {first_few(unknown)}: it has {first_few(held)}.")
+        raise ValueError(
+            f"The model has no {keyword} {first_few(unknown)}: it has {first_few(held)}."
+        )
     return {name: held[name] for name in names}
 
 

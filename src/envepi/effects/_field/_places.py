@@ -163,7 +163,9 @@ def forecast(
     def at_sites(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         every = np.arange(len(monitors.sites))
         sources = Source.given(covariates, monitors, monitors.site, monitors.sites)
-        columns = columns_at(field, ahead, len(every), [*sources, Source.of_monitors(monitors, every)])
+        columns = columns_at(
+            field, ahead, len(every), [*sources, Source.of_monitors(monitors, every)]
+        )
         others = np.setdiff1d(every, field.sites)
         places = field.support.at(monitors.coordinates[others])
 
@@ -253,8 +255,15 @@ def _chosen(timeline: Timeline, times: Any) -> np.ndarray:
 
 def _in_areas(field: Field, steps: np.ndarray, covariates: pd.DataFrame | None) -> np.ndarray:
     monitors, labels, panel = field.timeline.monitors, _draws.areas_of(field), field.panel
-    column = panel.area if panel is not None and panel.area in getattr(covariates, "columns", ()) else "area"
-    sources = [*Source.given(covariates, monitors, column, labels), Source.of_monitors(monitors, None)]
+    column = (
+        panel.area
+        if panel is not None and panel.area in getattr(covariates, "columns", ())
+        else "area"
+    )
+    sources = [
+        *Source.given(covariates, monitors, column, labels),
+        Source.of_monitors(monitors, None),
+    ]
     if panel is not None and any(name in panel.frame for name in field.mean.variables):
         sources.append(Source.of_panel(panel, field))
     return columns_at(field, steps, len(labels), sources)
@@ -264,7 +273,9 @@ def _levels(draw: Draw, places: Places, rng: np.random.Generator) -> np.ndarray:
     return levels_at(places, draw.dynamics.support, draw.level_parameters, draw.levels, rng)
 
 
-def _noise(field: Field, draw: Draw, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+def _noise(
+    field: Field, draw: Draw, shape: tuple[int, ...], rng: np.random.Generator
+) -> np.ndarray:
     return rng.normal(0, np.sqrt(field.noise_variance(draw.dynamics.parameters.noise)), shape)
 
 

@@ -86,6 +86,7 @@ def lag_risk(
     result = _draws.blank(posterior, axes, "Choose an outcome= or a pollutant=.")
     _draws.by_draw(result)[:] = _slopes(stages, fields, _draws.flat(posterior)) * rises[:, None]
     result = result.assign_coords(per=("pollutant", _amounts(fit, fields, per, "per")))
+    result.attrs = {} if isinstance(per, Mapping) else {"per": per}
     if any(field.log for field in fields.values()):
         result = result.assign_coords(reference=("pollutant", starts))
     return _as_effect(result, measure, fit, cumulative)
@@ -151,7 +152,9 @@ def impulse_response(
                 path = rise * _spread(dynamics, sources, horizon)
                 out[d, :, :, k] = np.tensordot(joins @ slopes[d, :, k].T, path, (1, 0))
             if not stages:
-                out[:, :, :, k] = means[k] * np.expm1(out[:, :, :, k]) if field.log else out[:, :, :, k]
+                out[:, :, :, k] = (
+                    means[k] * np.expm1(out[:, :, :, k]) if field.log else out[:, :, :, k]
+                )
                 out[:, :, :, k] *= 100 / means[k] if percent else 1
     result = result if several or source is None else result.isel(source=0)
     if measure is not None:
@@ -176,7 +179,9 @@ def _spread(dynamics: Dynamics, sources: np.ndarray, horizon: int) -> np.ndarray
 
 def _slopes(stages: dict[str, Health], fields: dict[str, Field], values: Any) -> np.ndarray:
     """Draws × outcomes × pollutants × lags."""
-    nested = [[s.slopes[name].of(values) @ s.lag_matrix.T for name in fields] for s in stages.values()]
+    nested = [
+        [s.slopes[name].of(values) @ s.lag_matrix.T for name in fields] for s in stages.values()
+    ]
     return np.array(nested).transpose(2, 0, 1, 3)
 
 
@@ -219,8 +224,13 @@ def _rises(
     means = {n: (np.exp if f.log else float)(f.readings.mean()) for n, f in fields.items()}
     if reference is None or isinstance(reference, Mapping):
         reference = {**means, **(reference or {})}
-    rises, starts = _amounts(fit, fields, given, keyword), _amounts(fit, fields, reference, "reference")
+    rises, starts = (
+        _amounts(fit, fields, given, keyword),
+        _amounts(fit, fields, reference, "reference"),
+    )
     if (np.minimum(starts, starts + rises)[logged] <= 0).any():
-        raise ValueError(f"On the log scale, the exposure must be positive with and without {keyword}.")
+        raise ValueError(
+            f"On the log scale, the exposure must be positive with and without {keyword}."
+        )
     rises[logged] = np.log1p(rises[logged] / starts[logged])
     return rises, starts

@@ -58,7 +58,9 @@ class Source:
             places = match(tidy(distinct), labels)[codes]
             keys["place"] = np.where(places < 0, -1 - codes, places)
         if (twice := keys.duplicated().to_numpy()).any():
-            raise ValueError(f"covariates repeats a time and place: see rows {first_few(table.index[twice])}.")
+            raise ValueError(
+                f"covariates repeats a time and place: see rows {first_few(table.index[twice])}."
+            )
         return [cls(table, keys)]
 
     def lookup(self, name: str, wanted: pd.DataFrame) -> pd.Series:
@@ -78,7 +80,9 @@ class Source:
 def columns_at(field: Field, steps: np.ndarray, places: int, sources: list[Source]) -> np.ndarray:
     """Steps × places × columns. The first source that has a value gives it."""
     monitors = field.timeline.monitors
-    wanted = pd.DataFrame({"step": steps.repeat(places), "place": np.tile(range(places), len(steps))})
+    wanted = pd.DataFrame(
+        {"step": steps.repeat(places), "place": np.tile(range(places), len(steps))}
+    )
     times = field.timeline.times_of(steps).repeat(places)
     derived = calendar_variables(times) | {"t": wanted["step"]}
     derived = {k: v for k, v in derived.items() if k not in monitors.frame} | {monitors.time: times}

@@ -63,7 +63,9 @@ def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, st
         vector, lanes = ir.VectorType(number, LANES), ir.VectorType(ir.IntType(32), LANES)
 
         def at(address: Any, row: Any, kind: Any, column: int = 0) -> Any:
-            offset = builder.add(builder.mul(row, own if kind is number else stride), word(8 * column))
+            offset = builder.add(
+                builder.mul(row, own if kind is number else stride), word(8 * column)
+            )
             return builder.inttoptr(builder.add(address, offset), kind.as_pointer())
 
         sums = [
@@ -77,7 +79,9 @@ def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, st
                 spread = builder.insert_element(vector(None), factor, ir.IntType(32)(0))
                 spread = builder.shuffle_vector(spread, spread, lanes(None))
                 product = builder.fmul(spread, row, flags=("contract",))
-                builder.store(builder.fsub(builder.load(total), product, flags=("contract",)), total)
+                builder.store(
+                    builder.fsub(builder.load(total), product, flags=("contract",)), total
+                )
         for r, total in enumerate(sums):
             builder.store(builder.load(total), at(out, word(r), vector), align=8)
 

@@ -22,7 +22,11 @@ _WATCHED = 6
 
 class Chain:
     def __init__(
-        self, pilots: Sequence[Pilot], stages: Sequence[Health], joint: bool, rng: np.random.Generator
+        self,
+        pilots: Sequence[Pilot],
+        stages: Sequence[Health],
+        joint: bool,
+        rng: np.random.Generator,
     ) -> None:
         self.joint = joint and bool(stages)
         self.fields = {p.readings.field.pollutant: ExposureChain(p, rng) for p in pilots}
@@ -86,7 +90,10 @@ class Trace:
         whole |= {name: values[:, some] for name, values in small.items()}
         groups = {"posterior": self._labelled(model, whole, some)}
         if self.stride > 1:
-            groups = {"posterior": self._labelled(model, small, every), THINNED: groups["posterior"]}
+            groups = {
+                "posterior": self._labelled(model, small, every),
+                THINNED: groups["posterior"],
+            }
         coords = {"chain": np.arange(self._batch[0]), "draw": every}
         stats = {name: (tuple(coords), values[:, :draws]) for name, values in self.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, coords)

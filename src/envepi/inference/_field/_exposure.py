@@ -22,8 +22,9 @@ type Values = tuple[np.ndarray, np.ndarray]
 
 # The share of proposals that are a random walk's, which frees a chain from where the others fail.
 _WALK = 0.05
-# With fewer times × sites³, a proposal costs little beside the rest of an iteration.
-_CHEAP = 1e7
+# Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
+# that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
+_EFFORT = (1e7, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,9 @@ def pilot(field: Field, rng: np.random.Generator) -> Pilot:
     mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
-    cheap = room.size * len(field.sites) < _CHEAP
-    mixture, rate = refined(logp, mixture, 0.78 if cheap else 0.65, rng)
-    tries = np.log(0.06 if cheap else 0.4) / np.log1p(-np.clip(rate, 0.01, 0.99))
+    _, enough, staying = next(row for row in _EFFORT if room.size * len(field.sites) < row[0])
+    mixture, rate = refined(logp, mixture, enough, rng)
+    tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
 
 
@@ -145,7 +146,9 @@ class ExposureChain:
         if tuning:
             self._slice.learn(self.state.marginal.level_prior.u)
 
-    def _offer(self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback) -> float:
+    def _offer(
+        self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback
+    ) -> float:
         """A move that is reversible given the readings alone needs only the outcomes' consent."""
         new = self._realised(found, mean_z)
         health = feedback(new.exposure, False)[0]
@@ -179,7 +182,9 @@ class ExposureChain:
         state, later = self.state, self.field.timeline.later
         factor, transfer = state.marginal.factor, state.marginal.factor.transfer
 
-        def density(z: np.ndarray, values: Values | None = None) -> tuple[float, np.ndarray, Values]:
+        def density(
+            z: np.ndarray, values: Values | None = None
+        ) -> tuple[float, np.ndarray, Values]:
             values = values or self._values(factor, state.centre, z)
             health, slope = feedback(values[1], True)
             pull = np.zeros(state.centre.shape)

@@ -34,7 +34,7 @@ class LevelPrior(NamedTuple):
 
 
 class Readings:
-    """A field's readings on its grid of times × sites, less a rough fit, from which ``b`` counts."""
+    """A field's readings on its grid of times × sites, less a rough fit, which is ``b = 0``."""
 
     def __init__(self, field: Field) -> None:
         self.field, self.shape = field, (len(field.timeline.steps), len(field.sites))
@@ -59,7 +59,9 @@ class Readings:
         self.seen[field.cells] = 1
         self.columns[field.cells] = table = np.column_stack([design, rest - levels[sites]])
         across = self.columns.sum(axis=0)
-        self.products = np.block([[np.diag(np.bincount(sites)), across], [across.T, table.T @ table]])
+        self.products = np.block(
+            [[np.diag(np.bincount(sites)), across], [across.T, table.T @ table]]
+        )
 
     def room(self) -> np.ndarray:
         """Memory for a `Factor`, which is worth using again."""
@@ -72,7 +74,10 @@ class Readings:
 
     def level_prior(self, u: np.ndarray) -> LevelPrior:
         (values, logp), sites = self.level_space.read(u), self.shape[1]
-        precision, covariance = self._precision.copy(), level_covariance(LevelParameters(*values), self.field.support)
+        precision, covariance = (
+            self._precision.copy(),
+            level_covariance(LevelParameters(*values), self.field.support),
+        )
         precision[:sites, :sites], half = inverted(covariance)
         return LevelPrior(u, precision, logp - half)
 
@@ -139,7 +144,7 @@ class Factor:
 
 
 class Marginal(NamedTuple):
-    """Given the hyperparameters and the readings, ``b`` is ``root⁻ᵀ (shift + standard normals)``."""
+    """Given the hyperparameters and the readings, ``b = root⁻ᵀ (shift + standard normals)``."""
 
     factor: Factor
     level_prior: LevelPrior

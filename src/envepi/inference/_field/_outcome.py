@@ -12,6 +12,8 @@ from envepi.inference._field._regression import Frame, Point, Regression, likene
 
 # The iterations of warm-up at which the coordinates are made afresh.
 _REFRESH = (3, 10, 30, 70)
+# With fewer cells the hyperparameters are skewed, and a second sweep over them is cheap.
+_FEW_CELLS = 4000
 
 
 class OutcomeChain:
@@ -59,8 +61,10 @@ class OutcomeChain:
             value, _, point = frame.density(self._z, False)
             return value, (frame, point)
 
-        u, (_, found) = self._slice.sweep(logp, self.frame.u, logp(self.frame.u), self.rng)
-        (self.frame, self.point), self.accepted = found, {"regression": accepted}
+        u, found = self.frame.u, logp(self.frame.u)
+        for _ in range(1 + (self.eta.size < _FEW_CELLS)):
+            u, found = self._slice.sweep(logp, u, found, self.rng)
+        (self.frame, self.point), self.accepted = found[1], {"regression": accepted}
         self.eta = self.point.eta
         if tuning:
             self._tuned += 1
@@ -77,12 +81,16 @@ class OutcomeChain:
 class Response:
     """The outcomes' log likelihood as one pollutant's exposures move from ``current``."""
 
-    def __init__(self, outcomes: Sequence[OutcomeChain], pollutant: str, current: np.ndarray) -> None:
+    def __init__(
+        self, outcomes: Sequence[OutcomeChain], pollutant: str, current: np.ndarray
+    ) -> None:
         self._parts = []
         for chain in outcomes:
             by_lag = chain.health.lag_matrix @ chain.point.c[chain.regression.place(pollutant)]
             chain.lagging.data[:] = np.tile(by_lag, chain.lagging.shape[0])
-            self._parts.append((chain, chain.eta - chain.lagging @ centred(current), chain.lagging.T))
+            self._parts.append(
+                (chain, chain.eta - chain.lagging @ centred(current), chain.lagging.T)
+            )
 
     def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
         total, gradient, exposure = 0.0, np.zeros(exposure.shape), centred(exposure)

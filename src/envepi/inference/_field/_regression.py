@@ -162,7 +162,9 @@ class Frame:
         f = self.regression.times(c)
         if self._precision is None:
             return Point(c, np.zeros(f.shape), f)
-        v = ((self._pull - self._weights * f) @ self._root.T + z[count:].reshape(f.shape)) @ self._root
+        v = (
+            (self._pull - self._weights * f) @ self._root.T + z[count:].reshape(f.shape)
+        ) @ self._root
         return Point(c, v, f + v)
 
     def position(self, c: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -192,7 +194,9 @@ class Frame:
         return value, np.append(self._inverse @ (regression.back(grid) - pull), rest), point
 
 
-def likeness_at_mode(regression: Regression, u: np.ndarray, c: np.ndarray, v: np.ndarray) -> Likeness:
+def likeness_at_mode(
+    regression: Regression, u: np.ndarray, c: np.ndarray, v: np.ndarray
+) -> Likeness:
     """Newton's steps from ``c`` and ``v``, each halved until it gains."""
     for _ in range(40):
         likeness = Likeness(regression, u, c, v)

@@ -36,7 +36,9 @@ def refusal(system: System, method: str) -> str | None:
     if method == "cut" and not stages:
         raise ValueError("method='cut' is for a model with outcomes. Use method='gibbs'.")
     blocks = [block for field in fields for block in field.mean.blocks]
-    blocks += [b for stage in stages for b in (*stage.mean.blocks, stage.area, *stage.slopes.values())]
+    blocks += [
+        b for stage in stages for b in (*stage.mean.blocks, stage.area, *stage.slopes.values())
+    ]
     weights = [w for field in fields for w in (*field.parameters, *field.level_parameters)]
     weights += [w for stage in stages for w in (stage.dispersion, *stage.weights)]
     weights += [w for block in blocks if block.term is not None for w in block.term.weights]
@@ -64,9 +66,13 @@ def sample(
     """Sample. The draws do not depend on the number of cores."""
     if unknown:
         raise ValueError(
-            f"method={method!r} has no use for {first_few(unknown)}: it takes chains, tune and cores."
+            f"method={method!r} has no use for {first_few(unknown)}, only chains, tune and cores."
         )
-    for name, value in (("chains", chains), ("tune", tune), ("cores", 1 if cores is None else cores)):
+    for name, value in (
+        ("chains", chains),
+        ("tune", tune),
+        ("cores", 1 if cores is None else cores),
+    ):
         if not (isinstance(value, Integral) and value >= 1):
             raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
     fields, stages, draws = list(system[0].values()), system[1], draws or 1000

@@ -34,7 +34,9 @@ class Coefficients:
 
     def __init__(self, blocks: Sequence[Block], widths: Sequence[int]) -> None:
         edges = np.cumsum([0, *widths])
-        self.places = {b.name: slice(i, j) for b, i, j in zip(blocks, edges, edges[1:], strict=False)}
+        self.places = {
+            b.name: slice(i, j) for b, i, j in zip(blocks, edges, edges[1:], strict=False)
+        }
         self._terms = [block.term for block in blocks if block.term is not None]
         self.weights = [weight for term in self._terms for weight in term.weights]
         self.start, self.mean, free = np.zeros((3, edges[-1]))
