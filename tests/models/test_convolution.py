@@ -43,7 +43,7 @@ def test_the_graph_is_the_dense_gaussian_in_density_and_in_draws(tiny):
     flat = np.hstack([values.reshape(600, -1) for values in drawn])
     white = linalg.solve_triangular(np.linalg.cholesky(whole), flat.T, lower=True)
     assert np.abs(np.cov(white) - np.eye(len(white))).max() < 0.23
-    logp = model.compile_logp([model[name] for name in names], **PLAIN)
+    logp = model.compile_fn(model.logp([model[name] for name in names]), **PLAIN)
     found = logp({name: values[0] for name, values in zip(names, drawn, strict=True)})
     assert found == pytest.approx(stats.multivariate_normal(cov=whole).logpdf(flat[0]), abs=1e-3)
 
@@ -55,7 +55,7 @@ def test_the_graph_has_the_gradient_that_nuts_needs(tiny):
     point = {v.name: rng.normal(size=shape) for v, shape in zip(values, shapes, strict=True)}
     point["pm10.kernel.scale_log__"] += 4
     point["admissions.pm10.coef_whitened__"] *= 0.1
-    both = model.compile_fn([model.logp(), model.dlogp(values)], inputs=values, **PLAIN)
+    both = model.compile_fn([model.logp(), model.dlogp(model.free_RVs)], inputs=values, **PLAIN)
     step = {name: 1e-6 * rng.normal(size=np.shape(x)) for name, x in point.items()}
     ends = [both({k: x + sign * step[k] for k, x in point.items()})[0] for sign in (1, -1)]
     slope = both(point)[1] @ np.hstack([np.ravel(x) for x in step.values()])
@@ -155,7 +155,7 @@ def made():
     """Two pollutants on their own sites, and two outcomes, of which each follows one."""
     log_rr = [[[0.02, 0.0], [0, 0]], [[0, 0], [0.0, -0.015]]]
     names = {"pollutants": ["pm10", "NO2 µg/m³"], "outcomes": ["heart", "75+"]}
-    return simulation.network(seed=2, areas=4, sites=7, days=50, log_rr=log_rr, **names), names
+    return simulation.network(seed=2, areas=4, sites=12, days=50, log_rr=log_rr, **names), names
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +167,7 @@ def fit(made):
     model = models.convolution(
         made.panel, made.monitors, lag=1, expected="expected", priors=priors, **names
     )
-    fit = envepi.fit(model, seed=1, chains=2, draws=1100, tune=80, progressbar=False)
+    fit = envepi.fit(model, seed=1, chains=2, draws=1000, tune=80, progressbar=False)
     assert fit.diagnostics.converged
     return fit
 
@@ -180,7 +180,7 @@ def test_the_truth_is_recovered(made, fit):
     low, high = effects.area_exposure(fit).quantile([0.05, 0.95], ("chain", "draw"))
     assert 0.83 < ((low < made.exposure) & (made.exposure < high)).mean() < 0.97
     ahead = effects.forecast(fit, steps=1)
-    assert ahead.sizes["site"] == 14
+    assert ahead.sizes["site"] == 24
     assert ahead.notnull().all()
 
 

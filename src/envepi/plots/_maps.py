@@ -161,6 +161,8 @@ def _title(values: xr.DataArray | pd.Series, measure: Measure | None) -> str:
             return f"P({attrs['event']})"
         # Transformed draws keep a name that no longer describes them.
         return "" if values.name in (None, attrs.get("measure")) else str(values.name)
+    if "impulse" in attrs:
+        return f"{measure.title} in {attrs['of']} after an impulse"
     if measure is PERCENT:
         return percent_title(values)
     if isinstance(values, xr.DataArray) and "reference" in attrs:

@@ -157,11 +157,12 @@ def impulse_response(
                 )
                 out[:, :, :, k] *= 100 / means[k] if percent else 1
     result = result if several or source is None else result.isel(source=0)
+    impulse = "a standard deviation of the innovations" if size is None else str(size)
     if measure is not None:
-        return _as_effect(result, measure, fit, cumulative, of="risk")
+        return _as_effect(result, measure, fit, cumulative, of="risk", impulse=impulse)
     if cumulative:
         out.cumsum(axis=1, out=out)
-    attrs = {"of": "pollutant", "lags": "cumulative" if cumulative else "specific"}
+    attrs = {"of": to, "impulse": impulse, "lags": "cumulative" if cumulative else "specific"}
     change = PERCENT if percent else MEASURES["identity"]
     return label(result.isel(outcome=0, drop=True), change, fit, **attrs)
 

@@ -143,6 +143,8 @@ class ExposureChain:
             if tuning:
                 self._turn.learn(self.accepted["mean"])
                 self._stride.learn(self.accepted["field"])
+        if not self.pilot.tries:
+            del self.accepted["parameters"]
         if tuning:
             self._slice.learn(self.state.marginal.level_prior.u)
 

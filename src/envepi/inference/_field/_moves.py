@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 QUARTER = np.pi / 2
-# A little past an independent draw: overshooting offsets the drag between blocks that take turns.
-_TURN, _MOST_STEPS = 1.85, 48
+# Past an independent draw: overshooting offsets the drag between blocks that take turns.
+_TURN, _MOST_STEPS = 2.15, 48
 
 
 def possible(logp: Callable[[np.ndarray], tuple[float, Any]], u: np.ndarray) -> tuple[float, Any]:
@@ -77,7 +77,7 @@ class Stride:
     def learn(self, accepted: float) -> None:
         self.count += 1
         self.angle *= np.exp((accepted - self.target) / np.sqrt(self.count + 1))
-        self.angle = float(np.clip(self.angle, 1e-3, 1.1 * _TURN))
+        self.angle = float(np.clip(self.angle, 1e-3, QUARTER))
 
 
 def hamiltonian(
@@ -87,13 +87,13 @@ def hamiltonian(
     stride: Stride,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, Any, float]:
-    """About a quarter period of Hamiltonian motion; returns the chance of acceptance last.
+    """About a third of a period of Hamiltonian motion; returns the chance of acceptance last.
 
     These leapfrog steps are exact for a normal of unit covariance, whatever its mean.
     ``density`` gives the log density, its gradient, and anything else.
     """
     # Rounding at random makes the acceptance rate a smooth function of the stride.
-    steps = int(max(_TURN / stride.angle, 1) + rng.random())
+    steps = int(max(_TURN / stride.angle, 2) + rng.random())
     angle, steps = _TURN / steps * rng.uniform(0.9, 1.1), min(steps, _MOST_STEPS)
     kick, drift, momentum = np.tan(angle / 2), np.sin(angle), rng.standard_normal(len(z))
     (value, gradient, rest), moved = current, z

@@ -1,0 +1,73 @@
+"""The exposure model on real data: Apulia's held-out stations, and London's boroughs.
+
+python convolution_data.py apulia
+python convolution_data.py london [samples]
+"""
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.spatial.distance import cdist
+
+from common import run
+from convolution import converged
+from envepi import datasets, effects, models
+
+FOLDS = 5
+SETTINGS = {"default": {}, "power 1.5": {"innovation.power": 1.5, "level.power": 1.5}}
+
+
+def held_out(fold):
+    """Every fifth station that measures PM10, predicted from the others."""
+    monitors = datasets.apulia()
+    frame = monitors.frame
+    hidden = np.flatnonzero(~np.isnan(monitors.matrix("pm10")).all(axis=0))[fold::FOLDS]
+    rest = monitors.assign(pm10=frame["pm10"].mask(frame["site"].isin(monitors.sites[hidden])))
+    model = models.convolution_exposure(rest, pollutants="pm10", log=True)
+    fit = converged(model, seed=fold, chains=2, draws=1000, tune=80)
+    draws = effects.interpolate(fit, frame.drop_duplicates("site").iloc[hidden]).isel(pollutant=0)
+    low, median, high = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
+    truth, known = (m.matrix("pm10", draws.get_index("time")) for m in (monitors, rest))
+    table = {"truth": truth[:, hidden], "low": low, "high": high, "convolution": median}
+    distances = cdist(monitors.coordinates, monitors.coordinates[hidden])
+    for power in (1, 2):
+        weights = np.where(distances > 0, distances, np.inf) ** -power
+        total = pd.DataFrame(~np.isnan(known) @ weights)
+        table[f"1/d^{power}"] = np.nan_to_num(known) @ weights / total.where(total > 0).to_numpy()
+    return pd.DataFrame({name: values.ravel() for name, values in table.items()}).dropna()
+
+
+def boroughs(seed, setting):
+    panel, monitors = datasets.london_boroughs(cells=30, seed=seed)
+    model = models.convolution_exposure(
+        monitors, pollutants="tmean", areas=panel, priors=SETTINGS[setting]
+    )
+    draws = effects.area_exposure(converged(model, seed=seed, chains=2, draws=800, tune=80))
+    values = draws.values.reshape(-1, *draws.shape[-2:])
+    truth = panel.frame.pivot(index="date", columns="borough", values="tmean").to_numpy()
+    rank, rmse = (values < truth).mean(axis=0), np.sqrt(np.mean((values.mean(0) - truth) ** 2))
+    rates = {f"in_{p}": (abs(rank - 0.5) < p / 200).mean() for p in (95, 80)}
+    print(found := {"setting": setting, "seed": seed, "rmse": rmse, **rates}, flush=True)
+    return found
+
+
+def main(which="apulia", count=6):
+    if which == "apulia":
+        table = pd.concat(Parallel(-1)(map(delayed(held_out), range(FOLDS))))
+        errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
+        scores = pd.DataFrame({"rmse": (errors**2).mean() ** 0.5, "mae": errors.abs().mean()})
+        rate = table["truth"].between(table["low"], table["high"]).mean()
+        print(scores.round(3), f"\n{len(table):,} readings, coverage {rate:.3f}")
+        return {
+            "as good as inverse-distance weighting": (scores.idxmin() == "convolution").all(),
+            "coverage of 90 to 98%": 0.9 <= rate <= 0.98,
+        }
+    jobs = [delayed(boroughs)(seed, name) for name in SETTINGS for seed in range(1, int(count) + 1)]
+    by_setting = pd.DataFrame(Parallel(-1)(jobs)).drop(columns="seed").groupby("setting")
+    print(by_setting.agg(["mean", "min", "max"]).round(3).to_string())
+    rates = by_setting["in_95"].mean()
+    return {f"{name}: coverage of 90 to 98%": 0.9 <= rate <= 0.98 for name, rate in rates.items()}
+
+
+if __name__ == "__main__":
+    run(main)
