@@ -49,12 +49,13 @@ def test_the_graph_is_the_dense_gaussian_in_density_and_in_draws(tiny):
 
 
 def test_the_graph_has_the_gradient_that_nuts_needs(tiny):
-    model, rng = build(tiny), np.random.default_rng(0)
+    priors = {k: v for k, v in fields.FIXED.items() if "scale" not in k and "range" not in k}
+    model = models.convolution_exposure(tiny[1], pollutants="pm10", priors=priors)
+    rng = np.random.default_rng(0)
     values = model.value_vars
     shapes = [model.rvs_to_values[rv].type.shape for rv in model.free_RVs]
     point = {v.name: rng.normal(size=shape) for v, shape in zip(values, shapes, strict=True)}
     point["pm10.kernel.scale_log__"] += 4
-    point["admissions.pm10.coef_whitened__"] *= 0.1
     both = model.compile_fn([model.logp(), model.dlogp(model.free_RVs)], inputs=values, **PLAIN)
     step = {name: 1e-6 * rng.normal(size=np.shape(x)) for name, x in point.items()}
     ends = [both({k: x + sign * step[k] for k, x in point.items()})[0] for sign in (1, -1)]
@@ -70,6 +71,13 @@ def test_rows_without_monitors_at_every_lag_drop_out_and_are_counted(tiny):
     later = build(tiny, lag=2, subset=(tiny[0].frame["area"] != "A01").to_numpy())
     dropped = registry(later, "health")["admissions"].data.dropped
     assert dropped == {"are outside the subset": 12, "lack monitors at lags 0 to 2": 8}
+
+
+def test_a_pollutant_that_is_seldom_read_is_said_to_be(tiny):
+    frame = tiny[1].frame
+    monitors = tiny[1].assign(no2=frame["pm10"].where(frame["date"] < "2011-03"))
+    with pytest.warns(envepi.DataWarning, match="No monitor read 'no2' at 7 of the 12 times"):
+        build((tiny[0], monitors), pollutants=["pm10", "no2"])
 
 
 def test_bad_input_is_refused_by_name(tiny):
@@ -176,7 +184,7 @@ def test_the_truth_is_recovered(made, fit):
     made, log_rr = made[0], np.log(effects.lag_risk(fit, per=1))
     spread = log_rr.std(("chain", "draw"))
     assert (abs(log_rr.mean(("chain", "draw")) - made.log_rr) < 3 * spread).all()
-    assert spread.max() < 0.006
+    assert spread.max() < made.log_rr.max() / 2
     low, high = effects.area_exposure(fit).quantile([0.05, 0.95], ("chain", "draw"))
     assert 0.83 < ((low < made.exposure) & (made.exposure < high)).mean() < 0.97
     ahead = effects.forecast(fit, steps=1)

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from envepi.components._field._support import Places, Support
 
@@ -154,11 +154,17 @@ class Dynamics:
 
     def transfer(self, places: Places) -> Transfer:
         """The convolution of the last field, the kriged innovation, and what kriging misses."""
-        variance = self.parameters.sigma**2
-        across, among = correlations(self.parameters, places)
-        now = variance * across @ self.precision[0]
+        between = correlation(self.parameters, self.support)
+        now, rest = _kriged(between, *correlations(self.parameters, places))
         before = self.inflow(places) - now @ self.propagator
-        return Transfer(before, now, root(variance * (among - now @ across.T)))
+        return Transfer(before, now, self.parameters.sigma * rest)
+
+
+def _kriged(between: np.ndarray, across: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The sites' weights at places, and the root of the covariance that they leave."""
+    lower = root(between)
+    white = blas.dtrsm(1.0, lower, across.T, lower=True)
+    return blas.dtrsm(1.0, lower, white, lower=True, trans_a=1).T, root(among - white.T @ white)
 
 
 def levels_at(
@@ -169,8 +175,7 @@ def levels_at(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """A draw of the smooth part of the lasting differences, given those of the sites."""
-    across, among = correlations(parameters, places)
     variance = parameters.sigma**2 * (1 - parameters.local)
-    weights = variance * across @ inverted(level_covariance(parameters, support))[0]
-    rest = root(among - weights @ across.T) @ rng.standard_normal(len(among))
-    return weights @ levels + np.sqrt(variance) * rest
+    between = level_covariance(parameters, support) / variance
+    weights, rest = _kriged(between, *correlations(parameters, places))
+    return weights @ levels + np.sqrt(variance) * rest @ rng.standard_normal(len(rest))

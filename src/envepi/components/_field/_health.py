@@ -36,6 +36,8 @@ from envepi.data import Panel
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors, ledger
 
+_MUCH_UNREAD = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Health:
@@ -129,6 +131,7 @@ def health_stage(
     data = _rows(panel, outcome, terms, first, basis.lags, subset, options)
     use(data)
     steps, time = np.unique(first.timeline.steps_of(panel)[data.rows], return_inverse=True)
+    _warn_if_unread(fields, first.timeline.history(steps, basis.lags))
     mean, eta = Mean.declare(data, name, priors)
     eta += _area_levels(data, name, priors)
     slopes = {}
@@ -187,6 +190,17 @@ def _rows(
     if counts[reason] > wanted.sum() / 2:
         warn(f"Many rows drop out: {data}", DataWarning)
     return data
+
+
+def _warn_if_unread(fields: Mapping[str, Field], history: np.ndarray) -> None:
+    for pollutant, field in fields.items():
+        needed = field.timeline.later[np.unique(history)]
+        if (unread := np.setdiff1d(needed, field.cells[0])).size > _MUCH_UNREAD * len(needed):
+            warn(
+                f"No monitor read {pollutant!r} at {len(unread):,} of the {len(needed):,} times "
+                "that the outcomes need. Its exposure then rests on the autoregression alone.",
+                DataWarning,
+            )
 
 
 def _area_levels(data: Observations, name: str, priors: Priors) -> Any:

@@ -256,10 +256,11 @@ def _parameters(
         meaning = "power of distance in the correlation: 1 is exponential, nearer 2 smoother"
         return scalar(priors, name, f"{key}.power", meaning, 1.0, start=1.2, upper=2)
 
+    middle = np.sqrt(where.spacing * where.extent)
     stretch = "the kernel's length from {} over that across it"
     parameters = Parameters(
         share("persistence", "spectral radius of the propagator", 2, 2),
-        around("kernel.scale", "km at which the kernel falls to 1/e", 1.5 * where.spacing, 0.75),
+        around("kernel.scale", "km at which the kernel falls to 1/e", middle, 1),
         around("kernel.stretch_east", stretch.format("west to east"), 1, 0.4),
         around("kernel.stretch_northeast", stretch.format("southwest to northeast"), 1, 0.4),
         around("innovation.range", "km at which correlation falls to 1/e", where.extent / 2, 1.5),
