@@ -15,6 +15,8 @@ from convolution import KERNEL, converged, model_of
 from envepi import bases, effects, models, simulation
 
 OTHERS = ["innovation.range", "innovation.sigma", "noise.sigma"]
+# Twice the simulator's default, so that so small a study can tell the lags apart.
+STRONG = [0.001, 0.002, 0.003, 0.004, 0.0024, 0.0012, 0.0]
 
 
 def row(draws, truth, **labels):
@@ -34,7 +36,8 @@ def lag_rows(log_rr, made, **labels):
 
 
 def recovered(seed):
-    made = simulation.network(seed=seed, areas=9, sites=16, days=120, events_per_day=20)
+    sizes = {"areas": 9, "sites": 16, "days": 120, "events_per_day": 20}
+    made = simulation.network(seed=seed, log_rr=STRONG, **sizes)
     fit = converged(model_of(made), seed=seed, chains=2, draws=1200, tune=80)
     rows = lag_rows(np.log(effects.lag_risk(fit, per=1)), made)
     for name in KERNEL + OTHERS:

@@ -178,7 +178,8 @@ def field_map(
     ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=_style.text(title))
     read = ~np.isnan(readings)
     colors = mesh.to_rgba(readings[read]) if statistic == "median" else "white"
-    ax.scatter(*monitors.coordinates[read].T, c=colors, edgecolors="black", s=28, zorder=3)
+    x, y = monitors.coordinates[read].T
+    ax.scatter(x, y, c=colors, edgecolors="black", s=28, zorder=3)
     return _finished(ax, field, is_converged(draws))
 
 
@@ -193,7 +194,7 @@ def kernel(
     ax.plot(*field.support.sites.T, "o", color=_style.GREY, markersize=3)
     for _, length, ratio, angle in values[np.linspace(0, len(values) - 1, draws).astype(int)]:
         style = {"fill": False, "color": _style.PALETTE[0], "alpha": 0.25, "zorder": 3}
-        ax.add_patch(Ellipse(centre, 2 * length, 2 * length / ratio, angle=angle, **style))
+        ax.add_patch(Ellipse(tuple(centre), 2 * length, 2 * length / ratio, angle=angle, **style))
     ax.autoscale_view()
     return _finished(ax, field, is_converged(found))
 

@@ -43,7 +43,8 @@ def dynamics(parameters: Parameters, support: Support) -> tuple[Any, Any]:
     sides, plain = np.sqrt(support.sizes), kernel(parameters, support.own, pt)
     symmetric = plain * np.outer(sides, sides)
     # An eigenvalue's gradient needs no other eigenvector, and theirs is unstable.
-    top = pt.linalg.eigh(disconnected_grad(symmetric))[1][:, -1]
+    vectors: Any = pt.linalg.eigh(disconnected_grad(symmetric))[1]
+    top = vectors[:, -1]
     amplitude = parameters.persistence / (top @ symmetric @ top)
     return amplitude, plain * (amplitude * support.sizes)
 

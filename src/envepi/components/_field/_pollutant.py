@@ -97,7 +97,7 @@ def centred(exposure: Any) -> Any:
 
 def names_of(names: str | Sequence[str], keyword: str) -> list[str]:
     """One column or several, as a list."""
-    listed = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
+    listed: list[Any] = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
     if not listed or not all(isinstance(name, str) for name in listed):
         raise ValueError(f"{keyword} must be the name of a column, or a list of them: {names!r}.")
     if len(set(map(storable, listed))) < len(listed):

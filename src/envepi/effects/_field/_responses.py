@@ -211,7 +211,7 @@ def _as_effect(
 
 def _amounts(fit: Fit, fields: dict[str, Field], given: Any, keyword: str) -> np.ndarray:
     names = list(_draws.fields_of(fit))
-    found = dict(zip(names, by_name(given, names, keyword, None), strict=True))
+    found: dict[str, Any] = dict(zip(names, by_name(given, names, keyword, None), strict=True))
     if not all(isinstance(found[name], Real) and np.isfinite(found[name]) for name in fields):
         raise ValueError(f"{keyword} must be a number, or one for each of {first_few(fields)}.")
     return np.array([found[name] for name in fields], dtype=float)

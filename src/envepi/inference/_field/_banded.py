@@ -29,7 +29,7 @@ LETTERS, NUMBERS = np.frombuffer(b"LTN", np.uint8).copy(), np.array([1.0, 0.0, -
 _STEADY = 1e-13
 
 
-def _routine(name: str, arguments: int) -> types.ExternalFunction:
+def _routine(name: str, arguments: int) -> Any:
     """Known by a name and not by an address, so that compiled callers can be cached."""
     address = get_cython_function_address("scipy.linalg.cython_blas", name)
     binding.add_symbol(f"envepi_{name}", address)
@@ -50,8 +50,9 @@ def aligned(*shape: int) -> np.ndarray:
     return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-@intrinsic
-def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, stride: Any) -> Any:
+def _tile_code(
+    _: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, stride: Any
+) -> Any:
     """``out = start − aᵀ b`` on one tile, where ``a`` and ``b`` have ``depth`` rows.
 
     The four are addresses, and may overlap. Rows are ``stride`` bytes apart, but ``own`` in ``a``.
@@ -86,6 +87,9 @@ def _tile(_: Any, out: Any, start: Any, a: Any, b: Any, depth: Any, own: Any, st
             builder.store(builder.load(total), at(out, word(r), vector), align=8)
 
     return types.void(*[types.intp] * 7), generate
+
+
+_tile: Any = intrinsic(_tile_code)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Sampling one outcome's regression, and what it has to say about the exposures."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -28,9 +28,8 @@ class OutcomeChain:
         u = space.start + rng.uniform(-1, 0.5, space.size)
         self._likeness = likeness_at_mode(own, u, own.coefficients.start, np.zeros(health.shape))
         self.frame = Frame(self._likeness, u)
-        self._z = rng.standard_normal(len(self.frame.position(self._likeness.c, self._likeness.v)))
-        self.point = self.frame.point(self._z)
-        self.eta = self.point.eta
+        self.z = rng.standard_normal(len(self.frame.position(self._likeness.c, self._likeness.v)))
+        self.point = self.frame.point(self.z)
         self._slice, self._stride, self._tuned = Slice.wide(space.size), Stride(0.88), 0
         self.accepted: dict[str, float] = {}
         history, times = health.history, len(next(iter(exposures.values())))
@@ -46,26 +45,24 @@ class OutcomeChain:
             u, old = self.frame.u, self._likeness
             self._likeness = likeness_at_mode(self.regression, u, old.c, old.v)
             self.frame = Frame(self._likeness, u)
-        if joint or (tuning and self._tuned in _REFRESH):
-            self._z = self.frame.position(self.point.c, self.point.v)
+            self.z = self.frame.position(self.point.c, self.point.v)
         for _ in range(1 if joint else 4):
             density = self.frame.density
-            self._z, _, accepted = hamiltonian(
-                density, self._z, density(self._z), self._stride, self.rng
+            self.z, _, accepted = hamiltonian(
+                density, self.z, density(self.z), self._stride, self.rng
             )
             if tuning:
                 self._stride.learn(accepted)
 
         def logp(u: np.ndarray) -> tuple[float, tuple[Frame, Point]]:
             frame = self.frame if u is self.frame.u else Frame(self._likeness, u)
-            value, _, point = frame.density(self._z, False)
+            value, _, point = frame.density(self.z, False)
             return value, (frame, point)
 
         u, found = self.frame.u, logp(self.frame.u)
-        for _ in range(1 + (self.eta.size < _FEW_CELLS)):
+        for _ in range(1 + (self.point.f.size < _FEW_CELLS)):
             u, found = self._slice.sweep(logp, u, found, self.rng)
         (self.frame, self.point), self.accepted = found[1], {"regression": accepted}
-        self.eta = self.point.eta
         if tuning:
             self._tuned += 1
             self._slice.learn(u)
@@ -79,7 +76,10 @@ class OutcomeChain:
 
 
 class Response:
-    """The outcomes' log likelihood as one pollutant's exposures move from ``current``."""
+    """The outcomes' log density as one pollutant's exposures move from ``current``.
+
+    The innovations' coordinates are held, not their values, so they give way to the exposures.
+    """
 
     def __init__(
         self, outcomes: Sequence[OutcomeChain], pollutant: str, current: np.ndarray
@@ -88,21 +88,26 @@ class Response:
         for chain in outcomes:
             by_lag = chain.health.lag_matrix @ chain.point.c[chain.regression.place(pollutant)]
             chain.lagging.data[:] = np.tile(by_lag, chain.lagging.shape[0])
-            self._parts.append(
-                (chain, chain.eta - chain.lagging @ centred(current), chain.lagging.T)
-            )
+            rest = chain.point.f - chain.lagging @ centred(current)
+            self._parts.append((chain, rest, chain.lagging.T))
+
+    def _points(
+        self, exposure: np.ndarray
+    ) -> Iterator[tuple[OutcomeChain, Point, sparse.csc_array]]:
+        exposure = centred(exposure)
+        for chain, rest, back in self._parts:
+            f = rest + chain.lagging @ exposure
+            yield chain, chain.frame.shifted(chain.point.c, f, chain.z), back
 
     def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
-        total, gradient, exposure = 0.0, np.zeros(exposure.shape), centred(exposure)
-        for chain, rest, back in self._parts:
-            own = chain.regression
-            eta = own.rows(rest + chain.lagging @ exposure)
-            value, score = own.family.value_and_score(eta, chain.frame.phi)
+        total, gradient = 0.0, np.zeros(exposure.shape)
+        for chain, point, back in self._points(exposure):
+            value, grid, _ = chain.frame.fitness(point, slope)
             total += value
             if slope:
-                gradient += back @ own.on_grid(score)
+                gradient += back @ grid
         return total, centred(gradient) if slope else gradient
 
     def settle(self, exposure: np.ndarray) -> None:
-        for chain, rest, _ in self._parts:
-            chain.eta = rest + chain.lagging @ centred(exposure)
+        for chain, point, _ in self._points(exposure):
+            chain.point = point

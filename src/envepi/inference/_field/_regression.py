@@ -65,7 +65,7 @@ class Regression:
     def split(self, u: np.ndarray) -> tuple[float, np.ndarray | None, np.ndarray, float]:
         """The dispersion, the innovations' precision, the coefficients' weights, the log prior."""
         (values, prior), matrices = self.space.read(u), self.health.matrices
-        precision = sum(w * m for w, m in zip(values[1:], matrices, strict=False))
+        precision = np.asarray(sum(w * m for w, m in zip(values[1:], matrices, strict=False)))
         return values[0], precision if matrices else None, values[1 + len(matrices) :], prior
 
 
@@ -134,11 +134,11 @@ class Likeness:
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The coefficients, the innovations, and the predictor that they add up to."""
+    """The coefficients, the predictor that they give, and the innovations."""
 
     c: np.ndarray
+    f: np.ndarray
     v: np.ndarray
-    eta: np.ndarray
 
 
 class Frame:
@@ -159,13 +159,14 @@ class Frame:
         own, count = self.regression.coefficients, len(self._centre)
         c = own.start.copy()
         c[own.free] = self._centre + z[:count] @ self._inverse
-        f = self.regression.times(c)
+        return self.shifted(c, self.regression.times(c), z)
+
+    def shifted(self, c: np.ndarray, f: np.ndarray, z: np.ndarray) -> Point:
+        """At any predictor ``f``, of whose changes the innovations take up their share."""
         if self._precision is None:
-            return Point(c, np.zeros(f.shape), f)
-        v = (
-            (self._pull - self._weights * f) @ self._root.T + z[count:].reshape(f.shape)
-        ) @ self._root
-        return Point(c, v, f + v)
+            return Point(c, f, np.zeros(f.shape))
+        white = (self._pull - self._weights * f) @ self._root.T
+        return Point(c, f, (white + z[len(self._centre) :].reshape(f.shape)) @ self._root)
 
     def position(self, c: np.ndarray, v: np.ndarray) -> np.ndarray:
         """The inverse of `point`."""
@@ -175,23 +176,34 @@ class Frame:
         centre = (self._pull - self._weights * self.regression.times(c)) @ self._root.T
         return np.append(z, v @ np.linalg.inv(self._root) - centre)
 
-    def density(self, z: np.ndarray, slope: bool = True) -> tuple[float, np.ndarray, Point]:
-        """The log density of ``u`` and ``z`` and, if asked for, its gradient by ``z``."""
-        regression, point = self.regression, self.point(z)
-        value, score = regression.family.value_and_score(regression.rows(point.eta), self.phi)
-        apart = (point.c - regression.coefficients.mean)[regression.coefficients.free]
-        pull = self._prior @ apart
-        value += self._constant - 0.5 * apart @ pull
+    def fitness(self, point: Point, slope: bool) -> tuple[float, np.ndarray, np.ndarray]:
+        """The log density of the outcome and the innovations; and, if asked for, its gradients by
+        the predictor and by the innovations' coordinates.
+        """
+        regression, rest = self.regression, np.empty(0)
+        value, score = regression.family.value_and_score(
+            regression.rows(point.f + point.v), self.phi
+        )
         if self._precision is not None:
             drag = point.v @ self._precision
             value -= 0.5 * np.vdot(drag, point.v)
         if not slope:
-            return value, z, point
-        grid, rest = regression.on_grid(score), np.empty(0)
+            return value, rest, rest
+        grid = regression.on_grid(score)
         if self._precision is not None:
             rest = (grid - drag) @ self._root.T
             grid -= self._weights * (rest @ self._root)
-        return value, np.append(self._inverse @ (regression.back(grid) - pull), rest), point
+        return value, grid, rest
+
+    def density(self, z: np.ndarray, slope: bool = True) -> tuple[float, np.ndarray, Point]:
+        """The log density of ``u`` and ``z`` and, if asked for, its gradient by ``z``."""
+        own, point = self.regression.coefficients, self.point(z)
+        value, grid, gradient = self.fitness(point, slope)
+        apart = (point.c - own.mean)[own.free]
+        pull = self._prior @ apart
+        if slope:
+            gradient = np.append(self._inverse @ (self.regression.back(grid) - pull), gradient)
+        return value + self._constant - 0.5 * apart @ pull, gradient, point
 
 
 def likeness_at_mode(
