@@ -20,7 +20,7 @@ CASES = {
         "outcomes": ["cardiovascular", "respiratory"],
     },
 }
-OPTIONS = {"one": {}, "four": {"chains": 2, "draws": 1000, "tune": 80}}
+OPTIONS = {"one": {}, "four": {"chains": 2, "draws": 900, "tune": 60}}
 KERNEL = ["persistence", "kernel.scale", "kernel.stretch_east", "kernel.stretch_northeast"]
 
 

@@ -51,7 +51,7 @@ def boroughs(seed, setting):
     return found
 
 
-def main(which="apulia", count=6):
+def main(which="apulia", count=4):
     if which == "apulia":
         table = pd.concat(Parallel(-1)(map(delayed(held_out), range(FOLDS))))
         errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)

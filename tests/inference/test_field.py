@@ -49,7 +49,7 @@ def test_the_marginal_likelihood_equals_a_dense_gaussian(sites, days, missing):
     expected = stats.multivariate_normal(45 + 0.5 * wind, covariance).logpdf(field.readings)
     assert found == pytest.approx(expected, abs=1e-5)
     # Complete data reach the steady state, where times share a factor.
-    assert (factor.room[:, 0, 0] == 0).any() == (missing == 0)
+    assert (factor.room[:, 0] == 0).any() == (missing == 0)
 
 
 @pytest.fixture(scope="module")

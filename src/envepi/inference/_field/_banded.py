@@ -2,8 +2,9 @@
 
 The blocks on the diagonal are ``bases[kind[t]] + diag(seen[t])``. Below them is ``B``, except
 where a run of times starts. With ``L[t]`` the factor of each block less what the times before it
-explain, the whole factor has ``B L[t − 1]⁻ᵀ`` below its diagonal. ``coupling`` is ``Bᵀ`` and the
-roots are ``Lᵀ``; all are padded to a multiple of `LANES`, the bases with the identity.
+explain, the whole factor has ``B L[t − 1]⁻ᵀ`` below its diagonal. ``coupling`` is ``Bᵀ``. It and
+the bases are padded to a multiple of `LANES`, the bases with the identity. A root is ``L[t]``,
+packed by columns.
 
 The functions are compiled as in ``_jit``. At these sizes LAPACK spends most of its time on
 overhead, so the factorisation is built on one vector kernel; the solves call SciPy's BLAS.
@@ -36,7 +37,7 @@ def _routine(name: str, arguments: int) -> Any:
     return types.ExternalFunction(f"envepi_{name}", types.void(*[types.uintp] * arguments))
 
 
-_trsv, _gemv = _routine("dtrsv", 8), _routine("dgemv", 11)
+_tpsv, _gemv = _routine("dtpsv", 7), _routine("dgemv", 11)
 
 
 def padded(size: int) -> int:
@@ -146,14 +147,15 @@ def factorise(
 
     Times share a root once it stops changing. With ``X`` a column for each site and then
     ``columns`` (times × sites × any), both weighted by ``seen``, the upper triangle of ``products``
-    loses ``Xᵀ (the precision)⁻¹ X``. ``square`` and ``wide`` are each three matrices of zeros to
-    work in, of the shape of a root and of one time's ``X``.
+    loses ``Xᵀ (the precision)⁻¹ X``. ``square`` and ``wide`` are zeros to work in: four padded
+    blocks, and three of one time's ``X``.
     """
     n, used, total, half, steady = seen.shape[1], -1, 0.0, 0.0, False
     own, stride, link = 8 * len(coupling), 8 * len(products), np.intp(coupling.ctypes.data)
     corners, gram = np.intp(square[0].ctypes.data), np.intp(products.ctypes.data)
     below, zero = np.intp(square[1].ctypes.data), np.intp(wide[0].ctypes.data)
     right, white = np.intp(wide[1].ctypes.data), np.intp(wide[2].ctypes.data)
+    root, here = square[3], np.intp(square[3].ctypes.data)
     for t in range(len(kind)):
         past, alike = 0 if kind[t] & FIRST else n, kind[t] == 0 and kind[t - 1] == 0
         for i in range(0, n, _ROWS):
@@ -166,8 +168,7 @@ def factorise(
                 wide[1, i, n + j] += seen[t, i] * columns[t, i, j]
         if not (alike and steady):
             used, half, steady = used + 1, 0.0, alike
-            root, base = roots[used], np.intp(bases[kind[t]].ctypes.data)
-            here = np.intp(root.ctypes.data)
+            base, packed, place = np.intp(bases[kind[t]].ctypes.data), roots[used], 0
             for i in range(0, n, _ROWS):
                 top, left = here + i * own, 8 * (i - i % LANES)
                 for j in range(left, own, 8 * LANES):
@@ -180,10 +181,13 @@ def factorise(
                     _tile(j, zero, corners + i * own, j, _ROWS, own, own)
             _divide(below, link, here, corners, zero, n, own, own)
             for i in range(n):
-                for j in range(i, n if steady else i):
-                    if abs(root[i, j] - roots[used - 1, i, j]) > _STEADY * root[i, i]:
-                        steady = False
-        _divide(white, right, np.intp(roots[used].ctypes.data), corners, zero, n, own, stride)
+                row, kept = root[i, i:n], packed[place : place + n - i]
+                for j in range(len(row)):
+                    kept[j] = row[j]
+                for j in range(len(row) if steady else 0):
+                    steady &= abs(row[j] - roots[used - 1, place + j]) <= _STEADY * row[0]
+                place += len(row)
+        _divide(white, right, here, corners, zero, n, own, stride)
         for i in range(0, n + columns.shape[2], _ROWS):
             top = gram + i * stride
             for j in range(8 * (i - i % LANES), stride, 8 * LANES):
@@ -220,12 +224,12 @@ def solve(
         here, root = x[t].ctypes.data, roots[which[t]].ctypes.data
         if backwards and not kind[t] & LAST:
             _gemv(flipped, n, n, minus, link, width, x[t + 1].ctypes.data, unit, zero, spare, unit)
-            _trsv(lower, plain, plain, n, root, width, spare, unit)
+            _tpsv(lower, plain, plain, n, root, spare, unit)
             for i in range(len(work)):
                 x[t, i] += work[i]
         elif not backwards and not kind[t] & FIRST:
             for i in range(len(work)):
                 work[i] = x[t - 1, i]
-            _trsv(lower, flipped, plain, n, roots[which[t - 1]].ctypes.data, width, spare, unit)
+            _tpsv(lower, flipped, plain, n, roots[which[t - 1]].ctypes.data, spare, unit)
             _gemv(plain, n, n, minus, link, width, spare, unit, one, here, unit)
-        _trsv(lower, flipped if backwards else plain, plain, n, root, width, here, unit)
+        _tpsv(lower, flipped if backwards else plain, plain, n, root, here, unit)

@@ -18,6 +18,8 @@ from envepi.inference._field._outcome import OutcomeChain, Response
 _SMALL, _FEWEST, _MOST = 2**23, 400, 1000
 # The values of each such variable that are followed at every draw, for the verdict.
 _WATCHED = 6
+# Beyond each of these times × sites³, the outcomes are cheap enough for a further round.
+_COSTLY = (3e7, 3e8)
 
 
 class Chain:
@@ -29,6 +31,8 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         self.joint = joint and bool(stages)
+        work = sum(pilot.readings.work for pilot in pilots)
+        self._rounds = 1 + self.joint * int(np.searchsorted(_COSTLY, work))
         self.fields = {p.readings.field.pollutant: ExposureChain(p, rng) for p in pilots}
         self.outcomes = [OutcomeChain(stage, self._exposures(), rng) for stage in stages]
 
@@ -47,7 +51,8 @@ class Chain:
             if response is not None:
                 response.settle(chain.state.exposure)
         for outcome in self.outcomes:
-            outcome.advance(self._exposures(), self.joint, tuning)
+            for _ in range(self._rounds):
+                outcome.advance(self._exposures(), self.joint, tuning)
 
 
 class Trace:

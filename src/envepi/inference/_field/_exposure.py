@@ -21,10 +21,10 @@ type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
 type Values = tuple[np.ndarray, np.ndarray]
 
 # The share of proposals that are a random walk's, which frees a chain from where the others fail.
-_WALK = 0.05
+_WALK = 0.03
 # Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
 # that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
-_EFFORT = (1e7, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
+_EFFORT = (8e6, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def pilot(field: Field, rng: np.random.Generator) -> Pilot:
     mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
-    _, enough, staying = next(row for row in _EFFORT if room.size * len(field.sites) < row[0])
+    _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])
     mixture, rate = refined(logp, mixture, enough, rng)
     tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))

@@ -63,9 +63,14 @@ class Readings:
             [[np.diag(np.bincount(sites)), across], [across.T, table.T @ table]]
         )
 
+    @property
+    def work(self) -> int:
+        """What the cost of a `Factor` is proportional to."""
+        return self.shape[0] * self.shape[1] ** 3
+
     def room(self) -> np.ndarray:
         """Memory for a `Factor`, which is worth using again."""
-        return _banded.aligned(self.shape[0], *[_banded.padded(self.shape[1])] * 2)
+        return np.zeros((self.shape[0], self.shape[1] * (self.shape[1] + 1) // 2))
 
     def residuals(self, b: np.ndarray) -> np.ndarray:
         levels, coefficients = b[: self.shape[1]], b[self.shape[1] :]
@@ -103,8 +108,8 @@ class Factor:
         self.noise = float(field.noise_variance(dynamics.parameters.noise))
         (step, step_size), (start, start_size) = dynamics.precision, inverted(dynamics.stationary)
 
-        width, wide = room.shape[1], _banded.padded(size)
-        square, own = _banded.aligned(7, width, width), (slice(sites), slice(sites))
+        width, wide = _banded.padded(sites), _banded.padded(size)
+        square, own = _banded.aligned(8, width, width), (slice(sites), slice(sites))
         bases, coupling, which = square[:3], square[3], np.empty(times, np.int64)
         bases[:], coupling[own] = np.eye(width), -dynamics.propagator.T @ step
         ahead = -coupling[own] @ dynamics.propagator
