@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,8 @@ class Description:
     parts: list[Part] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     surfaces: dict[str, Surface] = field(default_factory=dict)
+    # Labelled sentences, for displays and reports.
+    words: dict[str, str] = field(default_factory=dict)
     slope: Slope | None = None
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     data: Observations | None = None
@@ -99,6 +102,14 @@ def use(data: Observations) -> None:
         raise ValueError("Components name their own variables: use a pm.Model without a name.")
     if description().data is None:
         description().data = data
+        model = pm.modelcontext(None)
+        vars(model)["_ipython_display_"] = partial(_display, model)
+
+
+def _display(model: pm.Model) -> None:
+    from envepi.components._words import display
+
+    display(model)
 
 
 def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariable:
@@ -126,6 +137,8 @@ def derive(name: str, function: Callable[[Any], Any], dims: tuple[str, ...] = ()
 def dimension(name: str, labels: Sequence[Any] | pd.Index | np.ndarray) -> str:
     """Add a named dimension to the current model, unless it has the same one already."""
     model, labels = pm.modelcontext(None), pd.Index(labels).tolist()
+    # nutpie would take a comma, as in ns(doy, df=3), for the start of another dimension.
+    name = name.replace(",", ";")
     if name not in model.coords:
         model.add_coord(name, labels)
     elif list(model.coords[name]) != labels:
