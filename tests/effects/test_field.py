@@ -9,7 +9,7 @@ from scipy import linalg
 
 import envepi
 import fields
-from envepi import bases, effects, models, plots
+from envepi import bases, effects, models, plots, report
 from envepi.components._field._declared import registry
 from envepi.components._field._support import support
 from envepi.priors import Prior
@@ -88,7 +88,8 @@ def test_forecasts_and_imputations_are_the_dense_conditional(fit, exact, tiny):
     assert_like(ahead, mean.iloc[-3:, 5:8], variance.iloc[-3:, 5:8])
 
     gaps = effects.impute(fit)
-    assert gaps.sizes["gap"] == 16 * 5 - tiny[1].frame["pm10"].count()
+    assert gaps.sizes["reading"] == 16 * 5 - tiny[1].frame["pm10"].count()
+    assert envepi.summarize(gaps).index.names == ["pollutant", "site", "time"]
     at = mean.index.get_indexer(gaps["time"]), tiny[1].sites.get_indexer(gaps["site"])
     assert_like(gaps, mean.values[at], variance.values[at] + 4**2)
 
@@ -204,6 +205,11 @@ def test_terms_and_logs_carry_over_to_new_places_and_times(tiny):
         effects.interpolate(fit, NEW)
     with pytest.warns(envepi.DataWarning, match="5 of 15 values of 'pm10' are NaN"):
         assert effects.forecast(fit, steps=3, covariates=coming).isel(time=2).isnull().all()
+
+
+def test_the_report_has_the_risks_by_lag(joint):
+    table = report.make(joint, per=5, checks=False).tables["admissions_cumulative"]
+    np.testing.assert_allclose(table["median"], np.exp([0.05, 0.1]))
 
 
 def test_the_figures_show_the_effects(joint):

@@ -10,6 +10,7 @@ import pymc as pm
 
 from envepi._messages import first_few
 from envepi.components._description import description
+from envepi.components._field._declared import registry
 from envepi.effects import _exposures
 from envepi.effects._percent import _check_increment
 
@@ -57,7 +58,7 @@ class Options:
             )
         if self.per is not None:
             _check_increment(self.per)
-            if description(model).slope is None:
+            if description(model).slope is None and not registry(model, "health"):
                 raise ValueError("per is for a model with a slope, and this one has none.")
         for name in _BY_SURFACE:
             _check_terms(name, getattr(self, name), list(surfaces))

@@ -16,10 +16,11 @@ from envepi._display import card
 from envepi._messages import ConvergenceWarning, EnvepiWarning
 from envepi.components import _words
 from envepi.components._description import description
+from envepi.components._field._declared import registry
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
 from envepi.inference._format._netcdf import atomically
-from envepi.report import _background, _checks, _slope, _sources, _surfaces
+from envepi.report import _background, _checks, _field, _slope, _sources, _surfaces
 from envepi.report._options import Options
 from envepi.report._parts import Section, Table
 from envepi.report._spreadsheet import write_csv
@@ -116,7 +117,7 @@ def make(
         The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
         and maps are shown at the highest.
     per
-        For a slope: the increment of exposure, by default 10 of its units.
+        For a slope or a latent field: the increment of exposure, by default 10 of its units.
     labels
         What to write on the axis of each exposure column, such as its units.
     notes
@@ -147,6 +148,8 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
             add(f"Effect of {term}", fill)
         if (slope := description(fit.model).slope) is not None:
             add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
+        for name in registry(fit.model, "health"):
+            add(f"Effects on {name}", partial(_field.lags, outcome=name, per=options.per or 10))
         if description(fit.model).data is not None:
             add("Area effects", _surfaces.area_effects)
             add("Time effects", _slope.time_effects)

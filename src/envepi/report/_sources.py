@@ -12,6 +12,10 @@ _ZACCARDI = (
     "Zaccardi C, Valentini P, Ippoliti L, Schmidt AM. On the PM2.5–mortality relationship: a "
     "Bayesian model for spatio-temporal confounding."
 )
+_FONTANELLA = (
+    "Fontanella L, Ippoliti L, Valentini P. A hierarchical Bayesian spatio-temporal model to "
+    "estimate the short-term effects of air pollution on human health."
+)
 # A new builder adds its paper here.
 PAPERS = {
     "lps_dlnm": _RUTTEN,
@@ -26,10 +30,8 @@ PAPERS = {
         "Gamerman D, Ippoliti L, Valentini P (2022). A dynamic structural equation approach to "
         "estimate the short-term effects of air pollution on human health."
     ),
-    "convolution": (
-        "Fontanella L, Ippoliti L, Valentini P. A hierarchical Bayesian spatio-temporal model to "
-        "estimate the short-term effects of air pollution on human health."
-    ),
+    "convolution": _FONTANELLA,
+    "convolution_exposure": _FONTANELLA,
 }
 _DLNM = (
     "Gasparrini A, Armstrong B, Kenward MG (2010). Distributed lag non-linear models. Statistics "

@@ -69,6 +69,7 @@ def interpolate(
     of: str = "pollutant",
     noise: bool = True,
     seed: int | None = None,
+    crs: Any = None,
     pollutant: Names = None,
     times: ArrayLike | None = None,
     covariates: pd.DataFrame | None = None,
@@ -77,7 +78,7 @@ def interpolate(
 
     Parameters
     ----------
-    sites
+    sites, crs
         As for ``Monitors.locate``. A table's columns serve as covariates that do not change.
     noise
         True for what a new monitor would read, with its own lasting offset and its noise. False
@@ -89,7 +90,7 @@ def interpolate(
         raise ValueError(f"This model has only pollutants at points: of='pollutant', not {of!r}.")
     fields = _draws.fields_of(fit, pollutant)
     monitors = next(iter(fields.values())).timeline.monitors
-    labels, points = monitors.locate(sites)
+    labels, points = monitors.locate(sites, crs)
     sources = Source.given(covariates, monitors, monitors.site, labels)
     if isinstance(sites, pd.DataFrame):
         sources.append(Source(sites, pd.DataFrame({"place": range(len(labels))})))
@@ -116,7 +117,9 @@ def at_points(
         columns = columns_at(field, timeline.steps[rows], len(labels), sources)
         return columns, lambda draw: _at(field, draw, places, draw.field, rows, noise, rng)
 
-    return _filled(fit, fields, {"time": timeline.times[chosen], "site": labels}, plan, "pollutant")
+    return _filled(
+        fit, fields, {"time": timeline.times[chosen], "site": labels}, plan, "concentration"
+    )
 
 
 def forecast(
@@ -182,7 +185,7 @@ def forecast(
     axes = {"time": first.timeline.times_of(ahead)}
     if of == "exposure":
         return _filled(fit, fields, axes | {"area": _draws.areas_of(first)}, in_areas, of)
-    return _filled(fit, fields, axes | {"site": monitors.sites}, at_sites, of)
+    return _filled(fit, fields, axes | {"site": monitors.sites}, at_sites, "concentration")
 
 
 def impute(
@@ -194,8 +197,7 @@ def impute(
 ) -> xr.DataArray:
     """Draws of the readings that are missing, at the sites that measure each pollutant.
 
-    The dimensions are chain, draw and ``gap``, along which are the coordinates ``pollutant``,
-    ``time`` and ``site``.
+    The dimensions are chain, draw and ``reading``, which is labelled by pollutant, site and time.
     """
     fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
     timeline = next(iter(fields.values())).timeline
@@ -203,11 +205,11 @@ def impute(
     for name, field in fields.items():
         values = monitors.matrix(name, timeline.times)[:, field.sites]
         time, site = gaps[name] = np.nonzero(np.isnan(values))
-        labels = {"time": timeline.times[time], "site": monitors.sites[field.sites[site]]}
+        labels = {"site": monitors.sites[field.sites[site]], "time": timeline.times[time]}
         tables.append(pd.DataFrame({"pollutant": name, **labels}))
     if (table := pd.concat(tables)).empty:
         raise ValueError(f"No reading of {first_few(fields)} is missing.")
-    result = _draws.blank(fit._whole, {"gap": range(len(table))}, "Choose a pollutant=.")
+    result = _draws.blank(fit._whole, {"reading": range(len(table))}, "Choose a pollutant=.")
     for name, field in fields.items():
         sources = Source.given(covariates, monitors, monitors.site, monitors.sites[field.sites])
         sources.append(Source.of_monitors(monitors, field.sites))
@@ -217,8 +219,8 @@ def impute(
             value = columns[time, site] @ draw.coefficients + draw.levels[site]
             value += draw.field[timeline.later[time], site] + _noise(field, draw, time.shape, rng)
             out[own] = np.exp(value) if field.log else value
-    coords = {str(name): ("gap", pd.Index(column)) for name, column in table.items()}
-    return _draws.named(result.assign_coords(coords), "pollutant", fit)
+    coords = xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_frame(table), "reading")
+    return _draws.named(result.assign_coords(coords), "concentration", fit)
 
 
 def _filled(

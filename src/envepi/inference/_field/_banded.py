@@ -119,7 +119,7 @@ def _corner(root: np.ndarray, i: int, corners: np.ndarray, spare: np.ndarray) ->
 
 @compiled
 def _divide(
-    out: int, start: int, root: int, corners: int, zero: int, n: int, own: int, stride: int
+    out: Any, start: Any, root: Any, corners: Any, zero: Any, n: int, own: int, stride: int
 ) -> None:
     """``out = L⁻¹ start``, by addresses. Their rows are ``stride`` bytes apart, and L's ``own``."""
     for i in range(0, n, _ROWS):

@@ -103,5 +103,5 @@ def hamiltonian(
         moved = moved + drift * momentum
         value, gradient, rest = density(moved)
         momentum += kick * gradient
-    accepted = chance(energy + value - 0.5 * momentum @ momentum)
+    accepted = chance(float(energy + value - 0.5 * momentum @ momentum))
     return (moved, rest, accepted) if rng.random() < accepted else (z, current[2], accepted)

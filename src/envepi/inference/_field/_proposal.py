@@ -34,7 +34,7 @@ class Mixture:
         return roots, np.linalg.inv(roots).transpose(0, 2, 1), np.log(self.shares) - sizes
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        k = min(np.searchsorted(self.shares.cumsum(), rng.random()), len(self.shares) - 1)
+        k = min(int(np.searchsorted(self.shares.cumsum(), rng.random())), len(self.shares) - 1)
         width = _WIDER * np.sqrt(_DEGREES / rng.chisquare(_DEGREES)) if rng.random() < _HEAVY else 1
         return self.means[k] + width * self._roots[0][k] @ rng.standard_normal(self.means.shape[1])
 
