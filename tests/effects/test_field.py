@@ -207,6 +207,16 @@ def test_terms_and_logs_carry_over_to_new_places_and_times(tiny):
         assert effects.forecast(fit, steps=3, covariates=coming).isel(time=2).isnull().all()
 
 
+def test_a_level_that_no_reading_has_is_refused(tiny):
+    monitors = tiny[1].assign(kind=np.where(tiny[1].frame["site"] < "S3", "urban", "rural"))
+    model = models.convolution_exposure(monitors, pollutants="pm10", pollutant_terms="kind")
+    mean = registry(model, "fields")["pm10"].mean
+    urban, rural = mean.at(pd.DataFrame({"kind": ["urban", "rural"]}))
+    np.testing.assert_allclose(urban - rural, [0, 1])
+    with pytest.raises(ValueError, match="kind has a level there that no reading"):
+        mean.at(pd.DataFrame({"kind": ["coastal"]}))
+
+
 def test_the_report_has_the_risks_by_lag(joint):
     table = report.make(joint, per=5, checks=False).tables["admissions_cumulative"]
     np.testing.assert_allclose(table["median"], np.exp([0.05, 0.1]))

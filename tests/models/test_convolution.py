@@ -114,6 +114,8 @@ def test_bad_input_is_refused_by_name(tiny):
             build(given, **changes)
     with pytest.raises(TypeError, match="Monitors"):
         build((panel, frame))
+    with pytest.raises(TypeError, match="as_geography"):
+        models.convolution_exposure(monitors, pollutants="pm10", areas=panel.geography.shapes)
 
 
 def test_priors_are_described_by_name_and_by_group(tiny):

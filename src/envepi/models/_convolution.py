@@ -12,7 +12,7 @@ from envepi.bases import Basis
 from envepi.components._description import describe_whole
 from envepi.components._field._health import health_stage
 from envepi.components._field._pollutant import by_name, names_of
-from envepi.data import Monitors, Panel
+from envepi.data import Geography, Monitors, Panel
 from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors, ledger
 
@@ -110,15 +110,15 @@ def convolution_exposure(
     monitors: Monitors,
     *,
     pollutants: str | Sequence[str],
-    areas: Any = None,
+    areas: Panel | Geography | None = None,
     log: bool | Mapping[str, bool] = False,
     pollutant_terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
 ) -> pm.Model:
     """The exposure stage of :func:`convolution` alone.
 
-    ``areas`` is a panel with polygons, or a map; ``effects.area_exposure`` then gives draws for
-    them, which :func:`envepi.fit_pooled` carries into a DLNM.
+    ``areas`` is a panel or a Geography, with polygons; ``effects.area_exposure`` then gives draws
+    for them, which :func:`envepi.fit_pooled` carries into a DLNM.
     """
     with pm.Model() as model:
         fields = components.convolution_fields(

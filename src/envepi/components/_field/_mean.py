@@ -64,20 +64,21 @@ class Mean:
                 levels = own[name].cat.categories.append(pd.Index(new[name].dropna().unique()))
                 both[name] = pd.Categorical(both[name], levels.unique())
         columns, labels = self._columns(both, np.append(rows, len(own) + np.flatnonzero(complete)))
-        if unseen := set(labels).symmetric_difference(self._columns(own, rows)[1]):
+        fitted = self._columns(own, rows)[1]
+        if changed := [term for term in labels if labels[term] != fitted[term]]:
             raise ValueError(
-                f"The terms of {self.data.formula.outcome!r} have levels there that the readings "
-                f"lack, so their effects are unknown: see {first_few(sorted(unseen))}."
+                f"The term {first_few(changed)} has a level there that no reading of "
+                f"{self.data.formula.outcome!r} has, so its effect is unknown."
             )
         table = np.full((len(new), sum(c.shape[1] for c in columns)), np.nan)
         table[complete] = np.hstack([table[complete, :0], *(c[len(rows) :] for c in columns)])
         return table
 
-    def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], list[str]]:
+    def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], dict]:
         with learning_from(len(self.data.panel)):
             design = self.data.formula.design(frame, rows)
         columns = [term.matrix for term in design.terms.values()]
         if design.intercept:
             centred = [c - c[: len(self.data.rows)].mean(axis=0) for c in columns]
             columns = [np.ones((len(rows), 1)), *centred]
-        return columns, [label for term in design.terms.values() for label in term.columns]
+        return columns, {label: term.columns for label, term in design.terms.items()}

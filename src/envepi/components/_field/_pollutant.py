@@ -26,7 +26,7 @@ from envepi.components._field._timeline import Timeline
 from envepi.components._hyper import precision
 from envepi.components._observations import Observations
 from envepi.components._weights import Weight
-from envepi.data import Monitors, Panel, as_geography
+from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors
 
@@ -118,7 +118,7 @@ def convolution_fields(
     monitors: Monitors,
     pollutants: str | Sequence[str],
     *,
-    areas: Any = None,
+    areas: Panel | Geography | None = None,
     log: bool | Mapping[str, bool] = False,
     terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
@@ -138,7 +138,7 @@ def convolution_fields(
     Parameters
     ----------
     areas
-        A panel with polygons, or a map.
+        A panel or a Geography, with polygons.
     log
         Model the readings' logarithms: for all pollutants, or by name.
     terms
@@ -149,6 +149,11 @@ def convolution_fields(
             f"Expected an envepi.Monitors, not {type(monitors).__name__}. Wrap the table: "
             "envepi.Monitors(frame, time=..., site=..., coords=..., crs=...)."
         )
+    if not isinstance(areas, Panel | Geography | None):
+        raise TypeError(
+            f"areas must be a Panel or a Geography, not {type(areas).__name__}. For a map, use "
+            "envepi.data.as_geography(map, area=...)."
+        )
     names = names_of(pollutants, "pollutants")
     logs, formulas = by_name(log, names, "log", False), by_name(terms, names, "terms", "1")
     tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
@@ -157,7 +162,7 @@ def convolution_fields(
     dimension("field_time", timeline.times_of(timeline.steps))
     panel, labels, polygons = areas if isinstance(areas, Panel) else None, None, None
     if areas is not None:
-        shapes = monitors.shapes(areas if panel is not None else as_geography(areas))
+        shapes = monitors.shapes(areas)
         labels, polygons = shapes.index, shapes.to_numpy()
         if (flat := ~(shapes.area.to_numpy() > 0)).any():
             raise ValueError(f"The areas {first_few(labels[flat])} need polygons with a surface.")

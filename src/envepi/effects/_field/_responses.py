@@ -137,6 +137,8 @@ def impulse_response(
     if labels.empty or (sources := match(labels, areas)).min() < 0:
         raise ValueError(f"source must be among the areas, {quoted(areas)}; not {source!r}.")
     rises, means = _rises(fit, fields, 1.0 if size is None else size, "size", None)
+    if percent and not stages and means.min() <= 0:
+        raise ValueError("A percent change in a pollutant needs its mean to be positive.")
     axes = {"lag": range(horizon + 1), "outcome": list(stages) or [""], "pollutant": list(fields)}
     axes |= {"area": areas, "source": areas[sources]}
     result = _draws.blank(posterior, axes, "Choose a source=, a pollutant= or a shorter horizon=.")
