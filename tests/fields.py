@@ -50,11 +50,11 @@ def paper_kernel(points, sites, length=LENGTH, ratio=RATIO, angle=ANGLE):
     return np.exp(-np.einsum("psi,ij,psj->ps", h, m.T @ m / length**2, h))
 
 
-def propagator(support, points, persistence=FIXED["pm10.persistence"]):
-    """Rows for the sites and then the points; and the kernel's height."""
-    rows = paper_kernel(np.vstack([support.sites, points]), support.sites) * support.sizes
-    height = persistence / np.abs(np.linalg.eigvals(rows[: len(support.sites)])).max()
-    return height * rows, height
+def propagator(support, persistence=FIXED["pm10.persistence"]):
+    """And the persistence between the sites: the mean of its diagonal over the map."""
+    rows = paper_kernel(support.sites, support.sites) * support.sizes
+    rows *= persistence / rows.sum(axis=1, keepdims=True)
+    return rows, np.average(rows.diagonal(), weights=support.sizes)
 
 
 def covariance(support, steps, points, values=FIXED, means=None):
@@ -63,9 +63,10 @@ def covariance(support, steps, points, values=FIXED, means=None):
     Steps more than 50 apart are in different seasons, and independent.
     """
     everywhere, sites = np.vstack([support.sites, points]), len(support.sites)
-    g = np.zeros((len(everywhere),) * 2)
-    g[:, :sites] = propagator(support, points, values["pm10.persistence"])[0]
     q = np.exp(-cdist(everywhere, everywhere) / values["pm10.innovation.range"])
+    own, memory = propagator(support, values["pm10.persistence"])
+    kriging, g = np.linalg.solve(q[:sites, :sites], q[:sites, sites:]).T, memory * np.eye(len(q))
+    g[:, :sites] = np.vstack([own, kriging @ own - memory * kriging])
     p = linalg.solve_discrete_lyapunov(g, values["pm10.innovation.sigma"] ** 2 * q)
     lagged = [p]
     for _ in range(50):

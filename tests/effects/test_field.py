@@ -11,6 +11,7 @@ import envepi
 import fields
 from envepi import bases, effects, models, plots, report
 from envepi.components._field._declared import registry
+from envepi.components._field._dynamics import Dynamics, Parameters
 from envepi.components._field._support import support
 from envepi.priors import Prior
 
@@ -94,9 +95,23 @@ def test_forecasts_and_imputations_are_the_dense_conditional(fit, exact, tiny):
     assert_like(gaps, mean.values[at], variance.values[at] + 4**2)
 
 
+def test_a_narrow_kernel_gives_a_separable_field_between_the_sites_too(tiny):
+    """Each point then follows its own past, whatever the size of its cell."""
+    model = models.convolution_exposure(tiny[1], pollutants="pm10", areas=tiny[0])
+    where = registry(model, "fields")["pm10"].support
+    dynamics = Dynamics(where, Parameters(0.8, 0.01, 1, 1, 80, 6, 1))
+    transfer, points = dynamics.transfer(where.areas), where.areas.points.reshape(-1, 2)
+    np.testing.assert_allclose(dynamics.propagator, 0.8 * np.eye(5))
+    found = transfer.weights @ dynamics.stationary @ transfer.weights.T
+    found += transfer.root @ transfer.root.T / (1 - transfer.memory**2)
+    plain = 6**2 / (1 - 0.8**2) * np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / 80)
+    means = where.areas.averaging
+    np.testing.assert_allclose(found, means @ plain @ means.T, rtol=1e-6)
+
+
 def test_the_kernel_is_the_papers(fit):
-    where = registry(fit.model, "fields")["pm10"].support
-    height = fields.propagator(where, np.empty((0, 2)))[1]
+    grid = np.mgrid[-300:300:2.0, -300:300:2.0].reshape(2, -1).T
+    height = 0.75 / (4 * fields.paper_kernel(grid, np.zeros((1, 2))).sum())
     found = effects.kernel(fit).isel(chain=0, draw=0, pollutant=0)
     np.testing.assert_allclose(found, [height, fields.LENGTH, fields.RATIO, fields.ANGLE])
 
@@ -132,19 +147,20 @@ def joint(tiny):
 
 def test_an_impulse_is_convolved_over_space_and_then_over_lags(joint):
     where = registry(joint.model, "fields")["pm10"].support
-    g = fields.propagator(where, where.areas.points.reshape(-1, 2))[0]
-    start = shapely.area(shapely.intersection(where.cells, where.polygons[1])) / where.sizes
-    inflow = where.areas.averaging @ g[5:]
-    path = [np.eye(3)[1], *(inflow @ np.linalg.matrix_power(g[:5], k) @ start for k in range(4))]
+    g, memory = fields.propagator(where)
+    shared = shapely.area(shapely.intersection(where.polygons[:, None], where.cells))
+    start, means = shared[1] / where.sizes, shared / shapely.area(where.polygons)[:, None]
+    rest = np.eye(3)[1] - means @ start
+    path = [means @ np.linalg.matrix_power(g, k) @ start + memory**k * rest for k in range(5)]
     path, one = 5 * np.array(path), {"chain": 0, "draw": 0, "pollutant": 0}
 
     found = effects.impulse_response(joint, horizon=4, to="pollutant", size=5)
     assert found.dims == ("chain", "draw", "lag", "pollutant", "area", "source")
-    np.testing.assert_allclose(found.isel(one).sel(source="A02"), path)
+    np.testing.assert_allclose(found.isel(one).sel(source="A02"), path, atol=1e-9)
     risk = 0.01 * np.array([path[max(h - 2, 0) : h].sum(axis=0) for h in range(5)])
     found = effects.impulse_response(joint, horizon=4, source="A02", cumulative=True, percent=True)
     expected = 100 * np.expm1(risk.cumsum(axis=0) * fields.FIXED["pm10.innovation.sigma"] / 5)
-    np.testing.assert_allclose(found.isel(one).sel(outcome="admissions"), expected)
+    np.testing.assert_allclose(found.isel(one).sel(outcome="admissions"), expected, atol=1e-9)
     assert "P(change > 0)" in envepi.summarize(found)
 
 

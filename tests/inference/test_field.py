@@ -200,14 +200,20 @@ def test_the_marginal_with_its_priors_is_that_of_the_graph():
         deviates = [rng.normal(size=shape) for shape in shapes]
         b = found.mean(deviates[0])
         sites = factor.colour(factor.centre(b) + deviates[1])
-        areas = factor.transfer.apply(sites, field.timeline.later, deviates[2])
+        areas = factor.transfer.apply(
+            sites[field.timeline.later], deviates[2], field.timeline.starts
+        )
         values = spaces[0].named(u) | spaces[1].named(v) | readings.named(b)
         values |= {"pm10.field": sites, "pm10.exposure": areas}
         values["pm10.intercept"] = values["pm10.intercept"][0]
         units = np.eye(sites.size).reshape(-1, *sites.shape)
         volume = np.linalg.slogdet([factor.colour(unit).ravel() for unit in units])[1]
         volume += len(areas) * np.linalg.slogdet(factor.transfer.root)[1]
-        volume -= np.linalg.slogdet(found.root)[1]
+        volume -= np.linalg.slogdet(found.root)[1] + 3 * np.log1p(-(factor.transfer.memory**2))
+        slope = rng.normal(size=areas.shape)
+        rest = areas - sites[field.timeline.later] @ factor.transfer.weights.T
+        pull = factor.transfer.by_noise(slope, field.timeline.starts)
+        assert np.vdot(slope, rest) == pytest.approx(np.vdot(pull, deviates[2]))
         for space, x in zip(spaces, (u, v), strict=True):
             volume += np.log((space.values(x + 1e-6) - space.values(x - 1e-6)) / 2e-6).sum()
         gaps.append(value - sum((z**2).sum() for z in deviates) / 2 - graph(values) - volume)

@@ -187,7 +187,7 @@ def _field(dynamics: Dynamics, times: int, rng: np.random.Generator) -> tuple[np
     for t in range(times):
         field[t + 1] += dynamics.propagator @ field[t]
     noise = rng.standard_normal((times, len(where.areas.points)))
-    return field[1:], dynamics.transfer(where.areas).apply(field, np.arange(times) + 1, noise)
+    return field[1:], dynamics.transfer(where.areas).apply(field[1:], noise, np.zeros(1, int))
 
 
 def _levels(where: Support, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

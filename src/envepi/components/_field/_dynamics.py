@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import signal
 from scipy.linalg import blas, lapack
 
 from envepi.components._field._support import Places, Support
@@ -38,8 +39,8 @@ class LevelParameters(NamedTuple):
     power: Any = 1.0
 
 
-def kernel(parameters: Parameters, places: Places, xp: Any = np) -> Any:
-    """``exp(−hᵀ Σ⁻¹ h)`` from each point to each site.
+def kernel(parameters: Parameters, support: Support, xp: Any = np) -> Any:
+    """``exp(−hᵀ Σ⁻¹ h)`` between the sites.
 
     ``Σ = scale² exp([[a, b], [b, −a]])``, where ``a`` and ``b`` are the logs of the stretches.
     Every ellipse has exactly one such form.
@@ -48,7 +49,18 @@ def kernel(parameters: Parameters, places: Places, xp: Any = np) -> Any:
     size = xp.sqrt(a * a + b * b + 1e-16)
     even, odd = xp.cosh(size), xp.sinh(size) / size
     form = xp.stack([even - odd * a, even + odd * a, -2 * odd * b]) / -(parameters.scale**2)
-    return xp.exp(form @ places.offsets.reshape(3, -1)).reshape(places.to_sites.shape)
+    return xp.exp(form @ support.own.offsets.reshape(3, -1)).reshape(support.own.to_sites.shape)
+
+
+def propagation(parameters: Parameters, support: Support, plain: Any) -> tuple[Any, Any]:
+    """From the `kernel`: the propagator, and the persistence of the field between the sites.
+
+    Each row is the kernel times the cells' areas, scaled to add up to the persistence. Unscaled,
+    a kernel narrower than the cells would make a site's persistence depend on its cell's size.
+    What varies within a cell lasts as far as the cell feeds on itself.
+    """
+    scales, sizes = parameters.persistence / (plain @ support.sizes), support.sizes
+    return scales[:, None] * plain * sizes, (scales * sizes**2).sum() / sizes.sum()
 
 
 def _decay(parameters: Parameters | LevelParameters, distances: np.ndarray, xp: Any) -> Any:
@@ -94,15 +106,31 @@ def inverted(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 class Transfer(NamedTuple):
-    """Places' values are ``before @ field[t − 1] + now @ field[t] + root @ (standard normals)``."""
+    """Places' values are the sites' times ``weights``, plus a remainder that kriging misses.
 
-    before: np.ndarray
-    now: np.ndarray
+    The remainder is a stationary autoregression with the coefficient ``memory``, whose innovations
+    are ``root`` times standard normals. ``starts`` are the rows at which it begins afresh.
+    """
+
+    weights: np.ndarray
     root: np.ndarray
+    memory: float
 
-    def apply(self, field: np.ndarray, later: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """At the field's rows ``later``, each of which follows the row before it."""
-        return field[later - 1] @ self.before.T + field[later] @ self.now.T + noise @ self.root.T
+    def apply(self, field: np.ndarray, noise: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        shocks = noise @ self.root.T
+        shocks[starts] /= np.sqrt(1 - self.memory**2)
+        runs = [self.remembered(run) for run in np.split(shocks, starts[1:])]
+        return field @ self.weights.T + np.concatenate(runs)
+
+    def by_noise(self, slope: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """From a gradient by the values of `apply` to that by its noise."""
+        runs = [self.remembered(run[::-1])[::-1] for run in np.split(slope, starts[1:])]
+        pull = np.concatenate(runs)
+        pull[starts] /= np.sqrt(1 - self.memory**2)
+        return pull @ self.root
+
+    def remembered(self, shocks: np.ndarray) -> np.ndarray:
+        return signal.lfilter([1.0], [1.0, -self.memory], shocks, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,22 +142,19 @@ class Dynamics:
 
     @cached_property
     def _kernel(self) -> np.ndarray:
-        return kernel(self.parameters, self.support.own)
+        return kernel(self.parameters, self.support)
 
     @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """The propagator is similar to a symmetric matrix, so its eigenvalues are real."""
-        sides = np.sqrt(self.support.sizes)
-        return np.linalg.eigh(sides[:, None] * self._kernel * sides)
+    def _propagation(self) -> tuple[np.ndarray, float]:
+        return propagation(self.parameters, self.support, self._kernel)
 
     @property
-    def amplitude(self) -> float:
-        """The kernel's height, per km², at which the spectral radius is the persistence."""
-        return self.parameters.persistence / self._spectrum[0][-1]
-
-    @cached_property
     def propagator(self) -> np.ndarray:
-        return self._kernel * (self.amplitude * self.support.sizes)
+        return self._propagation[0]
+
+    @property
+    def memory(self) -> float:
+        return self._propagation[1]
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -143,21 +168,16 @@ class Dynamics:
     @cached_property
     def stationary(self) -> np.ndarray:
         """The covariance that the field keeps from one time to the next."""
-        (values, vectors), sides = self._spectrum, np.sqrt(self.support.sizes)
-        values, into, back = self.amplitude * values, vectors.T * sides, vectors / sides[:, None]
+        # The propagator is similar to a symmetric matrix.
+        sides = np.sqrt(self.support.sizes * (self._kernel @ self.support.sizes))
+        values, vectors = np.linalg.eigh(sides[:, None] * self.propagator / sides)
+        into, back = vectors.T * sides, vectors / sides[:, None]
         return back @ (into @ self.covariance @ into.T / (1 - np.outer(values, values))) @ back.T
 
-    def inflow(self, places: Places) -> np.ndarray:
-        """The propagator's rows for the means of places."""
-        mean = places.averaging @ kernel(self.parameters, places)
-        return mean * (self.amplitude * self.support.sizes)
-
     def transfer(self, places: Places) -> Transfer:
-        """The convolution of the last field, the kriged innovation, and what kriging misses."""
         between = correlation(self.parameters, self.support)
-        now, rest = _kriged(between, *correlations(self.parameters, places))
-        before = self.inflow(places) - now @ self.propagator
-        return Transfer(before, now, self.parameters.sigma * rest)
+        weights, rest = _kriged(between, *correlations(self.parameters, places))
+        return Transfer(weights, self.parameters.sigma * rest, self.memory)
 
 
 def _kriged(between: np.ndarray, across: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad
 
-from envepi.components._field._dynamics import Parameters, correlation, correlations, kernel
+from envepi.components._field._dynamics import (
+    Parameters,
+    correlation,
+    correlations,
+    kernel,
+    propagation,
+)
 from envepi.components._field._support import Support
 from envepi.components._field._timeline import Timeline
 
@@ -38,22 +43,11 @@ def normal_rows(name: str, mean: Any, covariance: Any, dims: tuple[str, ...]) ->
     )
 
 
-def dynamics(parameters: Parameters, support: Support) -> tuple[Any, Any]:
-    """The kernel's height, and the propagator."""
-    sides, plain = np.sqrt(support.sizes), kernel(parameters, support.own, pt)
-    symmetric = plain * np.outer(sides, sides)
-    # An eigenvalue's gradient needs no other eigenvector, and theirs is unstable.
-    vectors: Any = pt.linalg.eigh(disconnected_grad(symmetric))[1]
-    top = vectors[:, -1]
-    amplitude = parameters.persistence / (top @ symmetric @ top)
-    return amplitude, plain * (amplitude * support.sizes)
-
-
 def autoregression(
-    name: str, propagator: Any, covariance: Any, timeline: Timeline, dims: tuple[str, str]
+    name: str, mean: Any, propagator: Any, covariance: Any, first: np.ndarray, dims: tuple[str, str]
 ) -> Any:
-    """The field at the sites, stationary from the start of each run of times."""
-    first, later = timeline.first, timeline.later
+    """Stationary about a mean, and starting afresh at the rows marked ``first``."""
+    later = np.flatnonzero(~first)
     shape = len(first), len(pm.modelcontext(None).coords[dims[1]])
     age = np.arange(len(first)) - np.flatnonzero(first)[np.cumsum(first) - 1]
 
@@ -61,7 +55,7 @@ def autoregression(
         stationary = pt.linalg.solve_discrete_lyapunov(propagator, covariance, method="bilinear")
         return pt.linalg.cholesky((stationary + stationary.T) / 2), pt.linalg.cholesky(covariance)
 
-    def draw(propagator: Any, covariance: Any, _: Any) -> Any:
+    def draw(mean: Any, propagator: Any, covariance: Any, _: Any) -> Any:
         z, (start, step) = pm.Normal.dist(size=shape), roots(propagator, covariance)
         field, reach = pt.where(first[:, None], z @ start.T, z @ step.T), 1
         # Each pass doubles the number of past innovations in the sum, so no loop over time is run.
@@ -69,21 +63,22 @@ def autoregression(
             earlier = field[pt.constant((np.arange(len(age)) - reach).clip(0))]
             field += (age >= reach)[:, None] * (earlier @ propagator.T)
             propagator, reach = propagator @ propagator, 2 * reach
-        return pt.specify_shape(field, shape)
+        return pt.specify_shape(mean + field, shape)
 
-    def logp(x: Any, propagator: Any, covariance: Any) -> Any:
-        start, step = roots(propagator, covariance)
+    def logp(x: Any, mean: Any, propagator: Any, covariance: Any) -> Any:
+        x, (start, step) = x - mean, roots(propagator, covariance)
         innovations = x[pt.constant(later)] - x[pt.constant(later - 1)] @ propagator.T
         return _white(x[pt.constant(np.flatnonzero(first))], start) + _white(innovations, step)
 
     return pm.CustomDist(
         name,
+        pt.broadcast_to(mean, shape),
         propagator,
         covariance,
         dist=draw,
         logp=logp,
-        support_point=lambda *_: pt.zeros(shape),
-        signature="(n,n),(n,n)->(t,n)",
+        support_point=lambda rv, size, mean, *_: mean,
+        signature="(t,n),(n,n),(n,n)->(t,n)",
         class_name="Autoregression",
         dims=dims,
     )
@@ -93,16 +88,15 @@ def field_variables(
     name: str, parameters: Parameters, support: Support, timeline: Timeline, dims: tuple[str, str]
 ) -> tuple[Any, Any]:
     """``<name>.field`` at the sites and, if there are areas, ``<name>.exposure`` in them."""
-    amplitude, propagator = dynamics(parameters, support)
+    propagator, memory = propagation(parameters, support, kernel(parameters, support, pt))
     between, variance = correlation(parameters, support, pt), parameters.sigma**2
-    field = autoregression(f"{name}.field", propagator, variance * between, timeline, dims)
+    field = autoregression(
+        f"{name}.field", 0.0, propagator, variance * between, timeline.first, dims
+    )
     if support.polygons is None:
         return field, None
     across, among = correlations(parameters, support.areas, pt)
     kriging = pt.linalg.solve(between, across.T, assume_a="pos")
-    inflow = support.areas.averaging @ kernel(parameters, support.areas, pt)
-    before, now = field[pt.constant(timeline.later - 1)], field[pt.constant(timeline.later)]
-    mean = before @ (inflow * (amplitude * support.sizes)).T
-    mean += (now - before @ propagator.T) @ kriging
-    rest = variance * (among - across @ kriging)
-    return field, normal_rows(f"{name}.exposure", mean, rest, ("time", "area"))
+    mean, rest = field[pt.constant(timeline.later)] @ kriging, variance * (among - across @ kriging)
+    lasting, first = memory * np.eye(len(support.polygons)), timeline.first[timeline.later - 1]
+    return field, autoregression(f"{name}.exposure", mean, lasting, rest, first, ("time", "area"))

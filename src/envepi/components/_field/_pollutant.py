@@ -128,7 +128,9 @@ def convolution_fields(
     ::
 
         reading[t](u) = z[t](u)ᵀ δ + level(u) + field[t](u) + noise
-        field[t](u) = Σ_k κ(u − u_k) |cell k| field[t − 1](u_k) + innovation[t](u)
+        field[t](u_i) = c_i Σ_k κ(u_i − u_k) |cell k| field[t − 1](u_k) + innovation[t](u_i)
+
+    where ``c_i`` makes the weights add up to the persistence. Elsewhere the field is kriged.
 
     This adds the readings, ``<pollutant>.field`` and, for areas, ``<pollutant>.exposure``: the
     field's mean over each. The result holds for each pollutant an object with the tensor

@@ -17,8 +17,8 @@ LONGEST_GAP = 30
 class Timeline:
     """Runs of consecutive ``steps``, counted from the monitors' first time.
 
-    Each run opens with a step before its first reading, marked by ``first``, from which the
-    areas' values on the next are convolved.
+    Each run opens with a step before its first reading, marked by ``first``, so that even a
+    run of one reading has a transition.
     """
 
     monitors: Monitors
@@ -36,6 +36,11 @@ class Timeline:
     def later(self) -> np.ndarray:
         """The positions of all but those first steps."""
         return np.flatnonzero(~self.first)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The positions among `times` at which runs begin."""
+        return np.flatnonzero(self.first[self.later - 1])
 
     @cached_property
     def times(self) -> pd.Index:

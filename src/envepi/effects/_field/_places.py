@@ -110,12 +110,14 @@ def at_points(
     """The work of `interpolate`, for points on the monitors' plane."""
     timeline, rng = next(iter(fields.values())).timeline, _draws.generator(fit, seed)
     rows = timeline.later[chosen := _chosen(timeline, times)]
+    span, picked = timeline.later[chosen.min() : chosen.max() + 1], chosen - chosen.min()
+    starts = np.flatnonzero(np.diff(span, prepend=-2) > 1)
     sources = [*sources, Source.of_monitors(timeline.monitors, None)]
 
     def plan(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         places = field.support.at(points)
         columns = columns_at(field, timeline.steps[rows], len(labels), sources)
-        return columns, lambda draw: _at(field, draw, places, draw.field, rows, noise, rng)
+        return columns, lambda d: _at(field, d, places, d.field[span], starts, noise, rng)[picked]
 
     return _filled(
         fit, fields, {"time": timeline.times[chosen], "site": labels}, plan, "concentration"
@@ -161,7 +163,16 @@ def forecast(
 
     def in_areas(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         columns, places = _in_areas(field, ahead, covariates), field.support.areas
-        return columns, lambda draw: _at(field, draw, places, path(draw), rows, False, rng)
+
+        def values(draw: Draw) -> np.ndarray:
+            assert draw.exposure is not None
+            transfer = draw.dynamics.transfer(places)
+            kriged = path(draw) @ transfer.weights.T
+            shocks = rng.standard_normal(kriged.shape) @ transfer.root.T
+            shocks[0] = draw.exposure[-1] - kriged[0]
+            return (kriged + transfer.remembered(shocks))[1:] + _levels(draw, places, rng)
+
+        return columns, values
 
     def at_sites(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         every = np.arange(len(monitors.sites))
@@ -177,7 +188,9 @@ def forecast(
             result[:, field.sites] = future[1:] + draw.levels
             result[:, field.sites] += noise * _noise(field, draw, future[1:].shape, rng)
             if len(others):
-                result[:, others] = _at(field, draw, places, future, rows, noise, rng)
+                result[:, others] = _at(
+                    field, draw, places, future[1:], np.zeros(1, int), noise, rng
+                )
             return result
 
         return columns, values
@@ -286,13 +299,13 @@ def _at(
     draw: Draw,
     places: Places,
     path: np.ndarray,
-    rows: np.ndarray,
+    starts: np.ndarray,
     noise: bool,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The field and the level at places without a monitor, given the field's path at the sites."""
-    shape, level = (len(rows), len(places.points)), draw.level_parameters
-    values = draw.dynamics.transfer(places).apply(path, rows, rng.standard_normal(shape))
+    shape, level = (len(path), len(places.points)), draw.level_parameters
+    values = draw.dynamics.transfer(places).apply(path, rng.standard_normal(shape), starts)
     values += _levels(draw, places, rng)
     if noise:
         values += rng.normal(0, level.sigma * np.sqrt(level.local), shape[1])

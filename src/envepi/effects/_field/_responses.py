@@ -25,7 +25,7 @@ def kernel(fit: Fit, *, pollutant: Names = None) -> xr.DataArray:
     """Draws of the kernel as Fontanella et al. write it: chain, draw, pollutant and parameter.
 
     ============= ============================================================================
-    ``amplitude`` ``ρ₁``, its height, per km²
+    ``amplitude`` ``ρ₁``, its height per km², at which it integrates to the persistence
     ``length``    ``ρ₂``, the distance in km at which it falls to 1/e in the direction ``α``
     ``ratio``     ``d``, that length over the length across it
     ``angle``     ``α``, in degrees anticlockwise from east
@@ -38,13 +38,12 @@ def kernel(fit: Fit, *, pollutant: Names = None) -> xr.DataArray:
     axes = {"pollutant": list(fields), "parameter": ["amplitude", "length", "ratio", "angle"]}
     result, values = _draws.blank(posterior, axes, "Choose a pollutant=."), _draws.flat(posterior)
     for k, field in enumerate(fields.values()):
-        _, scale, east, northeast, *_ = _draws.parameters_of(field.parameters, values).T
+        persistence, scale, east, northeast, *_ = _draws.parameters_of(field.parameters, values).T
         stretch = np.log(east) + 1j * np.log(northeast)
         twice = np.angle(stretch.mean()) % np.pi
         twice += (np.angle(stretch) - twice + np.pi / 2) % np.pi - np.pi / 2
         ratio = np.exp((stretch * np.exp(-1j * twice)).real)
-        with threadpool_limits(1, "blas"):
-            amplitude = [dynamics.amplitude for dynamics in _draws.dynamics_of(field, values)]
+        amplitude = persistence / (np.pi * scale**2)
         columns = amplitude, scale * np.sqrt(ratio), ratio, np.degrees(twice / 2)
         _draws.by_draw(result)[:, k] = np.column_stack(columns)
     return _draws.named(result, "kernel", fit)
@@ -170,13 +169,18 @@ def impulse_response(
 
 
 def _spread(dynamics: Dynamics, sources: np.ndarray, horizon: int) -> np.ndarray:
-    """Lags × areas × sources. Each cell starts with the share of it that the source covers."""
+    """Lags × areas × sources. Each cell starts with the share of it that the source covers.
+
+    An area has the mean of its cells, and what those miss of the impulse fades as in `Transfer`.
+    """
     support = dynamics.support
-    inflow, state = dynamics.inflow(support.areas), support.overlaps[:, sources]
-    path = [np.eye(len(inflow))[:, sources]]
+    means, state = support.overlaps.T * support.sizes, support.overlaps[:, sources]
+    means /= means.sum(axis=1, keepdims=True)
+    path = [np.eye(len(means))[:, sources]]
+    rest = path[0] - means @ state
     for _ in range(horizon):
-        path.append(inflow @ state)
-        state = dynamics.propagator @ state
+        state, rest = dynamics.propagator @ state, dynamics.memory * rest
+        path.append(means @ state + rest)
     return np.array(path)
 
 

@@ -121,7 +121,9 @@ class ExposureChain:
         later = self.field.timeline.later
         values = factor.colour(centre + z[: centre.size].reshape(centre.shape))
         noise = z[centre.size :].reshape(len(later), -1)
-        return values, factor.transfer.apply(values, later, noise) if noise.size else noise
+        if not noise.size:
+            return values, noise
+        return values, factor.transfer.apply(values[later], noise, self.field.timeline.starts)
 
     def advance(self, feedback: Feedback | None, tuning: bool) -> None:
         rng = self.rng
@@ -190,9 +192,9 @@ class ExposureChain:
             values = values or self._values(factor, state.centre, z)
             health, slope = feedback(values[1], True)
             pull = np.zeros(state.centre.shape)
-            pull[later] = slope @ transfer.now
-            pull[later - 1] += slope @ transfer.before
-            gradient = np.append(factor.whiten(pull), slope @ transfer.root) - z
+            pull[later] = slope @ transfer.weights
+            by_noise = transfer.by_noise(slope, self.field.timeline.starts)
+            gradient = np.append(factor.whiten(pull), by_noise) - z
             return health - 0.5 * z @ z, gradient, values
 
         current = density(self._z, (state.field, state.exposure))
