@@ -11,7 +11,7 @@ from envepi import bases, models, simulation
 from envepi.components._field._declared import registry
 from envepi.inference._field._chain import Chain
 from envepi.inference._field._marginal import Factor, Readings, marginal
-from envepi.inference._field._proposal import Mixture, laplace, refined
+from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf
 from envepi.inference._field._regression import Frame, Regression, likeness_at_mode
 from envepi.priors import Prior
 
@@ -239,6 +239,19 @@ def test_the_proposal_finds_both_modes_and_their_skew():
     mixture, rate = refined(logp, start, 0.99, np.random.default_rng(0))
     assert rate > 0.7
     np.testing.assert_allclose(mixture.shares @ mixture.means, [0, special.digamma(2)], atol=0.3)
+
+
+def test_the_proposal_reaches_a_shelf_and_adds_none_to_a_peak():
+    def logp(u):
+        return np.logaddexp(-50 * u[0] ** 2, -3 - 2 * (u[0] + 0.7) ** 2)
+
+    peak = Mixture(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 0.01))
+    assert with_shelf(lambda u: -50 * u[0] ** 2, peak, 0) is peak
+    # An independence sampler sticks for as long as the density exceeds the proposal's.
+    grid = np.linspace(-3, 1, 200)[:, None]
+    target = logp(grid.T) - np.log(np.trapezoid(np.exp(logp(grid.T)), grid[:, 0]))
+    assert np.exp(target - peak.logp(grid)).max() > 100
+    assert np.exp(target - with_shelf(logp, peak, 0).logp(grid)).max() < 2
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ import numpy as np
 from envepi.components._field._pollutant import Field
 from envepi.inference._field._marginal import Factor, Marginal, Readings, marginal
 from envepi.inference._field._moves import QUARTER, Slice, Stride, chance, hamiltonian, possible
-from envepi.inference._field._proposal import Mixture, laplace, refined
+from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf
 
 # From the exposures to the outcomes' log likelihood and, if asked for, its gradient.
 type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
@@ -70,6 +70,9 @@ def pilot(field: Field, rng: np.random.Generator) -> Pilot:
     prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
     _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])
     mixture, rate = refined(logp, mixture, enough, rng)
+    if scale.any():
+        # The readings cannot tell apart kernels that are narrower than the sites' spacing.
+        mixture = with_shelf(logp, mixture, int(scale.argmax()))
     tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
 

@@ -17,6 +17,8 @@ type LogDensity = Callable[[np.ndarray], float]
 _HEAVY, _DEGREES, _WIDER = 0.15, 4, 1.3
 # The most rounds of refitting, and the number of points in each.
 _ROUNDS, _BATCH = 10, 160
+# A shelf's share of the proposals, its width, and how far down the log density it may lie.
+_SHELF, _SHELF_WIDTH, _SHELF_DEPTH = 0.15, 0.6, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +129,26 @@ def refined(
         if weights.any():
             mixture = _refit(mixture, points, weights / weights.sum())
     return mixture, rate
+
+
+def with_shelf(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
+    """With a wide component below the others on one axis, if the density levels off there.
+
+    Refitting sees too few points on such a shelf, and a chain that reaches it would stick.
+    """
+    k = int(mixture.means[:, axis].argmin())
+    mean, covariance = mixture.means[k].copy(), mixture.covariances[k].copy()
+    top = logp(mean)
+    mean[axis] -= _SHELF_WIDTH
+    if logp(mean) < top - _SHELF_DEPTH:
+        return mixture
+    covariance[axis] = covariance[:, axis] = 0
+    covariance[axis, axis] = _SHELF_WIDTH**2
+    return Mixture(
+        np.append((1 - _SHELF) * mixture.shares, _SHELF),
+        np.vstack([mixture.means, mean]),
+        np.concatenate([mixture.covariances, covariance[None]]),
+    )
 
 
 def _refit(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
