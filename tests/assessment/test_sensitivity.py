@@ -126,6 +126,12 @@ def test_a_penalised_prior_scales_as_a_refit_would(build, fitted):
     np.testing.assert_allclose(ours, slopes, atol=1e-4)
 
 
+def test_power_scaling_gives_the_effect_the_fit_itself(build, fitted):
+    fit, given = fitted(build(priors={"spatial.sigma": 0.3}), 1000), []
+    assessment.power_scaling(fit, lambda seen: given.append(seen) or heat(seen))
+    assert given[0] is fit
+
+
 def test_a_tight_prior_is_flagged_and_a_vague_one_is_not(build, fitted, panel):
     fixed = {"spatial.sigma": 0.3}
     vague = assessment.power_scaling(fitted(build(priors=fixed), 1000), heat)

@@ -217,6 +217,19 @@ def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, tmp_
     )
 
 
+def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit):
+    thin = fitted(build(), chains=2, draws=1500, keep=100)
+    same = fit.idata.sel(draw=thin._whole["draw"].values)
+
+    def effect(seen):
+        assert "observed_data" in seen.idata.children
+        return effects.percent_change(seen)
+
+    expected = assessment.power_scaling(envepi.Fit(fit.model, same, fit.diagnostics, 1), effect)
+    pd.testing.assert_frame_equal(assessment.power_scaling(thin, effect), expected, rtol=1e-4)
+    assert thin.idata["posterior"].sizes["draw"] == 1500
+
+
 def test_a_simulated_slope_is_recovered_and_the_interaction_that_made_the_data_wins():
     made = simulation.districts(areas=12, days=80, expected=8.0, seed=3)
     rng, frame = np.random.default_rng(1), made.panel.frame

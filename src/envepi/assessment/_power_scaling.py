@@ -16,6 +16,7 @@ from envepi.assessment._pointwise import over_units
 from envepi.assessment._predictor import Draws
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
+from envepi.inference._engines import THINNED
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
 
@@ -41,8 +42,7 @@ def power_scaling(
         Names from ``envepi.priors.describe(model)``. By default, all that are not fixed or flat.
     """
     draws = Draws(checked(fit))
-    whole = replace(fit, idata=xr.DataTree.from_dict({"posterior": fit._whole}))
-    values = flattened(chosen(effect, fit.model)(whole))
+    values = flattened(chosen(effect, fit.model)(_at_whole_draws(fit)))
     declared = _declared(fit, priors)
     held = [
         name
@@ -86,6 +86,15 @@ def power_scaling(
         table["warning"] = UNCONVERGED
     table.attrs = verdict(converged)
     return table
+
+
+def _at_whole_draws(fit: Fit) -> Fit:
+    """The fit at the draws that hold every variable, which are those that can be weighted."""
+    if THINNED not in fit.idata.children:
+        return fit
+    idata = fit.idata.copy()
+    idata["posterior"] = xr.DataTree(fit._whole)
+    return replace(fit, idata=idata)
 
 
 def _declared(fit: Fit, names: str | Sequence[str] | None) -> dict[str, Prior]:
