@@ -164,12 +164,18 @@ def test_an_impulse_is_convolved_over_space_and_then_over_lags(joint):
     assert "P(change > 0)" in envepi.summarize(found)
 
 
-def test_lag_risks_are_for_the_rise_asked_for(joint):
+def test_lag_risks_are_for_the_rise_asked_for(joint, tiny):
     found = effects.lag_risk(joint, per=5, cumulative=True).isel(chain=0, draw=0)
     assert list(found["lag"]) == [1, 2]
     np.testing.assert_allclose(found.squeeze(), np.exp([0.05, 0.1]))
     logged = envepi.Fit(models.rebuild(joint.model, log=True), joint.idata, joint.diagnostics, 1)
     np.testing.assert_allclose(effects.lag_risk(logged, per=20, reference=20), 2**0.01)
+    ax = plots.lag_risk(logged, per=20, reference=20)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 2**0.01)
+    assert ax.lines[0].get_label() == "admissions, pm10 from 20"
+    usual = np.exp(np.log(tiny[1].frame["pm10"]).mean())
+    assert plots.lag_risk(logged).lines[0].get_label().endswith(f"from {usual:.4g}")
+    plt.close("all")
 
 
 def test_bad_requests_are_refused(fit, joint):
@@ -194,7 +200,7 @@ def test_terms_and_logs_carry_over_to_new_places_and_times(tiny):
     priors = PRIORS | {f"pm10.{name}.sigma": 1e-5 for name in ("innovation", "level")}
     priors |= {"pm10.intercept": 3, "pm10.beta.wind": 0.1, "pm10.beta.ns(t, df=2)": 0.5}
     options = {"pollutants": "pm10", "log": True, "pollutant_terms": "wind + ns(t, df=2)"}
-    panel = panel.assign(wind=np.arange(len(panel)) % 5)
+    panel = panel.assign(wind=1 + np.arange(len(panel)) % 5)
     fit = fitted(models.convolution_exposure(monitors, areas=panel, priors=priors, **options), 400)
     table = monitors.variables
     trend, used = bases.ns(df=2).fit(table["t"]), table.dropna(subset="pm10")
@@ -209,18 +215,44 @@ def test_terms_and_logs_carry_over_to_new_places_and_times(tiny):
     found = first(effects.area_exposure(fit)).T.values.ravel()
     np.testing.assert_allclose(found, expected(panel.frame["wind"], panel.step_index), rtol=1e-3)
     found = first(
-        effects.interpolate(fit, NEW.assign(wind=[1, 7]), times="2011-01-03", noise=False)
+        effects.interpolate(fit, NEW.assign(wind=[1, 6]), times="2011-01-03", noise=False)
     )
-    np.testing.assert_allclose(found[0], expected(np.array([1, 7]), 2), rtol=1e-3)
+    np.testing.assert_allclose(found[0], expected(np.array([1, 6]), 2), rtol=1e-3)
     coming = pd.DataFrame(
-        {"date": monitors.times[-1] + pd.to_timedelta([1, 2], "D"), "wind": [2, 9]}
+        {"date": monitors.times[-1] + pd.to_timedelta([1, 2], "D"), "wind": [2, 5]}
     )
-    found = first(effects.forecast(fit, steps=2, noise=False, covariates=coming))
+    with pytest.warns(envepi.ExtrapolationWarning, match="t from 0 to 115.*116, 117 is extra"):
+        found = first(effects.forecast(fit, steps=2, noise=False, covariates=coming))
     np.testing.assert_allclose(found[:, 3], expected(coming["wind"], [116, 117]), rtol=1e-3)
     with pytest.raises(ValueError, match="need 'wind'"):
         effects.interpolate(fit, NEW)
-    with pytest.warns(envepi.DataWarning, match="5 of 15 values of 'pm10' are NaN"):
+    with (
+        pytest.warns(envepi.ExtrapolationWarning),
+        pytest.warns(envepi.DataWarning, match="5 of 15 values of 'pm10' are NaN"),
+    ):
         assert effects.forecast(fit, steps=3, covariates=coming).isel(time=2).isnull().all()
+
+
+def test_one_days_row_for_a_site_does_not_freeze_what_varies(tiny):
+    """``height`` is a site's own, ``heat`` is the day's, and ``wind`` varies by both."""
+    frame = tiny[1].frame
+    monitors = tiny[1].assign(height=frame["site"].factorize()[0], heat=frame["date"].dt.day)
+    priors = PRIORS | {f"pm10.{name}.sigma": 1e-5 for name in ("innovation", "level")}
+    priors |= {"pm10.intercept": 50, "pm10.beta": 1}
+    model = models.convolution_exposure(
+        monitors, pollutants="pm10", pollutant_terms="height + heat + wind", priors=priors
+    )
+    fit, sites = fitted(model, 400), monitors.frame.drop_duplicates("site").iloc[[1, 3]]
+    with pytest.raises(ValueError, match="need 'wind'"):
+        effects.interpolate(fit, sites)
+    wind = pd.DataFrame({"site": sites["site"], "wind": [2, 3]})
+    centre = monitors.frame.dropna()[["height", "heat", "wind"]].mean().sum()
+    expected = 50 - centre + monitors.times.day.to_numpy()[:, None] + [1 + 2, 3 + 3]
+    for table in (sites, sites.drop(columns="date")):
+        found = effects.interpolate(fit, table, times=monitors.times, covariates=wind, noise=False)
+        np.testing.assert_allclose(found[0, 0, 0], expected, atol=1e-3)
+    with pytest.warns(envepi.ExtrapolationWarning, match="height from 0 to 4.*at -1, 9 is extra"):
+        effects.interpolate(fit, sites.assign(height=[9, -1]), times="2011-01-02", covariates=wind)
 
 
 def test_a_level_that_no_reading_has_is_refused(tiny):

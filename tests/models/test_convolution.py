@@ -1,11 +1,14 @@
 """The convolution builders: their graph, their input checks, and the library's usual promises."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import shapely
 import xarray as xr
-from scipy import integrate, linalg, stats
+from scipy import integrate, linalg, signal, stats
+from scipy.spatial.distance import cdist
 
 import envepi
 import fields
@@ -78,6 +81,19 @@ def test_a_pollutant_that_is_seldom_read_is_said_to_be(tiny):
     monitors = tiny[1].assign(no2=frame["pm10"].where(frame["date"] < "2011-03"))
     with pytest.warns(envepi.DataWarning, match="No monitor read 'no2' at 7 of the 12 times"):
         build((tiny[0], monitors), pollutants=["pm10", "no2"])
+
+
+def test_readings_and_sites_that_lack_a_covariate_are_named():
+    monitors = fields.tiny(sites=12, days=6, missing=0)[1]
+    frame = monitors.frame
+    lacking = (frame["site"] == "S02") | (frame.index == frame.index[0])
+    words = "12 of 132 readings of 'pm10' .* lack of wind: S01 at 2011-01-01.*left at S02"
+    with pytest.warns(envepi.DataWarning, match=words):
+        models.convolution_exposure(
+            monitors.assign(wind=frame["wind"].mask(lacking)),
+            pollutants="pm10",
+            pollutant_terms="t + wind",
+        )
 
 
 def test_bad_input_is_refused_by_name(tiny):
@@ -160,6 +176,52 @@ def test_the_component_works_in_a_model_of_ones_own(tiny):
     np.testing.assert_allclose(found[:8, 0], (values - values.mean(0))[[0, 1, 2, 3, 6, 7, 8, 9], 0])
 
 
+def test_a_field_goes_with_an_effect_of_time_on_other_times(tiny):
+    panel, monitors = tiny
+    with pm.Model() as model:
+        field = components.convolution_fields(monitors, "pm10", areas=panel)["pm10"]
+        data = components.observations(panel, "admissions ~ 1", subset=field.covers(panel, [2]))
+        trend = components.ar1(data)[data.time_index]
+        components.likelihood(data, trend + field.history(data, [2])[:, 0])
+    assert model.named_vars_to_dims["pm10.exposure"] == ("exposure_time", "area")
+    assert model.coords["time"][0] == model.coords["exposure_time"][2]
+
+
+def test_districts_keep_the_persistence_of_a_field_that_does_not_spread():
+    """The truth is an AR(1) at each point of a fine grid, and knows nothing of the model's cells.
+
+    A regression of it on the estimates' lags shows where an effect at lag 0 would appear.
+    """
+    rng, days = np.random.default_rng(0), 200
+    grid = np.mgrid[2.5:120:5, 2.5:120:5].reshape(2, -1).T
+    root = np.linalg.cholesky(8**2 * np.exp(-cdist(grid, grid) / 60))
+    shocks = rng.normal(size=(days + 40, len(grid))) @ root.T
+    field = 50 + signal.lfilter([1], [1, -0.8], shocks, axis=0)[40:]
+    boxes = [shapely.box(x, y, x + 30, y + 30) for x, y in 30 * np.mgrid[:4, :4].reshape(2, -1).T]
+    truth = np.column_stack([field[:, shapely.contains_xy(b, *grid.T)].mean(1) for b in boxes])
+    day, site = np.repeat(range(days), 9), np.tile(rng.choice(len(grid), 9, replace=False), days)
+    frame = pd.DataFrame(grid[site], columns=["x", "y"])
+    frame = frame.assign(day=day, site=site, pm10=rng.normal(field[day, site], 3))
+    districts = gpd.GeoDataFrame({"area": list("abcdefghijklmnop")}, geometry=boxes)
+    model = models.convolution_exposure(
+        envepi.Monitors(frame, time="day", site="site", coords=("x", "y"), crs="km"),
+        pollutants="pm10",
+        areas=envepi.data.as_geography(districts, area="area"),
+        priors={"kernel.stretch_east": 1, "kernel.stretch_northeast": 1, "level.local": 0.5},
+    )
+    fit = envepi.fit(model, seed=1, chains=2, draws=700, tune=30, progressbar=False)
+    assert fit.diagnostics.converged
+    for name, value in (("persistence", 0.8), ("innovation.range", 60), ("innovation.sigma", 8)):
+        found = fit.idata["posterior"][f"pm10.{name}"]
+        assert abs(found.mean() - value) < 3 * found.std()
+    draws = effects.area_exposure(fit).values.reshape(-1, *truth.shape)
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    assert 0.92 < ((low < truth) & (truth < high)).mean() < 0.98
+    estimate, truth = (x - x.mean(axis=0) for x in (draws.mean(axis=0), truth))
+    lagged = np.column_stack([estimate[3 - lag : days - lag].ravel() for lag in range(4)])
+    np.testing.assert_allclose(linalg.lstsq(lagged, truth[3:].ravel())[0], [1, 0, 0, 0], atol=0.08)
+
+
 @pytest.fixture(scope="module")
 def made():
     """Two pollutants on their own sites, and two outcomes, of which each follows one."""
@@ -222,6 +284,11 @@ def test_pymc_and_the_criteria_read_the_draws_alike(fit):
         density = stats.norm.pdf(shift, shift[1000], own**-0.5)
         density *= stats.poisson.pmf(y[row], np.exp(eta[row] + shift))
         assert found[row] == pytest.approx(np.log(integrate.trapezoid(density, shift)), abs=1e-5)
+
+
+def test_criteria_on_the_readings_are_said_to_flatter(fit):
+    with pytest.warns(envepi.EnvepiWarning, match=r"pm10\.field has a free value.*flatters"):
+        assessment.score(fit, "dic", outcome="pm10")
 
 
 @pytest.mark.filterwarnings("ignore:.*too optimistic")

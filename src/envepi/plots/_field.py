@@ -1,5 +1,6 @@
 """Figures of the convolution model: its lags, its kernel, and its field in time and on the map."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import geopandas as gpd
@@ -20,6 +21,7 @@ from envepi.data import Geography
 from envepi.effects._draws import is_converged, measure_of, sample_dims, vouch
 from envepi.effects._field._draws import fields_of, stages_of
 from envepi.effects._field._places import at_points
+from envepi.effects._field._terms import Source
 from envepi.effects._summary import interval
 from envepi.inference import Fit
 from envepi.plots import _style
@@ -37,14 +39,23 @@ def lag_risk(
     *,
     per: float = 10,
     cumulative: bool = False,
+    reference: float | Mapping[str, float] | None = None,
     outcome: str | None = None,
     pollutant: str | None = None,
     prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The risk at each lag, as :func:`envepi.effects.lag_risk` gives it, with its interval."""
+    """The risk at each lag, as :func:`envepi.effects.lag_risk` gives it, with its interval.
+
+    For a pollutant on the log scale, the legend says where the rise starts.
+    """
     draws = effects.lag_risk(
-        fit, per=per, cumulative=cumulative, outcome=outcome, pollutant=pollutant
+        fit,
+        per=per,
+        cumulative=cumulative,
+        reference=reference,
+        outcome=outcome,
+        pollutant=pollutant,
     )
     measure, ax = measure_of(draws), _style.axes(ax)
     assert measure is not None
@@ -52,9 +63,11 @@ def lag_risk(
     pairs = median.get_index("pair")
     for k, (name, cause) in enumerate(pairs):
         x = draws["lag"].to_numpy() + 0.5 * ((k + 0.5) / len(pairs) - 0.5)
-        color = _style.next_color(ax)
+        color, label = _style.next_color(ax), f"{name}, {cause}"
+        if fields_of(fit)[cause].log:
+            label += f" from {draws['reference'].sel(pollutant=cause).item():.4g}"
         ax.vlines(x, lower[:, k], upper[:, k], color=color)
-        ax.plot(x, median[:, k], "o", color=color, label=_style.text(f"{name}, {cause}"))
+        ax.plot(x, median[:, k], "o", color=color, label=_style.text(label))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("Up to lag" if cumulative else "Lag")
     _style.effect_axis(ax, measure, f"{measure.title} for a rise of {per:g}")
@@ -168,7 +181,8 @@ def field_map(
     inside = shapely.dwithin(outline, shapely.points(x, y), step / 2)
     points = np.column_stack([x[inside], y[inside]])
     labels = pd.RangeIndex(len(points))
-    draws = at_points(fit, {field.pollutant: field}, labels, points, [], [time], False, None)
+    sources = [Source.of_monitors(monitors, None)]
+    draws = at_points(fit, {field.pollutant: field}, labels, points, sources, [time], False, None)
     values, grid = draws.to_numpy().reshape(-1, len(points)), np.full(x.shape, np.nan)
     grid[inside] = np.median(values, axis=0) if statistic == "median" else values.std(axis=0)
 

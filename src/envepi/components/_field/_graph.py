@@ -99,4 +99,5 @@ def field_variables(
     kriging = pt.linalg.solve(between, across.T, assume_a="pos")
     mean, rest = field[pt.constant(timeline.later)] @ kriging, variance * (among - across @ kriging)
     lasting, first = memory * np.eye(len(support.polygons)), timeline.first[timeline.later - 1]
-    return field, autoregression(f"{name}.exposure", mean, lasting, rest, first, ("time", "area"))
+    dims = "exposure_time", "area"
+    return field, autoregression(f"{name}.exposure", mean, lasting, rest, first, dims)

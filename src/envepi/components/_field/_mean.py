@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.bases._functions import learning_from
 from envepi.components._covariates import shared_covariates
 from envepi.components._description import description, storable
@@ -70,9 +70,22 @@ class Mean:
                 f"The term {first_few(changed)} has a level there that no reading of "
                 f"{self.data.formula.outcome!r} has, so its effect is unknown."
             )
+        self._warn_if_outside(new[complete])
         table = np.full((len(new), sum(c.shape[1] for c in columns)), np.nan)
         table[complete] = np.hstack([table[complete, :0], *(c[len(rows) :] for c in columns)])
         return table
+
+    def _warn_if_outside(self, new: pd.DataFrame) -> None:
+        fitted = self.data.panel.variables[self.variables].iloc[self.data.rows]
+        for name, values in fitted.select_dtypes("number").items():
+            low, high, asked = values.min(), values.max(), new[name].to_numpy(float)
+            if (outside := np.unique(asked[(asked < low) | (asked > high)])).size:
+                warn(
+                    f"The terms of {self.data.formula.outcome!r} were fitted on {name} from "
+                    f"{low:g} to {high:g}. The result at {first_few(f'{x:g}' for x in outside)} "
+                    "is extrapolated.",
+                    ExtrapolationWarning,
+                )
 
     def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], dict]:
         with learning_from(len(self.data.panel)):

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi._messages import first_few
+from envepi._messages import DataWarning, first_few, warn
 from envepi.components._description import description, dimension, storable
 from envepi.components._field import _graph
 from envepi.components._field._declared import registry, scalar
@@ -134,7 +134,7 @@ def convolution_fields(
 
     This adds the readings, ``<pollutant>.field`` and, for areas, ``<pollutant>.exposure``: the
     field's mean over each. The result holds for each pollutant an object with the tensor
-    ``exposure`` (time × area), ``history(data, lags)``, which is that for a model's rows (rows ×
+    ``exposure`` (times × areas), ``history(data, lags)``, which is that for a model's rows (rows ×
     lags), and ``covers(panel, lags)``, the mask of the rows that have it.
 
     Parameters
@@ -168,7 +168,7 @@ def convolution_fields(
         labels, polygons = shapes.index, shapes.to_numpy()
         if (flat := ~(shapes.area.to_numpy() > 0)).any():
             raise ValueError(f"The areas {first_few(labels[flat])} need polygons with a surface.")
-        dimension("time", timeline.times)
+        dimension("exposure_time", timeline.times)
         dimension("area", labels)
     fields = {
         name: _field(name, logged, data, timeline, (labels, panel, polygons), priors)
@@ -189,7 +189,18 @@ def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observati
         monitors.matrix(name, log=True)
         table = table.assign(**{name: np.log(values)})
     subset = ~np.isnan(values)
-    return observed(table, name, terms, "pollutant_terms", family="gaussian", subset=subset)
+    data = observed(table, name, terms, "pollutant_terms", family="gaussian", subset=subset)
+    if (lost := np.setdiff1d(np.flatnonzero(subset), data.rows)).size:
+        needed = table.variables[data.formula.variables(table.variables.columns)]
+        message = (
+            f"{len(lost):,} of {subset.sum():,} readings of {name!r} drop out for lack of "
+            f"{first_few(needed.columns[needed.iloc[lost].isna().any()])}: "
+            f"{table.describe_rows(lost)}."
+        )
+        if (gone := np.setdiff1d(table.area_index[lost], data.area_index)).size:
+            message += f" No reading is left at {first_few(monitors.sites[gone])}."
+        warn(f"{message} Fill in the gaps, or take the term out.", DataWarning)
+    return data
 
 
 def _field(
@@ -217,7 +228,7 @@ def _field(
     values, exposure = _graph.field_variables(
         name, parameters, where, timeline, ("field_time", site)
     )
-    description().structured.update({f"{name}.field", f"{name}.exposure"})
+    description().structured.add(f"{name}.exposure")
     field = Field(
         pollutant,
         bool(log),

@@ -79,7 +79,9 @@ def interpolate(
     Parameters
     ----------
     sites, crs
-        As for ``Monitors.locate``. A table's columns serve as covariates that do not change.
+        As for ``Monitors.locate``. A table's columns serve as covariates that do not change, where
+        neither ``covariates`` nor the monitors give a value. If it has the time column, only
+        those serve that never change at a monitor.
     noise
         True for what a new monitor would read, with its own lasting offset and its noise. False
         for the field alone.
@@ -92,8 +94,9 @@ def interpolate(
     monitors = next(iter(fields.values())).timeline.monitors
     labels, points = monitors.locate(sites, crs)
     sources = Source.given(covariates, monitors, monitors.site, labels)
+    sources.append(Source.of_monitors(monitors, None))
     if isinstance(sites, pd.DataFrame):
-        sources.append(Source(sites, pd.DataFrame({"place": range(len(labels))})))
+        sources.append(Source.of_sites(sites, monitors))
     return at_points(fit, fields, labels, points, sources, times, noise, seed)
 
 
@@ -112,7 +115,6 @@ def at_points(
     rows = timeline.later[chosen := _chosen(timeline, times)]
     span, picked = timeline.later[chosen.min() : chosen.max() + 1], chosen - chosen.min()
     starts = np.flatnonzero(np.diff(span, prepend=-2) > 1)
-    sources = [*sources, Source.of_monitors(timeline.monitors, None)]
 
     def plan(field: Field) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         places = field.support.at(points)

@@ -41,6 +41,17 @@ class Source:
         return cls(panel.frame, pd.DataFrame(keys), True)
 
     @classmethod
+    def of_sites(cls, sites: pd.DataFrame, monitors: Monitors) -> "Source":
+        """A row for each place. A dated row speaks for other times only in the columns that
+        never change at a monitor.
+        """
+        if monitors.time in sites:
+            table = monitors._readings
+            shared = table.frame[[name for name in table.frame if name in sites]]
+            sites = sites[shared.columns[shared.groupby(table.area_index).nunique().max() <= 1]]
+        return cls(sites, pd.DataFrame({"place": range(len(sites))}))
+
+    @classmethod
     def given(cls, table: Any, monitors: Monitors, column: Any, labels: pd.Index) -> list["Source"]:
         """The user's ``covariates=``, whose places are in ``column``."""
         if table is None:
