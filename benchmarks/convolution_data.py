@@ -24,7 +24,7 @@ def held_out(fold):
     hidden = np.flatnonzero(~np.isnan(monitors.matrix("pm10")).all(axis=0))[fold::FOLDS]
     rest = monitors.assign(pm10=frame["pm10"].mask(frame["site"].isin(monitors.sites[hidden])))
     model = models.convolution_exposure(rest, pollutants="pm10", log=True)
-    fit = converged(model, seed=fold, chains=2, draws=1000, tune=80)
+    fit = converged(model, seed=fold, chains=2, draws=1200, tune=80)
     draws = effects.interpolate(fit, frame.drop_duplicates("site").iloc[hidden]).isel(pollutant=0)
     low, median, high = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     truth, known = (m.matrix("pm10", draws.get_index("time")) for m in (monitors, rest))
@@ -42,7 +42,7 @@ def boroughs(seed, setting):
     model = models.convolution_exposure(
         monitors, pollutants="tmean", areas=panel, priors=SETTINGS[setting]
     )
-    draws = effects.area_exposure(converged(model, seed=seed, chains=2, draws=800, tune=80))
+    draws = effects.area_exposure(converged(model, seed=seed, chains=2, draws=1000, tune=80))
     values = draws.values.reshape(-1, *draws.shape[-2:])
     truth = panel.frame.pivot(index="date", columns="borough", values="tmean").to_numpy()
     rank, rmse = (values < truth).mean(axis=0), np.sqrt(np.mean((values.mean(0) - truth) ** 2))
