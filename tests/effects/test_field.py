@@ -266,8 +266,8 @@ def test_a_level_that_no_reading_has_is_refused(tiny):
 
 
 def test_the_report_has_the_risks_by_lag(joint):
-    table = report.make(joint, per=5, checks=False).tables["admissions_cumulative"]
-    np.testing.assert_allclose(table["median"], np.exp([0.05, 0.1]))
+    table = report.make(joint, per=5, checks=False).tables["relative_risk_by_lag_admissions"]
+    np.testing.assert_allclose(table["median"], np.exp([0.05, 0.05]))
 
 
 def test_the_figures_show_the_effects(joint):

@@ -28,7 +28,8 @@ PAPERS = {
     "hierarchical_glm": _ZACCARDI,
     "gst_sem": (
         "Gamerman D, Ippoliti L, Valentini P (2022). A dynamic structural equation approach to "
-        "estimate the short-term effects of air pollution on human health."
+        "estimate the short-term effects of air pollution on human health. Journal of the Royal "
+        "Statistical Society C, doi:10.1111/rssc.12584."
     ),
     "convolution": _FONTANELLA,
     "convolution_exposure": _FONTANELLA,
