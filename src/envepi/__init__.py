@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from envepi.assessment import compare, sensitivity
     from envepi.data import Geography, Monitors, Panel, area_average, read_monitors, read_panel
     from envepi.effects import summarize
-    from envepi.inference import Diagnostics, Fit, fit, fit_many, load
+    from envepi.inference import Diagnostics, Fit, fit, fit_many, fit_pooled, load
 
 __version__ = version("envepi")
 
@@ -47,6 +47,7 @@ __all__ = [
     "effects",
     "fit",
     "fit_many",
+    "fit_pooled",
     "load",
     "models",
     "plots",
@@ -70,6 +71,7 @@ _HOMES = {
     "compare": "assessment",
     "fit": "inference",
     "fit_many": "inference",
+    "fit_pooled": "inference",
     "load": "inference",
     "read_monitors": "data",
     "read_panel": "data",

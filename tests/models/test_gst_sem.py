@@ -148,7 +148,7 @@ def test_seasons_restart_short_gaps_are_bridged_and_unused_readings_counted():
     assert list(clock.steps) == [*range(-2, 30), *range(58, 90)]
     assert list(clock.steps[clock.lead]) == [-2, -1, 58, 59]
     assert clock.times[0] == pd.Timestamp("2020-02-29")
-    unused = sites[~sites["date"].isin(clock.times[clock.given])][factors.POLLUTANTS].count().sum()
+    unused = sites[~sites["date"].isin(clock.times)][factors.POLLUTANTS].count().sum()
     assert f"{unused} readings are at times that the panel lacks" in str(
         first_draws(model).diagnostics
     )

@@ -15,6 +15,7 @@ from envepi.components._crossbasis import crossbasis
 from envepi.components._factor._autoregression import autoregression
 from envepi.components._factor._loadings import area_loadings, point_loadings
 from envepi.components._factor._selection import sparse_coefficients
+from envepi.components._field._pollutant import convolution_fields
 from envepi.components._interaction import interaction
 from envepi.components._likelihood import likelihood
 from envepi.components._observations import Observations, observations
@@ -28,6 +29,7 @@ __all__ = [
     "area_covariates",
     "area_loadings",
     "autoregression",
+    "convolution_fields",
     "covariates",
     "crossbasis",
     "interaction",

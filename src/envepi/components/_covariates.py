@@ -27,17 +27,20 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     return shared_covariates(data, design, priors)
 
 
-def shared_covariates(data: Observations, design: Design, priors: Priors) -> TensorVariable:
+def shared_covariates(
+    data: Observations, design: Design, priors: Priors, prefix: str = ""
+) -> TensorVariable:
     """The work of :func:`covariates`, on a design for ``data.rows``."""
     use(data)
     unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
     pieces = []
     if design.intercept and data.strata is None:
+        name = f"{prefix}intercept"
         entry = ledger().choose(
             priors,
-            {"intercept": "linear predictor at average covariates and exposure"},
-            ("intercept", Prior("Normal", mu=baseline, sigma=2.5 * unit)),
-            ("intercept", VAGUE),
+            {name: "linear predictor at average covariates and exposure"},
+            (name, Prior("Normal", mu=baseline, sigma=2.5 * unit)),
+            (name, VAGUE),
         )
         ones = RowDesign.ones(len(data.rows))
         pieces.append(
@@ -45,7 +48,7 @@ def shared_covariates(data: Observations, design: Design, priors: Priors) -> Ten
         )
 
     for label, term in design.terms.items():
-        name, columns = storable(f"beta.{label}"), RowDesign.of(term.matrix)
+        name, columns = storable(f"{prefix}beta.{label}"), RowDesign.of(term.matrix)
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
         # With no intercept the covariates must carry the baseline.
@@ -55,7 +58,7 @@ def shared_covariates(data: Observations, design: Design, priors: Priors) -> Ten
             {name: f"coefficients of {label}"},
             (name, Prior("ScaledNormal", sigma=spread)),
             (name, VAGUE),
-            groups=["beta"],
+            groups=[f"{prefix}beta"],
         )
         dims = (dimension(f"{name}.column", term.columns),)
         centred, squares = RowDesign(table, columns.index), np.diag(share @ table**2)

@@ -2,12 +2,11 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
-from envepi.effects._factor._forecast import forecast
 from envepi.effects._factor._parts import factor_loadings, factor_series, inclusion
-from envepi.effects._factor._readings import impute, interpolate
-from envepi.effects._factor._responses import impulse_response
+from envepi.effects._field import area_exposure, kernel, lag_risk
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
+from envepi.effects._monitored import forecast, impulse_response, impute, interpolate
 from envepi.effects._percent import percent_change
 from envepi.effects._predict import predict
 from envepi.effects._risk import difference, odds_ratio, relative_risk
@@ -15,6 +14,7 @@ from envepi.effects._summary import exceedance, summarize
 
 __all__ = [
     "area_effect",
+    "area_exposure",
     "attributable",
     "difference",
     "exceedance",
@@ -25,6 +25,8 @@ __all__ = [
     "impute",
     "inclusion",
     "interpolate",
+    "kernel",
+    "lag_risk",
     "minimum_risk",
     "modifier_contrast",
     "modifier_curves",

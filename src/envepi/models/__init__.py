@@ -1,5 +1,6 @@
 """The zoo: each builder composes components into a PyMC model."""
 
+from envepi.models._convolution import convolution, convolution_exposure
 from envepi.models._dlnm import dlnm
 from envepi.models._gst_sem import gst_sem
 from envepi.models._hierarchical_glm import hierarchical_glm
@@ -8,4 +9,14 @@ from envepi.models._recipe import rebuild
 from envepi.models._sb_dlnm import sb_dlnm
 from envepi.models._sdglmc import sdglmc
 
-__all__ = ["dlnm", "gst_sem", "hierarchical_glm", "lps_dlnm", "rebuild", "sb_dlnm", "sdglmc"]
+__all__ = [
+    "convolution",
+    "convolution_exposure",
+    "dlnm",
+    "gst_sem",
+    "hierarchical_glm",
+    "lps_dlnm",
+    "rebuild",
+    "sb_dlnm",
+    "sdglmc",
+]

@@ -5,12 +5,14 @@ from envepi.simulation._counts import counts, leroux, standardize
 from envepi.simulation._districts import Districts, districts
 from envepi.simulation._factors import Region, region
 from envepi.simulation._neighbourhoods import Neighbourhoods, neighbourhoods
+from envepi.simulation._network import Network, network
 from envepi.simulation._surfaces import TrueSurface, complex, heat, plane, temp
 
 __all__ = [
     "City",
     "Districts",
     "Neighbourhoods",
+    "Network",
     "Region",
     "TrueSurface",
     "city",
@@ -20,6 +22,7 @@ __all__ = [
     "heat",
     "leroux",
     "neighbourhoods",
+    "network",
     "plane",
     "region",
     "standardize",

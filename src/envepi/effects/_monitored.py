@@ -1,0 +1,115 @@
+"""The effects that both models of monitors have, under one name each."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from envepi._messages import first_few
+from envepi.components._description import description
+from envepi.effects import _field
+from envepi.effects._draws import checked
+from envepi.effects._factor import _forecast, _readings, _responses
+from envepi.inference import Fit
+
+type _Effect = Callable[..., xr.DataArray]
+
+
+def _of(fit: Fit, factor: _Effect, field: _Effect, *arguments: Any, **options: Any) -> xr.DataArray:
+    whole = description(checked(fit).model).whole
+    effect = factor if whole is not None and whole.engine == "factor" else field
+    known = list(inspect.signature(effect).parameters)[1:]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"For this model, {effect.__name__} has no argument {first_few(unknown)}. "
+            f"It has {', '.join(known)}."
+        )
+    return effect(fit, *arguments, **options)
+
+
+def impulse_response(
+    fit: Fit,
+    *,
+    horizon: int = 14,
+    to: str = "risk",
+    cumulative: bool = False,
+    percent: bool = False,
+    **options: Any,
+) -> xr.DataArray:
+    """Draws of the response, at lags 0 to ``horizon``, to a shock to the pollutants on one day.
+
+    The shock lingers in the pollutants, and the risks respond to all of it. In ``gst_sem`` it is
+    to a factor, and so reaches every place at once; in ``convolution`` it is to one district.
+
+    Parameters
+    ----------
+    to
+        ``"risk"``, each outcome's relative risk in each area; ``"pollutant"``, the change in each
+        area's mean, in the readings' units; or, for ``gst_sem``, ``"factor"``.
+    cumulative
+        Add up over the lags so far. Risks multiply.
+    percent
+        Give percent changes. In ``gst_sem``, that of a risk is for a shock that raises a
+        pollutant by 1% if it is logged, and by one of its units if not.
+    **options
+        For ``gst_sem``: ``shock="pollutant"`` for the likeliest mix of factors that raises each
+        pollutant, and ``pooled=True`` to average over places. For ``convolution``: ``source``, the
+        district shocked; ``size``, the rise; and ``outcome`` and ``pollutant`` to choose some.
+    """
+    options |= {"horizon": horizon, "to": to, "cumulative": cumulative, "percent": percent}
+    return _of(fit, _responses.impulse_response, _field.impulse_response, **options)
+
+
+def forecast(
+    fit: Fit, *, steps: int = 7, of: str = "pollutant", seed: int | None = None, **options: Any
+) -> xr.DataArray:
+    """Draws for the next ``steps`` times after the model's last.
+
+    Parameters
+    ----------
+    of
+        ``"pollutant"`` for the monitors' readings. For ``gst_sem`` also ``"risk"``, relative to the
+        expected counts and the terms, and ``"factor"``; for ``convolution`` also ``"exposure"``,
+        the districts' means.
+    **options
+        ``covariates``, a table of the coming values of covariates that are not of the calendar.
+        For ``convolution`` also ``noise`` and ``pollutant``.
+    """
+    return _of(fit, _forecast.forecast, _field.forecast, steps=steps, of=of, seed=seed, **options)
+
+
+def interpolate(
+    fit: Fit,
+    sites: Any,
+    *,
+    of: str = "pollutant",
+    noise: bool = True,
+    seed: int | None = None,
+    **options: Any,
+) -> xr.DataArray:
+    """Draws of the pollutants at other sites, in the readings' units.
+
+    Parameters
+    ----------
+    sites
+        As in :meth:`envepi.Monitors.locate`.
+    of
+        ``"pollutant"``; or, for ``gst_sem``, ``"loading"``.
+    noise
+        Whether to include the noise that a monitor there would show.
+    **options
+        ``crs``, that of the sites; ``times``, some of the model's; and ``covariates``, a table of
+        those that differ between sites. For ``convolution`` also ``pollutant``.
+    """
+    options |= {"of": of, "noise": noise, "seed": seed}
+    return _of(fit, _readings.interpolate, _field.interpolate, sites, **options)
+
+
+def impute(fit: Fit, *, seed: int | None = None, **options: Any) -> xr.DataArray:
+    """Draws of the readings that are missing, at the sites that measure each pollutant.
+
+    The dimension ``reading`` is labelled by pollutant, site and time. For ``convolution``,
+    ``pollutant`` chooses some, and ``covariates`` supplies any that the gaps lack.
+    """
+    return _of(fit, _readings.impute, _field.impute, seed=seed, **options)
