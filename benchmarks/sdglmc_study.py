@@ -2,7 +2,7 @@
 
 python sdglmc_study.py [replicates]
 
-Each part can be run alone: `example`, `ranking`, `scenario S1 3` and `second 3`.
+Each part can be run alone: `example`, `scenario S1 3` and `second 3`.
 """
 
 import json
@@ -31,9 +31,9 @@ def converged(model, **options):
     raise SystemExit(str(fit))
 
 
-def sdglmc(panel, keep=4, **options):
+def sdglmc(panel, **options):
     model = models.sdglmc(panel, "deaths ~ 1", **COLUMNS | options)
-    return converged(model, chains=2, tune=100, keep=keep)
+    return converged(model, chains=2, tune=100, keep=4)
 
 
 def competitor(panel, kind, formula="deaths ~ 1"):
@@ -85,18 +85,6 @@ def example():
     return averaged([found])
 
 
-def ranking():
-    panel = datasets.lombardy()
-    fits = {
-        kind: sdglmc(panel, keep=400, interaction=kind) for kind in ("T1", "T2", "T3", "T4", "T5")
-    }
-    tables = {name: envepi.compare(fits, name) for name in ("loo", "dic")}
-    found = {kind: errors(fit, true_slope()) for kind, fit in fits.items()}
-    return {
-        name: json.loads(table.to_json(orient="index")) for name, table in tables.items()
-    } | averaged([found])
-
-
 def simulated(name, replicates, **options):
     panel = datasets.lombardy()
     sizes = panel.frame.groupby("area")["expected"].first()
@@ -131,7 +119,6 @@ def second(replicates):
 
 def main(replicates=3):
     found = common.contender(__file__, "example")
-    common.contender(__file__, "ranking")
     for name in ("S1", "S2", "S3"):
         common.contender(__file__, "scenario", name, replicates)
     common.contender(__file__, "second", replicates)
@@ -146,4 +133,4 @@ def main(replicates=3):
 
 
 if __name__ == "__main__":
-    common.run(main, example, ranking, scenario, second)
+    common.run(main, example, scenario, second)
