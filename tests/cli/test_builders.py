@@ -61,7 +61,7 @@ def with_monitors(run, study, builder):
 
 def unconverged(run):
     assert "leaves out" not in run("fit", status=3).err
-    assert all(b"NOT CONVERGED" in path.read_bytes() for path in (RESULTS / "tables").iterdir())
+    assert all(b"NOT CONVERGED" in path.read_bytes() for path in (RESULTS / "tables").glob("*.csv"))
     return envepi.load(RESULTS / "fit.nc")
 
 
