@@ -109,7 +109,8 @@ def builder(name: Any) -> Any:
 
 def _builder(table: Any) -> tuple[Any, dict[str, Any]]:
     build = builder(table.get("builder") if isinstance(table, dict) else None)
-    own = ["builder", "priors", *{"subset"}.intersection(inspect.signature(build).parameters)]
+    takes = inspect.signature(build).parameters
+    own = ["builder", "priors", *{"subset", "areas"}.intersection(takes)]
     keywords = _values.arguments(build, table, hidden=("panel", "monitors"), also=own)
     del keywords["builder"]
     if "priors" in keywords:
