@@ -245,3 +245,9 @@ def test_a_dask_cluster_with_a_worker_killed_gives_the_serial_results(serial, tm
     assert (tmp_path / "died").exists()
     assert list(fits.failures) == ["bad"]
     assert_same(fits, serial)
+
+
+def test_a_keyword_that_chooses_the_method_is_not_incidental():
+    model = builds()()
+    assert fingerprint(model, {"cores": 2}) == fingerprint(model, {"method": "nuts", "cores": 1})
+    assert fingerprint(model, {"cores": 2}) != fingerprint(model, {})

@@ -286,6 +286,29 @@ def test_pymc_and_the_criteria_read_the_draws_alike(fit):
         assert found[row] == pytest.approx(np.log(integrate.trapezoid(density, shift)), abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:See the table")
+def test_sensitivity_adds_the_outcomes_criteria_as_compare_does(fit, monkeypatch):
+    later = envepi.Fit(fit.model, fit.idata.isel(draw=slice(500, None)), fit.diagnostics, 1)
+    fits = type("Fits", (dict,), {"failures": {}})(baseline=fit, later=later)
+    monkeypatch.setattr(envepi.inference, "fit_many", lambda *_: fits)
+    table = envepi.sensitivity(fit.model, {"later": {}}, criteria="dic")
+    gains = [
+        assessment.score(later, "dic", outcome=name).elpd
+        - assessment.score(fit, "dic", outcome=name).elpd
+        for name in ("heart", "75+")
+    ]
+    np.testing.assert_allclose(table.xs("later", level="model")["dic_diff"], sum(gains), 1e-6)
+
+
+def test_common_rows_keep_what_only_a_later_outcome_has(made):
+    made, names = made
+    heart = made.panel.frame["heart"].mask(made.panel.step_index == 20)
+    short = models.convolution(made.panel.assign(heart=heart), made.monitors, lag=1, **names)
+    common = assessment.on_common_rows({"short": short, "long": models.rebuild(short, lag=3)})
+    for model in common.values():
+        assert [len(model.rvs_to_values[rv].data) for rv in model.observed_RVs[-2:]] == [184, 188]
+
+
 def test_criteria_on_the_readings_are_said_to_flatter(fit):
     with pytest.warns(envepi.EnvepiWarning, match=r"pm10\.field has a free value.*flatters"):
         assessment.score(fit, "dic", outcome="pm10")
@@ -338,6 +361,10 @@ def test_pooling_mixes_fits_that_share_their_knots(sparse, tmp_path):
     np.testing.assert_allclose(log_rr(pooled).reshape(4, -1).mean(axis=1), np.mean(each, axis=1))
     assert log_rr(pooled).std() == pytest.approx(np.std(each), rel=0.01)
     assert effects.attributable(pooled, reference=45).mean() > 0
+    # Each imputation has a mode of its own, and their spread is no posterior.
+    assert np.ptp(pooled.idata["posterior"]["spatial.sigma"].values) > 0
+    with pytest.raises(ValueError, match="at the mode"):
+        assessment.power_scaling(pooled, priors=["spatial.sigma"])
     np.testing.assert_allclose(
         log_rr(envepi.load(pooled.save(tmp_path / "fit.nc"))), log_rr(pooled)
     )

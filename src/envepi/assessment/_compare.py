@@ -65,7 +65,7 @@ def compare(
     kind = kinds.pop() if kinds else "loo"
     if not all(isinstance(item, Score) for item in items.values()):
         check_criterion(kind)
-    outcomes = _outcomes(items, outcome)
+    outcomes = outcomes_of(items, outcome)
     for one in outcomes:
         aligned(
             {
@@ -80,7 +80,7 @@ def compare(
         }
         for one in outcomes
     ]
-    scores = parts[0] if len(parts) == 1 else _added(parts)
+    scores = added(parts)
     table = ranking(scores)
     for name, result in scores.items():
         if not result.converged and isinstance(items[name], Score):
@@ -90,7 +90,7 @@ def compare(
     return table
 
 
-def _outcomes(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -> list[str | None]:
+def outcomes_of(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -> list[str | None]:
     """The observed variables to compare on. None stands for each model's first."""
     fits = [item for item in items.values() if not isinstance(item, Score)]
     if isinstance(outcome, list | tuple):
@@ -104,13 +104,15 @@ def _outcomes(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -> 
     return [cast("str | None", outcome)]
 
 
-def _added(parts: list[dict[Any, Score]]) -> dict[Any, Score]:
+def added(parts: list[dict[Any, Score]]) -> dict[Any, Score]:
     """Each model's scores on several variables as one, with their units end to end."""
-    terms, added = np.hstack([pointwise_terms(part) for part in parts]), {}
+    if len(parts) == 1:
+        return parts[0]
+    terms, whole = np.hstack([pointwise_terms(part) for part in parts]), {}
     for name, elpd in zip(parts[0], terms, strict=True):
         own = [part[name] for part in parts]
         names = ", ".join(score._units.outcome for score in own)
-        added[name] = replace(
+        whole[name] = replace(
             own[0],
             pointwise=pd.DataFrame({"elpd": elpd}),
             p=sum(score.p for score in own),
@@ -118,7 +120,7 @@ def _added(parts: list[dict[Any, Score]]) -> dict[Any, Score]:
             _units=Units(names, np.zeros(len(elpd)), True, np.arange(len(elpd))),
             _noise=float(np.linalg.norm([score._noise for score in own])),
         )
-    return added
+    return whole
 
 
 def named(items: object, what: str) -> None:
@@ -207,7 +209,11 @@ def on_common_rows[K](models: Mapping[K, pm.Model]) -> dict[K, pm.Model]:
     """
     named(models, "models")
     data = {name: observations_of(model) for name, model in models.items()}
-    rows = {name: d.rows[d._recorded] for name, d in data.items()}
+    # Of several outcomes, each may be missing on rows that another has.
+    rows = {
+        name: reduce(np.union1d, [o.data.rows[o.data._recorded] for o in description(m).outcomes])
+        for name, m in models.items()
+    }
     labels = {name: row_labels(data[name], rows[name]) for name in models}
     common = reduce(lambda one, other: one.intersection(other), labels.values())
     if common.empty:

@@ -44,11 +44,7 @@ def power_scaling(
     draws = Draws(checked(fit))
     values = flattened(chosen(effect, fit.model)(_at_whole_draws(fit)))
     declared = _declared(fit, priors)
-    held = [
-        name
-        for name in declared
-        if name in draws and fit.method == "laplace" and not np.ptp(draws[name], axis=0).any()
-    ]
+    held = [name for name in declared if name in draws and fit._held(draws[name])]
     if held:
         reason = (
             f"This fit holds {first_few(held)} at the mode, so its draws cannot show what their "

@@ -10,7 +10,14 @@ import xarray as xr
 
 from envepi import inference, models
 from envepi._messages import first_few, warn
-from envepi.assessment._compare import difference, named, on_common_rows, pointwise_terms
+from envepi.assessment._compare import (
+    added,
+    difference,
+    named,
+    on_common_rows,
+    outcomes_of,
+    pointwise_terms,
+)
 from envepi.assessment._criteria import Score, check_criterion, quiet_score
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._units import Unlike
@@ -83,7 +90,7 @@ def sensitivity(
 
     measures, converged = set(), True
     tables: dict[str, pd.DataFrame] = {}
-    baseline: dict[str, Score] = {}
+    baseline: dict[str, list[Score]] = {}
     for label in candidates:
         if label in fits.failures:
             failure = f"Failed to fit: {fits.failures[label]}"
@@ -96,12 +103,10 @@ def sensitivity(
         table["shift"] = (table["median"] - tables[BASELINE]["median"]) / tables[BASELINE]["sd"]
         cautions: list[str] = []
         for criterion in criteria:
-            own = quiet_score(fit, criterion, None)
-            first = baseline.setdefault(criterion, own)
-            cautions += own.warnings
+            own = [quiet_score(fit, criterion, name) for name in outcomes_of({label: fit}, None)]
+            cautions += [line for score in own for line in score.warnings]
             try:
-                terms = pointwise_terms({BASELINE: first, label: own})
-                gain = difference(terms[-1] - terms[0], first, own)
+                gain = _gain(baseline.setdefault(criterion, own), label, own)
             except Unlike as reason:
                 gain = np.nan, np.nan
                 cautions.append(str(reason))
@@ -125,6 +130,15 @@ def sensitivity(
     if flagged := [label for label, table in tables.items() if table["warning"].any()]:
         warn(f"See the table's warning column for {first_few(map(repr, flagged))}.")
     return result
+
+
+def _gain(baseline: list[Score], label: str, own: list[Score]) -> tuple[float, float]:
+    """Over all the outcomes, with its standard error."""
+    if len(own) != len(baseline):
+        raise Unlike(f"{label!r} cannot be compared with the baseline: it has other outcomes.")
+    both = added([{BASELINE: one, label: other} for one, other in zip(baseline, own, strict=True)])
+    terms = pointwise_terms(both)
+    return difference(terms[-1] - terms[0], both[BASELINE], both[label])
 
 
 def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:

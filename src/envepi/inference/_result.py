@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -79,6 +80,11 @@ class Fit:
     def _whole(self) -> xr.Dataset:
         """The draws that hold every variable."""
         return whole_draws(self.idata)
+
+    def _held(self, draws: np.ndarray) -> bool:
+        """Whether draws (along the first axis) are only a mode: one for each fit, if pooled."""
+        modes = self.options.get("imputations", 1)
+        return self.method == "laplace" and len(np.unique(draws, axis=0)) <= modes
 
     def _vouch(self) -> bool:
         """Whether the fit converged, with a warning if not. Everything made from it asks."""

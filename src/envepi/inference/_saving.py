@@ -75,7 +75,8 @@ def load(
     model
         The model that was fitted, built again by your own code. It is checked against the file.
     rebuild
-        False skips the building, for when only draws, effects and plots are wanted.
+        False skips the building, for when only draws, effects and plots are wanted. The effects
+        of ``gst_sem`` and ``convolution`` need the model.
     """
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
@@ -105,8 +106,8 @@ def restore(
         which = "The model given" if given else "The model as this release builds it"
         raise ValueError(
             f"{which} is not the one saved in {path} by envepi "
-            f"{document['versions'].get('envepi')}: {reason}. For the saved draws and their "
-            "effects alone, use envepi.load(path, rebuild=False)."
+            f"{document['versions'].get('envepi')}: {reason}. For the saved draws without "
+            "the model, use envepi.load(path, rebuild=False)."
         ) from None
     options = {name: read_argument(value) for name, value in document["options"].items()}
     verdict = read_diagnostics(document)

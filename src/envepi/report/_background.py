@@ -122,6 +122,8 @@ def parameters(section: Section, fit: Fit) -> None:
         if inner or large or not size or name.endswith((".coef", "__")) or "area" in draws.dims:
             continue
         table = summarize(draws.astype(float))
+        if fit._held(draws.to_numpy().reshape(-1, size)):
+            table["lower"] = table["upper"]
         if draws.ndim > 2:
             keys = [", ".join(map(str, k)) if isinstance(k, tuple) else k for k in table.index]
             # A covariate's columns are named after it already.

@@ -167,7 +167,9 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         add("What to cite", partial(_sources.sources, burden=burden))
         if source:
             add("Analysis file", lambda section, _: section.say(source, "code"))
-    raised = {str(w.message): w.category for w in caught if w.category is not ConvergenceWarning}
+    # A verdict against the fit heads the page already; doubts about one table of a good fit do not.
+    said = [w for w in caught if converged or w.category is not ConvergenceWarning]
+    raised = {str(w.message): w.category for w in said}
     for message, category in raised.items():
         warnings.warn(message, category, stacklevel=3)
     ours = [message for message, category in raised.items() if issubclass(category, EnvepiWarning)]

@@ -14,6 +14,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from envepi._messages import DataWarning
+from envepi.components._description import description
 from envepi.components._lazy import _Lazy
 from envepi.inference._format._cells import Unstorable, write_cell
 from envepi.inference._format._netcdf import checksum, pack
@@ -53,6 +54,11 @@ def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
         specification["graph"] = _of_graph([*model.logp(sum=False), *model.deterministics])
         specification["deterministics"] = [variable.name for variable in model.deterministics]
     chosen = {k: write_option(v) for k, v in options.items() if k not in _INCIDENTAL}
+    # Even an incidental keyword of a sampler chooses NUTS where the default is Laplace.
+    keywords = options.keys() - {"method", "draws", "integrate"}
+    decisive = keywords and keywords <= set(_INCIDENTAL) and options.get("method") is None
+    if decisive and description(model).best_method == "laplace":
+        chosen["method"] = write_option("nuts")
     return _digest([specification, chosen])
 
 
