@@ -19,8 +19,9 @@ from envepi.inference._format._netcdf import FORMAT
 from envepi.priors import Prior
 
 HERE = Path(__file__).parent
-sys.path.insert(0, str(HERE.parent))
+sys.path[:0] = [str(HERE.parent), str(HERE.parents[1] / "benchmarks")]
 import support  # noqa: E402
+from calibration_cases import CASES  # noqa: E402
 
 
 def examples():
@@ -44,6 +45,8 @@ def others():
     options = {"exposure": "temp", "expected": "people"}
     yield models.sdglmc(panel, "poisson ~ wind", **options), "percent_change"
     yield models.hierarchical_glm(panel, "poisson ~ wind", time_df=1, **options), "percent_change"
+    yield CASES["gst_sem"].model(), "impulse_response"
+    yield CASES["convolution"].model(), "lag_risk"
 
 
 def write_other(model, effect):

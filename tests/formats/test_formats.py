@@ -27,7 +27,7 @@ def test_a_saved_fit_gives_the_effects_that_it_gave(version, builder, rebuild):
     assert (fit.seed, fit.method, fit.diagnostics.converged) == (1, "laplace", True)
 
 
-@pytest.mark.parametrize("builder", ["sdglmc", "hierarchical_glm"])
+@pytest.mark.parametrize("builder", ["sdglmc", "hierarchical_glm", "gst_sem", "convolution"])
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_a_saved_fit_without_a_surface_is_rebuilt_with_its_effect(version, builder):
     path = Path(__file__).with_name(f"v{version}-{builder}.nc")

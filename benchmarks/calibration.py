@@ -1,0 +1,175 @@
+"""Simulation-based calibration (Talts et al. 2018) of every builder.
+
+python calibration.py [replicates] [case ...]
+
+Truths and data are drawn from each model's PyMC graph, and fitted by its engine. If both are the
+same model, and the engine is right, a truth's rank among the posterior draws is uniform. Ranks are
+kept in results/, and the figure in the manual shows all that are there.
+"""
+
+import time
+import warnings
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+import envepi
+from calibration_cases import CASES
+from calibration_ranks import LEVEL, figure, rank, verdicts
+from common import run
+from envepi import models
+from envepi.components._description import description
+from envepi.inference import Diagnostics
+from envepi.priors._ledger import ledger
+
+RESULTS = Path(__file__).parent / "results"
+FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
+# Fits that fail the verdict are run again with these multiples of the draws.
+LONGER = (1, 3, 8)
+
+
+@cache
+def template(name):
+    return CASES[name].model()
+
+
+def prior_draws(model, count):
+    with warnings.catch_warnings(action="ignore"):
+        return pm.sample_prior_predictive(
+            count, model=model, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+
+
+def with_counts(panel, model, observed):
+    for outcome in description(model).outcomes:
+        data, values = outcome.data, observed[outcome.name]
+        column = panel.numeric(outcome.name).copy()
+        column[data.rows[data._order]] = (
+            values[data._family.slots >= 0] if values.ndim > 1 else values
+        )
+        panel = panel.assign(**{outcome.name: column})
+    return panel
+
+
+def with_readings(monitors, names, observed):
+    """Readings run by pollutant, and then in the order of the table."""
+    table = np.array([monitors.frame[name].to_numpy(float) for name in names])
+    parts = [observed[key] for key in (*names, "pollutants") if key in observed]
+    table[~np.isnan(table)] = np.concatenate(parts)
+    return monitors.assign(**dict(zip(names, table, strict=True)))
+
+
+def replicate(name, observed):
+    """The case's model on other data, with every prior as it was."""
+    model = template(name)
+    arguments = description(model).recipe.arguments
+    changes = {"priors": {key: entry.setting for key, entry in ledger(model).entries.items()}}
+    if "panel" in arguments:
+        changes["panel"] = with_counts(arguments["panel"], model, observed)
+    if "monitors" in arguments:
+        names = np.atleast_1d(arguments["pollutants"]).tolist()
+        changes["monitors"] = with_readings(arguments["monitors"], names, observed)
+    model = models.rebuild(model, **changes)
+    if adjust := CASES[name].adjust:
+        model = models.rebuild(model, priors=changes["priors"] | adjust(model))
+    return model
+
+
+def check(name, observed, drawn):
+    """The ranks mean nothing if a replicate lacks its data, or its data have moved the prior."""
+    model = replicate(name, observed)
+    for key, values in pm.backends.arviz.find_observations(model).items():
+        np.testing.assert_array_equal(values, observed[key], err_msg=key)
+    if name != "wrong-prior":
+        again = prior_draws(model, 1)["prior"]
+        for key, values in again.items():
+            np.testing.assert_allclose(values[0, 0], drawn["prior"][key][0, 0], 1e-6, err_msg=key)
+
+
+def quantities(case, fit):
+    """Of each effect and parameter, its first and last elements that vary: draws in a row."""
+    whole = fit._whole
+    parameters = [rv.name for rv in fit.model.free_RVs if case.parameters(rv.name)]
+    found = {("effect", key): draws for key, draws in case.effects(fit).items()}
+    found |= {("parameter", key): whole[key] for key in parameters if key in whole}
+    for (kind, key), draws in found.items():
+        flat = draws.to_numpy().reshape(draws.sizes["chain"] * draws.sizes["draw"], -1)
+        for place in sorted({0, flat.shape[1] - 1}):
+            yield (kind, f"{key}[{place}]" if flat.shape[1] > 1 else key), flat[:, place]
+
+
+def ranks(case, fit, truth, rng):
+    idata = xr.DataTree.from_dict({"posterior": truth})
+    true = dict(quantities(case, envepi.Fit(fit.model, idata, Diagnostics("", (), (), {}), 0)))
+    # A hyperparameter that Laplace holds at its mode has no posterior to rank in.
+    return [
+        {"kind": kind, "quantity": key, "rank": rank(true[kind, key].item(), draws, rng)}
+        for (kind, key), draws in quantities(case, fit)
+        if np.ptp(draws) > 0
+    ]
+
+
+def study(name, count):
+    """Ranks from `count` converged fits. Which converge depends on the data alone, and given the
+    data a rank is uniform, so passing over the others biases nothing.
+    """
+    case, rng, start = CASES[name], np.random.default_rng(1), time.perf_counter()
+    drawn = prior_draws(template(name), 2 * count)
+    simulated = {key: x.to_numpy()[0] for key, x in drawn["prior_predictive"].items()}
+    data = [{key: x[k] for key, x in simulated.items()} for k in range(2 * count)]
+    check(name, data[0], drawn)
+    rows, done, tried = [], 0, 0
+    while done < count and tried < len(data):
+        left = list(range(tried, min(tried + count - done, len(data))))
+        tried += len(left)
+        for factor in LONGER:
+            options = case.options | {"draws": case.options["draws"] * factor}
+            if factor > 1 and options.get("method") == "nuts":
+                options["target_accept"] = 0.99
+            jobs = {k: partial(replicate, name, data[k]) for k in left}
+            fits = envepi.fit_many(jobs, seed=factor, progressbar=False, **options)
+            if fits.failures:
+                raise SystemExit(repr(fits))
+            for k, fit in fits.items():
+                if fit.diagnostics.converged:
+                    truth = drawn["prior"].to_dataset().isel(draw=[k])
+                    rows += [row | {"replicate": k} for row in ranks(case, fit, truth, rng)]
+                    left.remove(k)
+                    done += 1
+            seconds = time.perf_counter() - start
+            print(
+                f"{name}: {done} of {tried} converged by {factor}× in {seconds:.0f} s", flush=True
+            )
+            if not left:
+                break
+    return pd.DataFrame(rows).assign(tried=tried)
+
+
+def main(count=100, *names):
+    RESULTS.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore", envepi.EnvepiWarning)
+    targets = {}
+    for name in names or CASES:
+        table = study(name, int(count))
+        table.to_csv(RESULTS / f"calibration-{name}.csv", index=False)
+        found = verdicts(table)
+        print(found.round(3).to_string(), flush=True)
+        uniform = found["adjusted"] >= LEVEL
+        targets[f"{name}: {count} converged"] = table["replicate"].nunique() == int(count)
+        if name == "wrong-prior":
+            targets["a wrong prior scale is caught in the effects"] = not uniform["effect"].all()
+        else:
+            targets[f"{name}: the effects' ranks are uniform"] = uniform["effect"].all()
+            if CASES[name].exact:
+                targets[f"{name}: the parameters' ranks are uniform"] = uniform["parameter"].all()
+    paths = {name: RESULTS / f"calibration-{name}.csv" for name in CASES}
+    figure({name: pd.read_csv(path) for name, path in paths.items() if path.exists()}, FIGURE)
+    return targets
+
+
+if __name__ == "__main__":
+    run(main)
