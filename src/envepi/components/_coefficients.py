@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from pytensor.tensor import TensorVariable
+from scipy import linalg
 
 from envepi.components._description import derive, record
 from envepi.components._designs import Design
@@ -18,6 +19,8 @@ from envepi.priors._ledger import Entry
 # Rutten et al. give fixed effects a precision of 1e-5, and add 1e-12 I to each penalty.
 VAGUE = Prior("Normal", mu=0, tau=1e-5)
 _DELTA = 1e-12
+# The weight of a flat prior on the shapes that no penalty reaches.
+UNREACHED = Weight(1e-5)
 
 
 def coefficients(
@@ -53,7 +56,7 @@ def coefficients(
 
     mean = np.full(size, numbers.get("mu", 0.0))
     if prior.distribution == "Flat":
-        pieces = [(matrix + _DELTA * np.eye(size), weight) for matrix, weight in penalties]
+        pieces = _definite(penalties)
     else:
         sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
         base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
@@ -64,6 +67,20 @@ def coefficients(
     )
     variable = common_variable(term, data._family.typical_curvature())
     return record(design.times(variable.ravel()), term)
+
+
+def _definite(penalties: Sequence[tuple[np.ndarray, Weight]]) -> list[tuple[np.ndarray, Weight]]:
+    """The penalties as a precision by themselves.
+
+    Where they share a null space, ``δ`` must not be all that it has. That precision would be
+    ``δ Σλ``, which rewards ever larger ``λ`` and ends in a straight line, whatever the data.
+    """
+    if not penalties:
+        return []
+    free = linalg.null_space(sum(matrix / np.abs(matrix).max() for matrix, _ in penalties), 1e-12)
+    if free.size:
+        return [*penalties, (free @ free.T, UNREACHED)]
+    return [(matrix + _DELTA * np.eye(len(matrix)), weight) for matrix, weight in penalties]
 
 
 def independent_scales(entry: Entry, size: int) -> tuple[np.ndarray, bool]:

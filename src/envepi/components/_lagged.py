@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from envepi._messages import DataWarning, warn
-from envepi.bases import Basis, CrossBasis
+from envepi.bases import Basis, CrossBasis, Formula
 from envepi.components._description import description, dimension, storable, use
 from envepi.components._designs import LagDesign
 from envepi.components._observations import Observations
 from envepi.components._surface import Surface
+
+# How many percentiles a subset may move a knot by, without a warning.
+_STRAY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,8 @@ def lagged(
         raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
     values, history, seen = _exposures(data, basis)
     fitted, panel = basis.fit(values), data.panel
+    if data._restricted:
+        _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
     cells, area_bases = fitted.exposure_basis(values), []
     edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
     runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
@@ -96,6 +101,28 @@ def lagged(
     return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)
 
 
+def _warn_if_knots_stray(
+    basis: CrossBasis, fitted: Basis, values: np.ndarray, seen: np.ndarray
+) -> None:
+    """Knots go at percentiles of all the exposures, which a subset's may be far from."""
+    given = basis.exposure_basis
+    if given.knots is not None or given.kind == "ps" or not fitted.knots:
+        return
+    whole, used = (
+        100 * np.searchsorted(np.sort(x), fitted.knots) / len(x)
+        for x in (values[~np.isnan(values)], values[seen])
+    )
+    if abs(gap := whole - used).max() > _STRAY:
+        worst = abs(gap).argmax()
+        warn(
+            f"The knots of {basis.exposure!r} are placed on all the panel's rows, not on the "
+            f"subset: the one at {fitted.knots[worst]:.4g} is at percentile {whole[worst]:.0f} of "
+            f"all exposures, but {used[worst]:.0f} of those in use. Give knots= and boundary=, or "
+            "build the Panel from the rows you want and their history.",
+            DataWarning,
+        )
+
+
 def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The panel's exposures, each row's lags among them, and which the likelihood sees."""
     name = basis.exposure
@@ -112,10 +139,15 @@ def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.nd
             f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "
             "effect cannot be estimated."
         )
-    if name in data.formula.variables(data.panel.variables.columns):
+    warn_if_also_in(data, data.formula, name, "the formula")
+    return values, history, seen
+
+
+def warn_if_also_in(data: Observations, formula: Formula, exposure: str, where: str) -> None:
+    """Say so if a cross-basis's exposure is among a formula's variables."""
+    if exposure in formula.variables(data.panel.variables.columns):
         warn(
-            f"{name!r} is in the formula as well as in a cross-basis. Effects describe the "
+            f"{exposure!r} is in {where} as well as in a cross-basis. Effects describe the "
             "cross-basis alone, and leave out whatever the formula's term takes up.",
             DataWarning,
         )
-    return values, history, seen

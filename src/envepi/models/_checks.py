@@ -10,7 +10,6 @@ from envepi.bases import CrossBasis
 from envepi.components._description import description, storable
 from envepi.components._designs import gram, side_by_side
 from envepi.components._terms import CommonTerm
-from envepi.data import Panel
 from envepi.priors._ledger import ledger
 
 
@@ -26,28 +25,6 @@ def for_each(
             f"No cross-basis is called {first_few(unknown)}: there is {first_few(names)}."
         )
     return {name: option.get(name, default) for name in names}
-
-
-def strata_for(
-    design: str, strata: str | Sequence[str] | None, panel: Panel
-) -> str | Sequence[str] | None:
-    """The strata of a design: none for a time series, and by default the usual ones otherwise."""
-    if design not in ("time_series", "case_crossover"):
-        raise ValueError(f"There is no design {design!r}: use 'time_series' or 'case_crossover'.")
-    if design == "time_series" and strata is not None:
-        raise ValueError("strata= is for design='case_crossover'.")
-    if design == "time_series" or strata is not None:
-        return strata
-    if isinstance(panel, Panel) and not is_daily(panel):
-        raise ValueError(
-            f"The usual strata are for daily data, but the step is {panel.step}. Give strata=."
-        )
-    return ("year", "month", "dow")
-
-
-def is_daily(panel: Panel) -> bool:
-    """Whether the panel has dates, a day apart."""
-    return (panel.step.count, panel.step.unit) == (1, "day")
 
 
 def finish(model: pm.Model, *, best_method: str) -> pm.Model:

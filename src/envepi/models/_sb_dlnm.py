@@ -6,12 +6,14 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
-from envepi.bases import CrossBasis
+from envepi.bases import CrossBasis, Formula
 from envepi.components._area_covariates import WINBUGS_VAGUE
 from envepi.components._description import storable
+from envepi.components._lagged import warn_if_also_in
 from envepi.components._observations import as_list
 from envepi.data import Panel
-from envepi.models._checks import finish, for_each, is_daily, strata_for
+from envepi.models._calendar import strata_for, usual_terms
+from envepi.models._checks import finish, for_each
 from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors, ledger
 
@@ -102,7 +104,10 @@ def sb_dlnm(
         ledger().paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
         eta = components.covariates(data, priors=priors)
         if strata is None:
-            eta += components.area_covariates(data, area_terms or _usual_terms(data), priors=priors)
+            eta += components.area_covariates(data, area_terms or usual_terms(data), priors=priors)
+            for basis in bases if area_terms else ():
+                own = Formula(f"`{data.formula.outcome}` ~ {area_terms}")
+                warn_if_also_in(data, own, basis.exposure, "area_terms")
         for basis in bases:
             smoothing = {"penalize": penalized[basis.name], "ridge": ridged[basis.name]}
             if not varies[basis.name]:
@@ -123,24 +128,3 @@ def sb_dlnm(
             )
         components.likelihood(data, eta, priors=priors)
     return finish(model, best_method="nuts")
-
-
-def _usual_terms(data: components.Observations) -> str:
-    if not is_daily(data.panel):
-        raise ValueError(
-            f"The usual area terms are for daily data, but the step is {data.panel.step}. "
-            "Give area_terms=."
-        )
-    days = np.unique(data.panel.step_index[data.rows[data.observed]])
-    span, years = np.ptp(days) + 1, data.panel.variables["year"].iloc[data.rows]
-    if len(days) > max(0.8 * span, 250):
-        return f"C(dow) + ns(t, df={round(7 * span / 365.25)})"
-    if years.nunique() == 1:
-        return "C(dow) + ns(t, df=4)"
-    if np.any((years.diff() == 1) & (np.diff(data.panel.step_index[data.rows], prepend=-2) == 1)):
-        raise ValueError(
-            "The seasons run through New Year, so a spline by calendar year would cut them in two. "
-            "Add columns for the season and the day within it, and give "
-            "area_terms='C(dow) + ns(day, df=4):C(season)'."
-        )
-    return "C(dow) + t + ns(doy, df=4):C(year)"

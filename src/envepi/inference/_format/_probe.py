@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.utils import replace_rvs_by_values
 
+from envepi.components._coefficients import UNREACHED
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.components._terms import CommonTerm, Term
 from envepi.inference._engines import whole_draws
@@ -52,6 +53,9 @@ def _precisions(latent: LatentModel, draw: dict[str, np.ndarray]) -> np.ndarray:
         matrices = term.matrices if isinstance(term, CommonTerm) else term.structure.matrices
         forms[term.name] = 0.0
         for matrix, weight in zip(matrices, term.weights, strict=True):
+            # It stands for no precision at all, and files of format 1 may be without it.
+            if weight is UNREACHED:
+                continue
             v = np.cos(np.arange(matrix.shape[0]))
             forms[term.name] += np.mean(weight.value(draw)) * (v @ (matrix @ v))
     return np.log1p([forms[name] for name in sorted(forms)])
