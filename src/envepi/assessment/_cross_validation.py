@@ -10,6 +10,7 @@ import pymc as pm
 
 from envepi import inference
 from envepi import models as builders
+from envepi._arguments import one_of
 from envepi._messages import first_few
 from envepi.assessment._compare import named, observations_of
 from envepi.assessment._criteria import Score, require_finite
@@ -99,8 +100,7 @@ def cross_validate(
 
 def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Each unit's fold, and the number of its time or area. They depend on the rows alone."""
-    if by not in ("time", "area"):
-        raise ValueError(f"by must be 'time' or 'area', not {by!r}.")
+    one_of(by, "by", ("time", "area"))
     if by == "area" and blocks is not None:
         raise ValueError("blocks= is for by='time'.")
     codes, values = pd.factorize(units.labels.get_level_values(by), sort=True)

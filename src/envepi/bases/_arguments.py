@@ -1,25 +1,15 @@
 """Checks that turn what users pass into plain, hashable values."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from envepi._arguments import whole
 from envepi._messages import first_few
 
 type Floats = NDArray[np.float64]
-
-
-def whole(value: Any, name: str, least: int) -> int:
-    """A whole number of at least ``least``; ``3.0`` counts as one."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    number = float(value)
-    if not number.is_integer() or number < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value}.")
-    return int(number)
 
 
 def floats(values: Any, name: str) -> Floats:

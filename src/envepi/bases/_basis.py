@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi.bases._arguments import Floats, increasing, listed, vector, whole
+from envepi._arguments import whole
+from envepi.bases._arguments import Floats, increasing, listed, vector
 from envepi.bases._columns import COLUMNS, penalty
 from envepi.bases._placement import PLACEMENTS
 

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from formulae import expr
 
+from envepi._arguments import whole
 from envepi._messages import first_few
 from envepi.bases import _constructors
-from envepi.bases._arguments import Floats, vector, whole
+from envepi.bases._arguments import Floats, vector
 from envepi.bases._basis import Basis
 from envepi.bases._syntax import Node, name_of, render
 

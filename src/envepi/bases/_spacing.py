@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi.bases._arguments import Floats, lag_range, vector, whole
+from envepi._arguments import whole
+from envepi.bases._arguments import Floats, lag_range, vector
 
 
 def log_knots(lag: int | tuple[int, int], n: int) -> Floats:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from envepi._arguments import whole
 from envepi._messages import DataWarning, warn
-from envepi.bases._arguments import Floats, whole
+from envepi.bases._arguments import Floats
 from envepi.bases._principal import graph_splines, principal_splines
 from envepi.data import Panel
 

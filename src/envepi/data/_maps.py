@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from envepi._arguments import one_of
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._geography import Geography, reorder
 from envepi.data._labels import key, lookalikes, match, quoted, tidy
@@ -69,8 +70,7 @@ def read_map(
     layer: str | None = None,
 ) -> Geography:
     """`as_geography`, helped to find the id column by the ids that a table uses."""
-    if contiguity not in ("queen", "rook"):
-        raise ValueError(f"contiguity must be 'queen' or 'rook', not {contiguity!r}.")
+    one_of(contiguity, "contiguity", ("queen", "rook"))
     if isinstance(obj, Geography):
         return obj
     packages = {cls.__module__.partition(".")[0] for cls in type(obj).__mro__}

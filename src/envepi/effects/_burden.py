@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from envepi._arguments import one_of
 from envepi.components import Observations
 from envepi.components._designs import chunks
 from envepi.components._surface import Surface
@@ -126,10 +127,8 @@ def _check(data: Observations, perspective: str, kind: str, no_reference: bool) 
             f"Attributable risk needs relative risks, and so the log link, but a {data.family} "
             f"model has the {data.link} link."
         )
-    if perspective not in ("backward", "forward"):
-        raise ValueError(f"perspective must be 'backward' or 'forward', not {perspective!r}.")
-    if kind not in ("fraction", "number"):
-        raise ValueError(f"kind must be 'fraction' or 'number', not {kind!r}.")
+    one_of(perspective, "perspective", ("backward", "forward"))
+    one_of(kind, "kind", ("fraction", "number"))
     if no_reference:
         raise TypeError(
             "A burden is measured against an exposure of your choice. Give reference= (a value "

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
+from envepi._arguments import whole
 from envepi._messages import first_few
 from envepi.components._description import describe_whole, dimension, storable
 from envepi.components._factor import _autoregression, _loadings, _series
 from envepi.components._factor._clock import clock
 from envepi.components._factor._fields import Areas, Points
-from envepi.components._factor._parameters import whole
 from envepi.components._factor._pilot import pilot_factors
 from envepi.components._factor._system import READINGS, System, measure_counts, measure_readings
 from envepi.components._families import family_named
@@ -107,10 +107,10 @@ def gst_sem(
     if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
         raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
     logged = _logged(log, pollutants)
-    r = whole("pollutant_factors", pollutant_factors, 1)
-    m = whole("outcome_factors", outcome_factors, 1)
-    s, p = whole("pollutant_lags", pollutant_lags, 0), whole("outcome_lags", outcome_lags, 0)
-    q = range(0 if contemporaneous else 1, whole("effect_lags", effect_lags, 0) + 1)
+    r = whole(pollutant_factors, "pollutant_factors", 1)
+    m = whole(outcome_factors, "outcome_factors", 1)
+    s, p = whole(pollutant_lags, "pollutant_lags", 0), whole(outcome_lags, "outcome_lags", 0)
+    q = range(0 if contemporaneous else 1, whole(effect_lags, "effect_lags", 0) + 1)
     if not q:
         raise ValueError("With contemporaneous=False, effect_lags must be 1 or more.")
 

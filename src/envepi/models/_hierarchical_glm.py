@@ -4,8 +4,8 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
+from envepi._arguments import whole
 from envepi.bases import Design, Term, ns
-from envepi.bases._arguments import whole
 from envepi.bases._trend import usual_df
 from envepi.components._area_covariates import own_covariates
 from envepi.components._covariates import shared_covariates

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from envepi import effects
+from envepi._arguments import one_of
 from envepi._messages import first_few
 from envepi.components._field._pollutant import Field
 from envepi.data import Geography
@@ -166,8 +167,7 @@ def field_map(
     ``statistic`` is ``"median"`` or ``"sd"``, and the grid has ``cells`` along its longer side.
     The terms must depend on time alone.
     """
-    if statistic not in ("median", "sd"):
-        raise ValueError(f"statistic must be 'median' or 'sd', not {statistic!r}.")
+    one_of(statistic, "statistic", ("median", "sd"))
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
     support, monitors = field.support, field.timeline.monitors
     outline = shapely.union_all(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from envepi._arguments import one_of
 from envepi.effects._draws import is_converged, measure_for
 from envepi.effects._reference import Reference
 from envepi.inference import Fit
@@ -29,8 +30,7 @@ def surface(
     for which any ``ax`` must have ``projection="3d"``. A surface that varies is shown pooled,
     unless ``area`` is the label of one area.
     """
-    if kind not in ("contour", "3d"):
-        raise ValueError(f"kind must be 'contour' or '3d', not {kind!r}.")
+    one_of(kind, "kind", ("contour", "3d"))
     if ax is not None and (ax.name == "3d") != (kind == "3d"):
         raise ValueError("kind='3d' goes with axes made with projection='3d', and only with them.")
     draws = one_curve(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
+from envepi._arguments import whole
 from envepi.bases import exposure_trend
 from envepi.data import Geography, Panel, as_geography
 from envepi.data._labels import quoted
@@ -114,10 +114,7 @@ def districts(
         raise ValueError(f"There is no process {process!r}: use 'example' or 'appendix'.")
     if geography is not None and areas is not None:
         raise ValueError("Give geography= or areas=, not both.")
-    areas = 117 if areas is None else areas
-    for name, value, least in (("areas", areas, 2), ("days", days, 8)):
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    areas, days = whole(117 if areas is None else areas, "areas", 2), whole(days, "days", 8)
     rng = np.random.default_rng(seed)
     geography = as_geography(
         as_geography(voronoi_map(areas, rng), area="area") if geography is None else geography

@@ -8,8 +8,8 @@ import shapely
 import xarray as xr
 from scipy.linalg import orthogonal_procrustes
 
+from envepi._arguments import whole
 from envepi.components._factor._fields import Areas, Points
-from envepi.components._factor._parameters import whole
 from envepi.data import Monitors, Panel, as_geography
 from envepi.effects import factor_loadings
 from envepi.inference import Fit
@@ -55,7 +55,8 @@ class Region:
         No data fix the factors' rotation. Given a fit, the truth is turned to that fit's frame, by
         the rotations that bring the true loadings nearest to their posterior means.
         """
-        if whole("horizon", horizon, 0) >= self.truth.sizes["lag"]:
+        horizon = whole(horizon, "horizon", 0)
+        if horizon >= self.truth.sizes["lag"]:
             raise ValueError(f"The truth is kept up to lag {self.truth.sizes['lag'] - 1}.")
         response = self.truth["response"].isel(lag=slice(horizon + 1))
         if fit is None:
@@ -99,11 +100,11 @@ def region(
     of 2 gives some 7 events a day in an area. With other numbers of factors, the paper's effects
     are cut or padded with zeros; every further variable is mixed as the second is.
     """
-    named = {"areas": areas, "sites": sites, "days": days, "outcomes": outcomes}
-    named |= {"pollutants": pollutants, "outcome_factors": outcome_factors}
-    for name, value in (named | {"pollutant_factors": pollutant_factors}).items():
-        whole(name, value, 2 if name in ("areas", "days") else 1)
-    rng, m, r = np.random.default_rng(seed), outcome_factors, pollutant_factors
+    areas, sites, days = whole(areas, "areas", 2), whole(sites, "sites", 1), whole(days, "days", 2)
+    outcomes, pollutants = whole(outcomes, "outcomes", 1), whole(pollutants, "pollutants", 1)
+    m = whole(outcome_factors, "outcome_factors", 1)
+    r = whole(pollutant_factors, "pollutant_factors", 1)
+    rng = np.random.default_rng(seed)
     shapes = voronoi_map(areas, rng).set_index("area").geometry
     middle = shapes.union_all().centroid
     shapes = shapes.scale(_ENLARGED, _ENLARGED, origin=middle)

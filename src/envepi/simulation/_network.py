@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
+from envepi._arguments import whole
 from envepi.components._field._dynamics import (
     Dynamics,
     LevelParameters,
@@ -99,10 +99,8 @@ def network(
     health_sigma
         Of the outcomes' daily Leroux innovations, whose ``rho`` is 0.7.
     """
-    counts = ("areas", areas, 2), ("sites", sites, FEWEST_SITES), ("days", days, 3)
-    for name, value, least in counts:
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    areas, days = whole(areas, "areas", 2), whole(days, "days", 3)
+    sites = whole(sites, "sites", FEWEST_SITES)
     if not (0 <= persistence < 1 and 0 <= missing < 1):
         raise ValueError("persistence and missing must be at least 0 and below 1.")
     sizes = kernel_scale, kernel_ratio, innovation_range, innovation_sigma, events_per_day

@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from envepi._arguments import whole
 from envepi.components._description import dimension
 from envepi.components._factor import _selection
-from envepi.components._factor._parameters import positive, whole
+from envepi.components._factor._parameters import positive
 from envepi.components._factor._selection import Selection
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors
@@ -105,8 +106,8 @@ def autoregression(
         For latent series, rough values of them and of the inputs, which start the sampler and
         give ``B`` and ``C`` a standard error each. Without them it is ``1 / √times``.
     """
-    count, size = len(pd.Index(times)), whole("size", size, 1)
-    lags, input_lags = whole("lags", lags, 0), whole("input_lags", input_lags, 0)
+    count, size = len(pd.Index(times)), whole(size, "size", 1)
+    lags, input_lags = whole(lags, "lags", 0), whole(input_lags, "input_lags", 0)
     span = range(0 if inputs is None or contemporaneous else 1, input_lags + 1)
     if inputs is None:
         if input_lags:

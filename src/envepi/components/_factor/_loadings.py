@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
+from envepi._arguments import whole
 from envepi.components._description import dimension
 from envepi.components._factor._fields import Areas, Points
 from envepi.components._factor._parameters import (
@@ -20,7 +21,6 @@ from envepi.components._factor._parameters import (
     deviation,
     positive,
     real,
-    whole,
 )
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
@@ -167,7 +167,7 @@ def declare(
     if sizes.shape not in ((), (len(labels),)) or not np.all(np.isfinite(sizes) & (sizes > 0)):
         raise ValueError(f"typical must be a positive number, or {len(labels)} of them.")
     each = np.broadcast_to(sizes, len(labels))
-    factor = dimension(f"{name}.factor", range(1, whole("factors", factors, 1) + 1))
+    factor = dimension(f"{name}.factor", range(1, whole(factors, "factors", 1) + 1))
     both = factor, dims[0]
 
     default = Prior("Normal", mu=0, sigma=sizes)

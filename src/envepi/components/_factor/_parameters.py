@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -53,13 +52,6 @@ class Parameter:
         if not self.free:
             return {}
         return {self.name: np.reshape(np.power(value, self.exponent), self.shape)}
-
-
-def whole(name: str, value: Any, least: int) -> int:
-    """A count given as an argument, checked."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)
 
 
 def positive(

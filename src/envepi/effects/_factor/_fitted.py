@@ -1,6 +1,5 @@
 """A factor model's fit, with its draws in their common frame."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envepi._arguments import one_of
 from envepi.components._description import description
 from envepi.components._factor._system import System
 from envepi.effects._draws import checked, verdict
@@ -24,7 +24,7 @@ class Fitted(Aligned):
 
     def side(self, of: str) -> int:
         """The number of the side that ``of=`` names, if the model has it."""
-        choose("of", of, ("pollutant", "outcome"))
+        one_of(of, "of", ("pollutant", "outcome"))
         if of == "outcome" and self.system.outcomes is None:
             raise ValueError("This model has pollutants alone, so it says nothing of outcomes.")
         return int(of == "outcome")
@@ -69,8 +69,3 @@ def fitted(fit: Fit) -> Fitted:
         for name, x in fit.idata["posterior"].to_dataset().items()
     }
     return Fitted(system, {k: x.reshape(-1, *x.shape[2:]) for k, x in values.items()}, fit)
-
-
-def choose(name: str, value: str, options: Sequence[str]) -> None:
-    if value not in options:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envepi._arguments import one_of, whole
 from envepi.components._factor._clock import times_after
-from envepi.components._factor._parameters import whole
 from envepi.effects._draws import MEASURES, label
 from envepi.effects._factor._covariates import design_at, require_known
-from envepi.effects._factor._fitted import choose, fitted
+from envepi.effects._factor._fitted import fitted
 from envepi.effects._factor._readings import measured, noise_of
 from envepi.effects._factor._responses import warn_if_explosive
 from envepi.inference import Fit
@@ -35,11 +35,12 @@ def forecast(
         For pollutants, the coming values of any covariate that is not of the calendar: a table
         with the monitors' time column and, if they differ between sites, their site column.
     """
-    choose("of", of, ("pollutant", "risk", "factor"))
+    one_of(of, "of", ("pollutant", "risk", "factor"))
     if covariates is not None and of != "pollutant":
         raise ValueError(f"covariates= is for of='pollutant': of={of!r} does not depend on them.")
+    steps = whole(steps, "steps", 1)
     draws, rng = fitted(fit), np.random.default_rng(seed)
-    system, clock, ahead = draws.system, draws.system.clock, np.arange(whole("steps", steps, 1)) + 1
+    system, clock, ahead = draws.system, draws.system.clock, np.arange(steps) + 1
     if of == "risk":
         draws.side("outcome")
     warn_if_explosive(draws, steps)

@@ -7,10 +7,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from envepi._arguments import one_of
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._time import show
 from envepi.effects._factor._covariates import design_at, require_known
-from envepi.effects._factor._fitted import Fitted, choose, fitted
+from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import FEWEST_SITES, loadings_at, regressed, warn_if_unsettled
 from envepi.inference import Fit
 
@@ -99,7 +100,7 @@ def interpolate(
         The new sites' values of any covariate that differs between sites: a table with the
         monitors' time and site columns.
     """
-    choose("of", of, ("pollutant", "loading"))
+    one_of(of, "of", ("pollutant", "loading"))
     draws, rng = fitted(fit), np.random.default_rng(seed)
     system, series = draws.system, draws.system.pollutants.series
     labels, points = system.monitors.locate(sites, crs)

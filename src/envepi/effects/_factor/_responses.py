@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from envepi._arguments import one_of, whole
 from envepi._messages import DataWarning, first_few, warn
-from envepi.components._factor._parameters import whole
 from envepi.effects._draws import MEASURES, PERCENT, label, verdict
-from envepi.effects._factor._fitted import Fitted, choose, fitted
+from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import (
     FEWEST_SITES,
     grid_in,
@@ -53,8 +53,8 @@ def impulse_response(
     pooled
         Average over the areas, on the log scale and weighted by events; or over the monitors.
     """
-    choose("to", to, ("risk", "pollutant", "factor"))
-    choose("shock", shock, ("factor", "pollutant"))
+    one_of(to, "to", ("risk", "pollutant", "factor"))
+    one_of(shock, "shock", ("factor", "pollutant"))
     draws = fitted(fit)
     system, names = draws.system, draws.system.pollutants.series.names
     if to == "risk" and system.outcomes is None:
@@ -64,7 +64,8 @@ def impulse_response(
     if percent and to == "pollutant" and not all(system.logged):
         plain = [name for name, logged in zip(names, system.logged, strict=True) if not logged]
         raise ValueError(f"percent=True needs logged pollutants, unlike {first_few(plain)}.")
-    path = draws.responses(whole("horizon", horizon, 0))
+    horizon = whole(horizon, "horizon", 0)
+    path = draws.responses(horizon)
     warn_if_explosive(draws, horizon)
 
     shocks, rises = draws.shocks, np.where(system.logged, np.log(1.01), 1.0)

@@ -1,7 +1,6 @@
 """A pollutant where and when it was not measured."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from envepi._arguments import whole
 from envepi._messages import first_few
 from envepi.components._field._dynamics import levels_at, root
 from envepi.components._field._pollutant import Field
@@ -150,8 +150,7 @@ def forecast(
     """
     if of not in ("pollutant", "exposure"):
         raise ValueError(f"This model forecasts of='pollutant' or of='exposure', not {of!r}.")
-    if not (isinstance(steps, Integral) and steps >= 1):
-        raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}.")
+    steps = whole(steps, "steps", 1)
     fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
     first, rows = next(iter(fields.values())), np.arange(1, steps + 1)
     monitors, ahead = first.timeline.monitors, first.timeline.steps[-1] + rows

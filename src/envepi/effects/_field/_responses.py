@@ -1,13 +1,14 @@
 """The kernel, the risk at each lag, and how an impulse in one district spreads."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from envepi._arguments import one_of, whole
 from envepi._messages import first_few
 from envepi.components._field._dynamics import Dynamics
 from envepi.components._field._health import Health
@@ -124,10 +125,8 @@ def impulse_response(
         The rise, in the readings' units: one number, or one by pollutant. By default, a standard
         deviation of the field's innovations.
     """
-    if to not in ("risk", "pollutant"):
-        raise ValueError(f"to must be 'risk' or 'pollutant', not {to!r}.")
-    if not (isinstance(horizon, Integral) and horizon >= 0):
-        raise ValueError(f"horizon must be a whole number of steps, 0 or more, not {horizon!r}.")
+    one_of(to, "to", ("risk", "pollutant"))
+    horizon = whole(horizon, "horizon", 0)
     fields, posterior = _draws.fields_of(fit, pollutant), checked(fit)._whole
     stages = _draws.stages_of(fit, outcome) if to == "risk" else {}
     measure = _measure(stages, percent) if stages else None

@@ -10,8 +10,8 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from envepi._arguments import whole
 from envepi._messages import first_few
-from envepi.components._factor._parameters import whole
 from envepi.components._factor._system import System
 from envepi.inference._factor._alignment import Values
 from envepi.inference._factor._chain import Chain
@@ -59,11 +59,11 @@ def stages(
             f"method='gibbs' has no use for {first_few(unknown)}: it takes chains, tune, thin and "
             "cores. For NUTS, give method='nuts'."
         )
-    chains, tune = whole("chains", chains, 1), whole("tune", tune, 0)
+    chains, tune = whole(chains, "chains", 1), whole(tune, "tune", 0)
     plan = _THINNING if chains > 1 and chains * draws >= _WORTH_THINNING else (1,)
-    plan = plan if thin is None else (whole("thin", thin, 1),)
+    plan = plan if thin is None else (whole(thin, "thin", 1),)
     most = min(chains, core_limit.get() or os.cpu_count() or 1)
-    most = most if cores is None else min(chains, whole("cores", cores, 1))
+    most = most if cores is None else min(chains, whole(cores, "cores", 1))
 
     running = [Chain(system, rng, tune) for rng in np.random.default_rng(seed).spawn(chains)]
     shapes = {name: np.shape(value) for name, value in running[0].variables().items()}

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import xarray as xr
 from joblib import cpu_count
 from tqdm import tqdm
 
+from envepi._arguments import whole
 from envepi._messages import first_few
 from envepi.components._field._health import Health
 from envepi.components._field._pollutant import Field
@@ -68,13 +68,8 @@ def sample(
         raise ValueError(
             f"method={method!r} has no use for {first_few(unknown)}, only chains, tune and cores."
         )
-    for name, value in (
-        ("chains", chains),
-        ("tune", tune),
-        ("cores", 1 if cores is None else cores),
-    ):
-        if not (isinstance(value, Integral) and value >= 1):
-            raise ValueError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+    chains, tune = whole(chains, "chains", 1), whole(tune, "tune", 1)
+    cores = None if cores is None else whole(cores, "cores", 1)
     fields, stages, draws = list(system[0].values()), system[1], draws or 1000
     if cores is None:
         work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in fields)
