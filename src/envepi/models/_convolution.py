@@ -11,7 +11,7 @@ from envepi._messages import first_few
 from envepi.bases import Basis
 from envepi.components._description import describe_whole
 from envepi.components._field._health import health_stage
-from envepi.components._field._pollutant import by_name, names_of
+from envepi.components._monitored import by_name, expected_of, names_of
 from envepi.data import Geography, Monitors, Panel
 from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors, ledger
@@ -26,12 +26,12 @@ def convolution(
     pollutants: str | Sequence[str],
     lag: int | tuple[int, int] = 6,
     lag_basis: Basis | None = None,
-    log: bool | Mapping[str, bool] = False,
+    log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     outcome_terms: str | Mapping[str, str] = "1",
     pollutant_terms: str | Mapping[str, str] = "1",
     spatial: str | None = "leroux",
     family: str | Mapping[str, str] = "poisson",
-    expected: str | Mapping[str, str] | None = None,
+    expected: str | Mapping[str, str | None] | None = None,
     subset: np.ndarray | None = None,
     priors: Priors = "default",
 ) -> pm.Model:
@@ -68,15 +68,19 @@ def convolution(
         The last lag, or a pair (first, last); and a basis that smooths ``β`` over them, with its
         penalty if it has one. By default each lag has a free coefficient.
     log
-        Model the readings' logarithms.
+        Whether to model the pollutants' logarithms: True or False for all, the name or names of
+        those to take them of, or True or False by name.
     outcome_terms, pollutant_terms
         The right sides of formulas, for ``w`` and ``z``.
     spatial
         The prior of ``ν`` on each day: ``"leroux"``, ``"car"``, ``"iid"``, or None for no ``ν``.
-    family, expected, subset
+    expected
+        The column of population or expected counts; or a mapping that gives every outcome its
+        column, or None for no offset.
+    family, subset
         As in :func:`envepi.components.observations`.
 
-    ``log``, the terms, ``family`` and ``expected`` may be mappings by pollutant or outcome.
+    The terms and ``family`` may be mappings by pollutant or outcome.
     """
     if not isinstance(panel, Panel):
         raise TypeError(f"Expected an envepi.Panel, then Monitors; not {type(panel).__name__}.")
@@ -87,7 +91,7 @@ def convolution(
         names,
         by_name(outcome_terms, names, "outcome_terms", "1"),
         by_name(family, names, "family", "poisson"),
-        by_name(expected, names, "expected", None),
+        expected_of(expected, names),
         strict=True,
     )
     shared: dict[str, Any] = {"lag": lag, "lag_basis": lag_basis, "spatial": spatial}
@@ -111,7 +115,7 @@ def convolution_exposure(
     *,
     pollutants: str | Sequence[str],
     areas: Panel | Geography | None = None,
-    log: bool | Mapping[str, bool] = False,
+    log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     pollutant_terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
 ) -> pm.Model:

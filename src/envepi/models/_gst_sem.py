@@ -14,6 +14,7 @@ from envepi.components._factor._fields import Areas, Points
 from envepi.components._factor._pilot import pilot_factors
 from envepi.components._factor._system import READINGS, System, measure_counts, measure_readings
 from envepi.components._families import family_named
+from envepi.components._monitored import expected_of, logs_of, names_of, require_monitors
 from envepi.data import Monitors, Panel
 from envepi.models._recipe import builder
 from envepi.priors._ledger import Priors, ledger
@@ -26,7 +27,7 @@ def gst_sem(
     *,
     outcomes: str | Sequence[str] = (),
     pollutants: str | Sequence[str],
-    log: bool | str | Sequence[str] = False,
+    log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     outcome_terms: str = "1",
     pollutant_terms: str = "1",
     outcome_factors: int = 1,
@@ -40,7 +41,7 @@ def gst_sem(
     selection: str = "ssvs",
     structure: str = "full",
     spatial: str = "car",
-    expected: str | Mapping[str, str] | None = None,
+    expected: str | Mapping[str, str | None] | None = None,
     family: str = "poisson_lognormal",
     subset: np.ndarray | None = None,
     priors: Priors = "default",
@@ -72,7 +73,8 @@ def gst_sem(
     outcomes, pollutants
         Columns of the panel and of the monitors.
     log
-        Whether to model the pollutants' logarithms: True, or the names of those to take them of.
+        Whether to model the pollutants' logarithms: True or False for all, the name or names of
+        those to take them of, or True or False by name.
     outcome_terms, pollutant_terms
         The right side of a formula for ``z``, whose coefficients are each series' own. It may hold
         ``running_mean(temp, 2)``, the mean of a column over lags 0 to 2.
@@ -91,22 +93,20 @@ def gst_sem(
     spatial
         ``"car"`` smooths the outcomes' loadings over the map; ``"iid"`` needs no map.
     expected
-        The column of population or expected counts, or one for each outcome by name.
+        The column of population or expected counts; or a mapping that gives every outcome its
+        column, or None for no offset.
     family
         ``"poisson_lognormal"``, which is the paper's; ``"poisson"`` or ``"negative_binomial"``.
     subset
         A mask over ``panel.frame``: the rows whose outcomes to model.
     """
-    if not isinstance(monitors, Monitors):
-        raise TypeError(
-            f"Expected envepi.Monitors, not {type(monitors).__name__}. Wrap the table: "
-            "envepi.Monitors(frame, time=..., site=..., coords=...)."
-        )
-    outcomes, pollutants = _names(outcomes), _names(pollutants)
+    require_monitors(monitors)
+    outcomes = names_of(outcomes, "outcomes", optional=True)
+    pollutants = names_of(pollutants, "pollutants")
     _check_sides(panel, outcomes, pollutants, family)
     if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
         raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
-    logged = _logged(log, pollutants)
+    logged, sizes = logs_of(log, pollutants), expected_of(expected, outcomes)
     r = whole(pollutant_factors, "pollutant_factors", 1)
     m = whole(outcome_factors, "outcome_factors", 1)
     s, p = whole(pollutant_lags, "pollutant_lags", 0), whole(outcome_lags, "outcome_lags", 0)
@@ -133,9 +133,7 @@ def gst_sem(
         readings, counts = measure_readings(x, f_x, h_x, rough_x, priors), None
         if panel is not None:
             areas = _areas(panel, spatial)
-            y, data = _series.counts(
-                panel, steps, outcomes, outcome_terms, expected, family, subset
-            )
+            y, data = _series.counts(panel, steps, outcomes, outcome_terms, sizes, family, subset)
             rough_y = pilot_factors("outcome_factors", y, m, steps.lead, p, rough_x, q)
             f_y = _autoregression.declare(
                 *("outcome_factors", steps.times, m, steps.lead, model[f_x.name]),
@@ -154,13 +152,6 @@ def gst_sem(
     return model
 
 
-def _names(names: str | Sequence[str]) -> list[str]:
-    listed = [names] if isinstance(names, str) else names
-    if not np.iterable(listed) or not all(isinstance(name, str) for name in listed):
-        raise TypeError(f"Expected a column's name or a list of them, not {names!r}.")
-    return list(listed)
-
-
 def _check_sides(
     panel: Panel | None, outcomes: list[str], pollutants: list[str], family: str
 ) -> None:
@@ -168,8 +159,6 @@ def _check_sides(
         raise TypeError(
             f"Expected an envepi.Panel, or None for pollutants alone, not {type(panel).__name__}."
         )
-    if not pollutants:
-        raise ValueError("pollutants must name at least one of the monitors' columns.")
     if (panel is None) != (not outcomes):
         raise ValueError("Give both a panel and its outcomes=, or for pollutants alone neither.")
     names = [storable(name) for name in (*outcomes, *pollutants)]
@@ -184,17 +173,6 @@ def _check_sides(
             f"The outcomes are counts: family is 'poisson_lognormal', 'poisson' or "
             f"'negative_binomial', not {family!r}."
         )
-
-
-def _logged(log: bool | str | Sequence[str], pollutants: list[str]) -> tuple[bool, ...]:
-    if isinstance(log, bool | np.bool_):
-        return (bool(log),) * len(pollutants)
-    names = _names(log)
-    if isinstance(log, Mapping):
-        raise TypeError("log is True, False or a list of the pollutants to take logarithms of.")
-    if unknown := [name for name in names if name not in pollutants]:
-        raise ValueError(f"log names {first_few(unknown)}, which is not among the pollutants.")
-    return tuple(name in names for name in pollutants)
 
 
 def _areas(panel: Panel, spatial: str) -> Areas:

@@ -1,6 +1,6 @@
 """The measurements of one side of a factor model, as series by time steps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -168,26 +168,15 @@ def counts(
     clock: Clock,
     names: Sequence[str],
     text: str,
-    expected: str | Mapping[str, str] | None,
+    expected: Sequence[str | None],
     family: str,
     subset: np.ndarray | None,
 ) -> tuple[Series, list[Observations]]:
     """The outcomes in every area, and the rows of each."""
-    if isinstance(expected, Mapping) and set(expected) != set(names):
-        raise ValueError(
-            f"expected must name a column for each outcome ({first_few(names)}), but has "
-            f"{first_few(expected) or 'none'}."
-        )
     panel, text, running = with_running_means(panel, text, "outcome_terms", names)
     data = [
-        observations(
-            panel,
-            _formula(name, text),
-            family=family,
-            expected=expected[name] if isinstance(expected, Mapping) else expected,
-            subset=subset,
-        )
-        for name in names
+        observations(panel, _formula(name, text), family=family, expected=size, subset=subset)
+        for name, size in zip(names, expected, strict=True)
     ]
     step, areas = steps_of(panel, clock), len(panel.areas)
     values = np.full((len(names), areas, len(clock.steps)), np.nan)

@@ -13,6 +13,7 @@ from envepi.bases import Formula
 from envepi.bases._design import Design
 from envepi.bases._functions import learning_from
 from envepi.bases._syntax import unquoted
+from envepi.components._monitored import require_terms
 from envepi.data import Panel
 
 # The column is in backticks, or is any of the table's (which fill the braces), or a mistake.
@@ -28,11 +29,7 @@ def with_running_means(
 
     Returns the panel with them, the terms that name them, and the column and lag of each.
     """
-    if not isinstance(text, str) or "~" in unquoted(text) or not text.strip():
-        raise ValueError(
-            f"{argument} is the right side of a formula, such as 'C(dow) + ns(t, df=4)' or '1', "
-            f"not {text!r}."
-        )
+    require_terms(text, argument)
     running = {}
 
     def named(match: re.Match[str]) -> str:

@@ -12,6 +12,7 @@ from envepi.bases._functions import learning_from
 from envepi.components._covariates import shared_covariates
 from envepi.components._description import description, storable
 from envepi.components._field._declared import Block
+from envepi.components._monitored import require_terms
 from envepi.components._observations import Observations, observations
 from envepi.data import Panel
 from envepi.priors._ledger import Priors
@@ -19,11 +20,7 @@ from envepi.priors._ledger import Priors
 
 def observed(panel: Panel, column: str, terms: str, keyword: str, **options: Any) -> Observations:
     """The rows for a column regressed on the right side of a formula."""
-    if not isinstance(terms, str) or "~" in terms:
-        raise ValueError(
-            f"{keyword} is the right side of a formula, such as 'C(dow) + ns(t, df=4)', or '1' "
-            f"for none; not {terms!r}."
-        )
+    require_terms(terms, keyword)
     return observations(panel, f"`{column}` ~ {terms}", **options)
 
 

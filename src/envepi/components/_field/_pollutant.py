@@ -24,6 +24,7 @@ from envepi.components._field._mean import Mean, observed
 from envepi.components._field._support import Support, support
 from envepi.components._field._timeline import Timeline
 from envepi.components._hyper import precision
+from envepi.components._monitored import by_name, logs_of, names_of, require_monitors
 from envepi.components._observations import Observations
 from envepi.components._weights import Weight
 from envepi.data import Geography, Monitors, Panel
@@ -95,31 +96,12 @@ def centred(exposure: Any) -> Any:
     return exposure - exposure.mean(axis=0)
 
 
-def names_of(names: str | Sequence[str], keyword: str) -> list[str]:
-    """One column or several, as a list."""
-    listed: list[Any] = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
-    if not listed or not all(isinstance(name, str) for name in listed):
-        raise ValueError(f"{keyword} must be the name of a column, or a list of them: {names!r}.")
-    if len(set(map(storable, listed))) < len(listed):
-        raise ValueError(f"{keyword} names a column twice: {first_few(listed, 12)}.")
-    return listed
-
-
-def by_name[T](value: T | Mapping[str, T], names: list[str], keyword: str, default: T) -> list[T]:
-    """An option for each name, from one value or from values by name."""
-    if not isinstance(value, Mapping):
-        return [value] * len(names)
-    if unknown := [name for name in value if name not in names]:
-        raise ValueError(f"{keyword} names {first_few(unknown)}; there is {first_few(names)}.")
-    return [value.get(name, default) for name in names]
-
-
 def convolution_fields(
     monitors: Monitors,
     pollutants: str | Sequence[str],
     *,
     areas: Panel | Geography | None = None,
-    log: bool | Mapping[str, bool] = False,
+    log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
 ) -> dict[str, Field]:
@@ -142,22 +124,19 @@ def convolution_fields(
     areas
         A panel or a Geography, with polygons.
     log
-        Model the readings' logarithms: for all pollutants, or by name.
+        Whether to model the pollutants' logarithms: True or False for all, the name or names of
+        those to take them of, or True or False by name.
     terms
         The right side of a formula for ``z``: for all pollutants, or by name.
     """
-    if not isinstance(monitors, Monitors):
-        raise TypeError(
-            f"Expected an envepi.Monitors, not {type(monitors).__name__}. Wrap the table: "
-            "envepi.Monitors(frame, time=..., site=..., coords=..., crs=...)."
-        )
+    require_monitors(monitors)
     if not isinstance(areas, Panel | Geography | None):
         raise TypeError(
             f"areas must be a Panel or a Geography, not {type(areas).__name__}. For a map, use "
             "envepi.data.as_geography(map, area=...)."
         )
     names = names_of(pollutants, "pollutants")
-    logs, formulas = by_name(log, names, "log", False), by_name(terms, names, "terms", "1")
+    logs, formulas = logs_of(log, names), by_name(terms, names, "terms", "1")
     tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
     steps = np.concatenate([data.panel.step_index[data.rows] for data in tables])
     timeline = Timeline.of(monitors, np.unique(steps))
@@ -179,8 +158,6 @@ def convolution_fields(
 
 
 def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observations:
-    if log not in (True, False):
-        raise TypeError(f"log must be True or False, or those by pollutant; not {log!r}.")
     table = monitors._readings
     values = table.numeric(name)
     if np.isnan(values).all():
@@ -231,7 +208,7 @@ def _field(
     description().structured.add(f"{name}.exposure")
     field = Field(
         pollutant,
-        bool(log),
+        log,
         timeline,
         where,
         sites,

@@ -13,7 +13,8 @@ from envepi._messages import first_few
 from envepi.components._field._declared import registry
 from envepi.components._field._dynamics import Dynamics, LevelParameters, Parameters
 from envepi.components._field._health import Health
-from envepi.components._field._pollutant import Field, names_of
+from envepi.components._field._pollutant import Field
+from envepi.components._monitored import names_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit
 from envepi.inference._format._restore import ModelWithoutGraph

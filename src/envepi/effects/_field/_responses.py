@@ -12,7 +12,8 @@ from envepi._arguments import one_of, whole
 from envepi._messages import first_few
 from envepi.components._field._dynamics import Dynamics
 from envepi.components._field._health import Health
-from envepi.components._field._pollutant import Field, by_name
+from envepi.components._field._pollutant import Field
+from envepi.components._monitored import by_name
 from envepi.data._labels import match, quoted, tidy
 from envepi.effects._draws import MEASURES, PERCENT, Measure, checked, label
 from envepi.effects._field import _draws
