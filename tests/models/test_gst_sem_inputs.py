@@ -1,6 +1,7 @@
 """What people bring to the GST-SEM and its effects: on built models, with given draws."""
 
 from dataclasses import replace
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
@@ -40,6 +41,20 @@ def windy():
     """One wind for all sites, so that the monitors' table can stand in for covariates=."""
     sites = SITES.assign(wind=np.tile(SITES["wind"][:40], 6))
     return steady(factors.build((AREAS, sites), pollutant_terms="wind"))
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [effects.forecast, effects.impute, partial(effects.interpolate, sites=[(5, 5)])],
+    ids=["forecast", "impute", "interpolate"],
+)
+def test_draws_follow_the_fits_seed_unless_given_one(effect):
+    fit = steady(factors.build())
+    other = replace(fit, seed=2)
+    xr.testing.assert_identical(effect(fit), effect(fit))
+    assert not effect(fit).equals(effect(other))
+    xr.testing.assert_identical(effect(fit, seed=5), effect(other, seed=5))
+    assert not effect(fit, seed=5).equals(effect(fit, seed=6))
 
 
 def test_a_logged_pollutant_changes_from_each_areas_own_level():

@@ -58,6 +58,12 @@ def checked(fit: Fit) -> Fit:
     return fit
 
 
+def generator(fit: Fit, seed: int | None) -> np.random.Generator:
+    """A stream apart from the chains'. Without a seed it follows the fit's."""
+    own = np.random.SeedSequence(checked(fit).seed, spawn_key=(2**31 + 1,))
+    return np.random.default_rng(own if seed is None else seed)
+
+
 def verdict(converged: bool) -> dict[str, Any]:
     """Attributes that say whether a fit converged. NetCDF has no booleans, hence 1 and 0."""
     # Arithmetic between two fits' draws drops an attribute on which they differ, but keeps one

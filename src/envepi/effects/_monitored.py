@@ -72,6 +72,8 @@ def forecast(
         ``"pollutant"`` for the monitors' readings. For ``gst_sem`` also ``"risk"``, relative to the
         expected counts and the terms, and ``"factor"``; for ``convolution`` also ``"exposure"``,
         the districts' means.
+    seed
+        By default the draws follow the fit's seed, so a call repeats.
     **options
         ``covariates``, a table of the coming values of covariates that are not of the calendar.
         For ``convolution`` also ``noise`` and ``pollutant``.
@@ -98,6 +100,8 @@ def interpolate(
         ``"pollutant"``; or, for ``gst_sem``, ``"loading"``.
     noise
         Whether to include the noise that a monitor there would show.
+    seed
+        By default the draws follow the fit's seed, so a call repeats.
     **options
         ``crs``, that of the sites; ``times``, some of the model's; and ``covariates``, a table of
         those that differ between sites. For ``convolution`` also ``pollutant``.
@@ -110,6 +114,7 @@ def impute(fit: Fit, *, seed: int | None = None, **options: Any) -> xr.DataArray
     """Draws of the readings that are missing, at the sites that measure each pollutant.
 
     The dimension ``reading`` is labelled by pollutant, site and time. For ``convolution``,
-    ``pollutant`` chooses some, and ``covariates`` supplies any that the gaps lack.
+    ``pollutant`` chooses some, and ``covariates`` supplies any that the gaps lack. Without a
+    ``seed`` the draws follow the fit's, so a call repeats.
     """
     return _of(fit, _readings.impute, _field.impute, seed=seed, **options)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from envepi._arguments import one_of, whole
 from envepi.components._factor._clock import times_after
-from envepi.effects._draws import MEASURES, label
+from envepi.effects._draws import MEASURES, generator, label
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import fitted
 from envepi.effects._factor._readings import measured, noise_of
@@ -39,7 +39,7 @@ def forecast(
     if covariates is not None and of != "pollutant":
         raise ValueError(f"covariates= is for of='pollutant': of={of!r} does not depend on them.")
     steps = whole(steps, "steps", 1)
-    draws, rng = fitted(fit), np.random.default_rng(seed)
+    draws, rng = fitted(fit), generator(fit, seed)
     system, clock, ahead = draws.system, draws.system.clock, np.arange(steps) + 1
     if of == "risk":
         draws.side("outcome")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from envepi._arguments import one_of
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._time import show
+from envepi.effects._draws import generator
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import FEWEST_SITES, loadings_at, regressed, warn_if_unsettled
@@ -36,7 +37,7 @@ def impute(fit: Fit, *, seed: int | None = None) -> xr.DataArray:
     The dimension ``reading`` is labelled by pollutant, site and time. It covers the gaps in what
     each site measures; for a pollutant that a site never measures, use :func:`interpolate`.
     """
-    draws, rng = fitted(fit), np.random.default_rng(seed)
+    draws, rng = fitted(fit), generator(fit, seed)
     side, clock = draws.system.pollutants, draws.system.clock
     series, step = np.nonzero(~side.series.seen & ~clock.lead)
     if not len(series):
@@ -101,7 +102,7 @@ def interpolate(
         monitors' time and site columns.
     """
     one_of(of, "of", ("pollutant", "loading"))
-    draws, rng = fitted(fit), np.random.default_rng(seed)
+    draws, rng = fitted(fit), generator(fit, seed)
     system, series = draws.system, draws.system.pollutants.series
     labels, points = system.monitors.locate(sites, crs)
     if covariates is not None and of == "loading":

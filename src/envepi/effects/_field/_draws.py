@@ -96,12 +96,6 @@ def draws_of(fit: Fit, field: Field) -> Iterator[Draw]:
         )
 
 
-def generator(fit: Fit, seed: int | None) -> np.random.Generator:
-    """A stream apart from the one that made the draws. Without a seed it follows the fit's."""
-    entropy = checked(fit).seed if seed is None else seed
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(2**31 + 1,)))
-
-
 def blank(posterior: xr.Dataset, axes: Mapping[str, Any], advice: str) -> xr.DataArray:
     """Room for a result: chain, draw and then these labelled dimensions."""
     coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}

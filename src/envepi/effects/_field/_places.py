@@ -16,6 +16,7 @@ from envepi.components._field._pollutant import Field
 from envepi.components._field._support import Places
 from envepi.components._field._timeline import Timeline
 from envepi.data._time import show
+from envepi.effects._draws import generator
 from envepi.effects._field import _draws
 from envepi.effects._field._draws import Draw
 from envepi.effects._field._terms import Source, columns_at
@@ -47,7 +48,7 @@ def area_exposure(
         Variables of the terms that the monitors and the panel do not have for the areas: a table
         with the monitors' time column, a column ``area`` (or as in the panel), or both.
     """
-    fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
+    fields, rng = _draws.fields_of(fit, pollutant), generator(fit, seed)
     first = next(iter(fields.values()))
     chosen, timeline = _chosen(first.timeline, times), first.timeline
 
@@ -111,7 +112,7 @@ def at_points(
     seed: int | None,
 ) -> xr.DataArray:
     """The work of `interpolate`, for points on the monitors' plane."""
-    timeline, rng = next(iter(fields.values())).timeline, _draws.generator(fit, seed)
+    timeline, rng = next(iter(fields.values())).timeline, generator(fit, seed)
     rows = timeline.later[chosen := _chosen(timeline, times)]
     span, picked = timeline.later[chosen.min() : chosen.max() + 1], chosen - chosen.min()
     starts = np.flatnonzero(np.diff(span, prepend=-2) > 1)
@@ -151,7 +152,7 @@ def forecast(
     if of not in ("pollutant", "exposure"):
         raise ValueError(f"This model forecasts of='pollutant' or of='exposure', not {of!r}.")
     steps = whole(steps, "steps", 1)
-    fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
+    fields, rng = _draws.fields_of(fit, pollutant), generator(fit, seed)
     first, rows = next(iter(fields.values())), np.arange(1, steps + 1)
     monitors, ahead = first.timeline.monitors, first.timeline.steps[-1] + rows
 
@@ -213,7 +214,7 @@ def impute(
 
     The dimensions are chain, draw and ``reading``, which is labelled by pollutant, site and time.
     """
-    fields, rng = _draws.fields_of(fit, pollutant), _draws.generator(fit, seed)
+    fields, rng = _draws.fields_of(fit, pollutant), generator(fit, seed)
     timeline = next(iter(fields.values())).timeline
     monitors, gaps, tables = timeline.monitors, {}, []
     for name, field in fields.items():
