@@ -221,7 +221,8 @@ def test_terms_and_logs_carry_over_to_new_places_and_times(tiny):
     coming = pd.DataFrame(
         {"date": monitors.times[-1] + pd.to_timedelta([1, 2], "D"), "wind": [2, 5]}
     )
-    with pytest.warns(envepi.ExtrapolationWarning, match="t from 0 to 115.*116, 117 is extra"):
+    said = r"t from 0 to 115 \(here 116 to 117\)\. .* is extrapolated"
+    with pytest.warns(envepi.ExtrapolationWarning, match=said):
         found = first(effects.forecast(fit, steps=2, noise=False, covariates=coming))
     np.testing.assert_allclose(found[:, 3], expected(coming["wind"], [116, 117]), rtol=1e-3)
     with pytest.raises(ValueError, match="need 'wind'"):
@@ -251,7 +252,8 @@ def test_one_days_row_for_a_site_does_not_freeze_what_varies(tiny):
     for table in (sites, sites.drop(columns="date")):
         found = effects.interpolate(fit, table, times=monitors.times, covariates=wind, noise=False)
         np.testing.assert_allclose(found[0, 0, 0], expected, atol=1e-3)
-    with pytest.warns(envepi.ExtrapolationWarning, match="height from 0 to 4.*at -1, 9 is extra"):
+    said = r"'pm10' were fitted on height from 0 to 4 \(here -1 to 9\)\. .* is extrapolated"
+    with pytest.warns(envepi.ExtrapolationWarning, match=said):
         effects.interpolate(fit, sites.assign(height=[9, -1]), times="2011-01-02", covariates=wind)
 
 

@@ -189,6 +189,13 @@ def test_covariates_outside_the_fitted_range_are_said_aloud(windy):
         effects.forecast(windy, steps=2, covariates=coming.assign(wind=[4, 90]))
 
 
+def test_a_level_that_no_reading_has_is_refused():
+    sites = SITES.assign(sky=np.where(SITES["wind"] > 4, "clear", "dull"))
+    fit = steady(factors.build((AREAS, sites), pollutant_terms="sky"))
+    with pytest.raises(ValueError, match="sky has a level there that no reading"):
+        effects.forecast(fit, steps=2, covariates=pd.DataFrame({"date": COMING, "sky": "bright"}))
+
+
 @pytest.mark.parametrize(
     ("terms", "said"), [("ns(t, df=3)", "t from 0 to 39"), ("date", "2020-03-02 to 2020-04-10")]
 )

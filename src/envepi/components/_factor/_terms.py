@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,9 @@ import pandas as pd
 from envepi._messages import first_few
 from envepi.bases import Formula
 from envepi.bases._design import Design
-from envepi.bases._functions import learning_from
 from envepi.bases._syntax import unquoted
 from envepi.components._monitored import require_terms
+from envepi.components._new_rows import columns_on
 from envepi.data import Panel
 
 # The column is in backticks, or is any of the table's (which fill the braces), or a mistake.
@@ -61,8 +60,8 @@ def with_running_means(
 class Terms:
     """A formula with the table that set its knots, and the ``rows`` of it that are in use.
 
-    Its columns are centred at ``centres``, and follow a column of ones. ``limits`` holds the
-    least and greatest value of each ordered variable on the rows that have a measurement.
+    Its columns are centred at ``centres``, and follow a column of ones. ``measured`` holds
+    the variables on the rows that have a measurement.
     """
 
     formula: Formula
@@ -72,7 +71,7 @@ class Terms:
     columns: tuple[str, ...]
     centres: np.ndarray
     spreads: np.ndarray
-    limits: dict[str, tuple[Any, Any]]
+    measured: pd.DataFrame
 
     @property
     def variables(self) -> list[str]:
@@ -83,17 +82,7 @@ class Terms:
         """The design on other rows, with the knots and levels as they were."""
         if not self.columns:
             return np.ones((len(new), 1))
-        table = pd.concat([self.table[self.variables], new[self.variables]], ignore_index=True)
-        rows = np.append(self.rows, len(self.table) + np.arange(len(new)))
-        with learning_from(len(self.table)):
-            terms = self.formula.design(table, rows).terms.values()
-        columns = [column for term in terms for column in term.columns]
-        if unseen := [column for column in columns if column not in self.columns]:
-            raise ValueError(
-                f"The fitted data have no {first_few(unseen)}, so the model has no coefficient "
-                "for it. Ask for other times, or use a smooth term in the factor's place."
-            )
-        matrix = np.hstack([term.matrix[len(self.rows) :] for term in terms])
+        matrix = columns_on(new, self.formula, self.table, self.rows)
         return np.column_stack([np.ones(len(new)), matrix - self.centres])
 
 
@@ -144,7 +133,6 @@ def terms_of(
     matrix = np.hstack([np.empty((len(rows), 0)), *(t.matrix for t in design.terms.values())])
     columns = tuple(column for term in design.terms.values() for column in term.columns)
     centres = matrix.mean(axis=0)
-    fitted = table[formula.variables(table.columns)].iloc[rows[seen]].infer_objects()
-    limits = {str(k): (x.min(), x.max()) for k, x in fitted.items() if x.dtype.kind in "iufM"}
-    terms = Terms(formula, table, rows, running, columns, centres, matrix.std(axis=0), limits)
+    measured = table[formula.variables(table.columns)].iloc[rows[seen]]
+    terms = Terms(formula, table, rows, running, columns, centres, matrix.std(axis=0), measured)
     return terms, np.column_stack([np.ones(len(rows)), matrix - centres])

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
-from envepi.bases._functions import learning_from
 from envepi.components._covariates import shared_covariates
 from envepi.components._description import description, storable
 from envepi.components._field._declared import Block
 from envepi.components._monitored import require_terms
+from envepi.components._new_rows import columns_on, warn_if_outside
 from envepi.components._observations import Observations, observations
 from envepi.data import Panel
 from envepi.priors._ledger import Priors
@@ -26,10 +25,11 @@ def observed(panel: Panel, column: str, terms: str, keyword: str, **options: Any
 
 @dataclass(frozen=True, eq=False)
 class Mean:
-    """The blocks of a formula's coefficients, whose columns are centred if it has an intercept."""
+    """The blocks of a formula's coefficients. Without an intercept it has no ``centres``."""
 
     data: Observations
     blocks: tuple[Block, ...]
+    centres: np.ndarray | None
 
     @classmethod
     def declare(cls, data: Observations, owner: str, priors: Priors) -> tuple["Mean", Any]:
@@ -41,7 +41,9 @@ class Mean:
         tensor = shared_covariates(data, design, priors, f"{owner}.")
         description().data = rows
         names = ["intercept"] * design.intercept + [f"beta.{label}" for label in design.terms]
-        return cls(data, tuple(Block.named(storable(f"{owner}.{n}")) for n in names)), tensor
+        blocks = tuple(Block.named(storable(f"{owner}.{name}")) for name in names)
+        centres = np.array([x for term in design.terms.values() for x in term.matrix.mean(axis=0)])
+        return cls(data, blocks, centres if design.intercept else None), tensor
 
     @cached_property
     def variables(self) -> list[str]:
@@ -50,45 +52,20 @@ class Mean:
     @cached_property
     def columns(self) -> list[np.ndarray]:
         """Each block's columns on the rows of ``data``."""
-        return self._columns(self.data.panel.variables, self.data.rows)[0]
+        design = self.data.formula.design(self.data.panel.variables, self.data.rows)
+        columns = [term.matrix for term in design.terms.values()]
+        if self.centres is None:
+            return columns
+        return [np.ones((len(self.data.rows), 1)), *(c - c.mean(axis=0) for c in columns)]
 
     def at(self, new: pd.DataFrame) -> np.ndarray:
         """All the columns on the rows of another table, with NaN where it lacks a variable."""
-        own, rows, complete = self.data.panel.variables, self.data.rows, new.notna().all(axis=1)
-        both = pd.concat([own[self.variables], new], ignore_index=True)
-        for name in self.variables:
-            if isinstance(own[name].dtype, pd.CategoricalDtype):
-                levels = own[name].cat.categories.append(pd.Index(new[name].dropna().unique()))
-                both[name] = pd.Categorical(both[name], levels.unique())
-        columns, labels = self._columns(both, np.append(rows, len(own) + np.flatnonzero(complete)))
-        fitted = self._columns(own, rows)[1]
-        if changed := [term for term in labels if labels[term] != fitted[term]]:
-            raise ValueError(
-                f"The term {first_few(changed)} has a level there that no reading of "
-                f"{self.data.formula.outcome!r} has, so its effect is unknown."
-            )
-        self._warn_if_outside(new[complete])
-        table = np.full((len(new), sum(c.shape[1] for c in columns)), np.nan)
-        table[complete] = np.hstack([table[complete, :0], *(c[len(rows) :] for c in columns)])
+        data, own, complete = self.data, self.data.panel.variables, new.notna().all(axis=1)
+        columns = columns_on(new[complete], data.formula, own, data.rows)
+        fitted = own[self.variables].iloc[data.rows]
+        warn_if_outside(new[complete], fitted, repr(data.formula.outcome))
+        if self.centres is not None:
+            columns = np.column_stack([np.ones(len(columns)), columns - self.centres])
+        table = np.full((len(new), columns.shape[1]), np.nan)
+        table[complete] = columns
         return table
-
-    def _warn_if_outside(self, new: pd.DataFrame) -> None:
-        fitted = self.data.panel.variables[self.variables].iloc[self.data.rows]
-        for name, values in fitted.select_dtypes("number").items():
-            low, high, asked = values.min(), values.max(), new[name].to_numpy(float)
-            if (outside := np.unique(asked[(asked < low) | (asked > high)])).size:
-                warn(
-                    f"The terms of {self.data.formula.outcome!r} were fitted on {name} from "
-                    f"{low:g} to {high:g}. The result at {first_few(f'{x:g}' for x in outside)} "
-                    "is extrapolated.",
-                    ExtrapolationWarning,
-                )
-
-    def _columns(self, frame: pd.DataFrame, rows: np.ndarray) -> tuple[list[np.ndarray], dict]:
-        with learning_from(len(self.data.panel)):
-            design = self.data.formula.design(frame, rows)
-        columns = [term.matrix for term in design.terms.values()]
-        if design.intercept:
-            centred = [c - c[: len(self.data.rows)].mean(axis=0) for c in columns]
-            columns = [np.ones((len(rows), 1)), *centred]
-        return columns, {label: term.columns for label, term in design.terms.items()}

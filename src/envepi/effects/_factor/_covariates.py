@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
+from envepi._messages import first_few
 from envepi.components._factor._clock import times_after
 from envepi.components._factor._system import System
-from envepi.components._factor._terms import Terms
+from envepi.components._new_rows import warn_if_outside
 from envepi.data._labels import match, quoted
 from envepi.data._time import calendar_variables, show
 
@@ -47,7 +47,7 @@ def design_at(
     if known.any():
         design[known] = terms.at(table[known])
     used = np.arange(len(table)).reshape(len(sites), len(steps))[cells].ravel()
-    _warn_if_outside(terms, table.iloc[used[known[used]]])
+    warn_if_outside(table.iloc[used[known[used]]], terms.measured, "the pollutants")
     return design.reshape(len(sites), len(steps), -1)
 
 
@@ -96,25 +96,6 @@ def _checked(system: System, given: Any, sites: pd.Index, steps: np.ndarray) -> 
         )
     rows = found[codes] >= 0
     return given[rows].assign(**{monitors.site: sites[found[codes[rows]]]})
-
-
-def _warn_if_outside(terms: Terms, table: pd.DataFrame) -> None:
-    def span(low: Any, high: Any) -> str:
-        dated = isinstance(low, pd.Timestamp)
-        return " to ".join(show(pd.Index([low, high])) if dated else [f"{low:g}", f"{high:g}"])
-
-    outside = []
-    for name, (low, high) in terms.limits.items() if len(table) else ():
-        # A running mean, summed in another order, can pass its own limits by rounding.
-        least, most, slack = table[name].min(), table[name].max(), 1e-9 * (high - low)
-        if least < low - slack or most > high + slack:
-            outside.append(f"{name} from {span(low, high)} (here {span(least, most)})")
-    if outside:
-        warn(
-            f"The pollutants' terms were fitted on {first_few(outside)}. Outside that range the "
-            "result is extrapolated: it follows the shape of the terms, not the data.",
-            ExtrapolationWarning,
-        )
 
 
 def _column(
