@@ -79,6 +79,12 @@ def from_ticks(ticks: np.ndarray, tick: str | None, like: pd.Index) -> pd.Index:
     return times if like.tz is None else times.tz_localize("UTC").tz_convert(like.tz)
 
 
+def times_after(origin: pd.Index, steps: np.ndarray, step: Step) -> pd.Index:
+    """The times some steps after the first of ``origin``."""
+    tick, size = tick_of(step)
+    return from_ticks(to_ticks(origin[:1], tick)[0] + size * np.asarray(steps), tick, origin)
+
+
 def show(times: pd.Index) -> list[str]:
     """Times as text, without a clock where all are at midnight."""
     return times.astype(str).tolist()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from envepi.data import Monitors, Panel, Step
-from envepi.data._time import from_ticks, tick_of, to_ticks
+from envepi.data import Monitors, Panel
+from envepi.data._time import times_after
 
 # A break of up to this many steps is bridged by the factors' own dynamics.
 _BRIDGED = 14
@@ -24,12 +24,6 @@ class Clock:
     times: pd.Index
     lead: np.ndarray
     given: np.ndarray
-
-
-def times_after(origin: pd.Index, steps: np.ndarray, step: Step) -> pd.Index:
-    """The times some steps after the first of ``origin``."""
-    tick, size = tick_of(step)
-    return from_ticks(to_ticks(origin[:1], tick)[0] + size * np.asarray(steps), tick, origin)
 
 
 def clock(panel: Panel | None, monitors: Monitors, reach: int) -> Clock:

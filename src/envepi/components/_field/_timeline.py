@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.data import Monitors, Panel
-from envepi.data._time import from_ticks, tick_of, to_ticks
+from envepi.data._time import times_after
 
 # A longer stretch without any reading, such as a winter, is left out, and the field starts afresh.
 LONGEST_GAP = 30
@@ -48,8 +48,8 @@ class Timeline:
         return self.times_of(self.steps[self.later])
 
     def times_of(self, steps: np.ndarray) -> pd.Index:
-        own, (tick, size) = self.monitors.times, tick_of(self.monitors.step)
-        times = pd.Series(from_ticks(to_ticks(own, tick).min() + steps * size, tick, own))
+        own = self.monitors.times
+        times = pd.Series(times_after(own, steps, self.monitors.step))
         # Monthly readings need not be dated on the first.
         known = pd.Index(self.monitors.steps()).get_indexer(steps)
         return pd.Index(times.mask(known >= 0, pd.Series(own[known])), name="time")

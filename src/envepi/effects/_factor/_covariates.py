@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import first_few
-from envepi.components._factor._clock import times_after
 from envepi.components._factor._system import System
 from envepi.components._new_rows import warn_if_outside
 from envepi.data._labels import match, quoted
-from envepi.data._time import calendar_variables, show
+from envepi.data._time import calendar_variables, show, times_after
 
 
 def design_at(

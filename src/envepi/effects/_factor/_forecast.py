@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from envepi._arguments import one_of, whole
-from envepi.components._factor._clock import times_after
+from envepi.data._time import times_after
 from envepi.effects._draws import MEASURES, generator, label
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import fitted
