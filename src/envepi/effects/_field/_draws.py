@@ -13,7 +13,8 @@ from envepi._messages import first_few
 from envepi.components._field._declared import registry
 from envepi.components._field._dynamics import Dynamics, LevelParameters, Parameters
 from envepi.components._field._health import Health
-from envepi.components._field._pollutant import Field, names_of
+from envepi.components._field._pollutant import Field
+from envepi.components._monitored import names_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit
 from envepi.inference._format._restore import ModelWithoutGraph
@@ -93,12 +94,6 @@ def draws_of(fit: Fit, field: Field) -> Iterator[Draw]:
             values[f"{name}.field"][k],
             None if field.areas is None else values[f"{name}.exposure"][k],
         )
-
-
-def generator(fit: Fit, seed: int | None) -> np.random.Generator:
-    """A stream apart from the one that made the draws. Without a seed it follows the fit's."""
-    entropy = checked(fit).seed if seed is None else seed
-    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(2**31 + 1,)))
 
 
 def blank(posterior: xr.Dataset, axes: Mapping[str, Any], advice: str) -> xr.DataArray:
