@@ -29,9 +29,9 @@ def model_of(made, **options):
     return models.convolution(made.panel, made.monitors, expected="expected", **names, **options)
 
 
-def converged(model, method=None, *, seed, draws, **options):
+def converged(model, method=None, *, seed, draws, attempts=4, **options):
     """A fit on one core that passes the verdict, with twice the draws each time that one fails."""
-    for attempt in range(4):
+    for attempt in range(attempts):
         with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
             settings = {"draws": draws * 2**attempt, "cores": 1, "progressbar": False}
             fit = envepi.fit(model, method, seed=seed, **settings, **options)

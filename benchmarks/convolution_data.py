@@ -1,7 +1,7 @@
 """The exposure model on real data: Apulia's held-out stations, and London's boroughs.
 
 python convolution_data.py apulia
-python convolution_data.py london [samples]
+python convolution_data.py london [samples] [setting ...]
 """
 
 import numpy as np
@@ -12,9 +12,11 @@ from scipy.spatial.distance import cdist
 from common import run
 from convolution import converged
 from envepi import datasets, effects, models
+from envepi.priors import Prior
 
 FOLDS = 5
-SETTINGS = {"default": {}, "power 1.5": {"innovation.power": 1.5, "level.power": 1.5}}
+POWER = Prior("Uniform", lower=0.5, upper=2)
+SETTINGS = {"default": {}, "free powers": {"innovation.power": POWER, "level.power": POWER}}
 
 
 def held_out(fold):
@@ -42,7 +44,12 @@ def boroughs(seed, setting):
     model = models.convolution_exposure(
         monitors, pollutants="tmean", areas=panel, priors=SETTINGS[setting]
     )
-    draws = effects.area_exposure(converged(model, seed=seed, chains=2, draws=1000, tune=80))
+    try:
+        fit = converged(model, seed=seed, chains=2, draws=1000, tune=80, attempts=2)
+    except RuntimeError as error:
+        print(setting, error, flush=True)
+        return {"setting": setting, "seed": seed}
+    draws = effects.area_exposure(fit)
     values = draws.values.reshape(-1, *draws.shape[-2:])
     truth = panel.frame.pivot(index="date", columns="borough", values="tmean").to_numpy()
     rank, rmse = (values < truth).mean(axis=0), np.sqrt(np.mean((values.mean(0) - truth) ** 2))
@@ -51,7 +58,7 @@ def boroughs(seed, setting):
     return found
 
 
-def main(which="apulia", count=4):
+def main(which="apulia", count=4, *settings):
     if which == "apulia":
         table = pd.concat(Parallel(-1)(map(delayed(held_out), range(FOLDS))))
         errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
@@ -62,11 +69,15 @@ def main(which="apulia", count=4):
             "as good as inverse-distance weighting": (scores.idxmin() == "convolution").all(),
             "coverage of 90 to 98%": 0.9 <= rate <= 0.98,
         }
-    jobs = [delayed(boroughs)(seed, name) for name in SETTINGS for seed in range(1, int(count) + 1)]
+    seeds = range(1, int(count) + 1)
+    jobs = [delayed(boroughs)(seed, name) for name in settings or SETTINGS for seed in seeds]
     by_setting = pd.DataFrame(Parallel(-1)(jobs)).drop(columns="seed").groupby("setting")
-    print(by_setting.agg(["mean", "min", "max"]).round(3).to_string())
-    rates = by_setting["in_95"].mean()
-    return {f"{name}: coverage of 90 to 98%": 0.9 <= rate <= 0.98 for name, rate in rates.items()}
+    print(by_setting.agg(["count", "mean", "min", "max"]).round(3).to_string())
+    targets = {}
+    for name, rates in by_setting["in_95"]:
+        targets[f"{name}: all converged"] = rates.notna().all()
+        targets[f"{name}: coverage of 90 to 98%"] = 0.9 <= rates.mean() <= 0.98
+    return targets
 
 
 if __name__ == "__main__":

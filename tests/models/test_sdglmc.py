@@ -320,6 +320,13 @@ def test_bad_input_is_refused_before_sampling(changes, options, message):
         build(frame=table().assign(**changes), **options)
 
 
+def test_the_single_step_variant_does_not_depend_on_the_exposures_zero():
+    frames = table(), table().assign(temp=lambda frame: frame["temp"] + 273)
+    celsius, kelvin = (description(build(frame=f, trend=None)).whole.system for f in frames)
+    np.testing.assert_allclose(celsius.exposure, kelvin.exposure, atol=1e-10)
+    assert celsius.exposure.std() > 1
+
+
 def test_one_series_has_no_interaction():
     panel = envepi.Panel(support.frame(areas=["a"]), time="date")
     with pytest.raises(ValueError, match="two areas"):

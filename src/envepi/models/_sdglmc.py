@@ -70,7 +70,7 @@ def sdglmc(
         The outcome and the measured confounders ``M``, as in ``"deaths ~ ns(temp, df=7)"``.
     trend
         A column that holds ``X̂``; ``"auto"`` for :func:`envepi.bases.exposure_trend` with its
-        defaults; or None for the paper's single-step variant, in which ``X̂`` is zero.
+        defaults; or None for the paper's single-step variant, in which ``X̂`` is the overall mean.
     interaction
         ``"T2"`` to ``"T5"``, as in :func:`envepi.components.interaction`; or ``"T1"`` or None for
         no ``δ₀*``, since ``u`` is unstructured already. ``"auto"`` is ``"T4"`` with a map, ``"T2"``
@@ -86,6 +86,8 @@ def sdglmc(
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, trend, **options)
     local = local_part(data, exposure, trend)
+    if trend is None:
+        local = local - local.mean()
     mapped = panel.geography is not None and panel.geography.adjacency.count_nonzero() > 0
     many = len(panel.areas) > 1
     if spatial == "auto":
