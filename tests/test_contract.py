@@ -39,9 +39,9 @@ CASES = {
     "sdglmc": ("sdglmc", {"exposure": "temp", "interaction": "T2"}, ["hmc"]),
 }
 OPTIONS = {
-    "hmc": {"chains": 2},
+    "hmc": {"draws": 1500, "chains": 2},
     "laplace": {"draws": 400},
-    "nuts": {"draws": 1000, "chains": 2, "target_accept": 0.9},
+    "nuts": {"draws": 2000, "chains": 2, "target_accept": 0.9},
 }
 CRITERIA = ["loo", "waic", "dic", "dic_variance"]
 

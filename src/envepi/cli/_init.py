@@ -16,7 +16,7 @@ from envepi._messages import DataWarning, first_few, warn
 from envepi.cli import _analysis, _data, _guesses, _joins
 from envepi.data import Panel, _labels, _zeros, read_table
 from envepi.data._time import show
-from envepi.models._sb_dlnm import _usual_terms
+from envepi.models._calendar import usual_terms
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
 _PLAIN = {
@@ -252,7 +252,7 @@ def _terms(panel: Panel | None, outcome: str) -> tuple[str, int]:
         return "C(dow) + ns(t, df=8)", 7
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            terms = _usual_terms(components.observations(panel, f"{outcome} ~ 1"))
+            terms = usual_terms(components.observations(panel, f"{outcome} ~ 1"))
     except ValueError:
         daily = str(panel.step) == "1 day"
         df = max(3, len(np.unique(panel.step_index)) // (40 if daily else 10))
