@@ -29,7 +29,7 @@ def model_of(made, **options):
     return models.convolution(made.panel, made.monitors, expected="expected", **names, **options)
 
 
-def converged(model, method=None, *, seed, draws, attempts=4, **options):
+def converged(model, method=None, *, seed, draws, attempts=3, **options):
     """A fit on one core that passes the verdict, with twice the draws each time that one fails."""
     for attempt in range(attempts):
         with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):

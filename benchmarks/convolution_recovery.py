@@ -78,10 +78,17 @@ def compared(seed):
 
 
 def study(replicate, count):
-    tables = []
-    for table in Parallel(-1, return_as="generator")(map(delayed(replicate), range(1, count + 1))):
-        print(f"replicate {table['seed'][0]}: {table['draws'][0]} draws a chain", flush=True)
-        tables.append(table)
+    """A replicate that does not converge is reported, and left out."""
+
+    def attempt(seed):
+        try:
+            table = replicate(seed)
+        except RuntimeError as error:
+            return print(error, flush=True)
+        print(f"replicate {seed}: {table['draws'][0]} draws a chain", flush=True)
+        return table
+
+    tables = Parallel(-1)(map(delayed(attempt), range(1, count + 1)))
     table = pd.concat(tables).astype({"in_95": float, "in_80": float})
     return table.assign(error=table["estimate"] - table["truth"])
 
@@ -93,7 +100,7 @@ def main(which="coverage", count=40):
         print(table.groupby("name", sort=False)[columns].mean().to_string(float_format="%.4g"))
         groups = {"lags": table["name"].str.startswith("lag"), "kernel": table["name"].isin(KERNEL)}
         groups["range"] = table["name"] == "innovation.range"
-        targets = {}
+        targets = {"all converged": table["seed"].nunique() == int(count)}
         for name, rows in groups.items():
             rate, error = table["in_95"][rows].mean(), np.sqrt(0.95 * 0.05 / rows.sum())
             print(f"{name}: {rate:.3f} and {table['in_80'][rows].mean():.3f} of {rows.sum()}")
@@ -112,7 +119,10 @@ def main(which="coverage", count=40):
     print(
         pd.DataFrame({"bias": bias, "rmse": rmse, "in_95": lags.groupby("method")["in_95"].mean()})
     )
-    return {"less biased than the nearest monitor": bias["convolution"] < bias["nearest"]}
+    return {
+        "all converged": table["seed"].nunique() == int(count),
+        "less biased than the nearest monitor": bias["convolution"] < bias["nearest"],
+    }
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from envepi import bases, models, simulation
 from envepi.components._field._declared import registry
 from envepi.inference._field._chain import Chain
 from envepi.inference._field._marginal import Factor, Readings, marginal
-from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf
+from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf, with_tail
 from envepi.inference._field._regression import Frame, Regression, likeness_at_mode
 from envepi.priors import Prior
 
@@ -252,6 +252,28 @@ def test_the_proposal_reaches_a_shelf_and_adds_none_to_a_peak():
     target = logp(grid.T) - np.log(np.trapezoid(np.exp(logp(grid.T)), grid[:, 0]))
     assert np.exp(target - peak.logp(grid)).max() > 100
     assert np.exp(target - with_shelf(logp, peak, 0).logp(grid)).max() < 2
+
+
+def test_the_proposal_follows_a_scale_towards_zero():
+    def logp(u):
+        """Two variances whose sum is well known; the second, ``exp(2 u[1])``, may be nothing."""
+        noise = np.exp(2 * u[1])
+        return -12 * (u[0] + noise) ** 2 - 3 * (noise - 1) ** 2 + u[1]
+
+    peak = laplace(logp, [np.zeros(2)])
+    axes = np.linspace(-3, 1, 400), np.linspace(-4, 1, 250)
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    target = special.softmax(logp(grid.T))
+    cell = np.prod([axis[1] - axis[0] for axis in axes])
+
+    def sticky(mixture):
+        """The mass where the density is over 30 times the proposal's."""
+        return target[target > 30 * cell * np.exp(mixture.logp(grid))].sum()
+
+    assert sticky(peak) > 0.05
+    assert sticky(with_tail(logp, peak, 1)) < 0.002
+    sharp = Mixture(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 0.01))
+    assert with_tail(lambda u: -50 * u[0] ** 2, sharp, 0) is sharp
 
 
 @pytest.fixture(scope="module")

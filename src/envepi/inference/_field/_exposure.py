@@ -13,7 +13,7 @@ import numpy as np
 from envepi.components._field._pollutant import Field
 from envepi.inference._field._marginal import Factor, Marginal, Readings, marginal
 from envepi.inference._field._moves import QUARTER, Slice, Stride, chance, hamiltonian, possible
-from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf
+from envepi.inference._field._proposal import Mixture, laplace, refined, with_shelf, with_tail
 
 # From the exposures to the outcomes' log likelihood and, if asked for, its gradient.
 type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
@@ -62,8 +62,11 @@ def pilot(field: Field, rng: np.random.Generator) -> Pilot:
 
     if not space.size:
         return Pilot(readings, None, 0)
+    scale, noise = (
+        np.isin(space.labels, [power.hyper.name for power in weight.powers])
+        for weight in (field.parameters.scale, field.parameters.noise)
+    )
     # A narrow kernel and a wide one can both be modes.
-    scale = np.isin(space.labels, [power.hyper.name for power in field.parameters.scale.powers])
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
     mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
     best = at(mixture.means[mixture.shares.argmax()])
@@ -73,6 +76,9 @@ def pilot(field: Field, rng: np.random.Generator) -> Pilot:
     if scale.any():
         # The readings cannot tell apart kernels that are narrower than the sites' spacing.
         mixture = with_shelf(logp, mixture, int(scale.argmax()))
+    if noise.any():
+        # Nor can they always tell a little noise from none.
+        mixture = with_tail(logp, mixture, int(noise.argmax()))
     tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
 

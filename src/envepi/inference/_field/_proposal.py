@@ -19,6 +19,8 @@ _HEAVY, _DEGREES, _WIDER = 0.15, 4, 1.3
 _ROUNDS, _BATCH = 10, 160
 # A shelf's share of the proposals, its width, and how far down the log density it may lie.
 _SHELF, _SHELF_WIDTH, _SHELF_DEPTH = 0.15, 0.6, 8
+# How far down a tail each of its components lies, and its width; and the bounds of its share.
+_TAIL, _TAIL_SHARES = ((0.45, 0.2), (1.0, 0.35), (2.0, 0.8)), (0.02, 0.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,13 @@ class Mixture:
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.parts(points), axis=0)
+
+    def plus(self, share: float, mean: np.ndarray, covariance: np.ndarray) -> "Mixture":
+        return Mixture(
+            np.append((1 - share) * self.shares, share),
+            np.vstack([self.means, mean]),
+            np.concatenate([self.covariances, covariance[None]]),
+        )
 
 
 def laplace(logp: LogDensity, starts: Sequence[np.ndarray]) -> Mixture:
@@ -144,11 +153,34 @@ def with_shelf(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
         return mixture
     covariance[axis] = covariance[:, axis] = 0
     covariance[axis, axis] = _SHELF_WIDTH**2
-    return Mixture(
-        np.append((1 - _SHELF) * mixture.shares, _SHELF),
-        np.vstack([mixture.means, mean]),
-        np.concatenate([mixture.covariances, covariance[None]]),
-    )
+    return mixture.plus(_SHELF, mean, covariance)
+
+
+def with_tail(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
+    """With components along the ridge on which the log of a scale runs off towards zero.
+
+    The other parameters level off there, so a component that extends straight on misses it.
+    """
+    k = int(mixture.means[:, axis].argmin())
+    mean, covariance, own = mixture.means[k], mixture.covariances[k], mixture.shares[k]
+    spread = np.sqrt(covariance[axis, axis])
+    if 10 * spread < _TAIL[0][0]:
+        return mixture
+    covariance = covariance - np.outer(covariance[axis], covariance[axis]) / spread**2
+    top, others = logp(mean), np.delete(mean, axis)
+    for drop, width in _TAIL:
+
+        def at(values: np.ndarray, level: float = mean[axis] - drop) -> np.ndarray:
+            return np.insert(values, axis, level)
+
+        if others.size:
+            others = _climb(lambda values: logp(at(values)), others)[0]
+        if not (height := logp(at(others)) - top) > -_SHELF_DEPTH:
+            break
+        covariance[axis, axis] = width**2
+        share = np.clip(own * np.exp(min(height, 0)) * width / spread, *_TAIL_SHARES)
+        mixture = mixture.plus(share, at(others), covariance)
+    return mixture
 
 
 def _refit(mixture: Mixture, points: np.ndarray, weights: np.ndarray) -> Mixture:
