@@ -6,6 +6,7 @@ Each part can be run alone: `example`, `scenario S1 3` and `second 3`.
 """
 
 import json
+import sys
 import warnings
 from pathlib import Path
 
@@ -26,6 +27,7 @@ def converged(model, **options):
     for draws in (900, 2500):
         with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
             fit = envepi.fit(model, seed=1, draws=draws, progressbar=False, **options)
+        print(f"{draws} draws: {fit.diagnostics}", file=sys.stderr, flush=True)
         if fit.diagnostics.converged:
             return fit
     raise SystemExit(str(fit))
@@ -60,8 +62,11 @@ def errors(fit, slope, per=10):
 
 
 def averaged(replicates):
-    table = pd.concat([pd.DataFrame(found).T for found in replicates])
-    return table.groupby(level=0, sort=False).mean().round(3).to_dict("index")
+    tables = []
+    for found in replicates:
+        tables.append(pd.DataFrame(found).T)
+        print(tables[-1].round(3), file=sys.stderr, flush=True)
+    return pd.concat(tables).groupby(level=0, sort=False).mean().round(3).to_dict("index")
 
 
 def true_slope():
