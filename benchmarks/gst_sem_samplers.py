@@ -47,7 +47,7 @@ def main():
     draws, targets = {}, {}
     for method, options in (
         ("gibbs", {"cores": 1}),
-        ("nuts", {"target_accept": 0.95, "draws": 1500}),
+        ("nuts", {"target_accept": 0.95, "draws": 8000}),
     ):
         start = time.process_time()
         fit = envepi.fit(model, method, seed=1, progressbar=False, **options)
