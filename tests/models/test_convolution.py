@@ -209,7 +209,7 @@ def test_districts_keep_the_persistence_of_a_field_that_does_not_spread():
         areas=envepi.data.as_geography(districts, area="area"),
         priors={"kernel.stretch_east": 1, "kernel.stretch_northeast": 1, "level.local": 0.5},
     )
-    fit = envepi.fit(model, seed=1, chains=2, draws=700, tune=30, progressbar=False)
+    fit = envepi.fit(model, seed=1, chains=2, draws=2000, tune=30, progressbar=False)
     assert fit.diagnostics.converged
     for name, value in (("persistence", 0.8), ("innovation.range", 60), ("innovation.sigma", 8)):
         found = fit.idata["posterior"][f"pm10.{name}"]
