@@ -4,7 +4,6 @@ python lps_study.py [replicates of one series] [replicates of the areas] [method
 """
 
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,6 @@ PUBLISHED = {
 }
 
 
-@cache
 def weather(design):
     panel, name = (datasets.chicago(), "temp") if design == "one" else (datasets.london(), "tmean")
     return panel.assign(x=simulation.standardize(panel.numeric(name)))
