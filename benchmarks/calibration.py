@@ -26,7 +26,7 @@ from envepi.inference import Diagnostics
 RESULTS = Path(__file__).parent / "results"
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
 # Fits that fail the verdict are run again with these multiples of the draws.
-LONGER = (1, 3, 8)
+LONGER = (1, 2, 5)
 
 
 def quantities(case, fit):
@@ -68,7 +68,7 @@ def study(name, count):
         for factor in LONGER:
             options = case.options | {"draws": case.options["draws"] * factor}
             if factor > 1 and options.get("method") == "nuts":
-                options["target_accept"] = 0.99
+                options["target_accept"] = 0.98
             jobs = {k: partial(replicate, name, data[k]) for k in left}
             fits = envepi.fit_many(jobs, seed=factor, progressbar=False, **options)
             if fits.failures:
