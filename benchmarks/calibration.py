@@ -25,8 +25,6 @@ from envepi.inference import Diagnostics
 
 RESULTS = Path(__file__).parent / "results"
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
-# Fits that fail the verdict are run again with these multiples of the draws.
-LONGER = (1, 2, 5)
 
 
 def quantities(case, fit):
@@ -65,7 +63,7 @@ def study(name, count):
     while done < count and tried < len(data):
         left = list(range(tried, min(tried + count - done, len(data))))
         tried += len(left)
-        for factor in LONGER:
+        for factor in case.longer:
             options = case.options | {"draws": case.options["draws"] * factor}
             if factor > 1 and options.get("method") == "nuts":
                 options["target_accept"] = 0.98

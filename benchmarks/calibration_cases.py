@@ -24,7 +24,10 @@ def about(median, sigma=0.3):
 
 @dataclass(frozen=True)
 class Case:
-    """`adjust` changes the priors of a replicate's model; `parameters` picks those to rank."""
+    """`adjust` changes the priors of a replicate's model; `parameters` picks those to rank.
+
+    Fits that fail the verdict are run again with the multiples of the draws in `longer`.
+    """
 
     model: Callable
     effects: Callable
@@ -32,6 +35,7 @@ class Case:
     adjust: Callable | None = None
     parameters: Callable = field(default=lambda name: True)
     exact: bool = True
+    longer: tuple = (1, 2, 5)
 
 
 def city(areas=6, days=60):
@@ -87,6 +91,7 @@ def sdglmc():
 def hierarchical_glm():
     priors = LEVELS | {"slope.mean": Prior("ScaledNormal", sigma=0.1)}
     priors["area_terms.intercept"] = normal(0, 0.3)
+    priors["area_terms.deviation"] = Prior("ScaledNormal", sigma=0.1)
     priors["overdispersion.sigma"] = Prior("Exponential", scale=0.1)
     return models.hierarchical_glm(*districts(), exposure="pm25", time_df=1, priors=priors)
 
@@ -100,10 +105,10 @@ def percent_changes(fit):
 
 def gst_sem():
     sizes = {"outcomes": 1, "pollutants": 2, "outcome_factors": 1, "pollutant_factors": 1}
-    made = simulation.region(areas=5, sites=5, days=30, seed=1, **sizes)
+    made = simulation.region(areas=6, sites=12, days=30, seed=1, **sizes)
     priors = {"y1.intercept": normal(3, 0.3), "y1.overdispersion.sigma": about(0.2)}
     for name in ("x1", "x2"):
-        priors |= {f"{name}.intercept": normal(0, 1), f"{name}.sigma": about(0.7)}
+        priors |= {f"{name}.intercept": normal(0, 1), f"{name}.sigma": about(1.0, 0.5)}
     for side, size in (("pollutant", 1.0), ("outcome", 0.3)):
         priors[f"{side}_loadings.mean"] = normal(0, size / 2)
         priors[f"{side}_loadings.sigma"] = about(size)
@@ -192,7 +197,7 @@ def too_narrow(model):
 
 NUTS = {"method": "nuts", "chains": 2, "draws": 700, "tune": 200}
 INTEGRATED = {"method": "laplace", "integrate": True, "draws": 1000}
-GIBBS = {"chains": 2, "draws": 1000, "tune": 60}
+GIBBS = {"chains": 2, "draws": 700, "tune": 60}
 CASES = {
     "dlnm": Case(dlnm, risks, NUTS),
     "lps_dlnm": Case(lps_dlnm, risks, NUTS),
@@ -205,7 +210,8 @@ CASES = {
     "hierarchical_glm-plug-in": Case(
         hierarchical_glm, percent_changes, {"method": "laplace", "draws": 1000}, exact=False
     ),
-    "gst_sem": Case(gst_sem, responses, GIBBS, absolute_slabs, without_a_sign),
+    # This sampler runs on by itself until it converges.
+    "gst_sem": Case(gst_sem, responses, GIBBS, absolute_slabs, without_a_sign, longer=(1,)),
     "convolution": Case(convolution, lag_risks, GIBBS),
     "convolution_exposure": Case(convolution_exposure, exposures, GIBBS),
     "wrong-prior": Case(dlnm, risks, {"method": "laplace", "draws": 1000}, too_narrow, exact=False),
