@@ -75,10 +75,9 @@ def test_the_compiled_score_is_the_familys(sigma):
     eta, offset = rng.normal(1, 0.7, (2, 4000))
     y = np.where(rng.random(4000) < 0.1, -1.0, rng.poisson(np.exp(eta + offset)))
     family, seen, score = PoissonLogNormal(y[y >= 0]), (eta + offset)[y >= 0], eta.copy()
-    rule = *_lognormal.rule_for(sigma**2), _lognormal.HERMITE, _lognormal.SPACING
-    value, by_variance = lognormal_scores(score, offset, y, sigma**2, *rule)
+    value, slope = lognormal_scores(score, offset, y, sigma**-2)
     expected, scores = family.value_and_score(seen, sigma**-2)
     assert value == pytest.approx(expected, abs=1e-5)
-    assert -by_variance * sigma**2 == pytest.approx(family.dispersion_slope(seen, sigma**-2))
+    assert slope == pytest.approx(family.dispersion_slope(seen, sigma**-2))
     np.testing.assert_allclose(score[y >= 0], scores, atol=1e-7)
     assert not score[y < 0].any()

@@ -24,6 +24,7 @@ COMMON = [
     {"spatial": "leroux", "priors": "paper"},
     {"spatial": "leroux", "family": "negative_binomial"},
     {"spatial": "icar", "family": "binomial"},
+    {"spatial": "iid", "family": "poisson_lognormal"},
     {"spatial": "bym2", "family": "gaussian"},
     {"spatial": "iid", "priors": ODD_PRIORS},
     {"spatial": "car", "priors": BOUNDED},
@@ -48,6 +49,7 @@ def case(request):
     builder, options = request.param
     family = options.get("family", "poisson")
     table = support.frame(days=25, areas=list("abcdei"))
+    table["poisson_lognormal"] = table["negative_binomial"]
     table[family] = table[family].where(table.index % 17 > 0)
     basis = support.SMOOTH if builder == "lps_dlnm" else support.PLAIN
     options = support.arguments(family) | {"crossbasis": basis} | options

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from envepi.components import _lognormal
 from envepi.inference._jit import compiled
 
 
@@ -23,7 +24,7 @@ def _ends(xi: float, variance: float, nodes: np.ndarray, weights: np.ndarray) ->
 
 
 @compiled
-def lognormal_scores(
+def _scores(
     eta: np.ndarray,
     offset: np.ndarray,
     y: np.ndarray,
@@ -33,11 +34,7 @@ def lognormal_scores(
     hermite: np.ndarray,
     width: float,
 ) -> tuple[float, float]:
-    """Overwrite ``eta`` with the score; a negative count marks no outcome.
-
-    Returns the log likelihood and its derivative by the variance; or NaN, with ``eta`` untouched,
-    where a table in pieces of that ``width`` would be far longer than the data.
-    """
+    """The value and its derivative by the variance, from a table in pieces of ``width``."""
     low, high = np.inf, -np.inf
     for cell in range(len(eta)):
         xi = eta[cell] + offset[cell] + variance * y[cell]
@@ -71,3 +68,16 @@ def lognormal_scores(
         by_variance += score**2 + scale**2 * (2 * b + s * (6 * c + s * (12 * d + s * 20 * e)))
         eta[cell] = score
     return value, 0.5 * by_variance
+
+
+def lognormal_scores(
+    eta: np.ndarray, offset: np.ndarray, y: np.ndarray, phi: float
+) -> tuple[float, float]:
+    """Overwrite ``eta`` with the score; a negative count marks no outcome.
+
+    Returns the log likelihood and its derivative by ``log(phi)``; or NaN, with ``eta`` untouched,
+    where the table would be far longer than the data.
+    """
+    rule = *_lognormal.rule_for(1 / phi), _lognormal.HERMITE, _lognormal.SPACING
+    value, slope = _scores(eta, offset, y, 1 / phi, *rule)
+    return value, -slope / phi

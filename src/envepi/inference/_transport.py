@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from envepi.components._conditional import ConditionalPoisson
-from envepi.components._families import Family
+from envepi.components._families import Family, PoissonLogNormal
 from envepi.inference import _hypers
 from envepi.inference import _stage_kernels as kernels
 from envepi.inference._field_kernels import FieldState, field_backward, field_forward
 from envepi.inference._jit import compiled
+from envepi.inference._lognormal_kernels import lognormal_scores
 from envepi.inference._mode import Mode
 from envepi.inference._predictor import Predictor
 from envepi.inference._row_kernels import stratum_scores
@@ -20,18 +21,35 @@ from envepi.inference._stages import stages
 _evaluate_hypers = compiled(_hypers.evaluate, nogil=False)
 
 
-def _likelihood(family: Family) -> Callable[[np.ndarray, float], tuple[float, np.ndarray]]:
-    """The family's value and score, compiled where NumPy's sums over strata would dominate."""
-    if type(family) is not ConditionalPoisson:
-        return family.value_and_score
-    y, totals, stratum = family.y, family.totals, family.stratum.astype(np.uint32)
+type Scored = tuple[float, np.ndarray, float]
 
-    def value_and_score(eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
-        score = np.exp(eta)
-        value = stratum_scores(score, eta, y, totals, stratum)
-        return family.value_and_score(eta, phi) if math.isnan(value) else (value, score)
 
-    return value_and_score
+def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, float], Scored]:
+    """The family's value, score and slope by ``log(phi)``, compiled where NumPy would dominate."""
+
+    def plain(eta: np.ndarray, phi: float) -> Scored:
+        slope = family.dispersion_slope(eta, phi) if dispersed else 0.0
+        return *family.value_and_score(eta, phi), slope
+
+    if type(family) is ConditionalPoisson:
+        totals, stratum = family.totals, family.stratum.astype(np.uint32)
+
+        def by_stratum(eta: np.ndarray, phi: float) -> Scored:
+            score = np.exp(eta)
+            value = stratum_scores(score, eta, family.y, totals, stratum)
+            return plain(eta, phi) if math.isnan(value) else (value, score, 0.0)
+
+        return by_stratum
+    if type(family) is PoissonLogNormal:
+        y, offset = np.array(family.y, float), np.zeros(len(family.y))
+
+        def by_table(eta: np.ndarray, phi: float) -> Scored:
+            score = eta.copy()
+            value, slope = lognormal_scores(score, offset, y, phi)
+            return plain(eta, phi) if math.isnan(value) else (value, score, slope)
+
+        return by_table
+    return plain
 
 
 class Transport:
@@ -41,7 +59,7 @@ class Transport:
         self._joint = joint = pilot.marginal.joint
         self._pilot, self._predictor = pilot.u, Predictor(joint)
         self._fields, self._shared, self._plain = stages(pilot)
-        self._likelihood = _likelihood(joint.family)
+        self._likelihood = _likelihood(joint.family, joint.dispersion_is_free)
         self.size = joint.hypers.size + joint.size
 
     def start(self, seed: int) -> np.ndarray:
@@ -73,8 +91,7 @@ class Transport:
         weights, jacobian, value, slope = _evaluate_hypers(position[:count], *joint.hypers.tables)
         z, gradient, by_weight = position[count:], np.empty(self.size), np.zeros(len(weights))
         x, fields, shared = self._forward(weights, z)
-        eta = self._predictor(x)
-        likelihood, score = self._likelihood(eta, weights[-1])
+        likelihood, score, by_log_phi = self._likelihood(self._predictor(x), weights[-1])
 
         by_x, by_z = self._predictor.transposed(score), gradient[count:]
         if self._plain is not None:
@@ -86,7 +103,7 @@ class Transport:
             value += field_backward(field, state, by_x, by_z, by_weight)
         by_log_weight = by_weight * weights
         if joint.dispersion_is_free:
-            by_log_weight[-1] = joint.family.dispersion_slope(eta, weights[-1])
+            by_log_weight[-1] = by_log_phi
         gradient[:count] = slope + by_log_weight @ jacobian
         if not np.isfinite(value + gradient @ gradient):
             return -np.inf, np.zeros(self.size)

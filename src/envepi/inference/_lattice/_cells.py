@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from envepi.components import _lognormal
 from envepi.components._families import PoissonLogNormal
 from envepi.components._lattice import Lattice
 from envepi.inference._lognormal_kernels import lognormal_scores
@@ -41,10 +40,9 @@ class Cells:
         """Overwrite ``eta`` with the score. Returns the value, and its slope by ``log(phi)``."""
         flat = eta.reshape(-1)
         if isinstance(self.family, PoissonLogNormal):
-            rule = *_lognormal.rule_for(1 / phi), _lognormal.HERMITE, _lognormal.SPACING
-            value, slope = lognormal_scores(flat, self._offsets, self._y, 1 / phi, *rule)
+            value, slope = lognormal_scores(flat, self._offsets, self._y, phi)
             if not np.isnan(value):
-                return value, -slope / phi
+                return value, slope
         rows = self._rows(eta)
         flat[:] = 0
         value, flat[self._places] = self.family.value_and_score(rows, phi)
