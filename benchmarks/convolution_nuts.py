@@ -23,7 +23,7 @@ def main():
         f"{k}.sigma": Prior("LogNormal", mu=np.log(v), sigma=0.25) for k, v in TYPICAL.items()
     }
     model = model_of(made, lag=1, priors=priors)
-    ours = converged(model, seed=1, draws=1000).idata["posterior"]
+    ours = converged(model, seed=1, draws=8000).idata["posterior"]
     idata = pm.sample(1500, tune=600, chains=2, model=model, random_seed=1, progressbar=False)
     names = [rv.name for rv in model.free_RVs if ours[rv.name][0, 0].size <= 6]
     print(verdict := judge_chains(idata, names))

@@ -56,7 +56,7 @@ def main():
     draws, targets = {}, {}
     for method, options in (
         ("gibbs", {"cores": 1}),
-        ("nuts", {"target_accept": 0.98, "draws": 10_000}),
+        ("nuts", {"target_accept": 0.98, "draws": 20_000}),
     ):
         start = time.process_time()
         fit = envepi.fit(model, method, seed=1, progressbar=False, **options)
