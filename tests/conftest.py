@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 from pathlib import Path
 
 import matplotlib
@@ -48,6 +49,14 @@ def lombardy(public_data):
     from envepi import datasets
 
     return datasets.lombardy()
+
+
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell has its background jobs ignore the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.hookimpl(wrapper=True)

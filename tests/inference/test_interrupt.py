@@ -13,20 +13,14 @@ import support
 from envepi import ConvergenceWarning, EnvepiWarning, models
 from envepi.inference._sampling import judge, squared
 
+pytestmark = pytest.mark.usefixtures("ctrl_c_raises")
+
 ENDLESS = 1_000_000
 
 
 @pytest.fixture(scope="module")
 def model():
     return models.dlnm(support.panel(), "poisson ~ wind", support.PLAIN, expected="people")
-
-
-@pytest.fixture(autouse=True)
-def _ctrl_c_raises():
-    # A shell has its background jobs ignore the signal.
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def interrupting(when, tune=300):

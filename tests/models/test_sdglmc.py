@@ -288,6 +288,7 @@ def test_what_the_engine_cannot_see_is_not_ignored():
         envepi.fit(build(), maxdepth=3)
 
 
+@pytest.mark.usefixtures("ctrl_c_raises")
 def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     record, calls = Recording.record, iter(range(10**6))
 
