@@ -19,7 +19,11 @@ _TOLERANCE = 1e-5
 def curvature(objective: Objective, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient, made positive definite."""
     columns = np.array([gradient - objective(u + 1e-3 * step)[1] for step in np.eye(len(u))]) / 1e-3
-    values, vectors = np.linalg.eigh((columns + columns.T) / 2)
+    return _definite(columns)
+
+
+def _definite(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * np.abs(values).clip(_FLATTEST)) @ vectors.T
 
 
@@ -79,6 +83,6 @@ class Climber:
         if step @ fall < 0.2 * known:
             share = 0.8 * known / (known - step @ fall)
             fall = share * fall + (1 - share) * expected
-        self._curvature += (
-            np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / known
-        )
+        change = np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / known
+        # Along a plateau each update flattens the curvature further, until it is singular.
+        self._curvature = _definite(self._curvature + change)
