@@ -4,6 +4,9 @@ The variable is the term itself with its declared prior. Better coordinates for 
 a PyMC transform, which cannot change the posterior: they scale by the prior's precision plus a
 rough figure for the data's, so they are non-centred where the prior dominates and centred where
 the data do.
+
+PyMC keeps a custom variable's ``dist``, ``logp`` and ``support_point`` until the process ends, so
+those must not close over a term, whose design is as long as the data.
 """
 
 from collections.abc import Callable
@@ -57,7 +60,7 @@ def gaussian_variable(
     """A variable whose ``dist``, ``logp`` and ``default_transform`` are functions of weights."""
     inputs = ",".join("jk"[: weights.ndim])
     outputs = ",".join("abc"[: len(dims)])
-    known, logp = pm.modelcontext(None).coords, parts.pop("logp")
+    known, logp = pm.modelcontext(None).dim_lengths, parts.pop("logp")
 
     def density(x: Any, w: Any) -> Any:
         # A sampler asks for the density before it draws.
@@ -81,7 +84,7 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
     shape, size, model = shape_of(term.dims), term.width, pm.modelcontext(None)
     if not term.matrices:
         return pm.Flat(term.name, dims=term.dims or None, initval=term.start.reshape(shape))
-    matrices = np.array(term.matrices)
+    matrices, mean = np.array(term.matrices), term.mean
     weights = pt.stack([pt.as_tensor(w.value(model), dtype="float64") for w in term.weights])
     information = lazy(lambda: curvature * gram([term.design], term.design.shape[0]), (size, size))
     fixed = not any(weight.powers for weight in term.weights)
@@ -101,11 +104,11 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
         return pt.specify_shape(x.reshape(shape), shape)
 
     def draw(w: Any, _: Any) -> Any:
-        return colour(pm.Normal.dist(size=size), root(w), term.mean)
+        return colour(pm.Normal.dist(size=size), root(w), mean)
 
     def logp(x: Any, w: Any) -> Any:
         lower = root(w)
-        white = (x.ravel() - term.mean) @ lower
+        white = (x.ravel() - mean) @ lower
         return pt.log(pt.diagonal(lower)).sum() - 0.5 * (white @ white + size * LOG_2PI)
 
     transform = Whitened(
