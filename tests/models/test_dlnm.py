@@ -156,3 +156,18 @@ def test_what_cannot_be_estimated_is_refused_by_name():
 def test_an_exposure_in_the_formula_too_is_said_aloud():
     with pytest.warns(DataWarning, match="in the formula as well"):
         models.lps_dlnm(support.panel(days=20), "poisson ~ temp", SMOOTH)
+
+
+@pytest.mark.parametrize(
+    ("basis", "priors", "cautioned"),
+    [
+        (SMOOTH, "default", True),
+        (SMOOTH, "paper", True),
+        (SMOOTH, {f"temp.sigma_{key}": 0.1 for key in ("exposure", "lag", "ridge")}, False),
+        (PLAIN, "default", False),
+    ],
+)
+def test_the_verdict_cautions_where_the_data_choose_the_smoothing(basis, priors, cautioned):
+    options = support.arguments("poisson") | {"priors": priors}
+    verdict = fit(models.lps_dlnm(support.panel(), crossbasis=basis, **options)).diagnostics
+    assert ("Weak data can flatten it" in str(verdict)) == cautioned

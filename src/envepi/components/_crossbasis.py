@@ -1,11 +1,12 @@
 """A distributed lag non-linear term with one surface for all areas."""
 
 import numpy as np
+import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from envepi.bases import CrossBasis
 from envepi.components._coefficients import coefficients
-from envepi.components._description import storable
+from envepi.components._description import description, storable
 from envepi.components._designs import Design
 from envepi.components._hyper import ROBUST_GAMMA, precision
 from envepi.components._lagged import Lagged, lagged
@@ -73,6 +74,17 @@ def surface_prior(term: Lagged, unit: float, priors: Priors, paper: Prior) -> En
     meaning = f"coefficients of the surface for {term.basis.exposure}, before any penalty"
     return ledger().choose(
         priors, {name: meaning}, (name, Prior("ScaledNormal", sigma=unit)), (name, paper)
+    )
+
+
+def estimates_smoothing(model: pm.Model) -> bool:
+    """Whether the weight of any surface's penalty is left to the data."""
+    free = {variable.name for variable in model.free_RVs}
+    return any(
+        f"{storable(name)}.{form}_{key}" in free
+        for name in description(model).surfaces
+        for form in ("lambda", "sigma")
+        for key in _PENALTIES
     )
 
 

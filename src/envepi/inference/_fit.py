@@ -1,5 +1,6 @@
 """One entry point for every model and method."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envepi._messages import first_few, warn
+from envepi.components._crossbasis import estimates_smoothing
 from envepi.components._description import description
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.inference._engines import engine_for, methods_of
@@ -18,6 +20,11 @@ from envepi.inference._nuts import nuts
 from envepi.inference._result import Fit
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
+
+_SMOOTHING = (
+    "The data chose how much to smooth the surface. Weak data can flatten it, with intervals that "
+    "are too narrow: see 'Weak data' in the manual's page on lps_dlnm."
+)
 
 
 def fit(
@@ -87,6 +94,8 @@ def fit(
             idata, diagnostics = nuts(
                 model, latent, draws=draws or 1000, seed=seed, progress=progressbar, **sampler
             )
+    if estimates_smoothing(model):
+        diagnostics = replace(diagnostics, notes=(*diagnostics.notes, _SMOOTHING))
     idata["observed_data"] = _observed(model)
     options = {"draws": draws, "integrate": integrate}
     result = Fit(model, idata, diagnostics, seed, options | sampler)
