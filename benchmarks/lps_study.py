@@ -12,15 +12,23 @@ from joblib import Parallel, delayed
 import envepi
 from common import run
 from envepi import bases, datasets, effects, models, simulation
+from envepi.priors import Prior
 
 GRID = np.linspace(0, 10, 41)
 BASIS = bases.CrossBasis("x", lag=40, exposure_basis=bases.ps(df=9), lag_basis=bases.ps(df=10))
 BASELINES = {"plane": 15, "temp": 150, "complex": 15}
+# The default priors' means, with no mass at infinite smoothing.
+GAMMA = {
+    f"x.sigma_{penalty}": Prior("Gamma", alpha=3, beta=3 / mean)
+    for penalty, mean in {"exposure": 0.1, "lag": 0.1, "ridge": 0.25}.items()
+}
 # The priors, and whether to integrate over the hyperparameters.
 METHODS = {
     "plug-in": ("default", False),
     "integrated": ("default", True),
     "paper": ("paper", False),
+    "gamma": (GAMMA, False),
+    "gamma-integrated": (GAMMA, True),
 }
 # The paper's RMSE of the overall log risk.
 PUBLISHED = {
