@@ -17,7 +17,7 @@ from envepi.priors import Prior
 GRID = np.linspace(0, 10, 41)
 BASIS = bases.CrossBasis("x", lag=40, exposure_basis=bases.ps(df=9), lag_basis=bases.ps(df=10))
 BASELINES = {"plane": 15, "temp": 150, "complex": 15}
-# The default priors' means, with no mass at infinite smoothing.
+# The default priors' means, with no density at infinite smoothing.
 GAMMA = {
     f"x.sigma_{penalty}": Prior("Gamma", alpha=3, beta=3 / mean)
     for penalty, mean in {"exposure": 0.1, "lag": 0.1, "ridge": 0.25}.items()
