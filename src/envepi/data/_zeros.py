@@ -114,6 +114,8 @@ def _steps_of(panel: Panel, times: pd.Index, what: str) -> np.ndarray:
         tick == "s" and (times.tz is None) != (own.tz is None)
     ):
         raise ValueError(f"The times of {what} are {times.dtype}, but the panel's are {own.dtype}.")
+    if tick in ("D", "M"):
+        times = to_dates(times, what)[0]
     steps, rest = np.divmod(to_ticks(times, tick) - to_ticks(own, tick).min(), size)
     if rest.any():
         raise ValueError(
