@@ -4,6 +4,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
+from envepi._caches import redirect_compilers as _redirect_compilers
 from envepi._messages import ConvergenceWarning, DataWarning, EnvepiWarning, ExtrapolationWarning
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from envepi.inference import Diagnostics, Fit, fit, fit_many, fit_pooled, load
 
 __version__ = version("envepi")
+
+_redirect_compilers()
 
 __all__ = [
     "ConvergenceWarning",

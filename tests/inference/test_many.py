@@ -7,7 +7,6 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pymc as pm
 import pytest
@@ -16,6 +15,7 @@ import xarray as xr
 import envepi
 import support
 from envepi import ConvergenceWarning, DataWarning, EnvepiWarning, components, effects, models
+from envepi._threads import allowed_cores
 from envepi.inference._batch import _job
 from envepi.inference._batch._fingerprint import file_name, fingerprint
 
@@ -186,7 +186,7 @@ def test_local_processes_survive_deaths_and_pass_on_warnings(serial, tmp_path):
     build = builds()
 
     def noisy():
-        warnings.warn(f"NUTS may use {_job.core_limit.get()} core(s)", DataWarning, stacklevel=1)
+        warnings.warn(f"NUTS may use {allowed_cores()} core(s)", DataWarning, stacklevel=1)
         return build()
 
     sources = {"killed once": dies(tmp_path / "died"), **grid(), "fatal": dies(), "noisy": noisy}
@@ -197,7 +197,7 @@ def test_local_processes_survive_deaths_and_pass_on_warnings(serial, tmp_path):
     assert list(fits.failures) == ["fatal"]
     said = {warning.category: str(warning.message) for warning in caught}
     assert "'fatal': Its worker died" in said[EnvepiWarning]
-    share = max(1, joblib.cpu_count() // 2)
+    share = max(1, allowed_cores() // 2)
     assert said[DataWarning] == f"'noisy': NUTS may use {share} core(s)"
 
 

@@ -10,6 +10,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from threadpoolctl import threadpool_limits
 
 from envepi._threads import in_groups
+from envepi._writing import writing
 from envepi.assessment._predictor import Draws, Predictor, draw_blocks, evaluator
 from envepi.assessment._units import outcome_of, units_of
 from envepi.components._description import description
@@ -116,7 +117,10 @@ def _transposed(
     blocks = draw_blocks(np.arange(draws), rows)
     with tempfile.SpooledTemporaryFile(_SPOOL) as file:
         for chosen in blocks:
-            file.write(np.asarray(columns(chosen), dtype=float).tobytes())
+            values = np.asarray(columns(chosen), dtype=float)
+            with writing("a temporary file, in the folder that TMPDIR chooses"):
+                file.write(values.tobytes())
+                file.flush()
 
         def read(part: slice) -> np.ndarray:
             pieces = []

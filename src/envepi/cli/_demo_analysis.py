@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import envepi
 from envepi import bases, datasets, effects, models, plots, simulation
+from envepi._writing import atomically
 
 _LONDON = """\
 London: daily deaths and temperature in 983 areas, summers of 2006 and 2013.
@@ -63,7 +64,8 @@ def analyse(data: str, folder: Path, seed: int) -> int:
         index=False, float_format="{:.3f}".format, formatters={"tmean": "{:g} °C".format}
     )
     print(shown, flush=True)
-    table.assign(reference=study.reference, data=study.title).to_csv(folder / "relative_risk.csv")
+    with atomically(folder / "relative_risk.csv") as file:
+        table.assign(reference=study.reference, data=study.title).to_csv(file)
     print(f"\nSaved in {folder}: relative_risk.csv, {', '.join(_plot(fit, study, folder))}")
     return 0
 
@@ -105,7 +107,8 @@ def _plot(fit: envepi.Fit, study: Study, folder: Path) -> list[str]:
         if ax.get_xlabel() == "tmean":
             ax.set_xlabel(_TEMPERATURE)
         figure.suptitle(study.title[0].upper() + study.title[1:])
-        figure.savefig(folder / name, dpi=200)
+        with atomically(folder / name) as file:
+            figure.savefig(file, format="png", dpi=200)
     return list(figures)
 
 

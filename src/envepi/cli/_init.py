@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi import components
 from envepi._messages import DataWarning, first_few, warn
+from envepi._writing import write_text
 from envepi.cli import _analysis, _data, _guesses, _joins
+from envepi.cli._confounders import confounders
 from envepi.data import Panel, _labels, _zeros, read_table
 from envepi.data._time import show
-from envepi.models._calendar import usual_terms
+from envepi.models._calendar import is_daily
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
 _PLAIN = {
@@ -72,7 +73,7 @@ def init(
     if len(chosen) > 1 and "outcomes" not in takes:
         total = next(name for name in ("total", "total_count", "total_") if name not in frame)
         data["computed"], chosen = {total: " + ".join(f"`{name}`" for name in chosen)}, [total]
-    panel = _try(data, folder)
+    panel = own = _try(data, folder)
     if panel is not None and (events or _omits_zeros(panel, chosen[0])):
         # Another age group, say, whose zeros were left out with these.
         partner = _zeros._never_zero_with(panel, panel.numeric(chosen[0]))
@@ -92,12 +93,14 @@ def init(
     others = [] if exposure or monitors else likely[1:]
     exposure = exposure or next(iter(likely), "COLUMN OF EXPOSURE")
     sites, pollutants = _monitors(monitors, folder) if monitors else ({}, [])
-    model = _model(build, panel, chosen, exposure, expected, pollutants)
+    calendar = own if panel is None else panel
+    model = _model(build, calendar, chosen, exposure, expected, pollutants, sites.get("time"))
+    if calendar is not None:
+        _warn_of_unknown_season(calendar)
 
     text = _text(data, sites, model, takes, columns)
     tomllib.loads(text)
-    with output.open("x", encoding="utf-8") as file:
-        file.write(text)
+    write_text(output, text)
     print(f"Wrote {output}. These are guesses, so read it:")
     guessed = {name: data.get(name) for name in ("time", "area", "complete", "periods")}
     guessed |= data.get("computed", {}) | model | {"exposure": None if monitors else exposure}
@@ -223,41 +226,52 @@ def _model(
     exposure: str,
     expected: str | None,
     pollutants: list[str],
+    site_time: Any,
 ) -> dict[str, Any]:
     """The builder's arguments that can be guessed, by their usual names."""
     outcome = outcomes[0] if outcomes[0].isidentifier() else f"`{outcomes[0]}`"
-    terms, lag = _terms(panel, outcome)
-    name, takes = build.__name__, inspect.signature(build).parameters
-    shapes = _PENALISED if name == "lps_dlnm" else _PLAIN
-    bases = {axis: text.format(lag=lag, df=min(10, lag + 1)) for axis, text in shapes.items()}
-    # These take out trend and season in their own way.
-    if name in ("sb_dlnm", "sdglmc", "hierarchical_glm"):
-        terms = "C(dow)" if "dow" in terms and name != "sb_dlnm" else "1"
-    known = {
-        "formula": f"{outcome} ~ {terms}",
+    usual = confounders(panel, outcome)
+    name = build.__name__
+    known: dict[str, Any] = {
+        "formula": f"{outcome} ~ {usual.terms}",
         "outcomes": outcomes,
         "pollutants": pollutants,
-        "outcome_terms": terms,
-        "pollutant_terms": terms,
+        "outcome_terms": usual.terms,
+        "pollutant_terms": usual.terms,
         "exposure": exposure,
         "expected": expected,
-        "crossbasis": [{"exposure": exposure, "lag": lag, **bases}],
+        "crossbasis": [{"exposure": exposure, "lag": usual.lag, **_bases(name, usual.lag)}],
     }
+    if panel is not None and isinstance(site_time, str):
+        known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{site_time}`")
+
+    # These follow the trend in their own way, and in daily data the season too.
+    if name in ("sdglmc", "hierarchical_glm"):
+        known |= {"formula": f"{outcome} ~ {usual.without_trend}", "time_df": usual.trend_df}
+    if name == "sb_dlnm":
+        known["formula"] = f"{outcome} ~ 1"
+        if panel is not None and not is_daily(panel):
+            known |= {"design": "time_series", "area_terms": usual.terms}
+    takes = inspect.signature(build).parameters
     return {"builder": name} | {key: value for key, value in known.items() if key in takes}
 
 
-def _terms(panel: Panel | None, outcome: str) -> tuple[str, int]:
-    """The usual confounders for a panel's calendar, and the usual longest lag."""
-    if panel is None:
-        return "C(dow) + ns(t, df=8)", 7
-    try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            terms = usual_terms(components.observations(panel, f"{outcome} ~ 1"))
-    except ValueError:
-        daily = str(panel.step) == "1 day"
-        df = max(3, len(np.unique(panel.step_index)) // (40 if daily else 10))
-        return "C(dow) + " * daily + f"ns(t, df={df})", 7 if daily else 4
-    return terms, 7 if "doy" in terms or np.ptp(panel.step_index) < 365 else 21
+def _bases(builder: str, lag: int) -> dict[str, str]:
+    shapes = _PENALISED if builder == "lps_dlnm" else _PLAIN
+    bases = {axis: text.format(lag=lag, df=min(10, lag + 1)) for axis, text in shapes.items()}
+    # So few lags leave nothing to smooth.
+    return bases | {"lag_basis": "integer()"} if lag < 4 else bases
+
+
+def _warn_of_unknown_season(panel: Panel) -> None:
+    times = panel.frame[panel.time]
+    if panel.step.unit is None and not times.between(1800, 2200).all():
+        warn(
+            f"The times in {panel.time!r} are whole numbers, so the season cannot be known, and "
+            "the model may not control for it. Give dates with --time, or add a term for the "
+            "season to the formula: for months, sin(2*pi*t/12) + cos(2*pi*t/12).",
+            DataWarning,
+        )
 
 
 def _value(value: Any) -> str:
@@ -284,6 +298,7 @@ def _text(
         "events": "Each row is one event. They are counted into a column of this name.",
         "periods": "When events were recorded. Correct these if the study ran for longer.",
         "formula": "Outcome ~ confounders. dow, doy, month, year and t come from the dates.",
+        "area_terms": "Each area's own season and trend.",
         "expected": "Population or expected counts, not their log.",
     }
     lines = [

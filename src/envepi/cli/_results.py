@@ -1,7 +1,10 @@
 """The work of ``envepi check``, ``fit``, ``report`` and ``compare``. Each gives an exit status."""
 
+import shutil
 import sys
+import tempfile
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +12,7 @@ import pandas as pd
 
 import envepi
 from envepi._display import as_text
+from envepi._writing import write_text
 from envepi.cli import _analysis
 from envepi.cli._warnings import heard, reworded
 from envepi.components import _words
@@ -55,7 +59,11 @@ def fit(path: Path, output: Path | None) -> int:
             raise KeyboardInterrupt
         if result.diagnostics.converged and not shown:
             print(result.diagnostics)
-        saved = result.save(new / _FIT)
+        try:
+            saved = result.save(new / _FIT)
+        except OSError:
+            _keep_elsewhere(result)
+            raise
         try:
             page = _write(result, analysis.report, analysis.text, new)
         except BaseException:
@@ -65,6 +73,18 @@ def fit(path: Path, output: Path | None) -> int:
             print(f"envepi: the report was not made; the fit is kept in {kept}", file=sys.stderr)
             raise
     return _finish(result, page, folder, f"{_FIT}, which holds your data")
+
+
+def _keep_elsewhere(result: envepi.Fit) -> None:
+    """Try a private folder among the temporary files, which are often on another disk."""
+    with suppress(OSError):
+        spare = Path(tempfile.mkdtemp(prefix="envepi-fit-"))
+        try:
+            kept = result.save(spare / _FIT)
+        except BaseException:
+            shutil.rmtree(spare)
+            raise
+        print(f"envepi: the fit, which holds your data, is kept in {kept}", file=sys.stderr)
 
 
 def report(path: Path, options: Path | None, output: Path | None) -> int:
@@ -125,7 +145,7 @@ def _write(result: envepi.Fit, options: Options, text: str, to: Path) -> Report:
     page.save(to / "report.html")
     page.save_tables(to / "tables")
     if not page.converged:
-        (to / "NOT-CONVERGED.txt").write_text(f"{result.diagnostics}\n", encoding="utf-8")
+        write_text(to / "NOT-CONVERGED.txt", f"{result.diagnostics}\n")
     return page
 
 

@@ -7,7 +7,6 @@ stop, and in 10⁵ dimensions its bookkeeping costs more than the gradients.
 """
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -19,8 +18,9 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from envepi._threads import allowed_cores
 from envepi.inference._jit import compiled
-from envepi.inference._sampling import core_limit, squared
+from envepi.inference._sampling import squared
 
 # The angle of a trajectory. A little past a quarter turn makes up for the rejections.
 _TURN = (1.45, 2.0)
@@ -171,7 +171,8 @@ def hmc(make: Callable[[], Target], settings: Settings, seed: int, progress: boo
                         group.setdefault(name, np.full(shape + np.shape(value), np.nan))
                     group[name][index, k] = value
 
-    cores, interrupted = settings.cores or core_limit.get() or os.cpu_count() or 1, False
+    cores = settings.cores or allowed_cores()
+    interrupted = False
     total = settings.chains * (settings.tune + settings.draws)
     with (
         tqdm(desc="Sampling", total=total, disable=not progress, leave=False) as bar,

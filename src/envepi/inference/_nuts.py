@@ -16,7 +16,7 @@ from envepi.inference._expansion import Rows
 from envepi.inference._joint import Joint
 from envepi.inference._mode import find_mode
 from envepi.inference._posterior import posterior
-from envepi.inference._sampling import DRAWS, judge, sample
+from envepi.inference._sampling import DRAWS, compile_graph, judge, sample
 
 # With a smaller design than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 1_000_000
@@ -34,13 +34,10 @@ def nuts(
     **options: Any,
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
-    # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
-    import nutpie
-
     settings: dict[str, Any] = {"chains": 4, "save_warmup": False, "progress_bar": progress}
     settings |= {"draws": draws, "seed": seed, **options}
     if latent is None or latent.correlated:
-        idata = sample(nutpie.compile_pymc_model(model), {"tune": 1000} | settings)
+        idata = sample(compile_graph(model), {"tune": 1000} | settings)
     else:
         joint = Joint(latent)
         if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:

@@ -2,22 +2,29 @@
 
 import warnings
 from collections.abc import Sequence
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from envepi._caches import make_numba_cache_optional
 from envepi._messages import warn
+from envepi._threads import allowed_cores
 from envepi.components._commas import keep_whole
 from envepi.inference._diagnostics import Diagnostics, judge_chains
 
 # The groups that hold draws of the variables.
 DRAWS = frozenset({"posterior", "warmup_posterior", "unfinished_posterior"})
 
-# Set where several fits run side by side.
-core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
+
+def compile_graph(model: Any, **options: Any) -> Any:
+    """A PyMC model as nutpie samples it."""
+    # Imported here, so that a Laplace fit does not wait for nutpie and numba to load.
+    import nutpie
+
+    make_numba_cache_optional()
+    return nutpie.compile_pymc_model(model, **options)
 
 
 def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
@@ -25,7 +32,8 @@ def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
     import nutpie
 
     keep_whole(getattr(compiled, "coords", None) or ())
-    if (limit := core_limit.get()) is not None and settings.get("cores") is None:
+    if settings.get("cores") is None:
+        limit = allowed_cores()
         settings = settings | {"cores": min(limit, settings["chains"] or limit)}
     sampler = nutpie.sample(compiled, **settings, blocking=False)
     try:

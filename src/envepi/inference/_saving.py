@@ -7,6 +7,7 @@ from typing import IO, Any
 import pymc as pm
 import xarray as xr
 
+from envepi._writing import atomically
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._format import _netcdf
 from envepi.inference._format._arguments import read_argument, write_argument
@@ -19,7 +20,7 @@ from envepi.inference._result import Fit
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> Path:
     target = Path(path).expanduser()
-    with _netcdf.atomically(target) as partial:
+    with atomically(target) as partial:
         write(fit, partial)
     return target
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from envepi._writing import atomically, try_writing, write_text, writing
+
 # Lists what envepi wrote in a folder. Anything else there is the user's, and is kept.
 LIST = ".envepi-results"
 
@@ -25,19 +27,18 @@ def replacing(folder: Path) -> Iterator[Path]:
     mark = uuid.uuid4().hex[:8]
     new, old = (folder.with_name(f".{folder.name}-{mark}.{end}") for end in ("partial", "old"))
     try:
-        new.mkdir(parents=True)
-        if folder.is_dir():
-            # The fit holds the user's data: keep any limit on who may read it.
-            shutil.copymode(folder, new)
-    except OSError as error:
-        raise OSError(
-            f"Cannot write at {folder} ({error.strerror}). Choose another folder."
-        ) from error
-    try:
-        yield new
+        with writing(folder):
+            new.mkdir(parents=True)
+            if folder.is_dir():
+                # The fit holds the user's data: keep any limit on who may read it.
+                shutil.copymode(folder, new)
+            try_writing(new)
+        with _known_as(new, folder):
+            yield new
         written = sorted(path.relative_to(new).as_posix() for path in new.rglob("*.*"))
-        (new / LIST).write_text("\n".join(written), encoding="utf-8")
         try:
+            with _known_as(new, folder):
+                write_text(new / LIST, "\n".join(written))
             if folder.is_dir():
                 _carry_over(folder, new)
                 folder.rename(old)
@@ -55,6 +56,17 @@ def replacing(folder: Path) -> Iterator[Path]:
             shutil.rmtree(leftover, ignore_errors=True)
 
 
+@contextmanager
+def _known_as(new: Path, folder: Path) -> Iterator[None]:
+    """Have an error name a file by the place that it was meant for, which the user knows."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror is not None:
+            error.strerror = error.strerror.replace(str(new), str(folder))
+        raise
+
+
 def _carry_over(old: Path, new: Path) -> None:
     """Copy what the user has put among the earlier results."""
     listed = old / LIST
@@ -64,7 +76,12 @@ def _carry_over(old: Path, new: Path) -> None:
         paths = {name: Path(place, name).relative_to(old) for name in names}
         return [k for k, path in paths.items() if path.as_posix() in ours or (new / path).is_file()]
 
-    shutil.copytree(old, new, symlinks=True, ignore=skipped, dirs_exist_ok=True)
+    def copy(source: str, target: str) -> None:
+        with _known_as(new, old), atomically(Path(target)) as partial:
+            shutil.copyfile(source, partial)
+        shutil.copystat(source, target)
+
+    shutil.copytree(old, new, symlinks=True, ignore=skipped, copy_function=copy, dirs_exist_ok=True)
     for path in (path for path in ours if (new / path).is_file() and (old / path).is_file()):
         if (new / path).resolve().is_relative_to(new):
             shutil.copymode(old / path, new / path)

@@ -14,11 +14,11 @@ import pandas as pd
 
 from envepi._display import card
 from envepi._messages import ConvergenceWarning, EnvepiWarning
+from envepi._writing import write_text
 from envepi.components import _words
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
-from envepi.inference._format._netcdf import atomically
 from envepi.report import _background, _checks, _dynamics, _slope, _sources, _surfaces
 from envepi.report._folder import replacing
 from envepi.report._options import Options
@@ -64,8 +64,7 @@ class Report:
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the page. A file already at ``path`` is replaced once the new one is whole."""
         target = Path(path).expanduser()
-        with atomically(target) as partial_file:
-            partial_file.write_text(self.html, encoding="utf-8")
+        write_text(target, self.html)
         return target
 
     def save_tables(self, folder: str | os.PathLike[str]) -> list[Path]:

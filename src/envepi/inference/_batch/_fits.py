@@ -17,12 +17,16 @@ from envepi.inference._saving import restore
 
 @dataclass(frozen=True)
 class Saved:
-    """Where a job's fit is, and how to know that it is still that one."""
+    """Where a job's fit is, and how to know that it is still that one.
+
+    ``content`` is the file itself, if it could not be written.
+    """
 
     path: Path
     source: Source
     fingerprint: str | None
     seed: int
+    content: bytes | None = None
 
 
 class Fits(Mapping[Any, Fit]):
@@ -36,11 +40,21 @@ class Fits(Mapping[Any, Fit]):
         Why each of the other models has no fit.
     paths
         Each fit's file. If no folder was given, they last only as long as this object.
+    unsaved
+        The ``OSError`` of each fit whose file could not be written. Such a fit is held in memory.
     """
 
-    def __init__(self, saved: Mapping[Hashable, Saved], failures: Mapping[Hashable, str]) -> None:
+    def __init__(
+        self,
+        saved: Mapping[Hashable, Saved],
+        failures: Mapping[Hashable, str],
+        unsaved: Mapping[Hashable, OSError] | None = None,
+    ) -> None:
         self.failures: Mapping[Any, str] = dict(failures)
-        self.paths: Mapping[Any, Path] = {name: entry.path for name, entry in saved.items()}
+        self.unsaved: Mapping[Any, OSError] = dict(unsaved or {})
+        self.paths: Mapping[Any, Path] = {
+            name: entry.path for name, entry in saved.items() if name not in self.unsaved
+        }
         self._saved = saved
         self._open: WeakValueDictionary[Hashable, Fit] = WeakValueDictionary()
 
@@ -63,11 +77,12 @@ class Fits(Mapping[Any, Fit]):
     def __repr__(self) -> str:
         lines = [f"{len(self):,} fit(s): {first_few(map(repr, self), 10)}"]
         lines += [f"FAILED {name!r}: {why}" for name, why in self.failures.items()]
+        lines += [f"NOT SAVED {name!r}: {why}" for name, why in self.unsaved.items()]
         return "\n".join(lines)
 
 
 def _read(name: Hashable, saved: Saved) -> Fit:
-    document, idata = _netcdf.read(saved.path)
+    document, idata = _netcdf.read(saved.path, saved.content)
     if (document["fingerprint"], document["seed"]) != (saved.fingerprint, saved.seed):
         raise ValueError(
             f"{saved.path} has been replaced by another fit since {name!r} was saved there. Run "

@@ -14,10 +14,10 @@ from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from threadpoolctl import threadpool_limits
 
 from envepi._messages import EnvepiWarning
+from envepi._threads import core_limit
 from envepi.components._latent import NotLatentGaussian, latent_model
 from envepi.inference._batch._fingerprint import fingerprint
 from envepi.inference._fit import fit
-from envepi.inference._sampling import core_limit
 from envepi.inference._saving import write
 from envepi.models._recipe import recipe_of, with_priors
 from envepi.priors._ledger import ledger
@@ -82,7 +82,7 @@ def can_travel(source: Source) -> bool:
 def run(job: Job, cores: int | None = None) -> Outcome:
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnvepiWarning)
-        token = core_limit.set(cores)
+        token = core_limit.set(cores or core_limit.get())
         try:
             outcome = _attempt(job)
         except (Exception, SystemExit) as error:
@@ -93,7 +93,7 @@ def run(job: Job, cores: int | None = None) -> Outcome:
     return replace(outcome, said=tuple(said))
 
 
-def run_pickled(job: bytes, cores: int | None) -> Outcome:
+def run_pickled(job: bytes, cores: int | None = None) -> Outcome:
     """Unpickling here makes a job that a worker cannot read a failure, not a dead worker."""
     try:
         with _ONE_AT_A_TIME:

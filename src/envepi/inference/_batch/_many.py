@@ -8,15 +8,16 @@ from contextlib import closing
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
-from tempfile import TemporaryDirectory, TemporaryFile
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from joblib import cpu_count
 from tqdm import tqdm
 
 from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn
+from envepi._threads import allowed_cores
+from envepi._writing import atomically, try_writing, writing
 from envepi.inference._batch import _pools
 from envepi.inference._batch._fingerprint import file_name, fingerprint, seed_for
 from envepi.inference._batch._fits import Fits, Saved
@@ -45,11 +46,12 @@ def fit_many(
         worker, and must give the same model each time: seed whatever it simulates.
     folder
         Where each fit is saved as it finishes. A rerun skips those whose data, specification,
-        options and seed are unchanged. By default, a temporary folder.
+        options and seed are unchanged. By default, a temporary folder. A fit that cannot be
+        written stays in memory, with a warning.
     client
         A ``dask.distributed.Client``. Its workers need envepi, but not this machine's disk.
     workers
-        Local processes; by default one for each core. With 1, all runs in this process.
+        Local processes; by default one for each core allowed. With 1, all runs in this process.
     seed
         Each fit's seed comes from this and its name, so not from the order or the place in which
         it ran. Without one, a saved fit stands whatever its seed.
@@ -60,25 +62,33 @@ def fit_many(
     names = {name: file_name(name) for name in models}
     scratch = TemporaryDirectory(prefix="envepi-") if folder is None else None
     home = Path(scratch.name if scratch else folder or "").expanduser().resolve()
-    home.mkdir(parents=True, exist_ok=True)
     # A folder that cannot be written to should say so before the first fit, not after it.
-    TemporaryFile(dir=home).close()
+    with writing(home):
+        home.mkdir(parents=True, exist_ok=True)
+        try_writing(home)
     root = int(np.random.default_rng().integers(2**31) if seed is None else seed)
     saved: dict[Hashable, Saved] = {}
     failures: dict[Hashable, str] = {}
+    unsaved: dict[Hashable, OSError] = {}
     heard: dict[Said, list[Hashable]] = defaultdict(list)
     earlier: dict[Hashable, tuple[int, tuple[Said, ...]]] = {}
 
     def settle(job: Job, outcome: Outcome) -> None:
         path, used, said = home / names[job.name], job.seed, outcome.said
         if outcome.content is not None:
-            outcome = _stored(outcome, path)
+            try:
+                with atomically(path) as partial:
+                    partial.write_bytes(outcome.content)
+            except OSError as error:
+                unsaved[job.name] = OSError(*error.args)
         elif outcome.failure is None:
             used, said = earlier[job.name][0], said + earlier[job.name][1]
         if outcome.interrupted:
-            raise KeyboardInterrupt(f"The draws of {job.name!r} so far are in {path}.")
+            kept = f"The draws of {job.name!r} so far are in {path}."
+            raise KeyboardInterrupt(str(unsaved.get(job.name, kept)))
         if outcome.failure is None:
-            saved[job.name] = Saved(path, models[job.name], outcome.fingerprint, used)
+            content = outcome.content if job.name in unsaved else None
+            saved[job.name] = Saved(path, models[job.name], outcome.fingerprint, used, content)
         else:
             failures[job.name] = outcome.failure
             bar.set_postfix_str(f"{len(failures)} failed")
@@ -108,10 +118,10 @@ def fit_many(
 
     saved = {name: saved[name] for name in models if name in saved}
     failures = {name: failures[name] for name in models if name in failures}
-    result = Fits(saved, failures)
+    result = Fits(saved, failures, unsaved)
     if scratch is not None:
         weakref.finalize(result, scratch.cleanup)
-    _report(failures, heard, len(models))
+    _report(result, heard, len(models))
     return result
 
 
@@ -146,17 +156,8 @@ def _earlier(path: Path) -> tuple[str | None, int, tuple[Said, ...]] | None:
     return document["fingerprint"], document["seed"], said
 
 
-def _stored(outcome: Outcome, path: Path) -> Outcome:
-    try:
-        with _netcdf.atomically(path) as partial:
-            partial.write_bytes(outcome.content or b"")
-    except OSError as error:
-        return failed(error)
-    return outcome
-
-
 def _dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finished:
-    workers = workers or min(cpu_count(), len(jobs))
+    workers = workers or min(allowed_cores(), len(jobs))
     if client is None and workers <= 1:
         yield from _pools.here(jobs)
         return
@@ -174,11 +175,17 @@ def _dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finis
     yield from _pools.here(list(staying.values()))
 
 
-def _report(failures: dict[Hashable, str], heard: dict[Said, list[Hashable]], total: int) -> None:
+def _report(fits: Fits, heard: dict[Said, list[Hashable]], total: int) -> None:
     """Warn only once all is saved, since a warning may be set to raise."""
-    if failures:
+    if failures := fits.failures:
         reasons = "".join(f"\n- {name!r}: {why}" for name, why in list(failures.items())[:5])
         summary = f"{len(failures):,} of {total:,} fits failed; .failures has every reason."
         warn(summary + reasons, EnvepiWarning)
+    if fits.unsaved:
+        warn(
+            f"{len(fits.unsaved):,} of {total:,} fits could not be saved, and are only in memory: "
+            f"{first_few(map(repr, fits.unsaved))}. {next(iter(fits.unsaved.values()))} Then keep "
+            "each of .unsaved with fits[name].save(path)."
+        )
     for (category, message), names in heard.items():
         warn(f"{first_few(map(repr, names))}: {message}", category)

@@ -8,10 +8,10 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from typing import Any
 
 import cloudpickle
-from joblib import cpu_count
-from joblib.externals.loky import ProcessPoolExecutor
 
+from envepi._threads import allowed_cores
 from envepi.inference._batch._job import Job, Outcome, failed, run, run_pickled
+from envepi.inference._processes import Pool
 
 type Finished = Generator[tuple[Job, Outcome]]
 
@@ -31,7 +31,7 @@ def here(jobs: Sequence[Job]) -> Finished:
 def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
     """Each worker is a pool of its own, because a death breaks a pool and all that it runs."""
     workers = min(workers, len(jobs))
-    cores = max(1, cpu_count() // max(workers, 1))
+    cores = max(1, allowed_cores() // max(workers, 1))
     waiting = deque((job, False) for job in jobs)
     running: dict[Any, tuple[Job, bool, Any]] = {}
     pools: list[Any] = []
@@ -46,7 +46,7 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Finished:
                     yield job, failed(error)
                     continue
                 if not idle:
-                    pools.append(ProcessPoolExecutor(1, env=dict.fromkeys(_THREADS, str(cores))))
+                    pools.append(Pool(1, env=dict.fromkeys(_THREADS, str(cores))))
                     idle.append(pools[-1])
                 pool = idle.pop()
                 try:
@@ -102,7 +102,7 @@ def _submitted(jobs: Sequence[Job], client: Any, at_once: int) -> Generator[tupl
                     # Scattered data, which Dask would advise, is lost with the worker that has it.
                     warnings.filterwarnings("ignore", "Sending large graph")
                     key = f"envepi-fit-{uuid.uuid4().hex}"
-                    future = client.submit(_on_worker, pickled, key=key)
+                    future = client.submit(run_pickled, pickled, key=key)
                 running[future] = job
                 finished.add(future)
             if running:
@@ -114,12 +114,6 @@ def _submitted(jobs: Sequence[Job], client: Any, at_once: int) -> Generator[tupl
     finally:
         if running:
             client.cancel(list(running))
-
-
-def _on_worker(job: bytes) -> Outcome:
-    from distributed import get_worker
-
-    return run_pickled(job, get_worker().state.nthreads)
 
 
 def _outcome(future: Any) -> Outcome:

@@ -121,11 +121,9 @@ def _identified(system: System, values: Values) -> Values:
 def _nuts(
     model: pm.Model, draws: int, seed: int, progress: bool, **options: Any
 ) -> tuple[Values, xr.DataTree]:
-    import nutpie
-
     # The usual jitter, of 1 in any units, would throw loadings and coefficients far out.
     positive = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
-    compiled = nutpie.compile_pymc_model(model, jitter_rvs=set(positive))
+    compiled = _sampling.compile_graph(model, jitter_rvs=set(positive))
     settings = {"chains": 4, "tune": 1000, "target_accept": 0.9, "save_warmup": False}
     settings |= {"draws": draws, "seed": seed, "progress_bar": progress}
     idata = _sampling.sample(compiled, settings | options)

@@ -1,10 +1,9 @@
 """Running Gibbs chains side by side, for as long as they need."""
 
-import os
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-import joblib
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -12,10 +11,11 @@ from tqdm.auto import tqdm
 
 from envepi._arguments import whole
 from envepi._messages import first_few
+from envepi._threads import allowed_cores
 from envepi.components._factor._system import System
 from envepi.inference._factor._alignment import Values
 from envepi.inference._factor._chain import Chain
-from envepi.inference._sampling import core_limit
+from envepi.inference._processes import process_map
 
 # Chains report back after this many sweeps, for the progress bar and for Ctrl-C.
 _SEGMENT = 500
@@ -62,8 +62,7 @@ def stages(
     chains, tune = whole(chains, "chains", 1), whole(tune, "tune", 0)
     plan = _THINNING if chains > 1 and chains * draws >= _WORTH_THINNING else (1,)
     plan = plan if thin is None else (whole(thin, "thin", 1),)
-    most = min(chains, core_limit.get() or os.cpu_count() or 1)
-    most = most if cores is None else min(chains, whole(cores, "cores", 1))
+    most = min(chains, allowed_cores() if cores is None else whole(cores, "cores", 1))
 
     running = [Chain(system, rng, tune) for rng in np.random.default_rng(seed).spawn(chains)]
     shapes = {name: np.shape(value) for name, value in running[0].variables().items()}
@@ -77,13 +76,12 @@ def stages(
         options = {"total": total, "initial": running[0].sweeps, "desc": "Sweeps", "leave": False}
         idata.attrs = {"thin": thin}
         try:
-            with tqdm(disable=not progress, **options) as bar:
+            with tqdm(disable=not progress, **options) as bar, process_map(workers) as spread:
                 while (done := running[0].sweeps) < total:
                     # The first sweep is made here, so that the kernels are compiled once.
                     sweeps = min(_SEGMENT, total - done) if done else 1
-                    results = joblib.Parallel(workers if done else 1, max_nbytes=None)(
-                        joblib.delayed(_advance)(chain, sweeps, thin) for chain in running
-                    )
+                    advance = partial(_advance, sweeps=sweeps, thin=thin)
+                    results = list(spread(advance, running) if done else map(advance, running))
                     running, reached = [r[0] for r in results], max(done + sweeps - tune, 0) // thin
                     for k, (_, kept) in enumerate(results):
                         for name, part in kept.items():

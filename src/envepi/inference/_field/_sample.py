@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from joblib import cpu_count
 from tqdm import tqdm
 
 from envepi._arguments import whole
 from envepi._messages import first_few
+from envepi._threads import allowed_cores
 from envepi.components._field._health import Health
 from envepi.components._field._pollutant import Field
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._field._chain import Chain, Trace
 from envepi.inference._field._exposure import pilot
 from envepi.inference._field._spaces import hypers_of
-from envepi.inference._sampling import core_limit, judge
+from envepi.inference._sampling import judge
 
 type System = tuple[Mapping[str, Field], Sequence[Health]]
 
@@ -73,7 +73,7 @@ def sample(
     fields, stages, draws = list(system[0].values()), system[1], draws or 1000
     if cores is None:
         work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in fields)
-        cores = (core_limit.get() or cpu_count()) if work > _WORTH_THREADS else 1
+        cores = allowed_cores() if work > _WORTH_THREADS else 1
     streams, done = np.random.default_rng(seed).spawn(len(fields) + chains), 0
     bar = tqdm(total=tune + draws, desc="Sampling", disable=not progress, leave=False)
     with ThreadPoolExecutor(cores) as pool, bar:

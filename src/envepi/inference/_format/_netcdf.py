@@ -1,9 +1,8 @@
 """A document and a tree of draws in one NetCDF file, with checksums on both."""
 
 import hashlib
+import io
 import json
-import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envepi.inference._format._shield import write_shielded
 from envepi.inference._format._tables import read_column, write_column
 
 FORMAT = 1
@@ -135,11 +135,18 @@ def write(target: Path | IO[bytes], document: dict[str, Any], idata: xr.DataTree
     groups["/"].attrs |= {"envepi_format": FORMAT, "envepi_sha256": checksum(arrays["document"])}
     # Draws are noise, which does not compress.
     compressed = {name: {"zlib": True, "shuffle": True} for name in arrays}
-    # Where there is a Dask client, to_netcdf would ask its scheduler for a lock on the file.
-    with h5netcdf.File(target, "w") as file:
-        for name, group in groups.items():
-            store = xr.backends.H5NetCDFStore(file, group=name, mode="w")
-            group.dump_to_store(store, encoding=compressed if name == f"/{_GROUP}" else None)
+
+    def dump(stream: IO[bytes]) -> None:
+        # Where there is a Dask client, to_netcdf would ask its scheduler for a lock on the file.
+        with h5netcdf.File(stream, "w") as file:
+            for name, group in groups.items():
+                store = xr.backends.H5NetCDFStore(file, group=name, mode="w")
+                group.dump_to_store(store, encoding=compressed if name == f"/{_GROUP}" else None)
+
+    if isinstance(target, Path):
+        write_shielded(target, dump)
+    else:
+        dump(target)
 
 
 @contextmanager
@@ -156,9 +163,12 @@ def _as_damage(path: Path) -> Iterator[None]:
         ) from error
 
 
-def read(path: Path) -> tuple[dict[str, Any], xr.DataTree]:
-    """The document and the draws, wholly in memory, with every checksum verified."""
-    with path.open("rb") as file:
+def read(path: Path, content: bytes | None = None) -> tuple[dict[str, Any], xr.DataTree]:
+    """The document and the draws, wholly in memory, with every checksum verified.
+
+    ``content`` stands in for a file that could not be written.
+    """
+    with path.open("rb") if content is None else io.BytesIO(content) as file:
         start = file.read(len(_SIGNATURE))
         if not _SIGNATURE.startswith(start):
             raise ValueError(f"{path} is not a fit saved by envepi: it is not a NetCDF-4 file.")
@@ -185,24 +195,3 @@ def read(path: Path) -> tuple[dict[str, Any], xr.DataTree]:
             groups = {k: _read_group(tree[k], v) for k, v in document.pop("groups").items()}
             del groups["/"].attrs["envepi_format"], groups["/"].attrs["envepi_sha256"]
             return document, xr.DataTree.from_dict(groups)
-
-
-@contextmanager
-def atomically(path: Path) -> Iterator[Path]:
-    """Give a path to write at, whose file takes the place of ``path`` only once it is whole."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give a file's name, such as 'fit.nc'.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent} to save {path.name} in.")
-    path = path.resolve()
-    partial = path.with_name(f".envepi-{uuid.uuid4().hex}.partial")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            # The file holds the user's data: keep any limit on who may read it.
-            partial.chmod(path.stat().st_mode)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
