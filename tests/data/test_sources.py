@@ -17,6 +17,7 @@ CONTENT = b"day,deaths\n1,2\n"
 @pytest.fixture
 def point_at(monkeypatch, tmp_path):
     monkeypatch.delenv("ENVEPI_DATA", raising=False)
+    monkeypatch.setattr(_sources, "_WAITS", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
 
@@ -29,11 +30,27 @@ def point_at(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def served(point_at, tmp_path):
+def failures():
+    """What the server answers before it serves the file: statuses, or "cut" for half of it."""
+    return []
+
+
+@pytest.fixture
+def served(point_at, failures, tmp_path):
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            if not failures:
+                super().do_GET()
+            elif (failure := failures.pop(0)) == "cut":
+                self.send_head().close()
+                self.wfile.write(CONTENT[:5])
+            else:
+                self.send_error(failure)
+
     file = tmp_path / "site" / "a.csv"
     file.parent.mkdir()
     file.write_bytes(CONTENT)
-    handler = partial(SimpleHTTPRequestHandler, directory=file.parent)
+    handler = partial(Handler, directory=file.parent)
     with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         point_at(server.server_port)
@@ -66,6 +83,21 @@ def test_a_wrong_file_is_not_kept(served, tmp_path):
     with pytest.raises(ValueError, match="wrong checksum"):
         _sources.fetch("toy")
     assert not list((tmp_path / "cache" / "toy").iterdir())
+
+
+def test_a_failure_that_may_pass_is_tried_again(served, failures):
+    failures += [503, "cut"]
+    assert (_sources.fetch("toy") / "a.csv").read_bytes() == CONTENT
+
+
+@pytest.mark.parametrize(
+    ("status", "words", "attempts"), [(404, "404 Not Found", 1), (429, "429 Too Many", 3)]
+)
+def test_the_error_gives_the_http_status(served, failures, status, words, attempts):
+    failures += [status] * 10
+    with pytest.raises(ConnectionError, match=f"HTTP {words}"):
+        _sources.fetch("toy")
+    assert len(failures) == 10 - attempts
 
 
 def test_offline_the_error_says_what_to_do(offline):

@@ -1,6 +1,7 @@
 """Where the public data sets come from, and fetching their files."""
 
 import os
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,11 @@ class Source:
     url: str
     files: Mapping[str, str]
 
+
+# The seconds to wait before each further attempt at a download.
+_WAITS = (1, 3, 9)
+# The answers by which a server says that it may do better later.
+_PASSING = (408, 425, 429, 500, 502, 503, 504)
 
 _GITHUB = "https://raw.githubusercontent.com"
 
@@ -81,7 +87,7 @@ def fetch(name: str) -> Path:
     for file, checksum in source.files.items():
         url = source.url + file
         try:
-            pooch.retrieve(url, f"sha256:{checksum}", file, folder, progressbar=True)
+            _download(url, checksum, folder / file)
         except ValueError as error:
             raise ValueError(
                 f"The file from {url} has the wrong checksum, and was discarded. A proxy or a "
@@ -89,8 +95,32 @@ def fetch(name: str) -> Path:
             ) from error
         except OSError as error:
             raise ConnectionError(
-                f"Could not download {url} into {folder} ({type(error).__name__}). If you are "
+                f"Could not download {url} into {folder} ({_cause(error)}). If you are "
                 f"offline, fetch {', '.join(source.files)} from {source.url} elsewhere, put them "
                 f"in a folder named {name!r}, and set ENVEPI_DATA to the folder above it."
             ) from error
     return folder
+
+
+def _download(url: str, checksum: str, path: Path) -> None:
+    """Fetch a file unless it is there, and try again after a failure that may pass."""
+    import pooch
+
+    for wait in (*_WAITS, None):
+        try:
+            pooch.retrieve(url, f"sha256:{checksum}", path.name, path.parent, progressbar=True)
+            return
+        except (OSError, ValueError) as error:
+            response = getattr(error, "response", None)
+            refused = response is not None and response.status_code not in _PASSING
+            # Errors of the disk have a number, and those of the network have none.
+            if refused or getattr(error, "errno", None) or wait is None:
+                raise
+            time.sleep(wait)
+
+
+def _cause(error: OSError) -> str:
+    response = getattr(error, "response", None)
+    if response is not None:
+        return f"HTTP {response.status_code} {response.reason}".strip()
+    return error.strerror or type(error).__name__
