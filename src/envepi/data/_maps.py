@@ -11,10 +11,11 @@ from scipy import sparse
 
 from envepi._arguments import one_of
 from envepi._messages import DataWarning, first_few, warn
+from envepi.data._contiguity import touching
 from envepi.data._geography import Geography, reorder
 from envepi.data._labels import key, lookalikes, match, quoted, tidy
 from envepi.data._map_files import is_gal, read_gal
-from envepi.data._polygons import read_polygons, touching
+from envepi.data._polygons import read_polygons
 
 
 class _Links(NamedTuple):
@@ -34,6 +35,7 @@ def as_geography(
     symmetrize: bool = False,
     binarize: bool = False,
     layer: str | None = None,
+    tolerance: float | None = None,
 ) -> Geography:
     """Read a map. The result's labels are sorted, whatever the order of the source.
 
@@ -56,8 +58,11 @@ def as_geography(
         row-standardised.
     layer
         The layer of a GeoPackage, or the shapefile of an archive, that holds several.
+    tolerance
+        The widest gap across which polygons are neighbours, in metres, or in the map's units if
+        it has no CRS. By default 1 m, and less for small areas. The joins are listed in ``notes``.
     """
-    return read_map(obj, area, None, contiguity, symmetrize, binarize, layer)
+    return read_map(obj, area, None, contiguity, symmetrize, binarize, layer, tolerance)
 
 
 def read_map(
@@ -68,6 +73,7 @@ def read_map(
     symmetrize: bool = False,
     binarize: bool = False,
     layer: str | None = None,
+    tolerance: float | None = None,
 ) -> Geography:
     """`as_geography`, helped to find the id column by the ids that a table uses."""
     one_of(contiguity, "contiguity", ("queen", "rook"))
@@ -80,9 +86,9 @@ def read_map(
         links = _from_neighbours(neighbours, None)._replace(notes=tuple(notes))
     elif isinstance(obj, str | os.PathLike) or "geopandas" in packages:
         shapes, notes = read_polygons(obj, area, wanted, layer)
-        i, j = touching(shapes, contiguity)
+        i, j, joins = touching(shapes, contiguity, tolerance)
         weights = sparse.coo_array((np.ones(len(i)), (i, j)), shape=(len(shapes),) * 2)
-        links = _Links(shapes.index, weights, True, tuple(notes))
+        links = _Links(shapes.index, weights, True, (*notes, *joins))
     elif "libpysal" in packages and hasattr(obj, "neighbors"):
         links = _from_neighbours(obj.neighbors, obj.weights)
     elif isinstance(obj, Mapping):

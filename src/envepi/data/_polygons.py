@@ -1,4 +1,4 @@
-"""Polygons: reading them, finding their ids, and finding which ones touch."""
+"""Polygons: reading them, and finding their ids."""
 
 from __future__ import annotations
 
@@ -83,25 +83,3 @@ def _find_ids(frame: Any, area: str | None, wanted: pd.Index | None) -> tuple[An
         f"The map has no column {area!r}; its columns are {first_few(map(repr, columns), 12)}."
         f"{likely} Name the one with the area ids: as_geography(map, area=...)."
     )
-
-
-def touching(shapes: GeoSeries, contiguity: str) -> tuple[np.ndarray, np.ndarray]:
-    """The positions of each pair that shares a point (queen) or a stretch of border (rook).
-
-    Slivers of overlap count as borders, and borders need not have vertices in common.
-    """
-    import shapely
-
-    polygons = shapely.make_valid(shapes.to_numpy())
-    # Coordinates that ought to be equal often differ in their last digits.
-    snap = 1e-12 * np.abs(shapes.total_bounds).max()
-    boxes = shapely.box(*(shapely.bounds(polygons) + snap * np.array([-1, -1, 1, 1])).T)
-    i, j = shapely.STRtree(boxes).query(boxes)
-    i, j = i[i < j], j[i < j]
-    shapely.prepare(polygons)
-    near = shapely.dwithin(polygons[i], polygons[j], snap)
-    i, j = i[near], j[near]
-    if contiguity == "rook":
-        shared = shapely.intersection(shapely.snap(polygons[i], polygons[j], snap), polygons[j])
-        i, j = (side[shapely.length(shared) > 10 * snap] for side in (i, j))
-    return i, j
