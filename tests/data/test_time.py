@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from envepi._messages import DataWarning
 from envepi.data import Panel
 
 pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
@@ -54,11 +53,6 @@ def test_dates_are_local():
     panel = make(dates("2020-06-01", tz="Asia/Tokyo"))
     assert panel.variables.dow[0] == "Monday"
     assert panel.frame.when[0] == pd.Timestamp("2020-06-01")
-
-
-def test_local_midnights_written_in_utc_are_pointed_out():
-    with pytest.warns(DataWarning, match="a day out"):
-        make(dates("2020-10-22", tz="Europe/London").tz_convert("UTC"))
 
 
 def test_a_given_step_overrides():

@@ -13,6 +13,7 @@ from envepi.cli._values import typed, within
 from envepi.data import Monitors, Panel, _zeros, as_geography, read_monitors, read_panel, read_table
 from envepi.data._dates import read_times
 from envepi.data._maps import read_map
+from envepi.data._time import trusting
 
 _NAMES = str | Sequence[str]
 # The keys of [data] beside the options of read_table.
@@ -58,9 +59,10 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
     if "events" in own:
         options["ids"] = area
         rows = read_table(path, time=own["time"], **options)
-        counted, step, notes = _zeros.count_events(
-            rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
-        )
+        with trusting(options.get("timezone")):
+            counted, step, notes = _zeros.count_events(
+                rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
+            )
         result = Panel(counted, time=rows.attrs["time"], step=step, **keys)
         vars(result)["notes"] = (*rows.attrs["notes"], *result.notes, *notes)
     else:

@@ -9,7 +9,9 @@ import pandas as pd
 from envepi._messages import first_few
 from envepi.data._labels import quoted
 from envepi.data._limits import STEPS, check_years
+from envepi.data._weeks import advice_on_weeks, week_starts
 
+WRITTEN_WEEK = r"\d{4}-W\d\d"
 _CLOCK = r"[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?"
 _OFFSET = r" ?(Z|[+-]\d\d(?::?\d\d)?)$"
 _ISO = rf"\d{{4}}-\d\d|\d{{4}}[-/]\d\d?[-/]\d\d?(?:{_CLOCK}(?:{_OFFSET})?)?"
@@ -69,11 +71,26 @@ def _from_numbers(values: pd.Index, name: str, trusted: bool, notes: list[str]) 
     return values
 
 
+def from_weeks(
+    text: pd.Index, name: str, notes: list[str], system: str | None = None
+) -> pd.DatetimeIndex:
+    """The first days of weeks written as ``2006-W07``."""
+    weeks = [(int(week[:4]), int(week[-2:])) for week in text]
+    starts, note = week_starts(weeks, [name], system)
+    times = pd.DatetimeIndex(starts).as_unit("us")
+    if times.hasnans:
+        raise ValueError(
+            f"The time column {name!r} holds dates that do not exist: "
+            f"{quoted(text[times.isna()])}.{advice_on_weeks(weeks)}"
+        )
+    notes.append(note)
+    return times
+
+
 def _from_text(text: pd.Index, name: str, notes: list[str]) -> pd.DatetimeIndex:
-    if text.str.fullmatch(r"\d{4}-W\d\d").all():
-        notes.append(f"The ISO weeks in {name!r} are dated by their Mondays.")
-        times = pd.to_datetime(text + "-1", format="%G-W%V-%u", errors="coerce")
-    elif long := [value for value in text if re.match(r"\d{5,}[-/]\d\d?[-/]\d", value)]:
+    if text.str.fullmatch(WRITTEN_WEEK).all():
+        return from_weeks(text, name, notes)
+    if long := [value for value in text if re.match(r"\d{5,}[-/]\d\d?[-/]\d", value)]:
         raise ValueError(
             f"The time column {name!r} holds {quoted(long)}, with a year past the limit of four "
             "digits. Correct it."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from envepi._messages import first_few
 from envepi.data._labels import match, quoted
-from envepi.data._time import tick_of, to_ticks
+from envepi.data._time import tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,6 +34,8 @@ def exposure_columns(panel: Panel, exposure: xr.DataArray) -> dict[str, np.ndarr
     own, given = pd.Index(panel.frame[panel.time]), exposure.get_index("time")
     times, tick = np.full(len(panel), -1), tick_of(panel.step)[0]
     if isinstance(own, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex):
+        if tick in ("D", "M"):
+            given = to_dates(given, "time")[0]
         ticks, size = pd.Index(to_ticks(given, tick)), tick_of(panel.step)[1]
         if not ticks.is_unique or (np.diff(ticks) % size).any():
             raise ValueError(

@@ -11,7 +11,7 @@ from envepi.data._files._request import Request, as_names, where
 from envepi.data._files._table import read
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
-from envepi.data._time import Step, as_step
+from envepi.data._time import Step, as_step, trusting, warn_of_midnights
 
 
 def read_table(
@@ -32,6 +32,7 @@ def read_table(
     earliest_year: int | None = None,
     origin: int | str | None = None,
     timezone: str | None = None,
+    weeks: str | None = None,
 ) -> pd.DataFrame:
     """Read a text (CSV), Excel, Parquet, Stata or R file, whatever its extension.
 
@@ -68,10 +69,18 @@ def read_table(
         For dates that are counts of days: a spreadsheet's system, 1900 or 1904, or the date of
         day 0, such as ``"1970-01-01"``.
     timezone
-        The study's time zone. Times that state another are converted to it.
+        The study's time zone. Times that state another are converted to it, as are times
+        without one that are its midnights in UTC.
+    weeks
+        How weeks are numbered: ``"iso"``, from Monday, or ``"mmwr"``, from Sunday. By default
+        ISO, unless the columns' names say MMWR, CDC or epi week.
     """
     request = _request(**{name: value for name, value in locals().items() if name != "path"})
     table, name = read(path, request)
+    if timezone is None and name is not None and getattr(table[name].dtype, "tz", None):
+        times = pd.DatetimeIndex(table[name].unique())
+        if not times.sort_values().diff().min() < pd.Timedelta(hours=20):
+            warn_of_midnights(times, name)
     table = table.reset_index(drop=True)
     table.attrs = {"notes": request.notes, "time": name}
     return table
@@ -122,7 +131,10 @@ def read_panel(
     `envepi.data.read_table`. The panel's ``notes`` say what was inferred.
     """
     table, time, notes = _read_keyed(path, time, area, complete, step, options)
-    panel = Panel(table, time=time, area=area, geography=geography, step=step, complete=complete)
+    with trusting(options.get("timezone")):
+        panel = Panel(
+            table, time=time, area=area, geography=geography, step=step, complete=complete
+        )
     vars(panel)["notes"] = notes + panel.notes
     return panel
 
@@ -144,6 +156,7 @@ def read_monitors(
     `envepi.data.read_table`. The result's ``notes`` say what was inferred.
     """
     table, time, notes = _read_keyed(path, time, site, coords, step, options)
-    monitors = Monitors(table, time=time, site=site, coords=coords, crs=crs, step=step)
+    with trusting(options.get("timezone")):
+        monitors = Monitors(table, time=time, site=site, coords=coords, crs=crs, step=step)
     vars(monitors)["notes"] = notes + monitors.notes
     return monitors

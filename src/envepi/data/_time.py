@@ -1,6 +1,9 @@
 """The time step, and the place of each row on the calendar."""
 
+import datetime
 import re
+import warnings
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +23,17 @@ _UNITS = {
     "second": ("s", 1),
 }
 _DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+
+
+class MidnightWarning(DataWarning):
+    """Dates may be a day early, since their times look like midnights in another zone."""
+
+
+def trusting(timezone: str | None) -> AbstractContextManager[None]:
+    """A context in which dates are not doubted, if the user has said that they are UTC's."""
+    if timezone != "UTC":
+        return nullcontext()
+    return warnings.catch_warnings(action="ignore", category=MidnightWarning)
 
 
 @dataclass(frozen=True)
@@ -133,14 +147,35 @@ def to_dates(times: pd.DatetimeIndex, name: str) -> tuple[pd.DatetimeIndex, list
     notes = [] if times.tz is None else [f"The dates in {name!r} are those of {times.tz}."]
     if (dates != local).any():
         notes.append(f"The times of day in {name!r} are dropped.")
-        if set(local.hour.unique()) == {23, 0}:
-            warn(
-                f"The times in {name!r} lie on either side of midnight, as when local midnights "
-                "are written in another time zone, so some dates may be a day out. Convert them "
-                "to the local time zone with tz_convert.",
-                DataWarning,
-            )
+        warn_of_midnights(times.unique(), name)
     return dates, notes
+
+
+def warn_of_midnights(times: pd.DatetimeIndex, name: str) -> None:
+    """Midnights east of the zone in which they are held fall on the day before."""
+    local = times.tz_localize(None)
+    hours = ((local - local.normalize()) / pd.Timedelta(hours=1)).to_numpy()
+    clocks = np.unique(hours)
+    # Zones differ by quarters of an hour, and a study has few. Events happen at any time.
+    if (clocks % 0.25).any() or len(clocks) > np.clip(len(times) // 4, 2, 12):
+        return
+    if times.tz is None:
+        # Noon is the usual stamp of a daily value.
+        early = (hours > 10) & (clocks % 12).any()
+    elif times.tz.utcoffset(None) == datetime.timedelta(0):
+        early = hours > 10
+    else:
+        # Someone chose this zone, so only the next one east is in question.
+        early = hours >= 23
+    if early.any():
+        convert = ".dt.tz_localize('UTC')" * (times.tz is None) + ".dt.tz_convert('Europe/Rome')"
+        warn(
+            f"The times in {name!r}, such as {times[early][0]}, may be local midnights held in UTC "
+            "or another time zone, and their dates would then be a day out. Convert them to the "
+            f"study's zone, as with {convert}, or for a file timezone='Europe/Rome'. If the dates "
+            "are right, use .dt.normalize(), or for a file timezone='UTC'.",
+            MidnightWarning,
+        )
 
 
 def _gaps(ticks: np.ndarray, areas: np.ndarray) -> np.ndarray:

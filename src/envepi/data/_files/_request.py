@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
+from envepi.data._weeks import WEEK_SYSTEMS
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Request:
     earliest_year: int | None = None
     origin: int | str | None = None
     timezone: str | None = None
+    weeks: str | None = None
     # Columns that must be there, beside the time and the ids; and whether times count steps.
     also: tuple[str, ...] = ()
     counts_steps: bool = False
@@ -52,6 +54,7 @@ class Request:
             "date_format": (text, "a pattern such as '%d/%m/%Y'"),
             "earliest_year": (lambda x: whole(x, 1000, 2900), "a year such as 1980"),
             "timezone": (text, "a name such as 'Europe/Rome'"),
+            "weeks": (lambda x: x in WEEK_SYSTEMS, "'iso' or 'mmwr'"),
         }
         for name, (allowed, wanted) in rules.items():
             if (value := getattr(self, name)) is not None and not allowed(value):

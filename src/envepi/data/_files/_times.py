@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import first_few
-from envepi.data._dates import read_times
+from envepi.data._dates import WRITTEN_WEEK, from_weeks, read_times
 from envepi.data._files._cells import MISSING, Distinct
 from envepi.data._files._request import Request, where
 from envepi.data._files._written_dates import (
@@ -24,17 +24,18 @@ from envepi.data._files._written_dates import (
 )
 from envepi.data._labels import quoted
 from envepi.data._time import show
+from envepi.data._weeks import advice_on_weeks, week_starts
 
 # Day 0 of each date system of spreadsheets. The first counts a 29 February 1900.
 _SYSTEMS = {"1900": "1899-12-30", "1904": "1904-01-01"}
 # 1970 to 2064 in a spreadsheet, and later than today as R or Stata count days.
 _SERIALS = (25_569, 60_000)
 _ROLES = {
-    "year": "year|yr|yy|yyyy",
+    "year": "(?:(?:mmwr|epi|cdc|iso).?)?(?:year|yr)|yy|yyyy",
     "month": "month|mon|mo",
     "day": "day|dd|dom",
     "hour": "hour|hr|hh",
-    "week": f"{WEEK}|wk|kw",
+    "week": f"{WEEK}|(?:(?:mmwr|epi|cdc|iso).?)?wk|kw",
     "doy": "doy|yday|day.?of.?year|julian.*",
     "other": "quarter|qtr|q|season|dow|wday|weekday|day.?of.?week",
 }
@@ -116,8 +117,8 @@ def _one_column(column: pd.Series, system: int | None, request: Request) -> pd.S
             times = _from_numbers(numbers, name, system, request)
         elif request.date_format is None and cells.rows(numeric) > len(column) / 2:
             raise Unreadable([*np.flatnonzero(~numeric)], "among numbers. Write all one way")
-        elif request.date_format is None and cells.fits(r"\d{4}-W\d\d").all():
-            times = pd.Index(cells.text)
+        elif request.date_format is None and cells.fits(WRITTEN_WEEK).all():
+            times = from_weeks(pd.Index(cells.text), name, request.notes, request.weeks)
         else:
             times = pd.Index(read_written(cells.text.tolist(), name, request))
             if request.timezone and times.str.contains(r":\d\d(?:Z|[+-][\d:]+)$").all():
@@ -145,13 +146,19 @@ def _date(part: dict[str, int]) -> Date:
         date = Date(year, part["month"], part.get("day", 1), f" {part.get('hour', 0):02}:00")
         return date if part.get("hour", 0) < 24 else date._replace(day=0)
     try:
-        if "week" in part:
-            day = datetime.date.fromisocalendar(year, part["week"], 1)
-            return Date(day.year, day.month, day.day)
         day = datetime.date(year, 1, 1) + datetime.timedelta(part["doy"] - 1)
         return Date(year, day.month, day.day if day.year == year else 0)
     except (ValueError, OverflowError):
         return Date(year, 0, 0)
+
+
+def _week_dates(parts: list[dict[str, int]], request: Request) -> tuple[list[Date], str]:
+    weeks = [(part["year"], part["week"]) for part in parts]
+    starts, note = week_starts(weeks, request.time, request.weeks)
+    if bad := [i for i, start in enumerate(starts) if start is None]:
+        advice = advice_on_weeks(weeks) or "Correct it"
+        raise Unreadable(bad, f"and there is no such date. {advice.strip(' .')}")
+    return [Date(day.year, day.month, day.day) for day in starts if day], note
 
 
 def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFrame:
@@ -173,11 +180,12 @@ def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFram
         parts[column] = np.array(numbers)[cells.codes]
     codes, distinct = pd.MultiIndex.from_arrays(list(parts.values())).factorize()
     text = pd.Series(["-".join(map(str, row)) for row in distinct])
+    rows = [dict(zip(roles, map(int, row), strict=True)) for row in distinct]
     with _naming(Distinct(text, np.empty(0), codes), table.index, "-".join(request.time)):
-        dates = as_iso([_date(dict(zip(roles, map(int, row), strict=True))) for row in distinct])
+        days, weeks = _week_dates(rows, request) if "week" in roles else ([*map(_date, rows)], "")
+        dates = as_iso(days)
     used = (f"{role} {column!r}" for role, column in zip(roles, request.time, strict=True))
-    weeks = " Weeks are ISO weeks, dated by their Mondays." * ("week" in roles)
-    request.note(f"The column {name!r} is made from {', '.join(used)}.{weeks}")
+    request.note(f"The column {name!r} is made from {', '.join(used)}. {weeks}".strip())
     return pd.DataFrame({**parts, name: pd.Index(dates).take(codes)}, table.index)
 
 
@@ -185,20 +193,22 @@ def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.Datetim
     if request.timezone is not None:
         try:
             zone = ZoneInfo(request.timezone)
-            if times.tz is None:
-                return times if times.is_normalized else times.tz_localize(zone)
-            return times.tz_convert(zone)
+            if times.tz is not None:
+                return times.tz_convert(zone)
+            if times.is_normalized:
+                return times
+            from_utc = times.tz_localize("UTC").tz_convert(zone)
+            # Where the clocks change at midnight, one day in the year begins at 01:00.
+            if ((from_utc.hour == 0) & (from_utc.minute == 0)).mean() > 0.9:
+                request.note(f"The times in {name!r} are read as midnights of {zone}, held in UTC.")
+                return from_utc
+            return times.tz_localize(zone)
         except (KeyError, ValueError, OSError) as error:
             raise ValueError(
                 f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"
             ) from error
     distinct = times.unique().dropna().sort_values()
     daily = not (distinct[1:] - distinct[:-1]).min() < pd.Timedelta(hours=20)
-    if str(times.tz) == "UTC" and daily and distinct.hour.isin([11, 12]).any():
-        request.doubt(
-            f"The times in {name!r} are about noon UTC. If they are midnights near the date line, "
-            "their dates are a day early: pass the study's timezone=, or timezone='UTC'."
-        )
     if str(times.tz) == "UTC" and daily and (distinct.hour > 12).any():
         raise ValueError(
             f"The times in {name!r}, such as {distinct[distinct.hour > 12][0]}, may be local "
