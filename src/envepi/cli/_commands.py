@@ -78,6 +78,8 @@ _READING = {
     "encoding": "encoding",
     "decimal": "decimal mark",
     "header": "line of column names, from 1",
+    "timezone": "time zone, such as Europe/Rome",
+    "weeks": "numbering of weeks, iso or mmwr",
 }
 _JOIN = "tables or NetCDF grids with the exposure or covariates"
 _SAVED = "a saved fit, or a folder of results"

@@ -7,6 +7,7 @@ import pandas as pd
 
 _PARTS = ("year|yr|anno|año|jahr|année", "month|mon|mese|mes|monat|mois", "day|giorno|día|tag|jour")
 _CALENDAR = "|".join([*_PARTS, "dow|doy|week|time|t|id|x|unnamed.*"])
+_SYSTEM = "((mmwr|epi|cdc|iso).?)?"
 OUTCOME = r".*(death|dead|mort|count(?!y|ry)|case|admis|hospit|visit|event).*"
 EXPECTED = r"(?!.*(dens|pct|perc|share|rate))(pop(ulation)?|expected)([\W_].*)?"
 EXPOSURE = r".*(temp|tmean|tmax|tmin|tavg).*|tas.*|t2m", r"(pm|o3|ozone|no2|so2).*"
@@ -18,7 +19,7 @@ def named(columns: Collection[str], pattern: str) -> list[str]:
 
 
 def time(frame: pd.DataFrame) -> list[str]:
-    """One column of dates, or those of year, month and day; or nothing."""
+    """One column of dates, those of year, month and day, or of year and week; or nothing."""
 
     def dated(values: pd.Series) -> bool:
         if values.dtype.kind in "iufbM":
@@ -31,6 +32,10 @@ def time(frame: pd.DataFrame) -> list[str]:
     parts = [found[0] for part in _PARTS if (found := named(frame.columns, part))]
     if not dates and (len(parts) == 3 or (len(parts) == 2 and named(parts[1:], _PARTS[1]))):
         return parts
+    year = named(frame.columns, f"{_SYSTEM}(year|yr)")
+    week = named(frame.columns, f"{_SYSTEM}(week|wk)")
+    if not dates and year and week:
+        return [year[0], week[0]]
     return (dates + named(frame.columns, "time|day|week|t|year"))[:1]
 
 

@@ -242,8 +242,9 @@ def _model(
         "expected": expected,
         "crossbasis": [{"exposure": exposure, "lag": usual.lag, **_bases(name, usual.lag)}],
     }
-    if panel is not None and isinstance(site_time, str):
-        known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{site_time}`")
+    if panel is not None:
+        dates = site_time if isinstance(site_time, str) else "date"
+        known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{dates}`")
 
     # These follow the trend in their own way, and in daily data the season too.
     if name in ("sdglmc", "hierarchical_glm"):
