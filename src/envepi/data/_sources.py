@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from envepi._caches import can_write, temporary_cache
+
 
 @dataclass(frozen=True)
 class Source:
@@ -84,6 +86,8 @@ def fetch(name: str) -> Path:
         return folder
 
     folder = Path(pooch.os_cache("envepi")) / name
+    if not all(os.path.isfile(folder / file) for file in source.files) and not can_write(folder):
+        folder = temporary_cache() / name
     for file, checksum in source.files.items():
         url = source.url + file
         try:
