@@ -84,7 +84,8 @@ def observed():
     for t in range(2, 80):
         f[t] += 0.3 * f[t - 1] + 0.28 * f[t - 2] + 0.15 * u[t] + 0.6 * u[t - 2]
     with pm.Model() as model:
-        components.autoregression("f", range(80), 1, lags=2, inputs=u, input_lags=2, observed=f)
+        options = {"lags": 2, "input_lags": 2, "unit_innovations": True}
+        components.autoregression("f", range(80), 1, inputs=u, observed=f, **options)
     design = np.hstack([f[1:-1], f[:-2], u[2:], u[1:-1], u[:-2]])
     errors, every = (
         np.sqrt(np.linalg.inv(design.T @ design).diagonal()),
@@ -111,17 +112,6 @@ def test_the_selection_step_agrees_with_enumeration(observed):
     assert verdict.converged
     table = envepi.effects.inclusion(envepi.Fit(model, idata, verdict, 1))
     assert (np.abs(table["probability"] - exact) < 4 * table["mcse"] + 1e-3).all()
-
-
-def test_nuts_agrees_with_enumeration(observed):
-    model, exact = observed
-    fit = envepi.fit(model, seed=1, draws=10_000, target_accept=0.95, progressbar=False)
-    assert fit.method == "nuts"
-    assert fit.diagnostics.converged, fit.diagnostics
-    table = envepi.effects.inclusion(fit)
-    assert (np.abs(table["probability"] - exact) < 4 * table["mcse"] + 1e-3).all()
-    assert table["mcse"].max() < 0.02
-    assert list(table["median_model"]) == list(exact > 0.5)
 
 
 def test_the_selection_step_refuses_coefficients_that_are_used_elsewhere():

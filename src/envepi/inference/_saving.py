@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from envepi._writing import atomically
+from envepi.components._factor._autoregression import autoregressions
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._format import _netcdf
 from envepi.inference._format._arguments import read_argument, write_argument
@@ -105,11 +106,24 @@ def restore(
             model = ModelWithoutGraph(specification, probe)
     except Different as reason:
         which = "The model given" if given else "The model as this release builds it"
+        hint = _unit_innovations_hint(model, specification) if given else ""
         raise ValueError(
             f"{which} is not the one saved in {path} by envepi "
-            f"{document['versions'].get('envepi')}: {reason}. For the saved draws without "
+            f"{document['versions'].get('envepi')}: {reason}. {hint}For the saved draws without "
             "the model, use envepi.load(path, rebuild=False)."
         ) from None
     options = {name: read_argument(value) for name, value in document["options"].items()}
     verdict = read_diagnostics(document)
     return Fit(model, idata, verdict, document["seed"], options, document["versions"])
+
+
+def _unit_innovations_hint(model: pm.Model, specification: dict[str, Any]) -> str:
+    """The first release gave observed autoregressions no intercept or covariance."""
+    for name, (process, _) in autoregressions(model).items():
+        saved = specification["priors"].keys() & {f"{name}.initial", f"{name}.level"}
+        if process.innovations is not None and saved == {f"{name}.initial"}:
+            return (
+                f"The saved {name} has no intercept or covariance: give its autoregression "
+                "unit_innovations=True to open it, and fit again unless that suits the data. "
+            )
+    return ""

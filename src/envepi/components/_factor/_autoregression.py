@@ -1,4 +1,4 @@
-"""Vector autoregressions with unit innovations, which other series may drive."""
+"""Vector autoregressions of latent or observed series, which other series may drive."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,18 +9,23 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from envepi._arguments import whole
+from envepi._messages import first_few, warn
 from envepi.components._description import dimension
-from envepi.components._factor import _selection
-from envepi.components._factor._parameters import positive
+from envepi.components._factor import _innovations
+from envepi.components._factor._equations import Equations, matrix
+from envepi.components._factor._innovations import Innovations
+from envepi.components._factor._least_squares import standard_errors, with_intercepts
 from envepi.components._factor._selection import Selection
-from envepi.priors import Prior
 from envepi.priors._ledger import Priors
 
-# Explosive draws from the prior stop here, short of overflow.
-_VAST = 1e100
+# The standard deviation of the steps that start a season, where innovations have unit variance.
+_INITIAL = 3.0
+# Inputs this many times larger or smaller than their prior expects earn a warning.
+_UNLIKE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,8 @@ class Autoregression:
     """``lead`` marks the steps that start a season, whose standard deviation is ``initial``.
 
     ``own`` are the coefficients of the series' past, lags × size (× size unless diagonal), and
-    ``driven`` those of its inputs, ``input_lags`` × size × inputs.
+    ``driven`` those of its inputs, ``input_lags`` × size × inputs. ``innovations`` is None
+    where they are standard normals.
     """
 
     name: str
@@ -38,6 +44,7 @@ class Autoregression:
     own: Selection | None
     driven: Selection | None
     input_lags: range
+    innovations: Innovations | None = None
 
     @property
     def reach(self) -> int:
@@ -75,15 +82,22 @@ def autoregression(
     seasons: ArrayLike | None = None,
     observed: ArrayLike | None = None,
     pilot: tuple[ArrayLike, ArrayLike | None] | None = None,
+    unit_innovations: bool = False,
     priors: Priors = "default",
 ) -> TensorVariable:
     """Series, times × ``size``, that follow a VAR or, with ``inputs``, a VARX::
 
-        f(t) = Σ_{i=1..lags} B_i f(t − i) + Σ_{i=0..input_lags} C_i u(t − i) + v(t),   v ~ N(0, I)
+        f(t) = c + Σ_{i=1..lags} B_i f(t − i) + Σ_{i=0..input_lags} C_i u(t − i) + v(t)
+        v(t) ~ N(0, Σ)
 
     ``B`` is ``<name>.ar`` and ``C`` is ``<name>.input``: lag × series moved × series that moves
     it. In each season the first steps, as many as the longest lag, are independent normals with
     standard deviation ``<name>.initial``.
+
+    Latent series have no units, so ``c = 0`` and ``Σ = I``. For observed ones they are
+    ``<name>.intercept`` and ``<name>.covariance``, through the priors ``<name>.level``, ``.sigma``
+    and ``.eta``. No default prior then depends on a series' or an input's origin or units, and
+    the log likelihood has a term for each time, given the times before it.
 
     Parameters
     ----------
@@ -104,7 +118,10 @@ def autoregression(
         standard error that scales its prior.
     pilot
         For latent series, rough values of them and of the inputs, which start the sampler and
-        give ``B`` and ``C`` a standard error each. Without them it is ``1 / √times``.
+        give ``B`` and ``C`` a standard error each. Without them it is ``1 / √times``. For observed
+        series, only its values of latent inputs are used.
+    unit_innovations
+        Whether observed series too have ``c = 0`` and ``Σ = I``. Standardising does not make it so.
     """
     count, size = len(pd.Index(times)), whole(size, "size", 1)
     lags, input_lags = whole(lags, "lags", 0), whole(input_lags, "input_lags", 0)
@@ -121,36 +138,42 @@ def autoregression(
     starts = np.maximum.accumulate(np.arange(count) * (np.diff(labels, prepend=-1) != 0))
     lead = np.arange(count) - starts < max([lags, *span])
     if observed is not None:
-        observed = _matrix("observed", observed, count, size)
+        observed = matrix("observed", observed, count, size)
     if inputs is not None and not isinstance(inputs, TensorVariable):
-        inputs = _matrix("inputs", inputs, count)
-    if observed is not None and pilot is None and not isinstance(inputs, TensorVariable):
-        pilot = observed, inputs
-    options: dict[str, Any] = {
-        "lags": lags,
-        "span": span,
-        "diagonal": diagonal,
-        "selection": selection,
-    }
-    declare(name, times, size, lead, inputs, pilot, priors, observed=observed, **options)
+        inputs = matrix("inputs", inputs, count)
+
+    options: dict[str, Any] = {"lags": lags, "span": span, "diagonal": diagonal}
+    if observed is None:
+        declare(name, times, size, lead, inputs, pilot, priors, selection=selection, **options)
+        if (known := _known(inputs)) is not None:
+            _warn_of_units(name, known, piloted=pilot is not None)
+    else:
+        dimension("time", times)
+        equations = Equations(name, size, lead, inputs, **options)
+        _declare_observed(equations, observed, pilot, selection, unit_innovations, priors)
     return pm.modelcontext(None)[name]
 
 
-def _matrix(name: str, values: Any, rows: int, columns: int | None = None) -> np.ndarray:
-    array = np.asarray(values, float)
-    if array.ndim != 2 or len(array) != rows or columns not in (None, array.shape[1]):
-        raise ValueError(
-            f"{name} must be {rows:,} times × {columns or 'any number of'} series, not of shape "
-            f"{array.shape}."
+def _known(inputs: Any) -> np.ndarray | None:
+    """The inputs' values, unless there are none or they depend on something latent."""
+    if not isinstance(inputs, TensorVariable):
+        return inputs
+    model = pm.modelcontext(None)
+    if set(model.free_RVs).intersection(ancestors([inputs], blockers=model.observed_RVs)):
+        return None
+    return model.replace_rvs_by_values([inputs])[0].eval(mode="FAST_COMPILE")
+
+
+def _warn_of_units(name: str, inputs: np.ndarray, piloted: bool) -> None:
+    """Latent series give all their inputs' coefficients one prior, which a pilot only rescales."""
+    sizes = np.sqrt(np.mean(np.square(inputs, dtype=float), axis=0))
+    suited = np.median(sizes) if piloted else 1.0
+    if ((sizes > _UNLIKE * suited) | (sizes < suited / _UNLIKE)).any():
+        warn(
+            f"The prior of {name}.input suits inputs with a root mean square near {suited:.3g}, "
+            f"but theirs are {first_few(f'{size:.3g}' for size in sizes)}, so the inclusion "
+            "probabilities would depend on their units. Centre and scale the inputs."
         )
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} has missing or infinite values. Fill them in, or cut the season.")
-    return array
-
-
-def lagged(values: np.ndarray, lags: range, lead: np.ndarray) -> np.ndarray:
-    """The steps that do not start a season × lags × series."""
-    return values[np.flatnonzero(~lead)[:, None] - np.array(lags, dtype=np.intp)]
 
 
 def declare(
@@ -166,112 +189,106 @@ def declare(
     span: range,
     diagonal: bool,
     selection: str,
-    observed: np.ndarray | None = None,
 ) -> Autoregression:
-    """`autoregression` on checked arguments, returning its description."""
-    model, count, rows = pm.modelcontext(None), len(lead), np.flatnonzero(~lead)
-    width = 0
-    if inputs is not None:
-        inputs = pt.as_tensor(inputs)
-        shape = tuple(inputs.shape.eval(mode="FAST_COMPILE"))
-        if len(shape) != 2 or shape[0] != count:
-            raise ValueError(f"inputs must be {count:,} times × any number, not of shape {shape}.")
-        width = int(shape[1])
-    check_length(name, len(rows), lags * (1 if diagonal else size) + len(span) * width)
-    start = np.zeros((count, size))
-    errors: list[Any] = [len(rows) ** -0.5] * 2
+    """A latent `autoregression` on checked arguments, returning its description."""
+    equations = Equations(name, size, lead, inputs, lags, span, diagonal)
+    count = len(lead)
+    start, errors = _unit_pilot(equations, pilot)
     if pilot is not None:
-        start = _matrix("The pilot", pilot[0], count, size)
-        given = _matrix("The pilot's inputs", pilot[1], count, width) if width else start[:, :0]
-        past = lagged(start, range(1, lags + 1), lead)
-        errors = _standard_errors(name, past, lagged(given, span, lead), diagonal)
-        if observed is None:
-            # Latent series have no fixed order or sign, so their coefficients must share a prior.
-            errors = [np.sqrt(np.mean(e**2)) if e.size else e for e in errors]
+        # Latent series have no fixed order or sign, so their coefficients must share a prior.
+        errors = [np.sqrt(np.mean(e**2)) if e.size else e for e in errors]
 
-    def numbered(part: str, count: int) -> str:
-        return dimension(f"{name}.{part}", range(1, count + 1))
-
-    dims = dimension("time", times), numbered("factor", size)
-    meaning = "standard deviation of the steps that start a season"
-    initial = positive(priors, f"{name}.initial", meaning, 3.0).setting
-    if isinstance(initial, Prior):
-        raise ValueError(f"{name}.initial must be a number, not a prior.")
-    own = driven = None
-    matrices, drive = pt.zeros((1, size, size)), pt.zeros((len(rows), size))
-    if lags:
-        axes = numbered("ar.lag", lags), dims[1], *([] if diagonal else [numbered("source", size)])
-        own = _selection.declare(f"{name}.ar", axes, errors[0], selection, priors)
-        matrices = model[own.name][:, :, None] * np.eye(size) if diagonal else model[own.name]
-    if width:
-        axes = dimension(f"{name}.input.lag", span), dims[1], numbered("input.source", width)
-        driven = _selection.declare(f"{name}.input", axes, errors[1], selection, priors)
-        drive = _weighed(inputs, rows, span, model[driven.name])
+    dims = dimension("time", times), equations.numbered("factor")
+    initial = equations.initial(priors, _INITIAL)
+    own, driven = equations.coefficients(errors, selection, priors)
 
     def logp(f: Any, matrices: Any, drive: Any) -> Any:
-        shocks = f[rows] - drive
-        if lags:
-            shocks -= _weighed(f, rows, range(1, lags + 1), matrices)
+        shocks = equations.shocks(f, matrices, drive)
         squares = (shocks**2).sum() + (lead[:, None] * f**2).sum() / initial**2
         return -0.5 * (squares + count * size * np.log(2 * np.pi)) - log_initial
 
     def random(matrices: Any, drive: Any, rng: Any = None, size: Any = None) -> np.ndarray:
         batch = tuple(size or ()) or np.broadcast_shapes(matrices.shape[:-3], drive.shape[:-2])
         f = rng.standard_normal((*batch, *start.shape)) * np.where(lead, initial, 1.0)[:, None]
-        f[..., rows, :] += drive
-        for t in rows if lags else ():
-            past = f[..., t - np.arange(1, lags + 1), :]
-            f[..., t, :] += np.einsum("...lij,...lj->...i", matrices, past).clip(-_VAST, _VAST)
-        return f
+        f[..., equations.rows, :] += drive
+        return equations.propagate(f, matrices)
 
     log_initial = lead.sum() * size * np.log(initial)
     pm.CustomDist(
         name,
-        matrices,
-        drive,
+        equations.matrices(),
+        equations.drive(),
         logp=logp,
         random=random,
         support_point=lambda *_: pt.as_tensor(start),
         signature=f"(l,k,k),(n,k)->({count},k)",
         class_name="Autoregression",
         dims=dims,
-        observed=observed,
     )
     result = Autoregression(name, size, lead, initial, own, driven, span)
     autoregressions()[name] = result, inputs
     return result
 
 
-def check_length(name: str, steps: int, regressors: int) -> None:
-    """Refuse series too short for a pilot fit of their equations."""
-    if steps < regressors + 5:
-        raise ValueError(
-            f"Each equation of {name} has {regressors} coefficients, but there are only {steps} "
-            "time steps to learn them from. Use fewer factors or lags."
-        )
+def _unit_pilot(
+    equations: Equations, pilot: tuple[Any, Any] | None
+) -> tuple[np.ndarray, list[Any]]:
+    """Rough series, and the coefficients' standard errors under unit innovations."""
+    shape = len(equations.lead), equations.size
+    if pilot is None:
+        return np.zeros(shape), [len(equations.rows) ** -0.5] * 2
+    series = matrix("The pilot", pilot[0], *shape)
+    past, given = equations.regressors(series, equations.pilot_inputs(pilot[1]))
+    return series, standard_errors(equations.name, past, given, equations.diagonal)
 
 
-def _weighed(series: Any, rows: np.ndarray, lags: range, coefficients: Any) -> Any:
-    past = series[rows[:, None] - np.array(lags)].reshape((len(rows), -1))
-    return past @ coefficients.transpose(0, 2, 1).reshape((past.shape[1], -1))
+def _observed_pilot(
+    equations: Equations, observed: np.ndarray, inputs: Any
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """The coefficients' standard errors, the innovations' spreads and the inputs' means."""
+    values = observed[:, :0] if inputs is None else equations.pilot_inputs(inputs)
+    past, given = equations.regressors(observed, values)
+    now = observed[equations.rows]
+    errors, sigma = with_intercepts(equations.name, now, past, given, equations.diagonal)
+    if inputs is not None:
+        return errors, sigma, values.mean(axis=0)
+
+    # Latent inputs are taken to be standardised.
+    shape = len(equations.span), equations.size, equations.width
+    errors[1] = np.broadcast_to(sigma[:, None] / np.sqrt(len(now)), shape)
+    return errors, sigma, np.zeros(equations.width)
 
 
-def _standard_errors(
-    name: str, past: np.ndarray, given: np.ndarray, diagonal: bool
-) -> list[np.ndarray]:
-    """Those of least squares, for the series' past and for the inputs."""
-    (rows, _, size), own, driven = past.shape, [], []
-    for k in range(size):
-        mine = past[:, :, k] if diagonal else past
-        design = np.hstack([mine.reshape(rows, mine[0].size), given.reshape(rows, given[0].size)])
-        lengths = np.linalg.norm(design, axis=0).clip(1e-300)
-        values, vectors = np.linalg.eigh((design / lengths).T @ (design / lengths))
-        if values.min(initial=1) < 1e-12:
-            raise ValueError(
-                f"The lagged series that drive {name} are constant or collinear, so their "
-                "coefficients cannot be told apart. Use fewer series or lags."
-            )
-        errors = np.sqrt(vectors**2 @ (1 / values)) / lengths
-        own.append(errors[: mine[0].size].reshape(mine[0].shape))
-        driven.append(errors[mine[0].size :].reshape(given[0].shape))
-    return [np.stack(own, axis=1), np.stack(driven, axis=1)]
+def _declare_observed(
+    equations: Equations,
+    observed: np.ndarray,
+    pilot: tuple[Any, Any] | None,
+    selection: str,
+    unit_innovations: bool,
+    priors: Priors,
+) -> None:
+    name = equations.name
+    inputs = equations.inputs
+    if unit_innovations:
+        if pilot is None and not isinstance(inputs, TensorVariable):
+            pilot = observed, inputs
+        errors = _unit_pilot(equations, pilot)[1]
+        initial = equations.initial(priors, _INITIAL)
+        innovations = Innovations.unit(equations.size, equations.width)
+    else:
+        rough = _known(inputs)
+        if rough is None and pilot is not None:
+            rough = pilot[1]
+        errors, sigma, input_centre = _observed_pilot(equations, observed, rough)
+        initial = equations.initial(priors, 1.0, ", as a multiple of each series' own")
+        innovations = _innovations.declare(equations, observed, input_centre, sigma, priors)
+
+    own, driven = equations.coefficients(errors, selection, priors)
+    if not unit_innovations:
+        _innovations.derive_intercept(equations, innovations)
+    _innovations.observe(equations, innovations, initial, observed)
+    estimated = None if unit_innovations else innovations
+    result = Autoregression(
+        name, equations.size, equations.lead, initial, own, driven, equations.span, estimated
+    )
+    autoregressions()[name] = result, inputs

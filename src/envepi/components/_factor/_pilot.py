@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from envepi.components._factor._autoregression import check_length, lagged
+from envepi.components._factor._equations import check_length, lagged
 from envepi.components._factor._series import Series
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from envepi.components._factor._autoregression import lagged
+from envepi.components._factor._equations import lagged
 from envepi.components._factor._selection import Selection, log_mixture, log_odds
 from envepi.inference._factor._collapsed import redraw
 from envepi.inference._factor._moves import Dice, Positive, slice_move
@@ -74,6 +74,32 @@ class Dynamics:
         size = len(self.free)
         drawn = redraw(gram, choices.reshape(4, size, -1), self.free.reshape(size, -1), dice.rng)
         self.coefficients = drawn.reshape(self.free.shape)
+
+    def draw_correlated(
+        self, series: np.ndarray, level: np.ndarray, precision: np.ndarray, dice: Dice
+    ) -> None:
+        """Update the last equations, which have these intercepts and this innovation precision.
+
+        Given the others' innovations, an equation is a regression whose outcome is corrected by
+        them, and whose variance is the reciprocal of its own precision.
+        """
+        size = len(self.free)
+        first = size - len(level)
+        past = lagged(series, range(self.free.shape[1]), self.lead)
+        past = past.reshape(len(past), -1)
+        choices = self.choices(dice).reshape(4, size, -1)
+        coefficients = self.coefficients.reshape(size, -1).copy()
+
+        for equation, weights in enumerate(precision, first):
+            fitted = past @ coefficients[first:].T
+            shocks = past[:, first:size] - level - fitted
+            own = equation - first
+            columns = past.copy()
+            columns[:, equation] = fitted[:, own] + shocks @ weights / weights[own]
+            free = self.free.reshape(size, -1) & (np.arange(size) == equation)[:, None]
+            drawn = redraw(weights[own] * columns.T @ columns, choices, free, dice.rng)
+            coefficients[equation] = drawn[equation]
+        self.coefficients = coefficients.reshape(self.free.shape)
 
     def update_hypers(self, dice: Dice) -> None:
         for selection, places in self.blocks:

@@ -102,8 +102,9 @@ class SelectionStep(_Step):
     """Gibbs updates for the coefficients of one :func:`envepi.components.autoregression`.
 
     It draws the spike-and-slab indicators with the coefficients integrated out, and then the
-    coefficients from their normal conditional. PyMC assigns the model's other variables to its
-    own steps. Nothing but the autoregression may depend on the coefficients.
+    coefficients from their normal conditional. PyMC assigns the model's other variables, such as
+    observed series' levels and covariance, to its own steps. Nothing but the autoregression may
+    depend on the coefficients.
     """
 
     name = "selection_gibbs"
@@ -133,12 +134,23 @@ class SelectionStep(_Step):
                     "cannot see. Leave them to NUTS."
                 )
         both = model[name] if inputs is None else pm.math.concatenate([inputs, model[name]], axis=1)
-        self._bind(model, names, {"::series": both}, rng)
+        others = {"::series": both}
+        if (innovations := spec.innovations) is not None:
+            centres = np.concatenate([innovations.input_centre, innovations.centre])
+            others["::series"] = both - centres
+            others["::level"] = innovations.level - innovations.centre
+            others["::root"] = innovations.root
+        self._bind(model, names, others, rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         from envepi.inference._factor._moves import Dice
 
         values, dynamics, dice = self._read(point), self._dynamics, Dice(self.rng)
         dynamics.read(values)
-        dynamics.draw(dynamics.gram(values["::series"]), dynamics.choices(dice), dice)
+        if "::root" in values:
+            inverse = np.linalg.inv(values["::root"])
+            precision = inverse.T @ inverse
+            dynamics.draw_correlated(values["::series"], values["::level"], precision, dice)
+        else:
+            dynamics.draw(dynamics.gram(values["::series"]), dynamics.choices(dice), dice)
         return self._written(point, values | dynamics.variables())

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from envepi.components._factor._autoregression import lagged
+from envepi.components._factor._equations import lagged
 from envepi.components._factor._selection import log_mixture, log_odds
 from envepi.inference._factor._collapsed import SCALE, SHEAR, elementary, flip, frame_prior
 from envepi.inference._factor._dynamics import Dynamics
