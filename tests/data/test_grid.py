@@ -35,7 +35,8 @@ EXPECTED = [4 / 3, 2, 2.5, 3]
     ],
 )
 def test_weights_are_shared_surface_among_cells_with_data(field):
-    table = area_average(field, shapes(), crs=27700)
+    with pytest.warns(DataWarning, match=r"half of 'a' at 2020-01-02 \(1 of 4"):
+        table = area_average(field, shapes(), crs=27700)
     assert table.columns.tolist() == ["area", "time", "temp"]
     assert table.area.tolist() == list("aabb")
     assert_allclose(table.temp, EXPECTED)
@@ -44,7 +45,8 @@ def test_weights_are_shared_surface_among_cells_with_data(field):
 def test_a_file_states_its_crs_and_polygons_are_brought_to_it(tmp_path):
     data = grid().assign_attrs(grid_mapping="osgb").to_dataset()
     data.assign(osgb=((), 0, CRS(27700).to_cf())).to_netcdf(tmp_path / "grid.nc")
-    table = area_average(tmp_path / "grid.nc", shapes().to_crs(4277))
+    with pytest.warns(DataWarning, match="less than half"):
+        table = area_average(tmp_path / "grid.nc", shapes().to_crs(4277))
     assert_allclose(table.temp, EXPECTED, rtol=1e-3)
 
 

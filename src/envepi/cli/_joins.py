@@ -13,6 +13,7 @@ from envepi.cli import _values
 from envepi.cli._values import typed, within
 from envepi.data import Panel, _zeros, area_average, read_panel, read_table
 from envepi.data._labels import match, quoted, tidy
+from envepi.data._time import trusting
 
 GRIDS = (".nc", ".nc4", ".cdf")
 _TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str}
@@ -135,14 +136,16 @@ def _grid(panel: Panel, table: dict[str, Any], path: Path) -> tuple[pd.DataFrame
     if panel.geography is None or panel.geography.shapes is None:
         raise ValueError("a grid is averaged over the areas' shapes: give geography under [data].")
     means = area_average(path, panel.geography, **options)
+    notes = ["The grid is averaged over each area.", *means.attrs["notes"]]
     means = means.rename(columns={means.columns[-1]: name or means.columns[-1]})
     area, *others, _ = means.columns
-    notes = ["The grid is averaged over each area."]
     if len(others) > 1:
         raise ValueError(f"the grid has more dimensions than time: {quoted(others)}.")
     if not others:
         return _by_area(panel, means.drop(columns=area), means[area]), notes
-    return _by_time(panel, Panel(means, time=others[0], area=area), []), notes
+    with trusting(options.get("timezone")):
+        averages = Panel(means, time=others[0], area=area)
+    return _by_time(panel, averages, []), notes
 
 
 def _by_area(panel: Panel, values: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from envepi._messages import DataWarning, warn
+from envepi.data import _cf
 from envepi.data._columns import require
 from envepi.data._geography import Geography
-from envepi.data._labels import quoted
+from envepi.data._grid_means import Cells, weighted_means
 from envepi.data._polygons import read_polygons
 
 if TYPE_CHECKING:
@@ -34,11 +35,15 @@ def area_average(
     crs: Any = None,
     x: str | None = None,
     y: str | None = None,
+    timezone: str | None = None,
+    missing: float | Sequence[float] | None = None,
 ) -> pd.DataFrame:
     """Average a grid over polygons, weighting each cell by the ground that it shares with them.
 
-    At each time, only the cells with data count. A polygon with none gets NaN, and a warning
-    names it, as it does those with data for less than half of their surface.
+    At each time, only the cells with data count: fill values, and values outside a CF valid
+    range, are missing. A polygon with none gets NaN. A warning names it, as it does those with
+    data for less than half of their surface at any time. Times with CF bounds are labelled by
+    the start of their interval, wherever in it they are stamped.
 
     Parameters
     ----------
@@ -54,16 +59,22 @@ def area_average(
         The grid's coordinate system, if it does not state one and is not in degrees.
     x, y
         The names of the grid's axes, if they are not recognised.
+    timezone
+        The study's time zone, to which the grid's times are converted from UTC.
+    missing
+        Codes for unknown values that the grid does not declare, such as ``-999``.
 
     Returns
     -------
     A long table: the area, the grid's other dimensions (usually time), and the variable.
+    Its ``attrs["notes"]`` say how the grid was read.
     """
     import xarray as xr
 
     if isinstance(grid, str | os.PathLike):
+        options = {"variable": variable, "area": area, "crs": crs, "x": x, "y": y}
         with xr.open_dataset(grid, decode_coords="all") as opened:
-            return area_average(opened, polygons, variable=variable, area=area, crs=crs, x=x, y=y)
+            return area_average(opened, polygons, timezone=timezone, missing=missing, **options)
     if isinstance(polygons, Geography):
         polygons, area = polygons.shapes, None
     shapes = read_polygons(polygons, area)[0].sort_index()
@@ -83,32 +94,32 @@ def area_average(
         shapes, _cells(field[x], scale), _cells(field[y], scale)
     )
 
-    window = field.isel(
-        {y: slice(rows.min(), rows.max() + 1), x: slice(columns.min(), columns.max() + 1)}
-    )
-    cells = (rows - rows.min()) * window.sizes[x] + columns - columns.min()
-    n_cells = window.sizes[x] * window.sizes[y]
-    weights = sparse.csr_array((shares, (owner, cells)), shape=(len(shapes), n_cells))
     others = [dim for dim in field.dims if dim not in (x, y)]
-    blocks = [window]
-    if others:
-        length = max(1, 5_000_000 * field.sizes[others[0]] // window.size)
-        starts = range(0, field.sizes[others[0]], length)
-        blocks = [window.isel({others[0]: slice(i, i + length)}) for i in starts]
-    totals, covers = [], []
-    for block in blocks:
-        values = block.compute().transpose(y, x, *others).to_numpy().reshape(n_cells, -1)
-        known = np.isfinite(values)
-        totals.append(weights @ np.where(known, values, 0))
-        covers.append(weights @ known)
-    cover = np.hstack(covers)
-    means = np.hstack(totals) / np.where(cover > 0, cover, np.nan)
-    _warn_of_cover(shapes.index, cover.max(axis=1))
+    labels = {}
+    notes = []
+    for dim in others:
+        labels[dim], said = _cf.labels_of(grid, dim, timezone)
+        notes += said
 
-    name = shapes.index.name or "area"
-    coords = [(name, shapes.index), *((dim, field.get_index(dim)) for dim in others)]
-    index = pd.MultiIndex.from_product([c for _, c in coords], names=[n for n, _ in coords])
-    return pd.DataFrame({field.name or "value": means.ravel()}, index=index).reset_index()
+    places, used = np.unique(np.column_stack([rows, columns]), axis=0, return_inverse=True)
+    weights = sparse.csr_array((shares, (owner, used)), shape=(len(shapes), len(places)))
+    cells = Cells(_cf.decoded(field), y, x, places, _codes(missing))
+    means, said = weighted_means(cells, weights, shapes.index, [*labels.values()])
+    notes += said
+
+    index = pd.MultiIndex.from_product(
+        [shapes.index, *labels.values()], names=[shapes.index.name or "area", *others]
+    )
+    table = pd.DataFrame({field.name or "value": means.ravel()}, index=index).reset_index()
+    table.attrs["notes"] = notes
+    return table
+
+
+def _codes(missing: Any) -> np.ndarray:
+    try:
+        return np.ravel([] if missing is None else missing).astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(f"missing= must be a number or several, not {missing!r}.") from None
 
 
 def _axis(grid: xr.Dataset | xr.DataArray, axis: str, given: str | None) -> str:
@@ -198,18 +209,3 @@ def _overlaps(shapes: GeoSeries, xs: np.ndarray, ys: np.ndarray) -> tuple[np.nda
             f"{ys.max():g}. Check both coordinate systems."
         )
     return owner, row, column, size / surface(polygons)[owner]
-
-
-def _warn_of_cover(labels: pd.Index, cover: np.ndarray) -> None:
-    if (cover == 0).any():
-        warn(
-            f"No grid cell with data overlaps {quoted(labels[cover == 0])}, so their averages "
-            "are NaN.",
-            DataWarning,
-        )
-    if (thin := (cover > 0) & (cover < 0.5)).any():
-        warn(
-            f"Grid cells with data cover less than half of {quoted(labels[thin])}. Their averages "
-            "are over that part alone.",
-            DataWarning,
-        )
