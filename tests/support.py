@@ -1,11 +1,14 @@
 """Small simulated panels and dense textbook forms that several test files share."""
 
+import warnings
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 from scipy.sparse.csgraph import connected_components
 
-from envepi import Panel, bases
+from envepi import EnvepiWarning, Panel, bases
 
 # Two components, {a..e} and {f, g, h}, and the island i.
 AREAS = list("abcdefghi")
@@ -17,6 +20,31 @@ SMOOTH = bases.CrossBasis("temp", lag=3, exposure_basis=bases.ps(df=4), lag_basi
 PLAIN = bases.CrossBasis(
     "temp", lag=2, exposure_basis=bases.ns(df=2), lag_basis=bases.poly(degree=1)
 )
+
+
+@contextmanager
+def heard():
+    """A list that, after the block, holds every warning of envepi's, repeats included."""
+    said = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield said
+    said += [str(w.message) for w in caught if issubclass(w.category, EnvepiWarning)]
+
+
+def towns(climates=((12, 9),), days=1500, rate=30, seed=0, start="2010-01-01"):
+    """Towns, each with a mean temperature and a season's amplitude. ``risk`` is the true log risk.
+
+    It is zero up to a town's 75th percentile, and rises in a line to 0.3 at its 99th.
+    """
+    rng, dates, tables = np.random.default_rng(seed), pd.date_range(start, periods=days), []
+    for name, (mean, amplitude) in zip(AREAS, climates, strict=False):
+        weather = rng.normal(0, 1 / 3, days) - np.cos(2 * np.pi * dates.day_of_year / 365.25)
+        warm, hot = np.percentile(weather, [75, 99])
+        risk = 0.3 * np.clip(weather - warm, 0, None) / (hot - warm)
+        columns = {"temp": mean + amplitude * weather, "risk": risk}
+        deaths = rng.poisson(rate * np.exp(risk)).astype(float)
+        tables.append(pd.DataFrame({"area": name, "date": dates, **columns, "deaths": deaths}))
+    return pd.concat(tables, ignore_index=True)
 
 
 def adjacency():

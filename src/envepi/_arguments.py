@@ -1,8 +1,18 @@
 """Checks of the plain arguments that every package takes."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
+
+
+class SeveralNames(TypeError, ValueError):
+    """A list stands where one name belongs. Callers catch a bad argument as either error."""
+
+
+def one_name(value: Any, what: str) -> None:
+    """Refuse a list, or any other collection, where one name is expected."""
+    if not isinstance(value, Hashable):
+        raise SeveralNames(f"{what} must be one name, not the {type(value).__name__} {value!r}.")
 
 
 def whole(value: Any, name: str, least: int) -> int:

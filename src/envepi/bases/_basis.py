@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi._arguments import whole
+from envepi._arguments import one_name, whole
 from envepi.bases._arguments import Floats, increasing, listed, vector
 from envepi.bases._columns import COLUMNS, penalty
 from envepi.bases._placement import PLACEMENTS
@@ -43,6 +43,7 @@ class Basis:
     range: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
+        one_name(self.kind, "kind")
         if self.kind not in COLUMNS:
             raise ValueError(f"Unknown basis {self.kind!r}. The bases are {', '.join(COLUMNS)}.")
         for name in ("df", "degree", "order"):

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from envepi._arguments import one_name
 from envepi.bases._arguments import Floats, floats, lag_range
 from envepi.bases._basis import Basis
 from envepi.bases._constructors import lin, strata
@@ -48,6 +49,7 @@ class CrossBasis:
                 raise TypeError(f"{axis} must be a basis such as bases.ns(df=4), not {basis!r}.")
         first, last = lag_range(self.lag)
         object.__setattr__(self, "lag", (first, last) if first else last)
+        one_name(self.name, "name=")
         object.__setattr__(self, "name", self.name or self.exposure)
 
     @property

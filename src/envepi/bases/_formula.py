@@ -11,8 +11,9 @@ from formulae import expr
 from numpy.typing import ArrayLike
 
 from envepi._messages import DataWarning, first_few, warn
+from envepi.bases._basis import Basis
 from envepi.bases._design import Design, Value, assemble
-from envepi.bases._functions import CONSTANTS, FUNCTIONS, evaluate
+from envepi.bases._functions import CONSTANTS, FACTORS, FUNCTIONS, arguments, basis_call, evaluate
 from envepi.bases._syntax import (
     Node,
     Product,
@@ -88,13 +89,42 @@ class Formula:
         values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
         return assemble(intercept, products, values)
 
-    def _factors(self, frame: pd.DataFrame, rows: np.ndarray) -> list[list[np.ndarray]]:
-        """For each term that holds factors, their codes on some positions of ``frame``."""
+    def _new_levels(self, frame: pd.DataFrame, rows: np.ndarray, usual: np.ndarray) -> np.ndarray:
+        """Which rows have a factor's level, or a term's mix of levels, that no usual one has."""
         _, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
         values = {name: _value(name, node, frame, rows) for name, node in nodes.items()}
         codes = {name: x.codes for name, x in values.items() if isinstance(x, pd.Categorical)}
-        terms = ([codes[name] for name in product if name in codes] for product in products)
-        return [term for term in terms if term]
+        new = np.zeros(len(rows), dtype=bool)
+        for product in products:
+            if factors := [codes[name] for name in product if name in codes]:
+                levels = pd.MultiIndex.from_arrays(factors)
+                new |= ~levels.isin(levels[usual].unique())
+        return new
+
+    def _numeric_variables(self, frame: pd.DataFrame) -> list[str]:
+        """The columns of numbers that enter as numbers, and not only as a factor's levels."""
+        _, _, read, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        names = {
+            name_of(part)
+            for node in nodes.values()
+            if not _calls(node, FACTORS)
+            for part in walk(node)
+        }
+        return [name for name in read if name in names and frame[name].dtype.kind in "iuf"]
+
+    def _quantile_bases(self, frame: pd.DataFrame) -> dict[str, tuple[np.ndarray, Basis]]:
+        """The variable and the basis of each term that takes its knots from quantiles of rows."""
+        nodes = self._read([c for c in frame.columns if isinstance(c, str)])[3]
+        found = {}
+        for name, node in nodes.items():
+            if _calls(node, ("ns", "bs", "strata")):
+                # This names the term in any error about its arguments.
+                _value(name, node, frame, np.arange(0))
+                args, options = arguments(node, frame)
+                x, basis = basis_call(render(node.callee), *args, **options)
+                if basis.knots is None and np.ndim(x) == 1:
+                    found[name] = x, basis
+        return found
 
     def _read(self, columns: list[str]) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
         """The intercept, the terms, the columns read, and the variables in order of appearance."""
@@ -119,6 +149,10 @@ class Formula:
         if twice := [name for name in read if columns.count(name) > 1]:
             raise ValueError(f"The table has several columns named {first_few(twice)}.")
         return intercept, [list(product) for product in products], read, nodes
+
+
+def _calls(node: Node, functions: Collection[str]) -> bool:
+    return isinstance(node, expr.Call) and render(node.callee) in functions
 
 
 def _outcome(text: str) -> str:

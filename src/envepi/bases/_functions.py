@@ -112,12 +112,17 @@ def _poly(x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
     return (columns * np.sign(np.diag(r)))[:, 1:]
 
 
-def _of_basis(constructor: Callable[..., Basis]) -> Callable[..., Floats]:
+def basis_call(kind: str, /, x: Any, *args: Any, **options: Any) -> tuple[Floats, Basis]:
+    """The variable and the basis, not yet fitted, of a call such as ``ns(x, df=4)``."""
+    if "Boundary.knots" in options:
+        options["boundary"] = options.pop("Boundary.knots")
+    return _numeric(x), getattr(_constructors, kind)(*args, **options)
+
+
+def _of_basis(kind: str) -> Callable[..., Floats]:
     def columns(x: Any, *args: Any, **options: Any) -> Floats:
-        if "Boundary.knots" in options:
-            options["boundary"] = options.pop("Boundary.knots")
-        x = _numeric(x)
-        return constructor(*args, **options).fit(x[_learned.get()] if np.ndim(x) else x)(x)
+        x, basis = basis_call(kind, x, *args, **options)
+        return basis.fit(x[_learned.get()] if np.ndim(x) else x)(x)
 
     return columns
 
@@ -132,13 +137,12 @@ def _elementwise(function: np.ufunc) -> Callable[..., Floats]:
     return apply
 
 
+FACTORS = ("C", "factor", "as.factor")
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "floor")
 _BASES = ("ns", "bs", "ps", "cr", "cc", "strata", "threshold")
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "C": _factor,
-    "factor": _factor,
-    "as.factor": _factor,
+    **dict.fromkeys(FACTORS, _factor),
     "I": lambda x: x,
     "c": lambda *values: np.hstack([_numeric(value) for value in values]),
     "scale": _scale,
@@ -146,7 +150,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "poly": _poly,
     "pmin": _elementwise(np.minimum),
     "pmax": _elementwise(np.maximum),
-    **{name: _of_basis(getattr(_constructors, name)) for name in _BASES},
+    **{name: _of_basis(name) for name in _BASES},
     **{name: _elementwise(getattr(np, name)) for name in _NUMPY},
     **{f"np.{name}": _elementwise(getattr(np, name)) for name in (*_NUMPY, "minimum", "maximum")},
 }
@@ -180,6 +184,13 @@ def _binary(node: Node, frame: pd.DataFrame) -> Any:
     return _ARITHMETIC[symbol](_numeric(left), _numeric(right))
 
 
+def arguments(call: Node, frame: pd.DataFrame) -> tuple[list[Any], dict[str, Any]]:
+    """The values of a call's positional and named arguments."""
+    named = [arg for arg in call.args if isinstance(arg, expr.Assign)]
+    args = [evaluate(arg, frame) for arg in call.args if not isinstance(arg, expr.Assign)]
+    return args, {render(arg.name): evaluate(arg.value, frame) for arg in named}
+
+
 def evaluate(node: Node, frame: pd.DataFrame) -> Any:
     """The value of a node on the whole table. Its names must have been checked."""
     if (name := name_of(node)) is not None:
@@ -195,8 +206,6 @@ def evaluate(node: Node, frame: pd.DataFrame) -> Any:
         case expr.Binary():
             return _binary(node, frame)
         case expr.Call():
-            named = [arg for arg in node.args if isinstance(arg, expr.Assign)]
-            args = [evaluate(arg, frame) for arg in node.args if not isinstance(arg, expr.Assign)]
-            options = {render(arg.name): evaluate(arg.value, frame) for arg in named}
+            args, options = arguments(node, frame)
             return FUNCTIONS[render(node.callee)](*args, **options)
     raise ValueError(f"{render(node)} has no value. To compare, write ==.")

@@ -9,7 +9,7 @@ from envepi.components._coefficients import coefficients, independent_scales
 from envepi.components._description import dimension, use
 from envepi.components._designs import RowDesign
 from envepi.components._graph import area_term
-from envepi.components._observations import Observations
+from envepi.components._observations import Observations, check_covariates
 from envepi.components._structures import independent
 from envepi.components._terms import AreaTerm
 from envepi.components._weights import Weight
@@ -34,11 +34,18 @@ def area_covariates(
     use(data)
     if data.strata is not None:
         raise ValueError("Strata already give each area its own level and season.")
-    if "~" in terms:
-        raise ValueError(f"Give only the right side of a formula, not {terms!r}.")
-    design = Formula(f"`{data.formula.outcome}` ~ {terms}").design(data.panel.variables, data.rows)
+    formula = area_formula(data, terms)
+    check_covariates(data.panel, formula)
+    design = formula.design(data.panel.variables, data.rows)
     design.check_rank(data.observed)
     return own_covariates(data, design, terms, name, priors, mean=True)
+
+
+def area_formula(data: Observations, terms: str) -> Formula:
+    """The formula of the outcome on each area's own terms."""
+    if not isinstance(terms, str) or "~" in terms:
+        raise ValueError(f"Give only the right side of a formula, not {terms!r}.")
+    return Formula(f"`{data.formula.outcome}` ~ {terms}")
 
 
 def own_covariates(

@@ -1,12 +1,13 @@
 """A cross-basis evaluated on a model's rows."""
 
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from envepi._messages import DataWarning, warn
+from envepi._messages import DataWarning, ExtrapolationWarning, warn
 from envepi.bases import Basis, CrossBasis, Formula
 from envepi.components._description import description, dimension, storable, use
 from envepi.components._designs import LagDesign
@@ -81,7 +82,9 @@ def lagged(
         if seen[rows].any():
             if area_knots:
                 try:
-                    own = basis.exposure_basis.fit(values[rows])
+                    # Values past a given boundary were named once, for all areas together.
+                    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+                        own = basis.exposure_basis.fit(values[rows])
                 except ValueError as error:
                     raise ValueError(
                         f"{basis.exposure!r} in area {area}: {error} Or use knots='common'."

@@ -1,17 +1,18 @@
 """Which rows of a panel a model uses: one mask for outcome, offset and every design."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, warn
+from envepi._messages import DataWarning, warn, without_repeats
 from envepi.bases import CrossBasis, Formula
 from envepi.components._conditional import CONDITIONAL
 from envepi.components._designs import distinct_rows
 from envepi.components._families import Family, family_named
+from envepi.components._time_splines import warn_of_crowded_knots
 from envepi.components._timeline import Timeline
 from envepi.data import Panel
 from envepi.data._columns import require, require_order
@@ -128,6 +129,32 @@ def observations(
         Columns such as ``["year", "month", "dow"]``. Each of their combinations in each area gets
         its own intercept, which is conditioned away: the case-crossover design. For counts only.
     """
+    with without_repeats():
+        data = select_rows(
+            panel,
+            formula,
+            crossbasis,
+            family=family,
+            expected=expected,
+            trials=trials,
+            subset=subset,
+            strata=strata,
+        )
+        return without_unknown_levels(data, data.formula)
+
+
+def select_rows(
+    panel: Panel,
+    formula: str,
+    crossbasis: CrossBasis | Sequence[CrossBasis] = (),
+    *,
+    family: str,
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    strata: str | Sequence[str] | None = None,
+) -> Observations:
+    """The rows that have all that a model reads. Arguments are as in :func:`observations`."""
     if not isinstance(panel, Panel):
         raise TypeError(
             f"Expected an envepi.Panel, not {type(panel).__name__}. "
@@ -192,10 +219,42 @@ def observations(
         order,
     )
     _check_informative(result)
+    check_covariates(panel, parsed)
     lost_to_gaps = sum(dropped[reason] for reason in gaps)
     if lost_to_gaps > _ALARMING_LOSS * len(rows) or (subset is None and len(rows) < len(panel) / 2):
         warn(f"Many rows drop out: {result}", DataWarning)
     return result
+
+
+def check_covariates(panel: Panel, formula: Formula) -> None:
+    """Warn of codes and slips among a formula's numbers, and of uneven splines of time."""
+    for name in formula._numeric_variables(panel.variables):
+        panel._warn_of_suspects(name)
+    warn_of_crowded_knots(panel, formula)
+
+
+def without_unknown_levels(
+    data: Observations, formula: Formula, recorded: np.ndarray | None = None
+) -> Observations:
+    """Drop the rows with a factor's level that no outcome has, such as a year of lag history.
+
+    Nothing can be learnt or predicted there. ``recorded`` marks the panel's rows that have an
+    outcome, where that is not only the one of ``data``.
+    """
+    known = data._recorded if recorded is None else recorded[data.rows]
+    if known.all():
+        return data
+    keep = ~formula._new_levels(data.panel.variables, data.rows, known)
+    new_places = np.cumsum(keep) - 1
+    return replace(
+        data,
+        rows=data.rows[keep],
+        observed=data.observed[keep],
+        offset=data.offset[keep],
+        _recorded=data._recorded[keep],
+        _stratum=None if data._stratum is None else data._stratum[keep],
+        _order=new_places[data._order],
+    )
 
 
 def _strata(panel: Panel, strata: str | Sequence[str], family: type[Family]) -> tuple[str, ...]:

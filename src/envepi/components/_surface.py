@@ -34,7 +34,7 @@ class Surface:
 
     Where the surface varies, ``area_variable`` names each area's whole coefficients and
     ``variable`` their weighted mean. ``area_bases`` are the areas' exposure bases, if they have
-    their own knots.
+    their own knots; the mean is then read on the mean of those, and not with ``crossbasis``.
     """
 
     crossbasis: CrossBasis

@@ -6,16 +6,17 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi._arguments import one_name
+from envepi._messages import first_few
 from envepi.data._labels import quoted
 from envepi.data._limits import check_size
 
 _BLANKS = ["", ".", "NA", "N/A", "NaN", "nan"]
-_MISSING_CODES = [-99, -99.9, -999, -999.9, -9999, -99999]
 
 
 def require(name: object, columns: Iterable[object]) -> None:
     """Raise an error, with near matches, unless `name` is among the columns."""
+    one_name(name, "A column's name")
     columns = list(columns)
     if name in columns:
         return
@@ -36,6 +37,8 @@ def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     if not frame.columns.is_unique:
         twice = quoted(frame.columns[frame.columns.duplicated()].unique())
         raise ValueError(f"The table has more than one column named {twice}. Rename them.")
+    for key in keys:
+        one_name(key, "Each of the time, area and site columns")
     if len(set(keys)) < len(keys):
         raise ValueError(f"time and area must be different columns, but both are {keys[0]!r}.")
     if indexed := [key for key in keys if key not in frame and key in frame.index.names]:
@@ -70,23 +73,7 @@ def as_numbers(column: pd.Series, describe: Callable[[np.ndarray], str]) -> np.n
             f"The column {name!r} is infinite for {describe(bad)}. Correct those values, or set "
             "them to NaN."
         )
-    _warn_of_missing_codes(values, name, describe)
     return values
-
-
-def _warn_of_missing_codes(
-    values: np.ndarray, name: str, describe: Callable[[np.ndarray], str]
-) -> None:
-    lowest = np.fmin.reduce(values)
-    if (
-        np.isclose(lowest, _MISSING_CODES).any()
-        and not (values[values > lowest] < lowest / 2).any()
-    ):
-        warn(
-            f"The column {name!r} is {lowest:g}, far below its other values, for "
-            f"{describe(values == lowest)}. If that stands for a missing value, make it NaN.",
-            DataWarning,
-        )
 
 
 def require_order(values: object, name: str) -> None:

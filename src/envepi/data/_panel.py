@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from envepi._arguments import one_name
 from envepi._display import from_repr
-from envepi._messages import ConvergenceWarning, first_few, warn
+from envepi._messages import ConvergenceWarning, DataWarning, first_few, repeats_are_dropped, warn
 from envepi.data import _zeros
 from envepi.data._areas import read_areas
 from envepi.data._columns import as_numbers, as_table, require
@@ -20,6 +21,8 @@ from envepi.data._dates import read_times
 from envepi.data._exposures import exposure_columns
 from envepi.data._geography import Geography
 from envepi.data._lags import lag_index
+from envepi.data._suppression import suppressed_counts
+from envepi.data._suspects import suspect_values
 from envepi.data._time import Step, as_step, calendar_variables, place, show
 
 
@@ -160,6 +163,11 @@ class Panel:
         derived = calendar_variables(pd.Index(self._frame[self.time])) | {"t": self.step_index}
         return self._frame.assign(**{k: v for k, v in derived.items() if k not in self._frame})
 
+    @cached_property
+    def _doubts(self) -> dict[str, str | None]:
+        """For each column read so far, the warning about its codes and slips, or None."""
+        return {}
+
     def lag_index(self, lags: ArrayLike) -> np.ndarray:
         """The row of the same area that lies each lag earlier by the calendar, or -1.
 
@@ -178,10 +186,31 @@ class Panel:
         return np.append(numbers, np.nan)[self.lag_index(lags)]
 
     def numeric(self, column: str) -> np.ndarray:
-        """A column as floats, with NaN where it is missing. Text and infinities are errors."""
+        """A column as floats, with NaN where it is missing. Text and infinities are errors.
+
+        Values that look like codes or slips give a warning the first time that a column is read,
+        and again for each model or report that uses it.
+        """
+        one_name(column, "A column's name")
         table = self._frame if column in self._frame else self._variables
         require(column, table.columns)
-        return as_numbers(table[column], self.describe_rows)
+        values = as_numbers(table[column], self.describe_rows)
+        self._warn_of_suspects(column, values)
+        return values
+
+    def _warn_of_suspects(self, column: str, values: np.ndarray | None = None) -> None:
+        """Name the codes and slips in a column of numbers. Calendar variables have none."""
+        if column not in self._frame:
+            return
+        first_time = column not in self._doubts
+        if first_time:
+            if values is None:
+                values = self._frame[column].to_numpy(float, na_value=np.nan)
+            finite = np.where(np.isinf(values), np.nan, values)
+            doubt = suspect_values(finite, column, self.describe_rows, self.area_index)
+            self._doubts[column] = doubt
+        if (doubt := self._doubts[column]) and (first_time or repeats_are_dropped()):
+            warn(doubt, DataWarning)
 
     def counts(self, column: str) -> np.ndarray:
         """Like `numeric`, and negative or fractional values are errors too."""
@@ -232,6 +261,13 @@ class Panel:
         panel = object.__new__(type(self))
         vars(panel).update(vars(self), _frame=self._frame.assign(**columns).copy())
         vars(panel).pop("_variables", None)
+        vars(panel)["_doubts"] = {k: v for k, v in self._doubts.items() if k not in columns}
+        return panel
+
+    def _with_derived(self, **columns: Any) -> Panel:
+        """Like `assign`, for columns made from others, whose codes and slips are named instead."""
+        panel = self.assign(**columns)
+        panel._doubts.update(dict.fromkeys(columns))
         return panel
 
     def with_exposure(self, exposure: Any) -> Panel:
@@ -285,8 +321,14 @@ class Panel:
         return panel
 
     def warn_if_zeros_omitted(self, column: str) -> None:
-        """Give a `DataWarning` if the rows in which this count was zero seem to be left out."""
-        _zeros.warn_if_omitted(self, column)
+        """Give a `DataWarning` if the rows in which this count was zero seem to be left out.
+
+        Likewise if all its counts below some threshold seem to be suppressed.
+        """
+        if (suppressed := suppressed_counts(self, column)) is None:
+            _zeros.warn_if_omitted(self, column)
+        else:
+            warn(suppressed, DataWarning)
 
     def __len__(self) -> int:
         return len(self._frame)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from envepi._arguments import one_name
 from envepi.data._files._request import Request, as_names, where
 from envepi.data._files._table import read
 from envepi.data._monitors import Monitors
@@ -100,6 +101,7 @@ def _read_keyed(
     valid = list(inspect.signature(read_table).parameters)[2:]
     if unknown := [name for name in options if name not in valid]:
         raise TypeError(f"There is no option {unknown[0]}=. A file's are {', '.join(valid)}.")
+    one_name(key, "The column of area or site ids")
     if not as_names(time):
         raise ValueError("time= must name the column of dates, or those of year, month and day.")
     options["ids"] = [*as_names(key), *as_names(options.get("ids"))]

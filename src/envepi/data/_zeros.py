@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from envepi._arguments import one_name
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data._areas import read_areas
 from envepi.data._columns import as_table
@@ -76,6 +77,7 @@ def count_events(
     """The number of events in each area and step that has any."""
     keys = [time] if area is None else [area, time]
     events = as_table(events, keys)
+    one_name(name, "name=")
     if name in events:
         raise ValueError(
             f"The events already have a column {name!r}. If it holds counts, use "

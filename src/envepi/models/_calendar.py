@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
+from envepi.bases import cr, ns
 from envepi.components import Observations
+from envepi.components._time_splines import is_identified, knot_stretch
 from envepi.data import Panel
 from envepi.data._time import calendar_variables
 
@@ -76,16 +78,46 @@ def _terms_for(data: Observations) -> str:
             f"The usual area terms are for daily data, but the step is {data.panel.step}. "
             "Give area_terms=."
         )
-    days = np.unique(data.panel.step_index[data.rows[data.observed]])
-    span, years = np.ptp(days) + 1, data.panel.variables["year"].iloc[data.rows]
-    if len(days) > max(0.8 * span, 250):
-        return f"C(dow) + ns(t, df={round(7 * span / 365.25)})"
+    used = data.rows[data.observed]
+    steps = data.panel.step_index[used]
+    if (days := _whole_year_days(steps, data.panel.area_index[used])) is not None:
+        return f"C(dow) + {spline_of_time(data, 't', round(7 * days / 365.25))}"
+    years = data.panel.variables["year"].iloc[used]
     if years.nunique() == 1:
-        return "C(dow) + ns(t, df=4)"
-    if np.any((years.diff() == 1) & (np.diff(data.panel.step_index[data.rows], prepend=-2) == 1)):
+        return f"C(dow) + {spline_of_time(data, 't', 4)}"
+    if np.any((years.diff() == 1) & (np.diff(steps, prepend=-2) == 1)):
         raise ValueError(
             "The seasons run through New Year, so a spline by calendar year would cut them in two. "
             "Add columns for the season and the day within it, and give "
             "area_terms='C(dow) + ns(day, df=4):C(season)'."
         )
-    return "C(dow) + t + ns(doy, df=4):C(year)"
+    return f"C(dow) + t + {spline_of_time(data, 'doy', 4)}:C(year)"
+
+
+def _whole_year_days(steps: np.ndarray, areas: np.ndarray) -> int | None:
+    """The days that a spline of time must cover, or None if the data are of one season a year."""
+
+    def is_unbroken(days: np.ndarray) -> bool:
+        return len(days) > max(0.8 * (np.ptp(days) + 1), 250)
+
+    days = np.unique(steps)
+    if is_unbroken(days):
+        return int(np.ptp(days)) + 1
+    # Areas may each have whole years, with years between them that none has.
+    each = np.split(steps, np.flatnonzero(np.diff(areas)) + 1)
+    return len(days) if all(map(is_unbroken, each)) else None
+
+
+def spline_of_time(data: Observations, variable: str, df: int) -> str:
+    """A formula's natural cubic spline whose knots are at equal steps of the calendar.
+
+    ``ns`` has such knots if all areas cover the same times. ``cr`` always has.
+    """
+    x = data.panel.numeric(variable)
+    even = knot_stretch(data.panel, x, ns(df=df)) is None
+    basis = ns(df=df) if even else cr(df=df)
+    used = x[data.rows[data.observed]]
+    if data._restricted or is_identified(basis.fit(x), used):
+        return f"{basis.kind}({variable}, df={df})"
+    # Exposures go back much further than the outcomes, and would take some of the knots.
+    return f"cr({variable}, df={df}, boundary=c({used.min():.15g}, {used.max():.15g}))"

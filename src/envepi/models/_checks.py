@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from envepi._messages import first_few
+from envepi._messages import first_few, warn
 from envepi.bases import CrossBasis
 from envepi.components._description import description, storable
 from envepi.components._designs import gram, side_by_side
@@ -18,6 +18,13 @@ def for_each(
 ) -> dict[str, bool]:
     """An option for each cross-basis, from one value or from values by name."""
     names = [basis.name for basis in bases]
+    if isinstance(option, list | tuple | set | str) and option:
+        listed = [option] if isinstance(option, str) else list(option)
+        if others := [name for name in names if name not in listed]:
+            warn(
+                f"{option!r} is read as True for every cross-basis, {first_few(others)} included. "
+                f"To choose, give a mapping such as { {others[0]: False}!r}."
+            )
     if not isinstance(option, Mapping):
         return dict.fromkeys(names, bool(option))
     if unknown := [name for name in option if name not in names]:

@@ -5,11 +5,12 @@ import pymc as pm
 
 from envepi import components
 from envepi._arguments import whole
-from envepi.bases import Design, Term, ns
+from envepi.bases import Basis, Design, Term, ns
 from envepi.bases._trend import usual_df
 from envepi.components._area_covariates import own_covariates
 from envepi.components._covariates import shared_covariates
 from envepi.components._pooled_slopes import VAGUE, pooled_slopes
+from envepi.components._time_splines import is_identified
 from envepi.data import Panel
 from envepi.models._checks import finish
 from envepi.models._local import exposure_rows, local_part
@@ -118,11 +119,27 @@ def hierarchical_glm(
 
 
 def _time_spline(data: components.Observations, kind: str, df: int | None) -> Term | None:
+    if df is not None:
+        df = whole(df, "time_df", 0)
+    if kind == "Null":
+        return None
     steps, places = np.unique(data.panel.step_index[data.rows], return_inverse=True)
-    df = usual_df(data.panel, steps, 8) if df is None else whole(df, "time_df", 0)
-    if kind == "Null" or (count := df - (kind == "JDZ")) < 1:
+    observed = np.unique(steps[places[data.observed]])
+    basis = _time_basis(data.panel, steps, kind, df)
+    if basis is not None and not is_identified(basis, observed):
+        # Exposures go back much further than the outcomes, and took some of the knots.
+        basis = _time_basis(data.panel, observed, kind, df)
+    if basis is None:
+        return None
+    labels = tuple(f"time_spline[{k + 1}]" for k in range(basis.size))
+    return Term(basis(steps)[places], labels)
+
+
+def _time_basis(panel: Panel, steps: np.ndarray, kind: str, df: int | None) -> Basis | None:
+    """A natural spline over these distinct steps, or None if it would have no column."""
+    df = usual_df(panel, steps, 8) if df is None else df
+    if (count := df - (kind == "JDZ")) < 1:
         return None
     if df > len(steps) - 2:
         raise ValueError(f"time_df={df} is too many for the {len(steps):,} times in use. Lower it.")
-    labels = tuple(f"time_spline[{k + 1}]" for k in range(count))
-    return Term(ns(df=count).fit(steps)(steps)[places], labels)
+    return ns(df=count).fit(steps)

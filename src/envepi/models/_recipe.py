@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from envepi._messages import DataWarning, first_few
+from envepi._messages import DataWarning, first_few, without_repeats
 from envepi.components._description import Recipe, description
 from envepi.priors import PriorSet
 from envepi.priors._ledger import Entry, ledger
@@ -27,7 +27,8 @@ def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
 
     @wraps(build)
     def recording(*args: P.args, **kwargs: P.kwargs) -> pm.Model:
-        model = build(*args, **kwargs)
+        with without_repeats():
+            model = build(*args, **kwargs)
         given = inspect.signature(build).bind(*args, **kwargs).arguments
         description(model).recipe = Recipe(recording, _copied(given), frozenset(model.named_vars))
         return model

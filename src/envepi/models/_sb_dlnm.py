@@ -6,11 +6,11 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
-from envepi.bases import CrossBasis, Formula
-from envepi.components._area_covariates import WINBUGS_VAGUE
+from envepi.bases import CrossBasis
+from envepi.components._area_covariates import WINBUGS_VAGUE, area_formula
 from envepi.components._description import storable
 from envepi.components._lagged import warn_if_also_in
-from envepi.components._observations import as_list
+from envepi.components._observations import as_list, without_unknown_levels
 from envepi.data import Panel
 from envepi.models._calendar import strata_for, usual_terms
 from envepi.models._checks import finish, for_each
@@ -72,7 +72,8 @@ def sb_dlnm(
     area_terms
         For the time series, the right side of a formula whose coefficients are each area's own.
         By default weekday, a linear trend and a 4-df spline of the season in each year; for data
-        that cover the whole year, weekday and a spline of time with 7 df a year.
+        that cover the whole year, weekday and a spline of time with 7 df a year. Their knots
+        are at equal steps of the calendar, also where the areas cover unequal periods.
     spatial, knots, modifiers, rho_per_coefficient, shapes
         As in :func:`envepi.components.varying_crossbasis`.
     vary
@@ -99,15 +100,18 @@ def sb_dlnm(
     )
     if not any(varies.values()):
         raise ValueError("No cross-basis varies over the areas: use models.dlnm.")
+    if strata is None:
+        area_terms = area_terms or usual_terms(data)
+        own = area_formula(data, area_terms)
+        data = without_unknown_levels(data, own)
+        for basis in bases:
+            warn_if_also_in(data, own, basis.exposure, "area_terms")
 
     with pm.Model() as model:
         ledger().paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
         eta = components.covariates(data, priors=priors)
-        if strata is None:
-            eta += components.area_covariates(data, area_terms or usual_terms(data), priors=priors)
-            for basis in bases if area_terms else ():
-                own = Formula(f"`{data.formula.outcome}` ~ {area_terms}")
-                warn_if_also_in(data, own, basis.exposure, "area_terms")
+        if area_terms is not None:
+            eta += components.area_covariates(data, area_terms, priors=priors)
         for basis in bases:
             smoothing = {"penalize": penalized[basis.name], "ridge": ridged[basis.name]}
             if not varies[basis.name]:

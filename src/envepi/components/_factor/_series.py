@@ -11,8 +11,13 @@ import pandas as pd
 from envepi._messages import DataWarning, first_few, warn
 from envepi.bases import Formula
 from envepi.components._factor._clock import Clock
-from envepi.components._factor._terms import Terms, new_levels, terms_of, with_running_means
-from envepi.components._observations import Observations, observations
+from envepi.components._factor._terms import Terms, terms_of, with_running_means
+from envepi.components._observations import (
+    Observations,
+    check_covariates,
+    select_rows,
+    without_unknown_levels,
+)
 from envepi.data import Monitors, Panel
 
 # Losing this share of the readings to missing covariates is worth a warning.
@@ -83,7 +88,7 @@ def _rows_on(
     frame, odd = table.variables.iloc[rows], np.zeros(len(rows), dtype=bool)
     known = np.flatnonzero(frame[formula.variables(frame.columns)].notna().all(axis=1))
     if lead[known].any():
-        odd[known] = new_levels(formula, frame, known, ~lead[known])
+        odd[known] = formula._new_levels(frame, known, ~lead[known])
     return rows[~odd], rows[odd]
 
 
@@ -107,6 +112,7 @@ def readings(
         values[k] = monitors.matrix(name, clock.times, log=log).T
         covariates = Formula(_formula(name, text)).variables(table.variables.columns)
     formula, measured = Formula(_formula(names[0], text)), ~np.isnan(values)
+    check_covariates(table, formula)
     total = sum(np.count_nonzero(~np.isnan(table.numeric(name))) for name in names)
     outside = total - np.count_nonzero(measured)
     notes = [f"{outside:,} readings are at times that the panel lacks, and unused."] * bool(outside)
@@ -147,6 +153,8 @@ def readings(
         )
 
     seen = ~np.isnan(values[:, place, step]).all(axis=0)
+    known = ~formula._new_levels(frame, rows, seen)
+    rows, place, step, seen = (x[known] for x in (rows, place, step, seen))
     terms, matrix = terms_of(formula, frame, rows, place, seen, running)
     variable, site = np.nonzero(~np.isnan(values).all(axis=2))
     series = Series(
@@ -175,9 +183,14 @@ def counts(
     """The outcomes in every area, and the rows of each."""
     panel, text, running = with_running_means(panel, text, "outcome_terms", names)
     data = [
-        observations(panel, _formula(name, text), family=family, expected=size, subset=subset)
+        select_rows(panel, _formula(name, text), family=family, expected=size, subset=subset)
         for name, size in zip(names, expected, strict=True)
     ]
+    # The outcomes share one design, so a factor's level needs only one of them.
+    recorded = np.zeros(len(panel), dtype=bool)
+    for own in data:
+        recorded[own.rows[own._recorded]] = True
+    data = [without_unknown_levels(own, own.formula, recorded) for own in data]
     step, areas = steps_of(panel, clock), len(panel.areas)
     values = np.full((len(names), areas, len(clock.steps)), np.nan)
     offset = np.zeros(values.shape)

@@ -53,7 +53,7 @@ def with_running_means(
         name: panel.history(column, np.arange(lag + 1)).mean(axis=1)
         for name, (column, lag) in running.items()
     }
-    return panel.assign(**columns) if columns else panel, text, running
+    return panel._with_derived(**columns) if columns else panel, text, running
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +84,6 @@ class Terms:
             return np.ones((len(new), 1))
         matrix = columns_on(new, self.formula, self.table, self.rows)
         return np.column_stack([np.ones(len(new)), matrix - self.centres])
-
-
-def new_levels(
-    formula: Formula, table: pd.DataFrame, rows: np.ndarray, usual: np.ndarray
-) -> np.ndarray:
-    """Which rows have a factor's level, or a term's mix of levels, that no ``usual`` one has."""
-    new = np.zeros(len(rows), dtype=bool)
-    for codes in formula._factors(table, rows):
-        levels = pd.MultiIndex.from_arrays(codes)
-        new |= ~levels.isin(levels[usual].unique())
-    return new
 
 
 def _check_within(design: Design, seen: np.ndarray, place: np.ndarray) -> None:

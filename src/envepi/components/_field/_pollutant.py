@@ -164,7 +164,7 @@ def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observati
         raise ValueError(f"The monitors have no reading of {name!r}.")
     if log:
         monitors.matrix(name, log=True)
-        table = table.assign(**{name: np.log(values)})
+        table = table._with_derived(**{name: np.log(values)})
     subset = ~np.isnan(values)
     data = observed(table, name, terms, "pollutant_terms", family="gaussian", subset=subset)
     if (lost := np.setdiff1d(np.flatnonzero(subset), data.rows)).size:

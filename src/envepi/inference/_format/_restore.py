@@ -1,5 +1,6 @@
 """From a stored specification to a model, checked against what was stored."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +23,7 @@ from envepi.inference._format._specification import (
     read_surface,
     write_specification,
 )
-from envepi.inference._format._tables import read_panel
+from envepi.inference._format._tables import read_column, read_panel
 from envepi.models._recipe import with_priors
 from envepi.priors._ledger import ledger
 
@@ -74,17 +75,39 @@ def rebuilt(specification: dict[str, Any], probe: dict[str, Any], idata: xr.Data
         raise Different(f"this release has no builder {recipe['builder']!r}")
     arguments = {name: read_argument(value) for name, value in recipe["arguments"].items()}
     arguments |= {name: read_panel(specification["panel"]) for name in recipe["panel_arguments"]}
+
+    def checked(**changes: Any) -> pm.Model:
+        try:
+            model = with_priors(build, arguments | changes, read_entries(specification["priors"]))
+        except (TypeError, ValueError) as error:
+            reason = f"models.{recipe['builder']} refuses its arguments ({error})"
+            raise Different(reason) from error
+        verify(model, specification, probe, idata, with_panel=False)
+        return model
+
     try:
-        model = with_priors(build, arguments, read_entries(specification["priors"]))
-    except (TypeError, ValueError) as error:
-        raise Different(f"models.{recipe['builder']} refuses its arguments ({error})") from error
-    verify(model, specification, probe, idata, with_panel=False)
+        model = checked()
+    except Different:
+        # The usual area terms depend on the release. A saved fit keeps the ones that it had.
+        terms = _saved_area_terms(specification)
+        if terms is None or arguments.get("area_terms", terms) is not None:
+            raise
+        model = checked(area_terms=terms)
     # Equal to rounding; the stored ones give the same effects to the last digit.
     surfaces = description(model).surfaces
     for name, stored in specification["surfaces"].items():
         surfaces[name] = replace(surfaces[name], **vars(read_surface(stored)))
     description(model).slope = read_slope(specification.get("slope"))
     return model
+
+
+def _saved_area_terms(specification: dict[str, Any]) -> str | None:
+    """The usual area terms, from the labels of their columns, such as ``ns(t, df=98)[1]``."""
+    dimensions = specification["variables"]["free"].get("area_terms.deviation")
+    if dimensions is None:
+        return None
+    terms = (re.sub(r"\[.*?\]", "", label) for label in read_column(dimensions[-1]))
+    return " + ".join(dict.fromkeys(terms))
 
 
 def verify(

@@ -8,8 +8,9 @@ import pandas as pd
 import pymc as pm
 
 from envepi import models
-from envepi.components import Observations, observations
+from envepi.components import Observations
 from envepi.components._description import description
+from envepi.components._observations import select_rows
 from envepi.components._slope import Piece, Slope
 from envepi.components._surface import Modifier, Surface
 from envepi.data import Panel
@@ -102,7 +103,7 @@ def _write_observations(data: Observations) -> dict[str, Any]:
 def read_observations(stored: dict[str, Any], panel: Panel) -> Observations:
     """The observations, with the stored mask in the place of the cross-bases and the subset."""
     options = {name: stored[name] for name in ("family", "expected", "trials", "strata")}
-    data = observations(panel, stored["formula"], subset=stored["usable"], **options)
+    data = select_rows(panel, stored["formula"], subset=stored["usable"], **options)
     vars(data)["dropped"] = dict(stored["dropped"])
     return data
 
