@@ -9,8 +9,8 @@ import envepi
 import support
 from envepi import assessment, effects, models, plots
 from envepi.assessment._declared import log_prior
-from envepi.assessment._predictor import Draws
 from envepi.assessment._sensitivity import _layered
+from envepi.inference._linear_predictor import Draws
 from envepi.priors import Prior, PriorSet
 
 TIGHT = {"temp.coef": Prior("ScaledNormal", sigma=0.02)}

@@ -13,8 +13,8 @@ import envepi
 import factors
 from envepi import assessment, effects, models, simulation
 from envepi.assessment._declared import log_prior
-from envepi.assessment._predictor import Draws
 from envepi.components._words import facts
+from envepi.inference._linear_predictor import Draws
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
 

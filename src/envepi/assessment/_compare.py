@@ -11,7 +11,8 @@ import pymc as pm
 from scipy import optimize, special
 
 from envepi import models as builders
-from envepi._messages import ConvergenceWarning, first_few, warn
+from envepi._arguments import one_name
+from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.assessment._criteria import (
     TITLES,
     Score,
@@ -59,6 +60,7 @@ def compare(
     items = dict(fits)
     kinds = {item.criterion for item in items.values() if isinstance(item, Score)}
     if criterion is not None:
+        one_name(criterion, "criterion=")
         kinds.add(criterion)
     if len(kinds) > 1:
         raise Unlike(f"Different criteria cannot be compared: {first_few(sorted(kinds))}.")
@@ -82,11 +84,13 @@ def compare(
     ]
     scores = added(parts)
     table = ranking(scores)
+    said: list[tuple[object, type[Warning], str]] = []
     for name, result in scores.items():
         if not result.converged and isinstance(items[name], Score):
-            warn(f"{name!r}: {UNCONVERGED}.", ConvergenceWarning)
+            said.append((name, ConvergenceWarning, f"{UNCONVERGED}."))
         if cautions := [line for line in result.warnings if not line.startswith(UNCONVERGED)]:
-            warn(f"{name!r}: {' '.join(cautions)}")
+            said.append((name, EnvepiWarning, " ".join(cautions)))
+    warn_by_kind(said)
     return table
 
 

@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from envepi._arguments import one_name
 from envepi._messages import first_few, warn
 from envepi.assessment._pointwise import Block, over_units
-from envepi.assessment._predictor import Draws
 from envepi.assessment._psis import FEWEST_DRAWS, good_k, leave_one_out, log_mean_exp
 from envepi.assessment._units import Units, name_rows, units_of
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit
+from envepi.inference._linear_predictor import Draws
 
 TITLES = {
     "loo": "PSIS-LOO",
@@ -82,6 +83,7 @@ def standard_error(terms: np.ndarray, clusters: np.ndarray | None) -> float:
 
 
 def check_criterion(criterion: str) -> None:
+    one_name(criterion, "criterion=")
     if criterion not in _CRITERIA:
         hint = " For refits use assessment.cross_validate." * (criterion in ("cv", "kfold"))
         raise ValueError(

@@ -1,5 +1,6 @@
 """Cross-validation by refitting, with blocks of time or groups of areas held out."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -11,16 +12,16 @@ import pymc as pm
 from envepi import inference
 from envepi import models as builders
 from envepi._arguments import one_of
-from envepi._messages import first_few
+from envepi._messages import DataWarning, first_few
 from envepi.assessment._compare import named, observations_of
 from envepi.assessment._criteria import Score, require_finite
 from envepi.assessment._pointwise import over_rows
-from envepi.assessment._predictor import Predictor
 from envepi.assessment._psis import log_mean_exp
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED
 from envepi.inference import Fit
+from envepi.inference._linear_predictor import Predictor
 
 
 def cross_validate(
@@ -127,9 +128,16 @@ def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
     y[data.rows[data._order[held]]] = np.nan
     advice = "With by='time', give a larger blocks=, so that each hidden run is shorter."
     try:
-        hidden = builders.rebuild(model, panel=data.panel.assign(**{data.formula.outcome: y}))
+        # The user heard about their data when they built the model.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            hidden = builders.rebuild(model, panel=data.panel.assign(**{data.formula.outcome: y}))
     except ValueError as error:
         raise ValueError(f"The model cannot be built for {label}: {error} {advice}") from error
+    if len(observations_of(hidden).rows) < len(data.rows):
+        raise ValueError(
+            f"The model cannot be built for {label}: it hides every outcome at some level of a "
+            f"factor. {advice}"
+        )
     before, after = _layout(model), _layout(hidden)
     if changed := [name for name in before | after if before.get(name) != after.get(name)]:
         raise ValueError(

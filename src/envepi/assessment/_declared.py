@@ -4,9 +4,9 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
-from envepi.assessment._predictor import Draws
 from envepi.components._description import description
 from envepi.components._terms import AreaTerm, CommonTerm
+from envepi.inference._linear_predictor import Draws
 from envepi.priors import Prior
 from envepi.priors._densities import Density
 

@@ -8,9 +8,13 @@ import pymc as pm
 import xarray as xr
 
 from envepi import effects
+from envepi.components import Observations
 from envepi.components._description import description
 from envepi.components._field._declared import registry
+from envepi.components._varying import area_shares
+from envepi.effects._curves import curves_of
 from envepi.effects._draws import label, measure_for
+from envepi.effects._pooled_knots import mean_distribution
 from envepi.inference import Fit
 
 type Effect = Callable[[Fit], xr.DataArray]
@@ -27,12 +31,24 @@ def extremes(fit: Fit) -> xr.DataArray:
     for term, surface in fit._surfaces.items():
         values = data.panel.numeric(surface.crossbasis.exposure)[data.rows[data._recorded]]
         ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
-        low, reference, high = ranked.clip(*surface.limits)
-        at = [x for x in (low, high) if x != reference] or list(set(surface.limits) - {reference})
+        (curve,) = curves_of(fit, surface, pooled=True)
+        if surface.area_bases is not None:
+            ranked = _mean_percentiles(data, values)
+        low, reference, high = ranked.clip(*curve.limits)
+        at = [x for x in (low, high) if x != reference] or list(set(curve.limits) - {reference})
         draws = function(fit, at=at, reference=reference, term=term, pooled=True)
         names = [f"{term} {x:.4g} vs {reference:.4g}" for x in at]
         pieces.append(draws.reset_coords(drop=True).assign_coords(exposure=names).drop_attrs())
     return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
+
+
+def _mean_percentiles(data: Observations, values: np.ndarray) -> np.ndarray:
+    """The percentiles at which a curve that is pooled over the areas' own knots is read."""
+    areas = data.area_index[data._recorded]
+    shares = area_shares(data)
+    counted = np.flatnonzero(shares)
+    each = [values[(areas == k) & ~np.isnan(values)] for k in counted]
+    return np.percentile(mean_distribution(each, shares[counted]), [1, 50, 99])
 
 
 def overall_change(fit: Fit) -> xr.DataArray:

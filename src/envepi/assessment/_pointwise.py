@@ -11,12 +11,12 @@ from threadpoolctl import threadpool_limits
 
 from envepi._threads import in_groups
 from envepi._writing import writing
-from envepi.assessment._predictor import Draws, Predictor, draw_blocks, evaluator
 from envepi.assessment._units import outcome_of, units_of
 from envepi.components._description import description
 from envepi.components._designs import chunks
 from envepi.components._families import Family
 from envepi.inference import Fit
+from envepi.inference._linear_predictor import Draws, Predictor, draw_blocks, evaluator
 
 # Numbers in a block, which should stay in the processor's cache; and bytes spooled in memory.
 _BLOCK, _SPOOL = 2**18, 2**26

@@ -13,10 +13,10 @@ from envepi._messages import first_few, warn
 from envepi.assessment._declared import log_prior
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._pointwise import over_units
-from envepi.assessment._predictor import Draws
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
 from envepi.inference._engines import THINNED
+from envepi.inference._linear_predictor import Draws
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
 

@@ -7,11 +7,11 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from envepi.assessment._predictor import Predictor, draw_blocks
 from envepi.assessment._units import outcome_of
 from envepi.components import Observations
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
+from envepi.inference._linear_predictor import Predictor, draw_blocks
 
 # The tails of the reference interval.
 TAIL = 0.025

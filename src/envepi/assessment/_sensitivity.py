@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from envepi import inference, models
-from envepi._messages import first_few, warn
+from envepi._messages import first_few, warn, without_repeats
 from envepi.assessment._compare import (
     added,
     difference,
@@ -34,6 +34,7 @@ BASELINE = "baseline"
 _OTHER_DATA = {"panel", "subset"}
 
 
+@without_repeats()
 def sensitivity(
     model: pm.Model,
     alternatives: Mapping[str, Mapping[str, Any]],

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from envepi._arguments import one_name
 from envepi._messages import first_few
 from envepi.components import Observations
 from envepi.components._description import Outcome, description, storable
@@ -63,6 +64,7 @@ def outcome_of(model: pm.Model, outcome: str | None) -> tuple[str, Outcome | Non
     """
     if not isinstance(model, pm.Model):
         raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
+    one_name(outcome, "outcome=")
     described = {item.name: item for item in description(model).outcomes}
     observed = [rv.name for rv in model.observed_RVs]
     if not observed:

@@ -20,6 +20,7 @@ from envepi.effects._curves import Curve, curves_of, sample_coords, warn_if_outs
 from envepi.effects._days import Days, days_of
 from envepi.effects._draws import verdict
 from envepi.effects._reference import Reference, References, for_each, is_by_area, references_for
+from envepi.effects._scaling import pools_of, warn_of_unlike_rows
 from envepi.inference import Fit
 
 # Numbers in a work array, few enough to stay in the cache; and in the largest result.
@@ -71,13 +72,17 @@ def attributable(
         the new exposures against the observed ones.
     scale_up
         Whether numbers include the events of rows that cannot be used, such as the first days of
-        a series, at the overall fraction. The total is then that fraction of all events. A model
-        with ``subset=`` covers only its own rows, and is never scaled up.
+        a series, at the overall fraction. Where an area's lost rows are unlike the rest, they
+        take the fraction of their own area and month; without one they are left out, with a
+        warning. A model with ``subset=`` covers only its own rows, and is never scaled up.
     """
     surface, data = _exposures.surface_of(fit, term), fit.observations
     _check(data, perspective, kind, reference is None and reference_percentile is None)
     basis, days = surface.crossbasis, days_of(data, surface, perspective, exposure)
-    spare = days.spare * (scale_up and kind == "number")
+    pools = pools_of(data.panel, days)
+    if scale_up:
+        warn_of_unlike_rows(data.panel, days, pools, basis.exposure, kind)
+    spare = days.spare * ~pools.unmatched * (scale_up and kind == "number")
     covered = days.usable | (spare > 0)
     cells, axes = _rows.groups(data.panel, by, covered)
     coords: dict[str, Any] = sample_coords(fit) | axes
@@ -92,18 +97,27 @@ def attributable(
     curves, references = _curves(fit, surface, days, reference, reference_percentile, between)
     ranges = _ranges(curves, references.values, between)
     warn_if_outside(surface, curves, [days.read(c.rows) for c in curves], references.values)
-    risks = (
-        _Risk.of(curve, days.lag_weights, centre, limits)
-        for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
-    )
-    # The products are many and small: threads would spend their time waiting for each other.
-    with threadpool_limits(1, "blas"):
-        burden, totals = _add_up(days, risks, cells, (size, prod(shape[:2])))
+
+    def added_up(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        risks = (
+            _Risk.of(curve, days.lag_weights, centre, limits)
+            for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
+        )
+        # The products are many and small: threads would spend their time waiting for each other.
+        with threadpool_limits(1, "blas"):
+            return _add_up(days, risks, groups, (count, prod(shape[:2])))
+
+    burden, totals = added_up(cells, size)
     used = float(days.events.sum())
     if kind == "fraction":
         burden /= np.where(totals > 0, totals, np.nan)
     else:
-        burden += np.outer(np.bincount(cells, spare, size), burden.sum(axis=0) / used)
+        fractions = np.zeros((pools.count, burden.shape[1]))
+        if spare[pools.index > 0].any():
+            events = np.bincount(pools.index, days.events)
+            fractions = added_up(pools.index, pools.count)[0] / np.where(events, events, 1)[:, None]
+        fractions[0] = burden.sum(axis=0) / used
+        burden += sparse.csr_array((spare, (cells, pools.index)), (size, pools.count)) @ fractions
         burden[np.bincount(cells[covered], minlength=size) == 0] = np.nan
     attrs = {
         "exposure": basis.exposure,

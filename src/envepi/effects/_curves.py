@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.bases import Basis
 from envepi.components._surface import Surface
+from envepi.components._varying import area_shares
 from envepi.data import Panel
 from envepi.data._labels import match, quoted, tidy
+from envepi.effects._pooled_knots import basis_without_outcomes, mean_basis, mean_distribution
 from envepi.inference import Fit
 
 
@@ -58,28 +61,46 @@ def curves_of(
     if pooled and areas is not None:
         raise ValueError("The pooled curve is that of all areas: give areas= or pooled=True.")
     panel, posterior = fit.observations.panel, fit.idata["posterior"]
-    values, basis = panel.numeric(surface.crossbasis.exposure), surface.crossbasis.exposure_basis
-    shared = posterior[surface.variable].to_numpy()
-    whole = Curve(None, slice(0, len(panel)), basis, shared, values[surface.seen], surface.limits)
+    values = panel.numeric(surface.crossbasis.exposure)
+    edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
+    area_rows = [slice(start, stop) for start, stop in pairwise(edges)]
+    seen = [values[rows][surface.seen[rows]] for rows in area_rows]
+    whole = _pooled_curve(fit, surface, seen)
     if pooled or (pooled is None and areas is None and surface.area_variable is None):
         return [whole]
 
     own = None if surface.area_variable is None else posterior[surface.area_variable].to_numpy()
-    edges, curves = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1)), []
+    placed = [basis for basis, x in zip(surface.area_bases or (), seen, strict=False) if x.size]
+    curves = []
     for k in _positions(panel, areas):
-        rows = slice(edges[k], edges[k + 1])
-        seen, known = values[rows][surface.seen[rows]], values[rows][~np.isnan(values[rows])]
-        curves.append(
-            Curve(
-                panel.areas[k],
-                rows,
-                basis if surface.area_bases is None else surface.area_bases[k],
-                shared if own is None else own[:, :, k],
-                next(x for x in (seen, known, whole.exposures) if x.size),
-                (seen.min(), seen.max()) if seen.size else surface.limits,
-            )
-        )
+        known = values[area_rows[k]][~np.isnan(values[area_rows[k]])]
+        if surface.area_bases is None:
+            basis = whole.basis
+        elif seen[k].size:
+            basis = surface.area_bases[k]
+        else:
+            basis = basis_without_outcomes(placed, whole.basis, known)
+        exposures = next(x for x in (seen[k], known, whole.exposures) if x.size)
+        informed = seen[k].size or surface.area_bases is not None
+        limits = (exposures.min(), exposures.max()) if informed else surface.limits
+        coefficients = whole.coefficients if own is None else own[:, :, k]
+        curves.append(Curve(panel.areas[k], area_rows[k], basis, coefficients, exposures, limits))
     return curves
+
+
+def _pooled_curve(fit: Fit, surface: Surface, seen: list[np.ndarray]) -> Curve:
+    """The curve of all areas together. ``seen`` holds each area's fitted exposures."""
+    rows = slice(0, len(fit.observations.panel))
+    coefficients = fit.idata["posterior"][surface.variable].to_numpy()
+    if surface.area_bases is None:
+        basis = surface.crossbasis.exposure_basis
+        return Curve(None, rows, basis, coefficients, np.concatenate(seen), surface.limits)
+
+    shares = area_shares(fit.observations)
+    counted = np.flatnonzero(shares)
+    basis = mean_basis([surface.area_bases[k] for k in counted], shares[counted])
+    exposures = mean_distribution([seen[k] for k in counted], shares[counted])
+    return Curve(None, rows, basis, coefficients, exposures, (exposures[0], exposures[-1]))
 
 
 def _positions(panel: Panel, areas: Any) -> np.ndarray:

@@ -60,8 +60,7 @@ def checked(fit: Fit) -> Fit:
 
 def generator(fit: Fit, seed: int | None) -> np.random.Generator:
     """A stream apart from the chains'. Without a seed it follows the fit's."""
-    own = np.random.SeedSequence(checked(fit).seed, spawn_key=(2**31 + 1,))
-    return np.random.default_rng(own if seed is None else seed)
+    return checked(fit)._generator(purpose=1, seed=seed)
 
 
 def verdict(converged: bool) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from envepi._arguments import one_name
 from envepi._messages import first_few
 from envepi.bases import Basis
 from envepi.components._surface import Surface
@@ -17,6 +18,7 @@ type Lags = int | str | ArrayLike | None
 
 def surface_of(fit: Fit, term: str | None) -> Surface:
     """The surface of the cross-basis with this name, or of the only one."""
+    one_name(term, "term=")
     surfaces = checked(fit)._surfaces
     if not surfaces:
         raise ValueError("This model has no cross-basis, so it has no exposure-response surface.")

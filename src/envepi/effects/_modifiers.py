@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from envepi._arguments import one_name
 from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.components._surface import Modifier
 from envepi.components._varying import area_shares
@@ -87,6 +88,7 @@ def modifier_curves(
 def _settle(
     fit: Fit, modifier: str, levels: Any, **options: Any
 ) -> tuple[Reading, Modifier, list[Any]]:
+    one_name(modifier, "modifier")
     asked = reading(fit, pooled=True, **options)
     if modifier not in (modifiers := asked.surface.modifiers):
         advice = f"It has {quoted(list(modifiers))}." if modifiers else "Build it with modifiers=."

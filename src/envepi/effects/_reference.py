@@ -47,7 +47,7 @@ def references_for(
         origin, text = "percentile", f"each area's percentile {ranks[0]:g}"
         attrs["reference_percentile"] = float(ranks[0])
     elif reference is None:
-        values, origin, text = [np.asarray(_median(surface))] * len(curves), "median", ""
+        values, origin, text = [np.asarray(_median(surface, curves))] * len(curves), "median", ""
     elif isinstance(reference, str) and reference == "minimum":
         ranks = np.array(USUAL_PERCENTILES)
         values = minima(surface, curves, [curve.percentile(ranks) for curve in curves])
@@ -64,7 +64,9 @@ def references_for(
     return References(values, {"reference": stated, "reference_is": origin, **attrs})
 
 
-def _median(surface: Surface) -> float:
+def _median(surface: Surface, curves: list[Curve]) -> float:
+    if surface.area_bases is not None and curves[0].area is None:
+        return float(curves[0].percentile(50))
     basis = surface.crossbasis.exposure_basis
     if basis.kind != "integer":
         return surface.reference

@@ -51,8 +51,9 @@ def relative_risk(
     areas
         The labels of the areas to give.
     pooled
-        True for one curve, whose coefficients are the areas' weighted by their events. False for
-        every area, even if they share one surface.
+        True for one curve, whose coefficients are the areas' weighted by their events. If areas
+        have their own knots, its knots and percentiles are the same weighted means of theirs.
+        False for every area, even if they share one surface.
     term
         The name of the cross-basis, if the model has several.
     """

@@ -11,6 +11,7 @@ from envepi.inference._mixing import mixing
 _RHAT, _BULK, _TAIL = 1.01, 400, 200
 # Up to this share of divergent draws is reported without failing the fit.
 _DIVERGENT = 0.001
+_DIVERGED = "draws diverged, so the sampler may have missed part of the posterior."
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Diagnostics:
         )
         lines = [f"- {line}" for line in self.problems + self.notes]
         return "\n".join([f"{verdict} ({self.method}; {shown}).", *lines])
+
+
+def diverged_too_often(verdict: Diagnostics) -> bool:
+    """Whether divergences are among the reasons why a fit did not converge."""
+    return any(_DIVERGED in problem for problem in verdict.problems)
 
 
 def _worst(values: Mapping[str, np.ndarray], row: int, sign: float) -> tuple[str, float]:
@@ -80,8 +86,8 @@ def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts")
         )
     if divergent:
         (problems if divergent > _DIVERGENT * chains * length else notes).append(
-            f"{divergent} of {chains * length} draws diverged, so the sampler may have missed part "
-            "of the posterior. Raise target_accept= towards 0.99, or tighten the priors on scales."
+            f"{divergent} of {chains * length} {_DIVERGED} Raise target_accept= towards 1, or "
+            "tighten the priors on scales."
         )
     figures = {"max_rhat": rhat, "min_ess": bulk, "min_tail_ess": tail, "divergences": divergent}
     return Diagnostics(method, tuple(problems), tuple(notes), figures)

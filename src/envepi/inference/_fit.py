@@ -1,5 +1,6 @@
 """One entry point for every model and method."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -13,14 +14,19 @@ from envepi._messages import first_few, warn
 from envepi.components._crossbasis import estimates_smoothing
 from envepi.components._description import description
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.inference._diagnostics import Diagnostics, diverged_too_often
 from envepi.inference._engines import engine_for, methods_of
 from envepi.inference._format._restore import ModelWithoutGraph
 from envepi.inference._laplace import laplace
+from envepi.inference._misfit import misfit_notes
 from envepi.inference._nuts import nuts
 from envepi.inference._result import Fit
+from envepi.inference._streams import DATA_KEY, data_key, stream_seed
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger
 
+# Each is above every sampler's default.
+_HIGHER_ACCEPTANCE = (0.98, 0.997)
 _SMOOTHING = (
     "The data chose how much to smooth the surface. Weak data can flatten it, with intervals that "
     "are too narrow: see 'Weak data' in the manual's page on lps_dlnm."
@@ -47,7 +53,8 @@ def fit(
         one that Laplace cannot see the whole of, ``"nuts"``. Some builders have a faster exact
         sampler of their own, such as ``"hmc"``: their pages say so.
     seed
-        Repeats a result. Without one, the seed that was drawn is kept on the fit.
+        Repeats a result. Without one, the seed that was drawn is kept on the fit. Fits of
+        different outcomes have independent draws, even if they share a seed.
     draws
         In all for Laplace (2,000 by default); in each chain for NUTS (1,000).
     integrate
@@ -56,7 +63,8 @@ def fit(
     **sampler
         For NUTS: ``chains`` (4), ``tune``, ``cores``, ``target_accept``, and any other keyword
         of ``nutpie.sample``. Ctrl-C stops it and returns the draws made so far. The other
-        samplers take the first four where they apply.
+        samplers take the first four where they apply. If too many draws diverge, the sampler
+        starts again with a higher ``target_accept``, twice at most, and the verdict says so.
     """
     if isinstance(model, ModelWithoutGraph):
         model.refuse()
@@ -75,33 +83,57 @@ def fit(
     if method != "laplace" or integrate:
         _warn_of_flat_priors(model)
 
+    observed = _observed(model)
+    key = data_key(observed)
+    stream = stream_seed(seed, key)
+
+    def run(**changes: Any) -> tuple[xr.DataTree, Diagnostics]:
+        settings = {"seed": stream, "progress": progressbar, **sampler, **changes}
+        if engine is not None:
+            return engine.sample(draws=draws, **settings)
+        if method == "laplace" and latent is not None:
+            return laplace(model, latent, draws=draws or 2000, integrated=integrate, **settings)
+        return nuts(model, latent, draws=draws or 1000, **settings)
+
     # The products here are small: more threads only slow them, and would fight the chains.
     with threadpool_limits(1, "blas"):
-        if engine is not None:
-            idata, diagnostics = engine.sample(
-                draws=draws, seed=seed, progress=progressbar, **sampler
-            )
-        elif method == "laplace" and latent is not None:
-            idata, diagnostics = laplace(
-                model,
-                latent,
-                draws=draws or 2000,
-                integrated=integrate,
-                seed=seed,
-                progress=progressbar,
-            )
-        else:
-            idata, diagnostics = nuts(
-                model, latent, draws=draws or 1000, seed=seed, progress=progressbar, **sampler
-            )
-    if estimates_smoothing(model):
-        diagnostics = replace(diagnostics, notes=(*diagnostics.notes, _SMOOTHING))
-    idata["observed_data"] = _observed(model)
+        idata, diagnostics = _without_divergences(run, sampler, progressbar)
+    idata["observed_data"] = observed
+    idata.attrs[DATA_KEY] = key
     options = {"draws": draws, "integrate": integrate}
     result = Fit(model, idata, diagnostics, seed, options | sampler)
+
+    notes = (*diagnostics.notes, *misfit_notes(result))
+    if estimates_smoothing(model):
+        notes += (_SMOOTHING,)
+    result = replace(result, diagnostics=replace(diagnostics, notes=notes))
     if result._vouch() and progressbar:
         print(result)
     return result
+
+
+def _without_divergences(
+    run: Callable[..., tuple[xr.DataTree, Diagnostics]], sampler: dict[str, Any], progress: bool
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Sample, and start again with smaller steps for as long as too many draws diverge."""
+    idata, diagnostics = run()
+    for target in _HIGHER_ACCEPTANCE:
+        # A store on disk already holds the first run.
+        final = idata.attrs.get("interrupted") or "zarr_store" in sampler
+        if final or not diverged_too_often(diagnostics):
+            break
+        if target <= (sampler.get("target_accept") or 0):
+            continue
+        note = (
+            f"A run had {diagnostics.figures['divergences']:,.0f} divergent draws, so the sampler "
+            f"started again with smaller steps (target_accept={target})."
+        )
+        if progress:
+            print(note)
+        del idata
+        idata, diagnostics = run(target_accept=target)
+        diagnostics = replace(diagnostics, notes=(*diagnostics.notes, note))
+    return idata, diagnostics
 
 
 def _choose(

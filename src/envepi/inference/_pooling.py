@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._messages import ConvergenceWarning, DataWarning, first_few
+from envepi._messages import ConvergenceWarning, DataWarning, first_few, kind_of
 from envepi.components._description import description
 from envepi.components._observations import as_list
 from envepi.data import Panel
@@ -20,6 +20,7 @@ from envepi.data._exposures import exposure_columns
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit
+from envepi.inference._streams import DATA_KEY
 from envepi.models._recipe import rebuild, recipe_of
 
 
@@ -97,7 +98,9 @@ def fit_pooled(
     groups["observed_data"] = fits[0].idata["observed_data"].to_dataset()
     verdict = _verdict([f.diagnostics for f in fits], bool(exposure.attrs.get("converged", True)))
     options = {**fits[0].options, "imputations": imputations}
-    result = Fit(central, xr.DataTree.from_dict(groups), verdict, seed, options)
+    idata = xr.DataTree.from_dict(groups)
+    idata.attrs[DATA_KEY] = fits[0].idata.attrs[DATA_KEY]
+    result = Fit(central, idata, verdict, seed, options)
     if result._vouch() and progressbar:
         print(result)
     return result
@@ -145,5 +148,6 @@ def _verdict(each: list[Diagnostics], exposure_converged: bool) -> Diagnostics:
         str(name): float(values.min() if re.search("ess|points", str(name)) else values.max())
         for name, values in figures.items()
     }
-    notes = tuple(dict.fromkeys(note for verdict in each for note in verdict.notes))
+    kinds = {kind_of(note): note for verdict in each for note in verdict.notes}
+    notes = tuple(kinds.values())
     return Diagnostics(each[0].method, tuple(problems), notes, {"imputations": len(each), **worst})

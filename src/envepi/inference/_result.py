@@ -20,6 +20,7 @@ from envepi.components._description import description
 from envepi.components._surface import Surface
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._engines import whole_draws
+from envepi.inference._streams import DATA_KEY
 
 _PACKAGES = "envepi", "arviz", "numba", "numpy", "nutpie", "pandas", "pymc", "pytensor", "scipy"
 
@@ -80,6 +81,12 @@ class Fit:
     def _whole(self) -> xr.Dataset:
         """The draws that hold every variable."""
         return whole_draws(self.idata)
+
+    def _generator(self, purpose: int, seed: int | None = None) -> np.random.Generator:
+        """A stream apart from the chains', from other purposes', and from fits of other data."""
+        entropy = [self.seed if seed is None else seed, int(self.idata.attrs.get(DATA_KEY, 0))]
+        spawn_key = (2**31 + purpose,) if seed is None else ()
+        return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=spawn_key))
 
     def _held(self, draws: np.ndarray) -> bool:
         """Whether draws (along the first axis) are only a mode: one for each fit, if pooled."""

@@ -1,5 +1,6 @@
 """The areas' own risks: on the map, and as curves side by side."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -11,10 +12,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from envepi._messages import ExtrapolationWarning, without_repeats
 from envepi.effects import _exposures, exceedance
-from envepi.effects._curves import curves_of
+from envepi.effects._curves import curves_of, warn_if_outside
 from envepi.effects._draws import measure_for
-from envepi.effects._reference import Reference
+from envepi.effects._reference import Reference, references_for
 from envepi.effects._risk import contrast
 from envepi.inference import Fit
 from envepi.plots import _style
@@ -100,6 +102,7 @@ def _at_one(
     )
 
 
+@without_repeats()
 def area_curves(
     fits: Fit | Mapping[str, Fit],
     areas: Any,
@@ -139,19 +142,23 @@ def area_curves(
     bands = np.empty((len(named), len(areas), 2))
     for row, (name, fit) in enumerate(named.items()):
         data = fit.observations
+        surface = _exposures.surface_of(fit, term)
+        references = references_for(surface, curves[row], reference, reference_percentile)
+        warn_if_outside(surface, curves[row], [np.empty(0)] * len(areas), references.values)
         for column, curve in enumerate(curves[row]):
-            ax = exposure_response(
-                fit,
-                area=curve.area,
-                reference=reference,
-                reference_percentile=reference_percentile,
-                lag=lag,
-                term=term,
-                prob=prob,
-                label=name if column == 0 else None,
-                color=_style.PALETTE[row % len(_style.PALETTE)],
-                ax=grid[0 if overlay else row, column],
-            )
+            with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+                ax = exposure_response(
+                    fit,
+                    area=curve.area,
+                    reference=reference,
+                    reference_percentile=reference_percentile,
+                    lag=lag,
+                    term=term,
+                    prob=prob,
+                    label=name if column == 0 else None,
+                    color=_style.PALETTE[row % len(_style.PALETTE)],
+                    ax=grid[0 if overlay else row, column],
+                )
             band = [shape for shape in ax.collections if isinstance(shape, PolyCollection)][-1]
             heights = np.asarray(band.get_paths()[0].vertices)[:, 1]
             bands[row, column] = heights.min(), heights.max()

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from envepi import effects
+from envepi._arguments import one_name
 from envepi._messages import first_few
 from envepi.effects._draws import measure_of, sample_dims, vouch
 from envepi.effects._factor._fitted import Fitted, fitted
@@ -108,6 +109,7 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
     """
     draws = fitted(fit)
     sides = {name: k for k, side in enumerate(draws.system.sides) for name in side.series.names}
+    one_name(variable, "variable")
     if variable not in sides:
         raise ValueError(f"The model has no {variable!r}. It has {first_few(sides, 12)}.")
     side = draws.system.sides[sides[variable]]

@@ -59,6 +59,9 @@ def data(section: Section, fit: Fit) -> None:
         section.facts(line for line in lines if not line.startswith("Columns:"))
         name = "data" if isinstance(table, Panel) else "monitors"
         section.table(name, columns(fit.model, table), "The columns in use, over all rows.")
+        panel = table if isinstance(table, Panel) else table._readings
+        for column in filter(panel._doubts.get, _names(fit.model)):
+            panel._warn_of_suspects(column)
     for rows in outcomes:
         if rows.link != "identity":
             rows.panel.warn_if_zeros_omitted(rows.formula.outcome)

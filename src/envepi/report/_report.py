@@ -13,7 +13,7 @@ import jinja2
 import pandas as pd
 
 from envepi._display import card
-from envepi._messages import ConvergenceWarning, EnvepiWarning
+from envepi._messages import ConvergenceWarning, EnvepiWarning, without_repeats
 from envepi._writing import write_text
 from envepi.components import _words
 from envepi.components._description import description
@@ -144,7 +144,7 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         sections.append(Section(title, converged, dict(options.labels)))
         return fill(sections[-1], fit)
 
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(record=True, action="always") as caught, without_repeats():
         add("Verdict", _background.verdict)
         add("Data", _background.data)
         add("Model and priors", _background.model)

@@ -10,6 +10,7 @@ import xarray as xr
 from envepi import effects, plots
 from envepi.components._description import description
 from envepi.components._words import builder_name
+from envepi.effects._curves import curves_of
 from envepi.effects._draws import measure_for
 from envepi.effects._risk import contrast
 from envepi.inference import Fit
@@ -38,6 +39,8 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
 
     pooled = " The curves pool all areas, weighted by their events." * bool(own.area_variable)
+    if own.area_bases is not None:
+        pooled += " Each percentile is the mean of the areas' own."
     section.say(f"{measure.title}s are against {name} of {reference_text(draws)}.{pooled}")
     if len(against) == 1:
         section.say("No reference was given, so the median stands in, and no burden is reported.")
@@ -103,9 +106,9 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
 
 def _distinct_percentiles(fit: Fit, term: str) -> list[int]:
     """Of several percentiles at one value, as with rainfall of zero, the highest."""
-    own = fit._surfaces[term]
-    values = fit.observations.panel.numeric(own.crossbasis.exposure)[own.seen]
-    return list(dict(zip(np.percentile(values, _PERCENTILES), _PERCENTILES, strict=True)).values())
+    (curve,) = curves_of(fit, fit._surfaces[term], pooled=True)
+    values = curve.percentile(np.array(_PERCENTILES))
+    return list(dict(zip(values, _PERCENTILES, strict=True)).values())
 
 
 def _summary(draws: xr.DataArray) -> pd.DataFrame:

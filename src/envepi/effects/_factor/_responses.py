@@ -7,7 +7,7 @@ import xarray as xr
 
 from envepi._arguments import one_of, whole
 from envepi._messages import DataWarning, first_few, warn
-from envepi.effects._draws import MEASURES, PERCENT, label, verdict
+from envepi.effects._draws import MEASURES, PERCENT, generator, label, verdict
 from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import (
     FEWEST_SITES,
@@ -94,7 +94,7 @@ def impulse_response(
     if to == "factor":
         axes |= draws.all_factors
         return finished(summed(path))
-    rng = np.random.default_rng(fit.seed)
+    rng = generator(fit, fit.seed)
     grids = _grids(draws) if to == "pollutant" and not pooled else None
     side, loadings, places = (
         (1, *_areas(draws, pooled)) if to == "risk" else (0, *_means(draws, grids, rng))

@@ -15,7 +15,7 @@ import numpy as np
 import pymc as pm
 from tqdm import tqdm
 
-from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn
+from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi._threads import allowed_cores
 from envepi._writing import atomically, try_writing, writing
 from envepi.inference._batch import _pools
@@ -187,5 +187,4 @@ def _report(fits: Fits, heard: dict[Said, list[Hashable]], total: int) -> None:
             f"{first_few(map(repr, fits.unsaved))}. {next(iter(fits.unsaved.values()))} Then keep "
             "each of .unsaved with fits[name].save(path)."
         )
-    for (category, message), names in heard.items():
-        warn(f"{first_few(map(repr, names))}: {message}", category)
+    warn_by_kind((name, *said) for said, names in heard.items() for name in names)

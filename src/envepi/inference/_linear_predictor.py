@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace
 from envepi.components._description import Evaluator, Outcome, description
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
-from envepi.inference import Fit
+from envepi.inference._result import Fit
 
 # Numbers in an array of all rows by some draws.
 _BUDGET = 2**21

@@ -1,0 +1,98 @@
+"""Which rows can stand in for those on which no burden can be counted.
+
+R's ``attrdl`` gives the events of all such rows the overall attributable fraction. That is fair if
+they are like the rows that were used, as the first days of a long series are. It is not if they lie
+in another season, or mostly in some areas.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from envepi._messages import DataWarning, first_few, warn
+from envepi.data import Panel
+from envepi.effects._days import Days
+
+# The share of an area's rows that may be in the wrong season, or be lost beyond the usual share.
+_UNEVEN = 0.1
+_SEASONS = 12
+# Where times are not dates, so many steps without exposure may be another season.
+_LONG_GAP = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Pools:
+    """Sets of rows that share one attributable fraction. Pool 0 stands for the overall one.
+
+    ``index`` is each row's pool. ``unmatched`` marks the rows whose pool has no events in use.
+    """
+
+    index: np.ndarray
+    unmatched: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return int(self.index.max()) + 1
+
+
+def pools_of(panel: Panel, days: Days) -> Pools:
+    """A pool for each month of each area whose lost rows are unlike the rest."""
+    areas = panel.area_index
+    cells = areas * _SEASONS + _seasons(panel, days)
+    size = len(panel.areas) * _SEASONS
+    used, lost = (
+        np.bincount(cells[rows], minlength=size).reshape(-1, _SEASONS)
+        for rows in (days.usable, days.spare > 0)
+    )
+    whole = used + lost
+
+    # The total variation distance between the seasons of the rows in use and of all rows.
+    misplaced = np.abs(_shares(used) - _shares(whole)).sum(axis=1) / 2
+    lost_share = lost.sum(axis=1) / whole.sum(axis=1).clip(1)
+    excess_loss = lost_share - lost.sum() / whole.sum()
+    uneven = (misplaced > _UNEVEN) | (excess_loss > _UNEVEN)
+
+    index = np.zeros(len(panel), dtype=np.intp)
+    apart = uneven[areas]
+    index[apart] = 1 + pd.factorize(cells[apart])[0]
+    empty = np.bincount(index, days.events) == 0
+    return Pools(index, apart & empty[index] & (days.spare > 0))
+
+
+def _shares(counts: np.ndarray) -> np.ndarray:
+    return counts / counts.sum(axis=1, keepdims=True).clip(1)
+
+
+def _seasons(panel: Panel, days: Days) -> np.ndarray:
+    """Each row's month or, without dates, whether it lies in a long gap in the exposure."""
+    times = pd.Index(panel.frame[panel.time])
+    if isinstance(times, pd.DatetimeIndex):
+        return times.month.to_numpy() - 1
+    missing = np.isnan(days.observed)
+    starts = (np.diff(missing, prepend=False) != 0) | (np.diff(panel.area_index, prepend=-1) > 0)
+    runs = np.cumsum(starts)
+    return (missing & (np.bincount(runs)[runs] >= _LONG_GAP)).astype(np.intp)
+
+
+def warn_of_unlike_rows(panel: Panel, days: Days, pools: Pools, exposure: str, kind: str) -> None:
+    """Say so if a number leaves events out, or if a fraction is not that of all the events."""
+    if kind == "number":
+        rows = pools.unmatched
+        consequence = "No row of their area and season can be used, so the number leaves them out"
+    else:
+        rows = (pools.index > 0) & (days.spare > 0) & np.isnan(days.observed)
+        consequence = "They are in other seasons or areas than the rest, and not in this fraction"
+    if not rows.any():
+        return
+    events = days.spare[rows].sum()
+    share = events / (days.events.sum() + days.spare.sum())
+    where = ""
+    if panel.area is not None:
+        where = f", in {first_few(panel.areas[np.unique(panel.area_index[rows])])}"
+    warn(
+        f"{events:,.0f} events ({share:.0%}) are on rows that lack {exposure} or its lags{where}, "
+        f"such as {panel.describe_rows(np.flatnonzero(rows)[:1])}. {consequence}. Supply the "
+        "exposure, or pass scale_up=False to ask only about the rows that can be used.",
+        DataWarning,
+    )
