@@ -69,6 +69,16 @@ def test_a_range_in_other_units_does_not_blank_the_grid():
         assert_allclose(average(grid).tas, 2.5)
 
 
+@pytest.mark.parametrize("code", [-999, 9999.9])
+def test_an_undeclared_code_in_one_cell_is_named(code):
+    values = np.random.default_rng(0).normal(15, 5, (9000, 2, 2))
+    values[40, 1, 0] = code
+    grid = over_time(pd.date_range("2000-01-01", periods=9000), values)
+    with pytest.warns(DataWarning, match=f"is {code}, .* at 2000-02-10 .*missing="):
+        average(grid)
+    assert average(grid, missing=code).tas[40] == pytest.approx(values[40].flat[[0, 1, 3]].mean())
+
+
 def test_coverage_is_judged_at_each_time_in_one_warning():
     grid = over_time(pd.date_range("2010-01-01", periods=9))
     grid.tas[3:5] = np.nan

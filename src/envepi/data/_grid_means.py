@@ -12,6 +12,7 @@ from scipy import sparse
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data import _cf
 from envepi.data._labels import quoted
+from envepi.data._suspects import warn_of_suspect_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,6 +57,7 @@ def weighted_means(
         when = "" if times is None else f" at {_some(times[sums.sample.index[suspect]])}"
         return f"cells of the grid{when} (missing= leaves a code out of the averages)"
 
+    warn_of_suspect_values(sums.sample.to_numpy(), str(cells.field.name or "value"), describe)
     _warn_of_cover(areas, times, sums.cover)
     return sums.totals / np.where(sums.cover > 0, sums.cover, np.nan), notes
 
