@@ -6,6 +6,7 @@ from functools import partial
 import joblib
 import numpy as np
 import pytest
+from dask_cluster import local_client
 
 import factors
 from envepi import _threads
@@ -71,7 +72,6 @@ def test_nutpie_keeps_to_the_allowance_unless_told_otherwise(monkeypatch, given,
 
 
 def test_gibbs_chains_leave_a_dask_worker_and_draw_the_same(tmp_path):
-    distributed = pytest.importorskip("distributed")
     run = partial(
         _running.stages, factors.system_of(factors.build()), 4, 1, False, chains=2, tune=2
     )
@@ -87,17 +87,7 @@ def test_gibbs_chains_leave_a_dask_worker_and_draw_the_same(tmp_path):
         ((values, _),) = run(cores=2)
         return values, len(sweeps), allowed_cores()
 
-    with (
-        distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            local_directory=tmp_path,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_client(1, tmp_path) as client:
         values, sweeps, cores = client.submit(on_worker).result()
     assert (sweeps, cores) == (2, 1), "each chain makes only its first sweep on the worker"
     for name, expected in serial.items():

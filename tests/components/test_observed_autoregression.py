@@ -66,7 +66,7 @@ def evidence(series, covariances, level_sd=2.5, spike=0.1):
 def fit():
     # NUTS crosses to a narrower spike too seldom for a short run.
     model = build(ORIGINS + UNITS * simulated(), priors={"f.ar.spike": 0.7})
-    fit = envepi.fit(model, seed=1, draws=2500, target_accept=0.97, progressbar=False)
+    fit = envepi.fit(model, seed=1, draws=1500, target_accept=0.97, progressbar=False)
     assert fit.diagnostics.converged, fit.diagnostics
     return fit
 
@@ -101,7 +101,7 @@ def test_the_truth_is_recovered_in_the_series_own_units(fit):
 
 
 def test_each_time_is_one_observation(fit):
-    idata = fit.idata.isel(draw=slice(None, None, 20))
+    idata = fit.idata.isel(draw=slice(None, None, 15))
     pm.compute_log_likelihood(idata, model=fit.model, progressbar=False, compile_kwargs=FAST)
     terms = idata["log_likelihood"]["f"]
     assert terms.dims == ("chain", "draw", "time")

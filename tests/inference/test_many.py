@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from dask_cluster import local_client
 
 import envepi
 import support
@@ -225,19 +226,8 @@ def test_a_script_needs_no_main_guard_and_finds_the_same_fingerprints(serial, tm
 
 
 def test_a_dask_cluster_with_a_worker_killed_gives_the_serial_results(serial, tmp_path):
-    distributed = pytest.importorskip("distributed")
     sources = {**grid(), "killed once": dies(tmp_path / "died"), "bad": builds(spatial="nope")}
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            local_directory=tmp_path / "workers",
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with local_client(2, tmp_path / "workers") as client:
         before = set(client.run(os.getpid).values())
         with pytest.warns(EnvepiWarning, match="1 of 6 fits failed"):
             fits = envepi.fit_many(sources, client=client, folder=tmp_path / "fits", **QUICK)
