@@ -1,5 +1,6 @@
 """Fixtures and settings shared by all tests."""
 
+import gc
 import json
 import os
 import signal
@@ -12,6 +13,18 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+# Compiling makes millions of objects, and each of Python's frequent collections walks through them.
+gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_xdist_auto_num_workers():
+    """A worker for each core allowed, up to eight: each needs a gigabyte or two."""
+    from envepi._threads import allowed_cores
+
+    # The workers inherit these, and would otherwise each spin up threads for all the cores.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    return min(allowed_cores(), 8)
 
 
 @pytest.fixture(scope="session")

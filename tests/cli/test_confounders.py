@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import envepi
+import support
 from envepi.bases import Formula
 from envepi.cli._analysis import read
 from envepi.components._description import description
@@ -117,3 +118,14 @@ def test_a_year_and_a_week_are_guessed(init):
     init(frame, "--weeks", "mmwr")
     assert written("data")["time"] == ["year", "week"]
     assert built().panel.frame.date[0] == pd.Timestamp("2015-01-04")
+
+
+@pytest.mark.parametrize("frequency", ["D", "W"])
+def test_areas_with_unequal_periods_get_knots_at_equal_steps(init, frequency):
+    table = seasonal(pd.date_range("2000-01-02", "2005-12-31", freq=frequency))
+    late = table[table["date"] >= "2005"]
+    init(pd.concat([table.assign(area="a"), *(late.assign(area=name) for name in "bcdefg")]))
+    with support.heard() as said:
+        data = description(read(Path("analysis.toml")).model).data
+    assert said == []
+    assert unexplained(data.panel, data.formula.text.partition("~")[2]) < 0.02

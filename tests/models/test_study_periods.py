@@ -105,7 +105,7 @@ def test_a_fit_saved_with_knots_at_quantiles_of_the_rows_keeps_them(tmp_path, mo
     table = seasonal(towns=3, days=800)
     table = table[(table["area"] == "a") | (table["date"] >= "2011-06")]
     with monkeypatch.context() as patch, support.heard():
-        patch.setattr("envepi.models._calendar.knot_stretch", lambda *_: None)
+        patch.setattr("envepi.components._time_splines.knot_stretch", lambda *_: None)
         fit = laplace(own_surfaces(table))
     assert "ns(t, df=15)[1]" in fit.model.coords["area_terms.column"]
     loaded = envepi.load(fit.save(tmp_path / "fit.nc"))

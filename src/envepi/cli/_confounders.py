@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi import components
 from envepi._messages import DataWarning
+from envepi.components._time_splines import even_spline
 from envepi.data import Panel
 from envepi.data._time import calendar_variables, tick_of
 from envepi.models._calendar import is_daily, usual_terms
@@ -50,7 +51,7 @@ def confounders(panel: Panel | None, outcome: str) -> Confounders:
     time = f"`{panel.time}`" if "t" in panel.frame and panel.time != "t" else "t"
     if panel.step.unit is None:
         df = max(1, min(3, len(steps) // 4), len(steps) // 10)
-        return Confounders((), (), _curve(time, df), None, 4)
+        return Confounders((), (), _curve(panel, time, df), None, 4)
     if usual := _usual(panel, outcome):
         return usual
 
@@ -64,12 +65,12 @@ def confounders(panel: Panel | None, outcome: str) -> Confounders:
     # A week or less apart and without long holes, a spline can follow each year's own season.
     if days <= 7 and np.diff(steps).max(initial=1) * days <= 45:
         df = max(1, min(max(4, round(7 * years)), len(steps) // 4))
-        return Confounders(cycles, (), _curve(time, df), df, lag)
+        return Confounders(cycles, (), _curve(panel, time, df), df, lag)
 
     season = () if days >= 365 else _season(panel, days, most=max(2, len(steps) // 3))
     seen = pd.Index(panel.frame[panel.time]).year.nunique()
     df = max(1, min(int(min(years, seen) // 2), len(steps) // 6))
-    return Confounders(cycles, season, _curve(time, df), df, lag)
+    return Confounders(cycles, season, _curve(panel, time, df), df, lag)
 
 
 def _usual(panel: Panel, outcome: str) -> Confounders | None:
@@ -141,5 +142,5 @@ def _wave(function: str, harmonic: int, variable: str, period: float) -> str:
     return f"{function}({2 * harmonic}*pi*{variable}{f'/{period}' * (period != 1)})"
 
 
-def _curve(time: str, df: int) -> str:
-    return f"ns({time}, df={df})"
+def _curve(panel: Panel, time: str, df: int) -> str:
+    return f"{even_spline(panel, panel.step_index.astype(float), df).kind}({time}, df={df})"

@@ -21,6 +21,7 @@ _ADVICE = {
     r"as complete\(\.\.\., exposure=table\)": "in a file under [[data.join]]",
     r"complete\(\.\.\., blanks=True or False\)": "blanks = true or false",
     r"as_geography\(map, area=\.\.\.\)": 'geography = { file = "...", area = "..." }',
+    r"as_geography\(\.\.\., tolerance=(.*?)\)": r'geography = { file = "...", tolerance = \1 }',
     r"Fit assessment\.on_common_rows\(.*?\)": "Give each the same subset under [model]",
 }
 

@@ -7,7 +7,7 @@ then take most of the knots, and the others are left with too little control for
 import numpy as np
 
 from envepi._messages import DataWarning, first_few, warn
-from envepi.bases import Basis, Design, Formula, Term
+from envepi.bases import Basis, Design, Formula, Term, cr, ns
 from envepi.data import Panel
 
 # How much longer than it should be a stretch between two knots may grow without a warning.
@@ -49,6 +49,14 @@ def _is_balanced(panel: Panel) -> bool:
 
 def _times_between_knots(ordered: np.ndarray, basis: Basis) -> np.ndarray:
     return np.diff([0, *np.searchsorted(ordered, np.array(basis.knots)), len(ordered)])
+
+
+def even_spline(panel: Panel, x: np.ndarray, df: int) -> Basis:
+    """A natural cubic spline of time whose knots will be at equal steps of the calendar.
+
+    ``ns`` has such knots if all areas cover the same times. ``cr`` always has.
+    """
+    return ns(df=df) if knot_stretch(panel, x, ns(df=df)) is None else cr(df=df)
 
 
 def warn_of_crowded_knots(panel: Panel, formula: Formula) -> None:

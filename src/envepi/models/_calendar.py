@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from envepi._messages import DataWarning, first_few, warn
-from envepi.bases import cr, ns
 from envepi.components import Observations
-from envepi.components._time_splines import is_identified, knot_stretch
+from envepi.components._time_splines import even_spline, is_identified
 from envepi.data import Panel
 from envepi.data._time import calendar_variables
 
@@ -81,17 +80,17 @@ def _terms_for(data: Observations) -> str:
     used = data.rows[data.observed]
     steps = data.panel.step_index[used]
     if (days := _whole_year_days(steps, data.panel.area_index[used])) is not None:
-        return f"C(dow) + {spline_of_time(data, 't', round(7 * days / 365.25))}"
+        return f"C(dow) + {_spline_of_time(data, 't', round(7 * days / 365.25))}"
     years = data.panel.variables["year"].iloc[used]
     if years.nunique() == 1:
-        return f"C(dow) + {spline_of_time(data, 't', 4)}"
+        return f"C(dow) + {_spline_of_time(data, 't', 4)}"
     if np.any((years.diff() == 1) & (np.diff(steps, prepend=-2) == 1)):
         raise ValueError(
             "The seasons run through New Year, so a spline by calendar year would cut them in two. "
             "Add columns for the season and the day within it, and give "
             "area_terms='C(dow) + ns(day, df=4):C(season)'."
         )
-    return f"C(dow) + t + {spline_of_time(data, 'doy', 4)}:C(year)"
+    return f"C(dow) + t + {_spline_of_time(data, 'doy', 4)}:C(year)"
 
 
 def _whole_year_days(steps: np.ndarray, areas: np.ndarray) -> int | None:
@@ -108,14 +107,10 @@ def _whole_year_days(steps: np.ndarray, areas: np.ndarray) -> int | None:
     return len(days) if all(map(is_unbroken, each)) else None
 
 
-def spline_of_time(data: Observations, variable: str, df: int) -> str:
-    """A formula's natural cubic spline whose knots are at equal steps of the calendar.
-
-    ``ns`` has such knots if all areas cover the same times. ``cr`` always has.
-    """
+def _spline_of_time(data: Observations, variable: str, df: int) -> str:
+    """A formula's spline, with knots at equal steps of the calendar among the outcomes' times."""
     x = data.panel.numeric(variable)
-    even = knot_stretch(data.panel, x, ns(df=df)) is None
-    basis = ns(df=df) if even else cr(df=df)
+    basis = even_spline(data.panel, x, df)
     used = x[data.rows[data.observed]]
     if data._restricted or is_identified(basis.fit(x), used):
         return f"{basis.kind}({variable}, df={df})"
