@@ -17,6 +17,15 @@ settings.load_profile("seeded")
 gc.set_threshold(100_000, 20, 100)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _without_c():
+    """Graphs run in numba or in Python. PyTensor would still compile C to fold their constants."""
+    import pytensor
+
+    with pytensor.config.change_flags(cxx=""):
+        yield
+
+
 def pytest_xdist_auto_num_workers():
     """A worker for each core allowed, up to eight: each needs a gigabyte or two."""
     from envepi._threads import allowed_cores

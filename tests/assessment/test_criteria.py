@@ -11,8 +11,9 @@ from scipy import special, stats
 import envepi
 import support
 from envepi import assessment, components, effects
-from envepi.assessment import _pointwise, _predictor
+from envepi.assessment import _pointwise
 from envepi.assessment._psis import leave_one_out
+from envepi.inference import _linear_predictor
 
 
 def full_array(fit):
@@ -135,7 +136,7 @@ def own_model(panel, observe, noise=False):
 
 @pytest.mark.parametrize("observe", ["components", "pymc"])
 def test_the_graph_gives_what_the_terms_give(panel, build, fitted, monkeypatch, observe):
-    monkeypatch.setattr(_predictor, "_BUDGET", 20_000)
+    monkeypatch.setattr(_linear_predictor, "_BUDGET", 20_000)
     monkeypatch.setattr(_pointwise, "_BLOCK", 10_000)
     monkeypatch.setattr(_pointwise, "_SPOOL", 1000)
     fit = fitted(build(), 100)

@@ -47,7 +47,7 @@ def fit_town(panel, **options):
 def varying(town):
     """A case-crossover fit with each area's own knots, a numeric modifier and a factor."""
     side = np.array(["east", "north", "west"])[town.panel.area_index % 3]
-    fixed = {"spatial.sigma": 0.03, "spatial.rho": 0.8}
+    fixed = {"spatial.sigma": 0.1, "spatial.rho": 0.8}
     return fit_town(town.panel.assign(side=side), modifiers=["deprivation", "side"], priors=fixed)
 
 

@@ -93,7 +93,11 @@ def test_minimum_risk_is_the_least_on_a_fine_grid(varying, town):
 def test_modifiers(varying):
     asked = {"at": 32, "reference": 25}
     surface, posterior = varying._surfaces["tmax"], varying.idata.posterior
-    row = np.kron(np.subtract(*surface.crossbasis.exposure_basis([32, 25])), LAGS.sum(axis=0))
+    deaths = varying.observations.panel.frame.groupby("area", observed=True)["deaths"].sum()
+    own = [basis.knots + basis.boundary for basis in surface.area_bases[: len(deaths)]]
+    *knots, low, high = np.average(own, axis=0, weights=deaths)
+    pooled = bases.ns(knots=knots).fit(np.linspace(low, high))
+    row = np.kron(np.subtract(*pooled([32, 25])), LAGS.sum(axis=0))
     ratio = effects.modifier_contrast(varying, "deprivation", levels=(-0.5, 1), **asked)
     assert_allclose(np.log(ratio), 1.5 * posterior["tmax.by_deprivation"].values @ row)
     assert "P(ratio > 1)" in envepi.summarize(ratio)

@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -105,7 +107,7 @@ def test_laplace_draws_have_the_exact_moments_of_a_linear_model():
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "laplace"}, {"integrate": True}, {"method": "nuts"}]
+    "options", [{"method": "laplace"}, {"integrate": True}, {"chains": 2, "target_accept": 0.8}]
 )
 def test_a_seed_repeats_a_result(options):
     model = models.dlnm(support.panel(days=20), "poisson ~ 1", PLAIN)
@@ -214,7 +216,10 @@ def test_laplace_owns_up_when_a_risk_has_no_finite_estimate():
 def test_the_papers_flat_prior_warns_before_it_is_integrated():
     model = models.dlnm(support.panel(days=20), "poisson ~ 1", PLAIN, priors=PriorSet("paper"))
     for options in ({"integrate": True}, {"method": "nuts"}):
-        with pytest.warns(EnvepiWarning, match="spatial.tau are flat on the log scale"):
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises(EnvepiWarning, match=r"spatial\.tau are flat on the log scale"),
+        ):
             envepi.fit(model, seed=1, progressbar=False, **options)
 
 

@@ -2,6 +2,7 @@
 
 import _thread
 
+import arviz as az
 import numpy as np
 import nutpie
 import pandas as pd
@@ -160,8 +161,10 @@ def test_the_posterior_is_that_of_a_plainly_written_model(plain, kind, method):
         rhat, ess, _ = mixing(other)
         assert rhat.max() <= 1.01, name
         assert ess.min() >= 400, name
-        error = other.std(axis=(0, 1)) * np.sqrt(1 / ess + 1 / mixing(one)[1])
-        assert np.abs((one.mean(axis=(0, 1)) - other.mean(axis=(0, 1))) / error).max() < 4.2, name
+        # Bulk ESS is of the ranks, and understates the error of a heavy-tailed mean.
+        error = np.hypot(*(az.mcse(x, chain_axis=0, draw_axis=1) for x in (one, other)))
+        # Among the thousand means of all the cases, chance passes this once in 150 runs.
+        assert np.abs((one.mean(axis=(0, 1)) - other.mean(axis=(0, 1))) / error).max() < 4.5, name
         np.testing.assert_allclose(one.std(axis=(0, 1)), other.std(axis=(0, 1)), 0.15, err_msg=name)
 
 

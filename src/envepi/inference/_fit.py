@@ -84,7 +84,7 @@ def fit(
         _warn_of_flat_priors(model)
 
     observed = _observed(model)
-    key = data_key(observed)
+    key = data_key(model, observed)
     stream = stream_seed(seed, key)
 
     def run(**changes: Any) -> tuple[xr.DataTree, Diagnostics]:

@@ -7,20 +7,24 @@ any contrast between them far too narrow. Refits of one outcome still share thei
 import hashlib
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+
+from envepi.components._description import description
 
 # The attribute of a fit's ``idata`` that holds `data_key`.
 DATA_KEY = "data_key"
 
 
-def data_key(observed: xr.Dataset) -> int:
-    """A hash of the observed values, which a panel has sorted.
+def data_key(model: pm.Model, observed: xr.Dataset) -> int:
+    """A hash of the outcomes, which a panel has sorted; without any, of all that is observed.
 
     It reads only their ranks, so names, units and rounding in the last digit do not change it.
     """
+    outcomes = [outcome.data._family.y for outcome in description(model).outcomes]
     digest = hashlib.sha256()
-    for variable in observed.values():
-        ranks = np.unique(variable.to_numpy(), return_inverse=True)[1]
+    for values in outcomes or observed.values():
+        ranks = np.unique(np.asarray(values), return_inverse=True)[1]
         digest.update(ranks.astype("<i8").tobytes())
     return int.from_bytes(digest.digest()[:7], "little")
 

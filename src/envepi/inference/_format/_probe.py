@@ -79,4 +79,7 @@ def _log_density(model: pm.Model, draw: dict[str, np.ndarray]) -> np.ndarray:
     terms = {rv.name: pm.logp(rv, value, warn_rvs=False) for rv, value in values.items()}
     terms |= {potential.name: potential for potential in model.potentials}
     graphs = replace_rvs_by_values([terms[k].sum() for k in sorted(terms)], rvs_to_values=values)
-    return np.array(pytensor.function([], graphs, mode="FAST_COMPILE")(), dtype=float)
+    # Even in this mode, PyTensor would compile the custom variables' inner graphs to C, which
+    # takes half a minute for one evaluation.
+    with pytensor.config.change_flags(cxx=""):
+        return np.array(pytensor.function([], graphs, mode="FAST_COMPILE")(), dtype=float)
