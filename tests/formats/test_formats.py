@@ -1,4 +1,7 @@
-"""Every released format version still opens whole. make.py wrote the files, from simulated data."""
+"""Fits saved by every release still open whole. All are of simulated data.
+
+make.py wrote each release's folder. The ``v1-`` files are of format 1 as it was first written.
+"""
 
 import json
 from pathlib import Path
@@ -8,15 +11,41 @@ import pymc as pm
 import pytest
 
 import envepi
-from envepi import effects
-from envepi.inference._format._netcdf import FORMAT
+import support
+from envepi import effects, models
+from formats.results import EFFECTS, criteria_of, effects_of
+
+RELEASED = sorted(Path(__file__).parent.glob("*/*.nc"))
+
+
+def test_every_builder_has_a_saved_fit():
+    builders = {*models.__all__, "components"} - {"rebuild", "builder"}
+    assert {path.stem.partition("-")[0] for path in RELEASED} == set(EFFECTS) == builders
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_released_fit_gives_the_effects_and_criteria_that_it_gave(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    with support.heard() as said:
+        fit = envepi.load(path)
+    assert said == []
+    assert (fit.method, str(fit.diagnostics)) == (expected["method"], expected["verdict"])
+    priors = envepi.priors.describe(fit.model)[["prior", "source"]]
+    assert priors.to_dict("index") == expected["priors"]
+    for label, values in effects_of(path.stem, fit).items():
+        np.testing.assert_allclose(values, expected["effects"][label], 1e-7, err_msg=label)
+
+    # A file holds no code, so a model composed by hand comes back without its graph.
+    assert isinstance(fit.model, pm.Model) == (path.stem != "components")
+    if isinstance(fit.model, pm.Model) and expected["criteria"]:
+        for name, values in criteria_of(fit).items():
+            np.testing.assert_allclose(values, expected["criteria"][name], 1e-7, err_msg=name)
 
 
 @pytest.mark.parametrize("rebuild", [True, False])
 @pytest.mark.parametrize("builder", ["lps_dlnm", "sb_dlnm", "sb_dlnm_penalised"])
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_saved_fit_gives_the_effects_that_it_gave(version, builder, rebuild):
-    path = Path(__file__).with_name(f"v{version}-{builder}.nc")
+def test_a_saved_fit_gives_the_effects_that_it_gave(builder, rebuild):
+    path = Path(__file__).with_name(f"v1-{builder}.nc")
     expected = json.loads(path.with_suffix(".json").read_text())
     fit = envepi.load(path, rebuild=rebuild)
     risks = effects.relative_risk(fit, at=expected["at"], reference=expected["reference"])
@@ -28,9 +57,8 @@ def test_a_saved_fit_gives_the_effects_that_it_gave(version, builder, rebuild):
 
 
 @pytest.mark.parametrize("builder", ["sdglmc", "hierarchical_glm", "gst_sem", "convolution"])
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_saved_fit_without_a_surface_is_rebuilt_with_its_effect(version, builder):
-    path = Path(__file__).with_name(f"v{version}-{builder}.nc")
+def test_a_saved_fit_without_a_surface_is_rebuilt_with_its_effect(builder):
+    path = Path(__file__).with_name(f"v1-{builder}.nc")
     expected, fit = json.loads(path.with_suffix(".json").read_text()), envepi.load(path)
     values = getattr(effects, expected["effect"])(fit).isel(chain=0, draw=-1)
     np.testing.assert_allclose(values.to_numpy().ravel()[:40], expected["last"], 1e-8)
