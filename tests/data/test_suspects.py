@@ -75,7 +75,14 @@ def test_several_kinds_at_both_ends_are_named_together():
     values = ordinary("temperature", 0)
     values[[10, 300, 600, 900, 1200]] = 153, 253, 312, 9999.9, -999
     (said,) = named(values)
-    assert "is -999, 153, 253, 312, 9999.9, far from" in said
+    assert "is -999, 153, 253, 312, 9999.9, unlike" in said
+
+
+def test_a_code_among_real_values_is_known_by_its_frequency():
+    pressure = np.random.default_rng(0).normal(1010, 10, 1500).round(1)
+    assert named(pressure) == named(pressure.round()) == []
+    pressure[200:260] = 999.9
+    assert "is 999.9, unlike" in named(pressure)[0]
 
 
 def test_single_precision_does_not_hide_a_code():
@@ -108,7 +115,7 @@ def test_a_big_city_is_no_slip_and_hides_none_in_a_small_town():
     assert named(np.repeat([*range(1000, 1019), 9e6], 300), areas=20) == []
     deaths[310] = 999
     (said,) = named(deaths, areas=20)
-    assert "is 999, far above its other values, for 1 at 10." in said
+    assert "is 999, unlike its other values, for 1 at 10." in said
 
 
 def test_a_count_of_days_may_jump_over_years():
@@ -145,9 +152,18 @@ def test_counts_hidden_below_a_threshold_are_said_to_be_suppressed(rate, thresho
     assert "away from 1" in suppression(np.where(small, 0, y))
 
 
+def test_so_are_counts_of_which_little_but_the_zeros_is_left():
+    y = np.random.default_rng(0).poisson(0.9, 1500).astype(float)
+    assert 0 < np.count_nonzero(y >= 5) < 8
+    assert "suppressed" in suppression(np.where((y > 0) & (y < 5), np.nan, y))
+
+
 @pytest.mark.parametrize("rate", [0.2, 3, 11, 40, 300])
 def test_counts_missing_at_random_or_rounded_are_not(rate):
     for seed in range(20):
         rng = np.random.default_rng(seed)
         y = np.where(rng.random(1500) < 0.2, np.nan, rng.poisson(rate, 1500))
-        assert "suppressed" not in suppression(y) + suppression(5 * np.round(y / 5))
+        assert "suppressed" not in suppression(y)
+        # Zeros, gaps and a few fives are just what suppression would leave of rare events.
+        if rate > 1:
+            assert "suppressed" not in suppression(5 * np.round(y / 5))

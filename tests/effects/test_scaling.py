@@ -41,6 +41,14 @@ def test_summer_is_not_scaled_up_to_the_year(time, perspective):
     assert heat_deaths(summer, time=time, scale_up=False)[1] == []
 
 
+def test_nor_is_one_month_of_each_year():
+    table = support.towns()
+    holed = table.assign(temp=table["temp"].mask(table["date"].dt.month == 2))
+    number, said = heat_deaths(holed)
+    assert number == pytest.approx(by_hand(table), rel=1e-6)
+    assert len(said) == 1
+
+
 def test_one_whole_year_does_not_make_the_other_winters_like_summers():
     table = support.towns()
     known = table["date"].dt.month.between(5, 9) | (table["date"].dt.year == 2010)

@@ -54,6 +54,14 @@ def test_other_builders_and_families_are_checked():
     assert "overdispersed" in notes(table, builder="hierarchical_glm", **options)
 
 
+def test_a_check_that_fails_does_not_cost_the_fit(monkeypatch):
+    def failing(*_):
+        raise RuntimeError("a broken graph")
+
+    monkeypatch.setattr("envepi.inference._linear_predictor.Predictor.at", failing)
+    assert "could not be checked: a broken graph" in notes(support.towns(days=100))
+
+
 def test_shocks_that_small_areas_share_are_found():
     assert "Added up over the areas" in notes(disturbed(gamma(5), towns=9, rate=0.4))
 

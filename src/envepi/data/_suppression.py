@@ -28,10 +28,10 @@ def suppressed_counts(panel: Panel, column: str) -> str | None:
     # Blank cells and absent rows both leave a hole between two known counts of an area.
     holes = (np.diff(panel.step_index[known]) > 1) & (np.diff(areas) == 0)
 
-    threshold = _threshold(counts, areas, areas[1:][holes])
+    threshold = _threshold(counts, areas, areas[1:][holes]) or _remnant(counts, int(holes.sum()))
     if threshold is not None:
         return (
-            f"{column!r} has gaps, many counts of {threshold}, and none from 1 to {threshold - 1}: "
+            f"{column!r} has gaps, counts of {threshold}, and none from 1 to {threshold - 1}: "
             "small counts look suppressed. Leaving out the times with fewest events raises the "
             "baseline and biases relative risks towards 1. Add up areas or times until few counts "
             "are hidden, or obtain the true ones. Do not replace them with zeros."
@@ -45,6 +45,16 @@ def suppressed_counts(panel: Panel, column: str) -> str | None:
             "counts are hidden, or obtain the true ones."
         )
     return None
+
+
+def _remnant(counts: np.ndarray, holes: int) -> int | None:
+    """The threshold of rare events, of which only the zeros and a few high counts are left."""
+    positive = counts[counts > 0]
+    few = 0 < positive.size < _TELLING
+    if not few or min(holes, counts.size) < _TELLING * positive.size:
+        return None
+    least = int(positive.min())
+    return least if least >= 3 else None
 
 
 def _threshold(counts: np.ndarray, areas: np.ndarray, blanks: np.ndarray) -> int | None:

@@ -30,6 +30,8 @@ _ENOUGH_KINDS = 5
 _LARGEST_SHARE = 0.1
 # In a symmetric distribution, a slip lies this many times further out than the 95th percentile.
 _SLIP_DISTANCE = 9.0
+# A code's frequency is set against those of so many values on each side.
+_BESIDE = 10
 
 
 def warn_of_suspect_values(
@@ -56,19 +58,19 @@ def suspect_values(
     areas = np.zeros(known.size, np.intp) if area_index is None else area_index[known]
     suspect = np.zeros(len(values), dtype=bool)
     suspect[known] = _suspects(values[known], areas)
-    if not suspect.any():
+    if not suspect.any() or suspect[known].all():
         return None
 
     distinct, counts = np.unique(values[suspect], return_counts=True)
     commonest = distinct[np.argsort(-counts, kind="stable")]
-    middle = np.median(values[known][~suspect[known]])
-    side = "from"
-    if distinct[0] > middle:
-        side = "above"
-    elif distinct[-1] < middle:
-        side = "below"
+    others = values[known][~suspect[known]]
+    side = "unlike"
+    if distinct[0] > others.max():
+        side = "far above"
+    elif distinct[-1] < others.min():
+        side = "far below"
     return (
-        f"The column {name!r} is {first_few(f'{x:.7g}' for x in commonest)}, far {side} its other "
+        f"The column {name!r} is {first_few(f'{x:.7g}' for x in commonest)}, {side} its other "
         f"values, for {describe(suspect)}. Such values can flatten or bend a whole curve. If that "
         "stands for a missing value, make it NaN; if it is a slip, correct it."
     )
@@ -121,9 +123,17 @@ def _apart(x: np.ndarray, slip_gap: float) -> np.ndarray:
     codes = _is_code(distinct)
     high = _first_beyond_a_gap(distinct, counts, codes, slip_gap)
     low = -_first_beyond_a_gap(-distinct[::-1], counts[::-1], codes[::-1], slip_gap)
-    suspect = (x >= high) | (x <= low)
-    # Two codes and nothing else would each be far from the other.
-    return suspect & ~suspect.all()
+    return (x >= high) | (x <= low) | np.isin(x, _spikes(distinct, counts, codes))
+
+
+def _spikes(distinct: np.ndarray, counts: np.ndarray, codes: np.ndarray) -> list[float]:
+    """The long codes that lie among real values, as 999.9 does in hPa, but are far commoner."""
+    found = []
+    for k in np.flatnonzero(codes & (np.abs(distinct) >= 999)):
+        beside = np.append(counts[max(k - _BESIDE, 0) : k], counts[k + 1 : k + 1 + _BESIDE])
+        if len(beside) >= _BESIDE and counts[k] >= 3 * beside.max() + 10:
+            found.append(distinct[k])
+    return found
 
 
 def _first_beyond_a_gap(

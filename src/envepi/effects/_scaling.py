@@ -41,9 +41,9 @@ def pools_of(panel: Panel, days: Days) -> Pools:
     areas = panel.area_index
     cells = areas * _SEASONS + _seasons(panel, days)
     size = len(panel.areas) * _SEASONS
-    used, lost = (
+    used, lost, unexposed = (
         np.bincount(cells[rows], minlength=size).reshape(-1, _SEASONS)
-        for rows in (days.usable, days.spare > 0)
+        for rows in (days.usable, days.spare > 0, (days.spare > 0) & np.isnan(days.observed))
     )
     whole = used + lost
 
@@ -51,7 +51,10 @@ def pools_of(panel: Panel, days: Days) -> Pools:
     misplaced = np.abs(_shares(used) - _shares(whole)).sum(axis=1) / 2
     lost_share = lost.sum(axis=1) / whole.sum(axis=1).clip(1)
     excess_loss = lost_share - lost.sum() / whole.sum()
-    uneven = (misplaced > _UNEVEN) | (excess_loss > _UNEVEN)
+    # One month is under a tenth of the year, yet it may never have an exposure.
+    usually_unexposed = unexposed.sum(axis=1) / whole.sum(axis=1).clip(1)
+    blind_month = (unexposed / whole.clip(_LONG_GAP)).max(axis=1) > usually_unexposed + 0.5
+    uneven = (misplaced > _UNEVEN) | (excess_loss > _UNEVEN) | blind_month
 
     index = np.zeros(len(panel), dtype=np.intp)
     apart = uneven[areas]

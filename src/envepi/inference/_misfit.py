@@ -5,10 +5,11 @@ At a posterior draw, a right model's residuals are distributed as its true error
 statistic's reference. `envepi.assessment` has the full checks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from envepi.components import Observations
@@ -54,25 +55,38 @@ class Residuals:
 
 def misfit_notes(fit: Fit) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
+    outcomes = description(fit.model).outcomes
+    few = _with_few_draws(fit) if outcomes else fit
     notes = []
-    for outcome in description(fit.model).outcomes:
-        residuals = _residuals(fit, outcome)
+    for outcome in outcomes:
+        try:
+            residuals = _residuals(few, outcome)
+        # A user's own graph can fail in any way, and that must not cost them their draws.
+        except Exception as error:
+            notes.append(f"The residuals of {outcome.name} could not be checked: {error}")
+            continue
         if residuals is not None:
             notes += [_dispersion(outcome.data, residuals), _time(outcome.data, residuals)]
     return tuple(note for note in notes if note is not None)
 
 
+def _with_few_draws(fit: Fit) -> Fit:
+    """Evenly spaced draws of one chain: too few to be worth compiling a graph for."""
+    total = fit._whole.sizes["draw"]
+    chosen = np.linspace(0, total, min(_DRAWS, total), endpoint=False).astype(int)
+    idata = xr.DataTree.from_dict({"posterior": fit._whole.isel(chain=[0], draw=chosen)})
+    idata.attrs = fit.idata.attrs
+    return replace(fit, idata=idata)
+
+
 def _residuals(fit: Fit, outcome: Outcome) -> Residuals | None:
     predictor = Predictor(fit, outcome)
-    total = predictor.draws.count
-    chosen = np.linspace(0, total, min(_DRAWS, total), endpoint=False).astype(int)
-    eta = predictor.at(outcome.data._order, chosen)
-    phi = predictor.phi[chosen]
+    eta = predictor.at(outcome.data._order)
     family = outcome.data._family
     if not np.isfinite(eta).all() or (family.link == "log" and eta.max() > _ASTRAY):
         return None
-    mean, variance = family.moments(eta, phi)
-    simulated = family.draw(eta, phi, fit._generator(purpose=2))
+    mean, variance = family.moments(eta, predictor.phi)
+    simulated = family.draw(eta, predictor.phi, fit._generator(purpose=2))
     return Residuals(family.y[:, None] - mean, simulated - mean, variance)
 
 
