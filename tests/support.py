@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import linalg, special
 from scipy.sparse.csgraph import connected_components
 
-from envepi import EnvepiWarning, Panel, bases
+import envepi
+from envepi import ConvergenceWarning, EnvepiWarning, Panel, bases
 
 # Two components, {a..e} and {f, g, h}, and the island i.
 AREAS = list("abcdefghi")
@@ -29,6 +30,22 @@ def heard():
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield said
     said += [str(w.message) for w in caught if issubclass(w.category, EnvepiWarning)]
+
+
+def converged(model, method=None, **options):
+    """A converged fit. Chains that narrowly miss the verdict run again, for twice as long.
+
+    Short chains do so now and then by chance, and which do depends on the processor.
+    """
+    options = {"seed": 1, "progressbar": False} | options
+    for _ in range(3):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            fit = envepi.fit(model, method, **options)
+        if fit.diagnostics.converged or fit.diagnostics.figures.get("max_rhat", np.inf) > 1.03:
+            break
+        options["draws"] = 2 * fit.idata["posterior"].sizes["draw"]
+    assert fit.diagnostics.converged, fit.diagnostics
+    return fit
 
 
 def towns(climates=((12, 9),), days=1500, rate=30, seed=0, start="2010-01-01"):

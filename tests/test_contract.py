@@ -1,5 +1,7 @@
 """What every builder promises, under every method. A new builder needs a line in CASES."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -43,7 +45,9 @@ OPTIONS = {
     "laplace": {"draws": 400},
     "nuts": {"draws": 2000, "chains": 2, "target_accept": 0.9},
 }
-CRITERIA = ["loo", "waic", "dic", "dic_variance"]
+# How far each may be from LOO, as a share of its effective parameters. Without its penalty, or
+# with it twice, a criterion would be out by 1.
+CRITERIA = {"loo": 0, "waic": 0.05, "dic": 0.15, "dic_variance": 0.6}
 
 
 def build(case):
@@ -51,6 +55,11 @@ def build(case):
     return getattr(models, builder)(
         support.panel(seed=1), **support.arguments("poisson"), **arguments
     )
+
+
+@cache
+def fitted(case, method):
+    return support.converged(build(case), method, **OPTIONS[method])
 
 
 def risk(fit):
@@ -70,10 +79,7 @@ def model(request):
     ids=", ".join,
 )
 def fit(request):
-    case, method = request.param
-    result = envepi.fit(build(case), method, seed=1, progressbar=False, **OPTIONS[method])
-    assert result.diagnostics.converged
-    return result
+    return fitted(*request.param)
 
 
 def test_every_builder_has_a_case():
@@ -101,23 +107,30 @@ def test_the_prior_predictive_is_centred_on_no_effect(model):
     assert table[column].between(0.3, 0.7).all()
 
 
-def test_refitting_tools_work(model):
-    method = "hmc" if description(model).whole else "laplace"
-    fitting = {"method": method, "seed": 1, "progressbar": False, **OPTIONS[method]}
-    options = fitting | {"workers": 1}
-    table = envepi.sensitivity(model, {"no wind": {"priors": {"beta.wind": 0}}}, **options)
+@pytest.mark.parametrize("case", CASES)
+def test_refitting_tools_work(case):
+    method = CASES[case][2][0]
+    fit = fitted(case, method)
+    options = {"method": method, "seed": 1, "progressbar": False, "workers": 1, **OPTIONS[method]}
+    table = envepi.sensitivity(fit.model, {"no wind": {"priors": {"beta.wind": 0}}}, **options)
     assert (table.xs("no wind", level="model")["loo_diff"] < 0).all()
-    held_out = assessment.cross_validate(model, folds=2, blocks=6, **options)
+    held_out = assessment.cross_validate(fit.model, folds=2, blocks=6, **options)
+    if not held_out.converged:
+        # Half the data leave a scale vaguer, and its chains may fall just short.
+        options["draws"] *= 3
+        held_out = assessment.cross_validate(fit.model, folds=2, blocks=6, **options)
     assert held_out.converged
-    within = assessment.score(envepi.fit(model, **fitting), "dic")
-    assert held_out.elpd == pytest.approx(within.elpd, rel=0.06)
+    # Learning from half the data costs about one more unit for each effective parameter.
+    within = assessment.score(fit, "loo")
+    assert -2 * within.p < held_out.elpd - within.elpd < 0.5 * within.p
 
 
 def test_criteria_agree_with_pymc_and_with_each_other(fit):
     scores = {name: assessment.score(fit, name) for name in CRITERIA}
-    for score in scores.values():
+    loo = scores["loo"]
+    for name, score in scores.items():
         assert score.p > 0
-        assert score.elpd == pytest.approx(scores["loo"].elpd, rel=0.02)
+        assert score.elpd == pytest.approx(loo.elpd, abs=CRITERIA[name] * loo.p)
     few = envepi.Fit(fit.model, fit.idata.isel(chain=[0], draw=slice(30)), fit.diagnostics, 1)
     options = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
     values = pm.compute_log_likelihood(few.idata.copy(), model=fit.model, **options)
@@ -127,6 +140,7 @@ def test_criteria_agree_with_pymc_and_with_each_other(fit):
 
 
 def test_checks_pass_on_data_like_the_models(fit):
+    assert [note for note in fit.diagnostics.notes if "poisson" in note] == []
     for check in (assessment.p_values, assessment.pit, assessment.moran):
         assert check(fit)["p"].between(0.005, 0.995).all()
     assert assessment.autocorrelation(fit, 2)["p"].between(0.005, 0.995).all()

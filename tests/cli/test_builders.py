@@ -25,7 +25,8 @@ def edit(changes):
 
 
 @pytest.mark.parametrize(
-    ("builder", "fitting"), [("hierarchical_glm", 'method = "laplace"'), ("sdglmc", "chains = 2")]
+    ("builder", "fitting"),
+    [("hierarchical_glm", 'method = "laplace"'), ("sdglmc", "chains = 2\ndraws = 1500")],
 )
 def test_a_slope(write, run, builder, fitting):
     panel = simulation.districts(seed=1, areas=9, days=60).panel

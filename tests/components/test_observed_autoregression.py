@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import envepi
+import support
 from envepi import assessment, components
 from envepi.inference import SelectionStep
 from envepi.inference._mixing import mixing
@@ -66,9 +67,7 @@ def evidence(series, covariances, level_sd=2.5, spike=0.1):
 def fit():
     # NUTS crosses to a narrower spike too seldom for a short run.
     model = build(ORIGINS + UNITS * simulated(), priors={"f.ar.spike": 0.7})
-    fit = envepi.fit(model, seed=1, draws=1500, target_accept=0.97, progressbar=False)
-    assert fit.diagnostics.converged, fit.diagnostics
-    return fit
+    return support.converged(model, draws=1500, target_accept=0.97)
 
 
 def test_nuts_agrees_with_enumeration_and_quadrature(fit):

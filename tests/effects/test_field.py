@@ -21,9 +21,7 @@ SLOPES = {"admissions.pm10.coef": 0.01, "admissions.intercept": 0, "admissions.a
 
 
 def fitted(model, draws=600):
-    fit = envepi.fit(model, seed=1, chains=2, draws=draws, tune=10, progressbar=False)
-    assert fit.diagnostics.converged
-    return fit
+    return support.converged(model, chains=2, draws=draws, tune=10)
 
 
 @pytest.fixture(scope="module")

@@ -116,8 +116,7 @@ def moments(values, weights):
 def test_the_sampler_finds_the_exact_posterior(gaussian, method):
     model, grid, slopes, exact = gaussian
     draws = {"gibbs": 1500, "cut": 600}[method]
-    fit = envepi.fit(model, method, seed=1, chains=2, draws=draws, tune=80, progressbar=False)
-    assert fit.diagnostics.converged
+    fit = support.converged(model, method, chains=2, draws=draws, tune=80)
     assert fit.method == method
     for name, values, axis in (("pm10.persistence", grid, 1), ("rate.pm10.coef", slopes, 0)):
         mean, sd = moments(values, exact[method].sum(axis=axis))

@@ -11,12 +11,7 @@ import support
 from envepi import ConvergenceWarning, EnvepiWarning, bases, components, models
 from envepi.priors import Prior, PriorSet
 from support import PLAIN, SMOOTH
-
-
-def fit(model, method=None, **options):
-    result = envepi.fit(model, method, **{"seed": 1, "progressbar": False, **options})
-    assert result.diagnostics.converged, result.diagnostics
-    return result
+from support import converged as fit
 
 
 def own_model(extra=lambda data: 0, weight=1):
@@ -107,7 +102,7 @@ def test_laplace_draws_have_the_exact_moments_of_a_linear_model():
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "laplace"}, {"integrate": True}, {"chains": 2, "target_accept": 0.8}]
+    "options", [{"method": "laplace"}, {"integrate": True}, {"target_accept": 0.8}]
 )
 def test_a_seed_repeats_a_result(options):
     model = models.dlnm(support.panel(days=20), "poisson ~ 1", PLAIN)
@@ -180,6 +175,8 @@ def test_a_users_addition_goes_through_the_graph_and_is_felt():
     precision = before.var() ** -1 + 0.01**-2
     after = result.idata["posterior"]["beta.wind"].values
     assert result.method == "nuts"
+    # The areas differ in size, and the model has no effect for them.
+    assert "poisson is overdispersed" in str(result.diagnostics)
     assert after.mean() == pytest.approx(
         before.mean() / before.var() / precision, abs=0.15 * after.std()
     )

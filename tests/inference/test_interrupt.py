@@ -35,16 +35,18 @@ def interrupting(when, tune=300):
     return options | {"seed": 1, "tune": tune}
 
 
-def test_chains_side_by_side_are_kept_and_saved(model, tmp_path):
-    options = interrupting(lambda done: min(done) > 1800)
-    with pytest.warns(EnvepiWarning, match="interrupted"):
+def test_chains_side_by_side_are_kept_and_saved(tmp_path):
+    # Without an area effect the posterior is all but normal, so these draws always suffice.
+    model = models.dlnm(support.panel(), "poisson ~ wind", support.PLAIN, spatial=None)
+    options = interrupting(lambda done: min(done) > 2300)
+    with pytest.warns(EnvepiWarning, match="interrupted: the fit has 2 of 2 chains"):
         fit = envepi.fit(model, draws=ENDLESS, chains=2, cores=2, **options)
     draws = fit.idata["posterior"]["temp.coef"]
     assert fit.interrupted
-    assert 1500 <= draws.sizes["draw"] < ENDLESS
+    assert fit.diagnostics.converged
+    assert 2000 <= draws.sizes["draw"] < ENDLESS
     assert np.isfinite(draws).all()
-    with pytest.warns(ConvergenceWarning) if not fit.diagnostics.converged else nullcontext():
-        loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
+    loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
     assert loaded.interrupted
     assert "interrupted" in repr(loaded)
     xr.testing.assert_equal(loaded.idata, fit.idata)

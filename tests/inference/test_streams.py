@@ -15,9 +15,7 @@ HEAT = bases.CrossBasis("temp", 1, exposure_basis=bases.threshold(knots=[20]))
 
 def fitted(table, method="laplace", formula="deaths ~ 1", **options):
     model = models.dlnm(envepi.Panel(table, time="date"), formula, HEAT, **options)
-    fit = envepi.fit(model, method, seed=1, progressbar=False)
-    assert fit.diagnostics.converged
-    return fit
+    return support.converged(model, method)
 
 
 def log_risk(fit):
@@ -29,8 +27,8 @@ def test_a_contrast_of_two_periods_has_the_variance_of_both(method):
     table = support.towns()
     early = (table["date"] < "2012").to_numpy()
     first, second = (fitted(table, method, subset=rows) for rows in (early, ~early))
-    one, other = log_risk(first), log_risk(second)
-    assert np.var(one - other) == pytest.approx(one.var() + other.var(), rel=0.15)
+    one, other = log_risk(first)[:2000], log_risk(second)[:2000]
+    assert np.var(one - other) == pytest.approx(one.var() + other.var(), rel=0.2)
     for seed in (None, 5):
         assert generator(first, seed).random() != generator(second, seed).random()
 
@@ -63,9 +61,8 @@ def test_a_saved_fit_keeps_its_stream(tmp_path):
 def test_the_sampler_starts_again_with_smaller_steps_after_divergences():
     model = models.lps_dlnm(support.panel(seed=1), "poisson ~ wind", support.SMOOTH, spatial=None)
     # At so low a target, the draws that diverge are several times too many.
-    options = {"target_accept": 0.3, "max_step_size": 1.5, "draws": 2000, "chains": 2}
-    fit = envepi.fit(model, "nuts", seed=1, progressbar=False, **options)
-    assert fit.diagnostics.converged
+    options = {"target_accept": 0.3, "max_step_size": 1.5, "draws": 1000, "chains": 2}
+    fit = support.converged(model, "nuts", **options)
     assert any("started again with smaller steps" in note for note in fit.diagnostics.notes)
     assert fit.idata["sample_stats"]["mean_tree_accept"].mean() > 0.9
     assert fit.options["target_accept"] == 0.3

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import envepi
 import fields
+import support
 from envepi import assessment, bases, components, effects, models, simulation
 from envepi.assessment._pointwise import over_units
 from envepi.components._field._declared import registry
@@ -209,8 +210,7 @@ def test_districts_keep_the_persistence_of_a_field_that_does_not_spread():
         areas=envepi.data.as_geography(districts, area="area"),
         priors={"kernel.stretch_east": 1, "kernel.stretch_northeast": 1, "level.local": 0.5},
     )
-    fit = envepi.fit(model, seed=1, chains=2, draws=2000, tune=30, progressbar=False)
-    assert fit.diagnostics.converged
+    fit = support.converged(model, chains=2, draws=1200, tune=30)
     for name, value in (("persistence", 0.8), ("innovation.range", 60), ("innovation.sigma", 8)):
         found = fit.idata["posterior"][f"pm10.{name}"]
         assert abs(found.mean() - value) < 3 * found.std()
@@ -239,9 +239,7 @@ def fit(made):
     model = models.convolution(
         made.panel, made.monitors, lag=1, expected="expected", priors=priors, **names
     )
-    fit = envepi.fit(model, seed=1, chains=2, draws=1000, tune=80, progressbar=False)
-    assert fit.diagnostics.converged
-    return fit
+    return support.converged(model, chains=2, draws=1000, tune=80)
 
 
 def test_the_truth_is_recovered(made, fit):
@@ -334,7 +332,7 @@ def sparse(tmp_path_factory):
     model = models.convolution_exposure(
         made.monitors, pollutants="pm10", areas=made.panel.geography, priors=priors
     )
-    options = {"seed": 1, "chains": 2, "draws": 400, "tune": 1, "progressbar": False}
+    options = {"seed": 1, "chains": 2, "draws": 900, "tune": 1, "progressbar": False}
     fit = envepi.fit_many({"field": model}, workers=1, **options)["field"]
     assert fit.diagnostics.converged
     return made.panel, effects.area_exposure(fit)

@@ -11,6 +11,7 @@ from scipy import signal
 
 import envepi
 import factors
+import support
 from envepi import assessment, effects, models, simulation
 from envepi.assessment._declared import log_prior
 from envepi.components._words import facts
@@ -57,8 +58,8 @@ def fitted():
         outcome_lags=1,
         effect_lags=2,
     )
-    fit = envepi.fit(model, chains=2, tune=100, cores=1, seed=1, progressbar=False)
-    assert (fit.method, fit.diagnostics.converged) == ("gibbs", True)
+    fit = support.converged(model, chains=2, tune=100, cores=1)
+    assert fit.method == "gibbs"
     return data, fit
 
 

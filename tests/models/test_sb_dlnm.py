@@ -4,7 +4,6 @@ import pymc as pm
 import pytest
 from scipy import linalg, stats
 
-import envepi
 import support
 from envepi import Panel, bases, models
 from envepi.priors import Prior, describe
@@ -15,9 +14,7 @@ PERCENTILES = bases.CrossBasis("temp", 1, exposure_basis=bases.ns(percentiles=[5
 
 
 def fit(model, method="laplace", **options):
-    result = envepi.fit(model, method, seed=1, progressbar=False, **options)
-    assert result.diagnostics.converged, result.diagnostics
-    return result
+    return support.converged(model, method, **options)
 
 
 def draws(result, name="temp.area_coef"):

@@ -20,6 +20,7 @@ from envepi.inference._lattice._pilot import pilot
 from envepi.inference._lattice._record import Recording
 from envepi.inference._mixing import mixing
 from envepi.priors import Prior
+from support import converged as fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*small counts but no zeros")
 
@@ -66,10 +67,8 @@ def dense(data, kind):
     return shared, {name: (z, linalg.pinvh(q)) for name, (z, q) in parts.items()}
 
 
-def fitted(model, **options):
-    fit = envepi.fit(model, **QUIET, **options)
-    assert fit.diagnostics.converged
-    return fit
+def by_element(draws):
+    return draws.reshape(*draws.shape[:2], -1)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +91,9 @@ def test_a_gaussian_posterior_is_the_dense_closed_form(kind):
     gain = linalg.solve(design @ prior @ design.T + 4 * np.eye(len(design)), design @ prior).T
     mean, sd = gain @ data._family.y, np.sqrt(np.diag(prior - gain @ design @ prior))
     names = ["intercept", "beta.wind", "slope.global", *(f"{name}.effect" for name in sigmas)]
-    draws = np.hstack([fit.idata["posterior"][name].values.reshape(3000, -1) for name in names])
+    draws = np.hstack(
+        [np.vstack(by_element(fit.idata["posterior"][name].values)) for name in names]
+    )
     np.testing.assert_allclose((draws.mean(axis=0) - mean) / sd, 0, atol=0.09)
     np.testing.assert_allclose(draws.std(axis=0) / sd, 1, atol=0.07)
 
@@ -156,8 +157,8 @@ def test_the_posterior_is_that_of_a_plainly_written_model(plain, kind, method):
         for k, name in enumerate(["intercept", "beta.wind", "slope.global"])
     }
     for name in (rv.name for rv in build(kind, priors=priors).free_RVs):
-        one = ours[name].values.reshape(2, 1500, -1)
-        other = theirs[name].reshape(2, 2000, -1)[..., : one.shape[2]]
+        one = by_element(ours[name].values)
+        other = by_element(theirs[name])[..., : one.shape[2]]
         rhat, ess, _ = mixing(other)
         assert rhat.max() <= 1.01, name
         assert ess.min() >= 400, name
@@ -210,7 +211,8 @@ def test_units_and_row_order_change_nothing(fit):
 
 
 def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, tmp_path):
-    thin = fitted(build(), chains=2, draws=1500, keep=300, cores=2)
+    draws = fit.idata["posterior"].sizes["draw"]
+    thin = fitted(build(), chains=2, draws=draws, keep=draws // 5, cores=2)
     assert FIELD not in thin.idata["posterior"]
     xr.testing.assert_allclose(thin._whole, fit._whole.isel(draw=slice(None, None, 10)), atol=1e-7)
     loaded = envepi.load(thin.save(tmp_path / "fit.nc"))
@@ -221,7 +223,8 @@ def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, tmp_
 
 
 def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit):
-    thin = fitted(build(), chains=2, draws=1500, keep=100)
+    draws = fit.idata["posterior"].sizes["draw"]
+    thin = fitted(build(), chains=2, draws=draws, keep=100)
     same = fit.idata.sel(draw=thin._whole["draw"].values)
 
     def effect(seen):
@@ -230,7 +233,7 @@ def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit):
 
     expected = assessment.power_scaling(envepi.Fit(fit.model, same, fit.diagnostics, 1), effect)
     pd.testing.assert_frame_equal(assessment.power_scaling(thin, effect), expected, rtol=1e-4)
-    assert thin.idata["posterior"].sizes["draw"] == 1500
+    assert thin.idata["posterior"].sizes["draw"] == draws
 
 
 def test_a_simulated_slope_is_recovered_and_the_interaction_that_made_the_data_wins():
