@@ -17,7 +17,10 @@ from envepi.components._description import Outcome, description
 from envepi.inference._linear_predictor import Predictor
 from envepi.inference._result import Fit
 
-_DRAWS = 8
+# Eight draws, or as few as two where there are rows enough to make up this many residuals.
+_MOST_DRAWS = 8
+_FEWEST_DRAWS = 2
+_ENOUGH_RESIDUALS = 200_000
 # A misfit is noted if it is this many standard errors beyond chance, and large enough to matter.
 _BEYOND_CHANCE = 3.7
 _OVERDISPERSED = 1.15
@@ -55,12 +58,10 @@ class Residuals:
 
 def misfit_notes(fit: Fit) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
-    outcomes = description(fit.model).outcomes
-    few = _with_few_draws(fit) if outcomes else fit
     notes = []
-    for outcome in outcomes:
+    for outcome in description(fit.model).outcomes:
         try:
-            residuals = _residuals(few, outcome)
+            residuals = _residuals(_with_few_draws(fit, len(outcome.data._order)), outcome)
         # A user's own graph can fail in any way, and that must not cost them their draws.
         except Exception as error:
             notes.append(f"The residuals of {outcome.name} could not be checked: {error}")
@@ -70,10 +71,11 @@ def misfit_notes(fit: Fit) -> tuple[str, ...]:
     return tuple(note for note in notes if note is not None)
 
 
-def _with_few_draws(fit: Fit) -> Fit:
+def _with_few_draws(fit: Fit, rows: int) -> Fit:
     """Evenly spaced draws of one chain: too few to be worth compiling a graph for."""
     total = fit._whole.sizes["draw"]
-    chosen = np.linspace(0, total, min(_DRAWS, total), endpoint=False).astype(int)
+    wanted = min(max(_ENOUGH_RESIDUALS // rows, _FEWEST_DRAWS), _MOST_DRAWS)
+    chosen = np.linspace(0, total, min(wanted, total), endpoint=False).astype(int)
     idata = xr.DataTree.from_dict({"posterior": fit._whole.isel(chain=[0], draw=chosen)})
     idata.attrs = fit.idata.attrs
     return replace(fit, idata=idata)
