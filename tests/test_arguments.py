@@ -48,6 +48,7 @@ def test_a_list_for_one_name_is_refused_in_words(tmp_path):
         lambda: envepi.Monitors(table, time="date", site=two, coords=("temp", "wind"), crs="km"),
         lambda: envepi.read_panel(tmp_path / "a.csv", time="date", area=two),
         lambda: panel.counts(two),
+        lambda: panel.history(two, [0]),
         lambda: bases.CrossBasis("temp", 1, name=two),
         lambda: effects.relative_risk(fit, term=two),
         lambda: effects.attributable(fit, reference=20, term=two),

@@ -140,3 +140,12 @@ def test_weeks_in_doubt_name_the_option(tmp_path):
             read_weeks(tmp_path, MMWR, names)
     with pytest.raises(ValueError, match="weeks= must be"):
         read_weeks(tmp_path, MMWR, ["week"], weeks="us")
+
+
+@pytest.mark.parametrize(
+    ("midnights", "shown"), [("UTC", "America/New_York"), ("Europe/Athens", "Europe/London")]
+)
+def test_midnights_shown_in_a_zone_further_west_are_warned_of(midnights, shown):
+    dates = pd.date_range("2010-05-01", periods=50, tz=midnights).tz_convert(shown)
+    with pytest.warns(DataWarning, match="a day out"):
+        Panel(pd.DataFrame({"date": dates, "deaths": 1}), time="date")

@@ -43,6 +43,8 @@ def ordinary(kind, seed, days=1500):
         ("temperature", [100, 101, 700], 9999.9),
         ("temperature", slice(200, 231), 999.9),
         ("temperature", slice(0, 900), 999.9),
+        ("temperature", slice(0, 400), 3276.7),
+        ("temperature", slice(0, 1500, 4), -6999),
         ("temperature", [200], 253),
         ("temperature", [200], -253),
         ("temperature", [200, 900], 99.9),
@@ -76,6 +78,35 @@ def test_several_kinds_at_both_ends_are_named_together():
     values[[10, 300, 600, 900, 1200]] = 153, 253, 312, 9999.9, -999
     (said,) = named(values)
     assert "is -999, 153, 253, 312, 9999.9, unlike" in said
+
+
+@pytest.mark.parametrize(
+    ("rows", "convert"),
+    [
+        (slice(365, 730), lambda x: x + 273.15),
+        (slice(365, 730), lambda x: 10 * x),
+        (slice(182, 213), lambda x: 1.8 * x + 32),
+    ],
+    ids=["kelvin", "tenths", "fahrenheit"],
+)
+def test_a_stretch_in_other_units_is_named(rows, convert):
+    for seed in range(3):
+        values = ordinary("temperature", seed)
+        values[rows] = convert(values[rows])
+        (said,) = named(values)
+        assert rows.start <= int(said.partition("for 0 at ")[2].partition(",")[0]) < rows.stop
+
+
+def test_two_codes_that_are_both_common_are_both_named():
+    values = ordinary("pm10", 0)
+    values[:1200:10], values[1:1200:10] = 999.9, 9999.9
+    assert "is 999.9, 9999.9, far above" in named(values)[0]
+
+
+def test_a_revised_population_and_quiet_weekends_pass():
+    assert named(np.repeat([*range(251_000, 251_900, 100), 244_246.0], 365)) == []
+    admissions = np.random.default_rng(0).poisson(np.where(np.arange(1500) % 7 < 5, 200, 10))
+    assert named(admissions) == []
 
 
 def test_a_code_among_real_values_is_known_by_its_frequency():
@@ -147,9 +178,16 @@ def test_counts_hidden_below_a_threshold_are_said_to_be_suppressed(rate, thresho
         suppression(np.where(small, np.nan, y), drop=True),
         suppression(np.where(small & (y > 0), np.nan, y)),
     ):
-        assert f"none from 1 to {threshold - 1}: small counts look suppressed" in said
+        assert f"stop short below {threshold}: small counts look suppressed" in said
         assert "towards 1" in said
     assert "away from 1" in suppression(np.where(small, 0, y))
+
+
+def test_so_they_are_with_a_stray_count_or_in_later_years_only():
+    y = np.random.default_rng(0).poisson(11, 6000).astype(float)
+    hidden = np.where(y < 10, np.nan, y)
+    for counts in (np.append(hidden, 3), np.append(y[:2000], hidden[2000:])):
+        assert "stop short below 10: small counts look suppressed" in suppression(counts)
 
 
 def test_so_are_counts_of_which_little_but_the_zeros_is_left():

@@ -57,6 +57,20 @@ def test_one_whole_year_does_not_make_the_other_winters_like_summers():
     assert said == []
 
 
+def test_high_summers_that_are_missing_do_not_get_the_years_fraction():
+    table = support.towns(days=2922)
+    gone = table["date"].dt.month.between(7, 8) & table["date"].dt.year.isin([2011, 2014])
+    number, _ = heat_deaths(table.assign(temp=table["temp"].mask(gone)))
+    assert number == pytest.approx(by_hand(table), rel=0.03)
+
+
+def test_a_cold_area_with_holes_gets_no_heat_deaths():
+    table = support.towns([(12, 9), (-5, 9), (12, 9)])
+    holes = (table["area"] == "b") & (table["date"].dt.day <= 2)
+    numbers, said = heat_deaths(table.assign(temp=table["temp"].mask(holes)), by="area")
+    assert (numbers[1], said) == (0, [])
+
+
 def test_the_first_weeks_of_each_summer_do_not_get_high_summers_fraction():
     table = support.towns(days=3650)
     whole, _ = heat_deaths(table, lag=21)

@@ -1,6 +1,7 @@
 """Which fits share their random numbers, and running again after divergences."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
@@ -31,6 +32,18 @@ def test_a_contrast_of_two_periods_has_the_variance_of_both(method):
     assert np.var(one - other) == pytest.approx(one.var() + other.var(), rel=0.2)
     for seed in (None, 5):
         assert generator(first, seed).random() != generator(second, seed).random()
+
+
+def test_matched_sets_whose_outcomes_are_fixed_by_design_are_told_apart():
+    def study(seed):
+        table = pd.DataFrame({"set": np.repeat(range(150), 4), "day": np.tile(range(4), 150)})
+        table["temp"] = np.random.default_rng(seed).normal(20, 4, 600)
+        panel = envepi.Panel(table.assign(case=1 * (table["day"] == 0)), time="day", area="set")
+        options = {"design": "case_crossover", "strata": "set"}
+        model = models.dlnm(panel, "case ~ 1", bases.CrossBasis("temp", 0), **options)
+        return log_risk(support.converged(model))
+
+    assert abs(np.corrcoef(study(1), study(2))[0, 1]) < 0.1
 
 
 def test_shuffled_rows_and_other_names_give_the_same_draws():

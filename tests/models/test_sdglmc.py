@@ -210,9 +210,13 @@ def test_units_and_row_order_change_nothing(fit):
     assert abs((one.mean(["chain", "draw"]) - two.mean(["chain", "draw"])) / spread).max() < 0.12
 
 
-def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, tmp_path):
+@pytest.fixture(scope="module")
+def thin(fit):
     draws = fit.idata["posterior"].sizes["draw"]
-    thin = fitted(build(), chains=2, draws=draws, keep=draws // 5, cores=2)
+    return fitted(build(), chains=2, draws=draws, keep=draws // 5, cores=2)
+
+
+def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, thin, tmp_path):
     assert FIELD not in thin.idata["posterior"]
     xr.testing.assert_allclose(thin._whole, fit._whole.isel(draw=slice(None, None, 10)), atol=1e-7)
     loaded = envepi.load(thin.save(tmp_path / "fit.nc"))
@@ -222,9 +226,7 @@ def test_a_thinned_interaction_is_part_of_the_same_chains_and_is_saved(fit, tmp_
     )
 
 
-def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit):
-    draws = fit.idata["posterior"].sizes["draw"]
-    thin = fitted(build(), chains=2, draws=draws, keep=100)
+def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit, thin):
     same = fit.idata.sel(draw=thin._whole["draw"].values)
 
     def effect(seen):
@@ -233,7 +235,7 @@ def test_power_scaling_of_a_thinned_fit_is_that_of_the_draws_kept(fit):
 
     expected = assessment.power_scaling(envepi.Fit(fit.model, same, fit.diagnostics, 1), effect)
     pd.testing.assert_frame_equal(assessment.power_scaling(thin, effect), expected, rtol=1e-4)
-    assert thin.idata["posterior"].sizes["draw"] == draws
+    assert thin.idata["posterior"].sizes["draw"] == fit.idata["posterior"].sizes["draw"]
 
 
 def test_a_simulated_slope_is_recovered_and_the_interaction_that_made_the_data_wins():

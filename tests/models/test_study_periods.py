@@ -66,6 +66,10 @@ def test_the_usual_terms_suit_each_pattern_of_periods():
     assert terms(table) == "C(dow) + ns(t, df=56)"
     assert terms(shortened(table)) == "C(dow) + cr(t, df=56)"
     assert terms(table[np.where(first, year <= 2011, year >= 2016)]).endswith("(t, df=28)")
+    assert terms(table[year.isin([2010, 2011, 2015, 2016])]) == "C(dow) + ns(t, df=28)"
+    with pytest.warns(envepi.DataWarning, match="whole years, but b, c, d, e, f only seasons"):
+        mixed = terms(table[np.where(first, year == 2010, month.between(6, 8))])
+    assert mixed == f"C(dow) + cr(t, df={round(7 * (365 + 7 * 92) / 365.25)})"
     longer_season = np.where(first, month.between(4, 10), month == 7)
     assert terms(table[longer_season]) == "C(dow) + t + cr(doy, df=4):C(year)"
     late = table.assign(deaths=table["deaths"].where(year >= 2016))
@@ -123,6 +127,8 @@ def test_years_of_history_alone_need_no_coefficients(start):
     assert log_risk(fits[0]) == pytest.approx(log_risk(fits[1]), abs=1e-9)
     with pytest.raises(ValueError, match="cannot predict"):
         effects.predict(fits[0], rows=[5])
+    with pytest.raises(ValueError, match="has no coefficient"):
+        effects.predict(fits[0])
 
     summers = table.assign(deaths=table["deaths"].where(table["date"].dt.month.between(6, 8)))
     for model in (

@@ -177,6 +177,8 @@ class Panel:
 
     def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
         """A column, or one value per row, at each lag: shape (rows, lags), NaN where absent."""
+        if isinstance(values, list) and any(isinstance(value, str) for value in values):
+            one_name(values, "A history's column")
         numbers = self.numeric(values) if isinstance(values, str) else np.asarray(values, float)
         if numbers.shape != (len(self),):
             raise ValueError(

@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import ndimage
 
 if TYPE_CHECKING:
     from envepi.data._panel import Panel
 
-# With this many counts expected just below the least one, it is no chance that there is none.
-_TELLING = 8
+# With this many counts expected just below a threshold for each one there, a cliff is no chance.
+_TELLING = 10
+_BESIDE = 2
 
 
 def suppressed_counts(panel: Panel, column: str) -> str | None:
@@ -28,19 +30,26 @@ def suppressed_counts(panel: Panel, column: str) -> str | None:
     # Blank cells and absent rows both leave a hole between two known counts of an area.
     holes = (np.diff(panel.step_index[known]) > 1) & (np.diff(areas) == 0)
 
-    threshold = _threshold(counts, areas, areas[1:][holes]) or _remnant(counts, int(holes.sum()))
+    # Where only some years or areas are suppressed, the rows beside the holes are theirs.
+    beside = ndimage.binary_dilation(np.append(holes, False), iterations=_BESIDE)
+    threshold = (
+        _threshold(counts[np.isin(areas, areas[1:][holes])], int(holes.sum()))
+        or _threshold(counts[beside], int(holes.sum()))
+        or _remnant(counts, int(holes.sum()))
+    )
     if threshold is not None:
         return (
-            f"{column!r} has gaps, counts of {threshold}, and none from 1 to {threshold - 1}: "
+            f"{column!r} has gaps, and its counts stop short below {threshold}: "
             "small counts look suppressed. Leaving out the times with fewest events raises the "
             "baseline and biases relative risks towards 1. Add up areas or times until few counts "
             "are hidden, or obtain the true ones. Do not replace them with zeros."
         )
-    threshold = _threshold(counts, areas, areas[counts == 0])
+    zeros = counts == 0
+    threshold = _threshold(counts[np.isin(areas, areas[zeros])], int(zeros.sum()))
     if threshold is not None:
         return (
-            f"{column!r} has zeros, many counts of {threshold}, and none from 1 to "
-            f"{threshold - 1}: small counts look suppressed and written as zero. That lowers the "
+            f"{column!r} has zeros, and its other counts stop short below "
+            f"{threshold}: small counts look suppressed and written as zero. That lowers the "
             "baseline and biases relative risks away from 1. Add up areas or times until few "
             "counts are hidden, or obtain the true ones."
         )
@@ -57,21 +66,20 @@ def _remnant(counts: np.ndarray, holes: int) -> int | None:
     return least if least >= 3 else None
 
 
-def _threshold(counts: np.ndarray, areas: np.ndarray, blanks: np.ndarray) -> int | None:
-    """The count at which the areas with blanks are cut off. ``blanks`` holds each one's area."""
-    positive = counts[np.isin(areas, blanks) & (counts > 0)].astype(np.int64)
-    if positive.size == 0:
+def _threshold(counts: np.ndarray, blanks: int) -> int | None:
+    """The count below which these are cut off, but for a few strays."""
+    positive = np.sort(counts[counts > 0].astype(np.int64))
+    if positive.size == 0 or blanks < _TELLING:
         return None
     # Counts may also be rounded, as to the nearest five.
     unit = int(np.gcd.reduce(positive))
-    least = int(positive.min())
-    if least == unit:
-        return None
-
-    # Two windows, each about a third of a Poisson standard deviation wide.
-    width = unit * max(1, round(np.sqrt(least) / 3 / unit))
-    first, second = np.histogram(positive, least - 0.5 + width * np.arange(3))[0].tolist()
-    expected_below = first * min(1, first / max(second, 1))
-    if expected_below < _TELLING or len(blanks) < min(expected_below / 4, _TELLING):
-        return None
-    return least
+    lowest = np.unique(positive[: 1 + len(positive) // 20])
+    for least in lowest[lowest > unit].tolist():
+        # Two windows, each about a third of a Poisson standard deviation wide.
+        width = unit * max(1, round(np.sqrt(least) / 3 / unit))
+        edges = np.searchsorted(positive, least + width * np.arange(3))
+        first, second = np.diff(edges).tolist()
+        expected_below = first * min(1, first / max(second, 1))
+        if expected_below >= _TELLING * (1 + edges[0]):
+            return least
+    return None

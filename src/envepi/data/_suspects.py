@@ -30,6 +30,11 @@ _ENOUGH_KINDS = 5
 _LARGEST_SHARE = 0.1
 # In a symmetric distribution, a slip lies this many times further out than the 95th percentile.
 _SLIP_DISTANCE = 9.0
+# A slip changes a value by more than this share of it, however little the others vary.
+_LEAST_CHANGE = 0.3
+# So many rows on end make a stretch in other units: if beyond a gap, and if only far out.
+_STRETCH = 20
+_LONG_STRETCH = 60
 # A code's frequency is set against those of so many values on each side.
 _BESIDE = 10
 
@@ -80,17 +85,17 @@ def _suspects(x: np.ndarray, areas: np.ndarray) -> np.ndarray:
     """Which values stand apart from all the others, or from those of their own area."""
     edges = np.append(np.flatnonzero(np.diff(areas, prepend=-1)), len(x))
     sizes = np.diff(edges)
-    suspect = _apart(x, _SLIP_GAP)
+    suspect = _apart(x, _SLIP_GAP, _LARGEST_SHARE)
     if _is_time(x, areas):
         return suspect & _is_code(x)
-    suspect |= _distant(x)
+    suspect |= _distant(x) | _stretches(x)
     if len(sizes) > 1:
         # An area that is far out most of the time is a big city or a mountain top.
         usually_far = np.add.reduceat(suspect, edges[:-1], dtype=np.intp) > sizes / 2
         usually_code = np.add.reduceat(_is_code(x), edges[:-1], dtype=np.intp) > sizes / 2
         suspect &= ~np.repeat(usually_far & ~usually_code, sizes)
         for rows in _areas_with_a_gap(x, areas, edges):
-            suspect[rows] |= _apart(x[rows], 2 * _SLIP_GAP)
+            suspect[rows] |= _apart(x[rows], 2 * _SLIP_GAP, _LARGEST_SHARE)
     return suspect
 
 
@@ -117,12 +122,13 @@ def _is_code(x: np.ndarray) -> np.ndarray:
     return np.isin(np.round(x, 2), _CODES) | (np.abs(x) > _FILL)
 
 
-def _apart(x: np.ndarray, slip_gap: float) -> np.ndarray:
+def _apart(x: np.ndarray, slip_gap: float, largest_share: float) -> np.ndarray:
     """Which values lie beyond a gap, at either end."""
     distinct, counts = np.unique(x, return_counts=True)
     codes = _is_code(distinct)
-    high = _first_beyond_a_gap(distinct, counts, codes, slip_gap)
-    low = -_first_beyond_a_gap(-distinct[::-1], counts[::-1], codes[::-1], slip_gap)
+    limits = slip_gap, largest_share
+    high = _first_beyond_a_gap(distinct, counts, codes, *limits)
+    low = -_first_beyond_a_gap(-distinct[::-1], counts[::-1], codes[::-1], *limits)
     return (x >= high) | (x <= low) | np.isin(x, _spikes(distinct, counts, codes))
 
 
@@ -137,7 +143,11 @@ def _spikes(distinct: np.ndarray, counts: np.ndarray, codes: np.ndarray) -> list
 
 
 def _first_beyond_a_gap(
-    distinct: np.ndarray, counts: np.ndarray, codes: np.ndarray, slip_gap: float
+    distinct: np.ndarray,
+    counts: np.ndarray,
+    codes: np.ndarray,
+    slip_gap: float,
+    largest_share: float,
 ) -> float:
     """The least of some rising values that is too far above those before it, or infinity."""
     # The codes at the other end are no ordinary values, however many they are.
@@ -154,9 +164,11 @@ def _first_beyond_a_gap(
     kinds = np.arange(1, len(distinct))
     shows_its_tail = (in_reach >= _ENOUGH_VALUES / 2) & (kinds >= _ENOUGH_KINDS)
     slip = gaps > np.where(shows_its_tail, slip_gap, _WIDE_GAP) * reach
-    slip &= (share_above <= _LARGEST_SHARE) & (in_reach >= _ENOUGH_KINDS)
+    slip &= (share_above <= largest_share) & (in_reach >= _ENOUGH_KINDS)
+    slip &= gaps > _LEAST_CHANGE * np.abs(distinct[:-1])
     # Among the first few values, a chance gap beside a real 99 is wide in comparison.
-    mostly_codes = counts[1:] > counts.sum() * share_above / 2
+    codes_above = np.cumsum((counts * codes)[::-1])[::-1][1:]
+    mostly_codes = codes_above > counts.sum() * share_above / 2
     rare_or_alone = (share_above <= _LARGEST_SHARE) | mostly_codes
     code_gap = np.where(counts[1:] >= 3, _REPEATED_CODE_GAP, _CODE_GAP)
     code = codes[1:] & rare_or_alone & (gaps > code_gap * reach)
@@ -178,7 +190,7 @@ def _distant(x: np.ndarray) -> np.ndarray:
     if len(x) < _ENOUGH_VALUES or shorter == 0 or longer > 1.6 * shorter:
         return np.zeros(len(x), dtype=bool)
     distance = np.abs(x - middle) / longer
-    distant = distance > _SLIP_DISTANCE
+    distant = (distance > _SLIP_DISTANCE) & (np.abs(x - middle) > _LEAST_CHANGE * abs(middle))
     # A heavy tail has many more values on the way out than at its end.
     if np.count_nonzero(distance > _SLIP_DISTANCE / 4) > 4 * np.count_nonzero(distant):
         return np.zeros(len(x), dtype=bool)
@@ -186,3 +198,28 @@ def _distant(x: np.ndarray) -> np.ndarray:
         raised = np.pad(distance > 2, 1)
         distant &= ~raised[:-2] & ~raised[2:]
     return distant
+
+
+def _stretches(x: np.ndarray) -> np.ndarray:
+    """Weeks on end in other units, such as kelvin or tenths, or filled with an unusual code.
+
+    They can be a large share of the values. Weekends and other short cycles are no stretch.
+    """
+    beyond = _apart(x, slip_gap=1, largest_share=0.45)
+    is_one_value = beyond.any() and np.ptp(x[beyond]) == 0 and abs(x[beyond][0]) > 1000
+    if is_one_value and np.count_nonzero(beyond) >= _STRETCH:
+        return beyond
+    found = _in_runs(beyond, _STRETCH)
+
+    # In tenths, a winter overlaps the true values and leaves no gap. Counts have epidemics, and
+    # skewed measurements have seasons of smog.
+    lowest, lower, middle, upper = np.percentile(x, [5, 25, 50, 75])
+    if (x % 1).any() and middle - lowest > (upper - middle) / 2 > 0:
+        found |= _in_runs(x - middle > 4 * (upper - lower), _LONG_STRETCH)
+    return found
+
+
+def _in_runs(marked: np.ndarray, length: int) -> np.ndarray:
+    """Those of the marked rows that lie in a run of at least this many."""
+    runs = np.cumsum(np.diff(marked, prepend=False))
+    return marked & (np.bincount(runs)[runs] >= length)

@@ -165,8 +165,9 @@ def warn_of_midnights(times: pd.DatetimeIndex, name: str) -> None:
     elif times.tz.utcoffset(None) == datetime.timedelta(0):
         early = hours > 10
     else:
-        # Someone chose this zone, so only the next one east is in question.
-        early = hours >= 23
+        # Someone chose this zone, so only the next ones east are in question, and UTC itself.
+        in_utc = times.tz_convert("UTC")
+        early = (hours >= 22) | ((hours > 12) & (in_utc == in_utc.normalize()).all())
     if early.any():
         convert = ".dt.tz_localize('UTC')" * (times.tz is None) + ".dt.tz_convert('Europe/Rome')"
         warn(

@@ -110,6 +110,11 @@ def _predictor(latent: LatentModel, posterior: xr.Dataset, places: np.ndarray) -
 def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
     """The positions among the model's rows of those asked for."""
     if rows is None:
+        if data._recorded.all() and f"have no {data.formula.outcome}" in data.dropped:
+            raise ValueError(
+                f"The rows that lack {data.formula.outcome!r} have a level of a factor that no "
+                "other row has, so it has no coefficient. Use a smooth term in the factor's place."
+            )
         if data._recorded.all():
             raise ValueError(
                 f"No usable row lacks {data.formula.outcome!r}. Choose rows with rows=: a mask "

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from envepi._messages import DataWarning, first_few, warn
 from envepi.data import Panel
@@ -16,6 +17,9 @@ from envepi.effects._days import Days
 
 # The share of an area's rows that may be in the wrong season, or be lost beyond the usual share.
 _UNEVEN = 0.1
+# The share of a month's rows that may lack exposure, beyond the area's usual share.
+_BLIND = 0.3
+_CHANCE = 1e-4
 _SEASONS = 12
 # Where times are not dates, so many steps without exposure may be another season.
 _LONG_GAP = 8
@@ -25,10 +29,12 @@ _LONG_GAP = 8
 class Pools:
     """Sets of rows that share one attributable fraction. Pool 0 stands for the overall one.
 
-    ``index`` is each row's pool. ``unmatched`` marks the rows whose pool has no events in use.
+    ``index`` is each row's pool. ``unlike`` marks the lost rows that are far from like the rest,
+    and ``unmatched`` those of them whose area and month have no events in use.
     """
 
     index: np.ndarray
+    unlike: np.ndarray
     unmatched: np.ndarray
 
     @property
@@ -41,26 +47,42 @@ def pools_of(panel: Panel, days: Days) -> Pools:
     areas = panel.area_index
     cells = areas * _SEASONS + _seasons(panel, days)
     size = len(panel.areas) * _SEASONS
+    spare = days.spare > 0
     used, lost, unexposed = (
         np.bincount(cells[rows], minlength=size).reshape(-1, _SEASONS)
-        for rows in (days.usable, days.spare > 0, (days.spare > 0) & np.isnan(days.observed))
+        for rows in (days.usable, spare, spare & np.isnan(days.observed))
     )
-    whole = used + lost
-
-    # The total variation distance between the seasons of the rows in use and of all rows.
-    misplaced = np.abs(_shares(used) - _shares(whole)).sum(axis=1) / 2
-    lost_share = lost.sum(axis=1) / whole.sum(axis=1).clip(1)
-    excess_loss = lost_share - lost.sum() / whole.sum()
-    # One month is under a tenth of the year, yet it may never have an exposure.
-    usually_unexposed = unexposed.sum(axis=1) / whole.sum(axis=1).clip(1)
-    blind_month = (unexposed / whole.clip(_LONG_GAP)).max(axis=1) > usually_unexposed + 0.5
-    uneven = (misplaced > _UNEVEN) | (excess_loss > _UNEVEN) | blind_month
+    far = _is_far_from_even(used, lost, unexposed)
+    apart = (far | _is_patterned(unexposed, used + lost))[areas]
+    empty = np.bincount(cells, days.events, size)[cells] == 0
 
     index = np.zeros(len(panel), dtype=np.intp)
-    apart = uneven[areas]
-    index[apart] = 1 + pd.factorize(cells[apart])[0]
-    empty = np.bincount(index, days.events) == 0
-    return Pools(index, apart & empty[index] & (days.spare > 0))
+    index[apart & ~empty] = 1 + pd.factorize(cells[apart & ~empty])[0]
+    unlike = far[areas] & spare
+    return Pools(index, unlike, unlike & empty)
+
+
+def _is_far_from_even(used: np.ndarray, lost: np.ndarray, unexposed: np.ndarray) -> np.ndarray:
+    """For each area, from its numbers of rows by season."""
+    whole = used + lost
+    rows = whole.sum(axis=1).clip(1)
+    # The total variation distance between the seasons of the rows in use and of all rows.
+    misplaced = np.abs(_shares(used) - _shares(whole)).sum(axis=1) / 2
+    excess_loss = lost.sum(axis=1) / rows - lost.sum() / whole.sum()
+    # One month is under a tenth of the year, yet it may never have an exposure.
+    worst_month = (unexposed / whole.clip(_LONG_GAP)).max(axis=1) - unexposed.sum(axis=1) / rows
+    return (misplaced > _UNEVEN) | (excess_loss > _UNEVEN) | (worst_month > _BLIND)
+
+
+def _is_patterned(unexposed: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Whether each area, or any month of it, lacks more exposures than chance would give it."""
+    share = unexposed.sum() / whole.sum()
+
+    def beyond_chance(missing: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return special.bdtrc(missing - 1, rows, share) < _CHANCE
+
+    in_a_month = beyond_chance(unexposed, whole).any(axis=1)
+    return in_a_month | beyond_chance(unexposed.sum(axis=1), whole.sum(axis=1))
 
 
 def _shares(counts: np.ndarray) -> np.ndarray:
@@ -84,7 +106,7 @@ def warn_of_unlike_rows(panel: Panel, days: Days, pools: Pools, exposure: str, k
         rows = pools.unmatched
         consequence = "No row of their area and season can be used, so the number leaves them out"
     else:
-        rows = (pools.index > 0) & (days.spare > 0) & np.isnan(days.observed)
+        rows = pools.unlike & np.isnan(days.observed)
         consequence = "They are in other seasons or areas than the rest, and not in this fraction"
     if not rows.any():
         return

@@ -58,7 +58,7 @@ class Residuals:
 
 def misfit_notes(fit: Fit) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
-    notes = []
+    notes: list[str | None] = []
     for outcome in description(fit.model).outcomes:
         try:
             residuals = _residuals(_with_few_draws(fit, len(outcome.data._order)), outcome)

@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from envepi.components import Observations
 from envepi.components._description import description
 
 # The attribute of a fit's ``idata`` that holds `data_key`.
@@ -21,12 +22,30 @@ def data_key(model: pm.Model, observed: xr.Dataset) -> int:
 
     It reads only their ranks, so names, units and rounding in the last digit do not change it.
     """
-    outcomes = [outcome.data._family.y for outcome in description(model).outcomes]
+    outcomes = [x for outcome in description(model).outcomes for x in _telling(model, outcome.data)]
     digest = hashlib.sha256()
     for values in outcomes or observed.values():
         ranks = np.unique(np.asarray(values), return_inverse=True)[1]
         digest.update(ranks.astype("<i8").tobytes())
     return int.from_bytes(digest.digest()[:7], "little")
+
+
+def _telling(model: pm.Model, data: Observations) -> list[np.ndarray]:
+    """The columns that tell one data set from another.
+
+    Cases and their controls have the same outcome in every study of that size, so there the
+    exposures count too.
+    """
+    y = data._family.y
+    if not np.isin(y, (0, 1)).all():
+        return [y]
+    described = description(model)
+    table = data.panel.variables
+    names = [surface.crossbasis.exposure for surface in described.surfaces.values()]
+    if described.slope is not None:
+        names.append(described.slope.exposure)
+    names = names or data.formula._numeric_variables(table)
+    return [y, *(data.panel.numeric(name)[data.rows[data._order]] for name in names)]
 
 
 def stream_seed(seed: int, key: int) -> int:

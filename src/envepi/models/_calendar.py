@@ -12,6 +12,8 @@ from envepi.data import Panel
 from envepi.data._time import calendar_variables
 
 _STRATA = ("year", "month", "dow")
+# A gap of more days than this lies between two seasons.
+_OFF_SEASON = 90
 
 
 def strata_for(
@@ -79,7 +81,7 @@ def _terms_for(data: Observations) -> str:
         )
     used = data.rows[data.observed]
     steps = data.panel.step_index[used]
-    if (days := _whole_year_days(steps, data.panel.area_index[used])) is not None:
+    if (days := _whole_year_days(data, steps)) is not None:
         return f"C(dow) + {_spline_of_time(data, 't', round(7 * days / 365.25))}"
     years = data.panel.variables["year"].iloc[used]
     if years.nunique() == 1:
@@ -93,18 +95,34 @@ def _terms_for(data: Observations) -> str:
     return f"C(dow) + t + {_spline_of_time(data, 'doy', 4)}:C(year)"
 
 
-def _whole_year_days(steps: np.ndarray, areas: np.ndarray) -> int | None:
+def _whole_year_days(data: Observations, steps: np.ndarray) -> int | None:
     """The days that a spline of time must cover, or None if the data are of one season a year."""
-
-    def is_unbroken(days: np.ndarray) -> bool:
-        return len(days) > max(0.8 * (np.ptp(days) + 1), 250)
-
+    areas, starts = np.unique(data.area_index[data.observed], return_index=True)
+    each = np.split(steps, starts[1:])
     days = np.unique(steps)
-    if is_unbroken(days):
-        return int(np.ptp(days)) + 1
-    # Areas may each have whole years, with years between them that none has.
-    each = np.split(steps, np.flatnonzero(np.diff(areas)) + 1)
-    return len(days) if all(map(is_unbroken, each)) else None
+    whole = np.array([_has_whole_years(own) for own in each])
+    if not whole.any() and not _is_unbroken(days):
+        return None
+
+    seasonal = ~whole & [np.diff(own).max(initial=0) > _OFF_SEASON for own in each]
+    if whole.any() and seasonal.any():
+        warn(
+            f"Some areas have whole years, but {first_few(data.panel.areas[areas[seasonal]])} only "
+            "seasons. The usual area terms suit whole years, and give a season fewer df than it "
+            "would get alone. Fit the two kinds apart, or give area_terms=.",
+            DataWarning,
+        )
+    return int(np.ptp(days)) + 1 if _is_unbroken(days) else len(days)
+
+
+def _is_unbroken(days: np.ndarray) -> bool:
+    return len(days) > max(0.8 * (np.ptp(days) + 1), 250)
+
+
+def _has_whole_years(days: np.ndarray) -> bool:
+    """Whether an area's days have few holes, or run for a year without a break for a season."""
+    runs = np.split(days, np.flatnonzero(np.diff(days) > 30) + 1)
+    return _is_unbroken(days) or max(map(np.ptp, runs)) > 330
 
 
 def _spline_of_time(data: Observations, variable: str, df: int) -> str:
