@@ -149,6 +149,12 @@ def test_a_big_city_is_no_slip_and_hides_none_in_a_small_town():
     assert "is 999, unlike its other values, for 1 at 10." in said
 
 
+def test_one_city_may_have_a_season_of_smog():
+    season = np.cos(2 * np.pi * np.arange(1500) / 365.25)
+    smoggy = np.random.default_rng(0).lognormal(4.2 + season, 0.15)
+    assert named(np.append(ordinary("pm10", 0, days=13_500), smoggy), areas=10) == []
+
+
 def test_a_count_of_days_may_jump_over_years():
     assert named(np.append(np.arange(950.0), 9000 + np.arange(50))) == []
 

@@ -55,14 +55,15 @@ def suspect_values(
 ) -> str | None:
     """A sentence that names a column's codes and slips and their rows, or None if it has none.
 
-    With ``area_index``, which must be sorted, areas may differ in level as much as they like.
+    With ``area_index``, the values are sorted by area and time, and areas may differ in level as
+    much as they like.
     """
     known = np.flatnonzero(~np.isnan(values))
     if known.size == 0:
         return None
     areas = np.zeros(known.size, np.intp) if area_index is None else area_index[known]
     suspect = np.zeros(len(values), dtype=bool)
-    suspect[known] = _suspects(values[known], areas)
+    suspect[known] = _suspects(values[known], areas, in_time_order=area_index is not None)
     if not suspect.any() or suspect[known].all():
         return None
 
@@ -81,14 +82,19 @@ def suspect_values(
     )
 
 
-def _suspects(x: np.ndarray, areas: np.ndarray) -> np.ndarray:
+def _suspects(x: np.ndarray, areas: np.ndarray, in_time_order: bool) -> np.ndarray:
     """Which values stand apart from all the others, or from those of their own area."""
     edges = np.append(np.flatnonzero(np.diff(areas, prepend=-1)), len(x))
     sizes = np.diff(edges)
     suspect = _apart(x, _SLIP_GAP, _LARGEST_SHARE)
     if _is_time(x, areas):
         return suspect & _is_code(x)
-    suspect |= _distant(x) | _stretches(x)
+    suspect |= _distant(x)
+    if in_time_order:
+        # Among all areas few stretches turn up, and each must also be one in its own area.
+        for area in np.unique(np.searchsorted(edges, np.flatnonzero(_stretches(x)), "right")):
+            rows = slice(edges[area - 1], edges[area])
+            suspect[rows] |= _stretches(x[rows])
     if len(sizes) > 1:
         # An area that is far out most of the time is a big city or a mountain top.
         usually_far = np.add.reduceat(suspect, edges[:-1], dtype=np.intp) > sizes / 2
