@@ -14,6 +14,7 @@ from envepi.components._field._declared import registry
 from envepi.components._field._dynamics import Dynamics, Parameters
 from envepi.components._field._support import support
 from envepi.priors import Prior
+from support import converged
 
 PRIORS = fields.FIXED | {"pm10.intercept": Prior("Normal", mu=50, sigma=10)}
 NEW = pd.DataFrame({"site": ["p", "q"], "x": [480e3, 540e3], "y": [5010e3, 4970e3]})
@@ -21,7 +22,7 @@ SLOPES = {"admissions.pm10.coef": 0.01, "admissions.intercept": 0, "admissions.a
 
 
 def fitted(model, draws=600):
-    return support.converged(model, chains=2, draws=draws, tune=10)
+    return converged(model, chains=2, draws=draws, tune=10)
 
 
 @pytest.fixture(scope="module")

@@ -349,7 +349,7 @@ def test_pooling_mixes_fits_that_share_their_knots(sparse, tmp_path):
     def log_rr(fit):
         return np.log(effects.relative_risk(fit, at=60, reference=45)).values.ravel()
 
-    drawn = exposure.stack(sample=("chain", "draw")).isel(pollutant=0, sample=slice(0, None, 200))
+    drawn = exposure.stack(sample=("chain", "draw")).isel(pollutant=0, sample=slice(0, None, 450))
     frozen = basis.fit(drawn.values.ravel())
     assert pooled._surfaces["pm10"].crossbasis == frozen
     each = []
