@@ -85,13 +85,13 @@ class Formula:
             positions = positions[np.asarray(rows)] if np.size(rows) else positions[:0]
         if positions.size == 0:
             raise ValueError(f"There are no rows on which to evaluate {self.text!r}.")
-        intercept, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        intercept, products, _, nodes = self._read(frame.columns)
         values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
         return assemble(intercept, products, values)
 
     def _new_levels(self, frame: pd.DataFrame, rows: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """Which rows have a factor's level, or a term's mix of levels, that no usual one has."""
-        _, products, _, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        _, products, _, nodes = self._read(frame.columns)
         values = {name: _value(name, node, frame, rows) for name, node in nodes.items()}
         codes = {name: x.codes for name, x in values.items() if isinstance(x, pd.Categorical)}
         new = np.zeros(len(rows), dtype=bool)
@@ -103,7 +103,7 @@ class Formula:
 
     def _numeric_variables(self, frame: pd.DataFrame) -> list[str]:
         """The columns of numbers that enter as numbers, and not only as a factor's levels."""
-        _, _, read, nodes = self._read([c for c in frame.columns if isinstance(c, str)])
+        _, _, read, nodes = self._read(frame.columns)
         names = {
             name_of(part)
             for node in nodes.values()
@@ -114,7 +114,7 @@ class Formula:
 
     def _quantile_bases(self, frame: pd.DataFrame) -> dict[str, tuple[np.ndarray, Basis]]:
         """The variable and the basis of each term that takes its knots from quantiles of rows."""
-        nodes = self._read([c for c in frame.columns if isinstance(c, str)])[3]
+        nodes = self._read(frame.columns)[3]
         found = {}
         for name, node in nodes.items():
             if _calls(node, ("ns", "bs", "strata")):
@@ -126,8 +126,11 @@ class Formula:
                     found[name] = x, basis
         return found
 
-    def _read(self, columns: list[str]) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
+    def _read(
+        self, labels: Iterable[object]
+    ) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
         """The intercept, the terms, the columns read, and the variables in order of appearance."""
+        columns = [label for label in labels if isinstance(label, str)]
         text = self.text[unquoted(self.text).index("~") + 1 :]
         quoted = quote_columns(text, columns)
         tree = parse(quoted)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import ndimage
 
 if TYPE_CHECKING:
     from envepi.data._panel import Panel
@@ -31,7 +30,8 @@ def suppressed_counts(panel: Panel, column: str) -> str | None:
     holes = (np.diff(panel.step_index[known]) > 1) & (np.diff(areas) == 0)
 
     # Where only some years or areas are suppressed, the rows beside the holes are theirs.
-    beside = ndimage.binary_dilation(np.append(holes, False), iterations=_BESIDE)
+    window = np.ones(2 * _BESIDE + 1)
+    beside = np.convolve(np.append(holes, False), window)[_BESIDE:-_BESIDE] > 0
     threshold = (
         _threshold(counts[np.isin(areas, areas[1:][holes])], int(holes.sum()))
         or _threshold(counts[beside], int(holes.sum()))

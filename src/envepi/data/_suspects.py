@@ -40,10 +40,13 @@ _BESIDE = 10
 
 
 def warn_of_suspect_values(
-    values: np.ndarray, name: str, describe: Callable[[np.ndarray], str]
+    values: np.ndarray,
+    name: str,
+    describe: Callable[[np.ndarray], str],
+    area_index: np.ndarray | None = None,
 ) -> None:
     """Warn once of all the codes and slips in a series. ``describe`` names entries from a mask."""
-    if (doubt := suspect_values(values, name, describe)) is not None:
+    if (doubt := suspect_values(values, name, describe, area_index)) is not None:
         warn(doubt, DataWarning)
 
 

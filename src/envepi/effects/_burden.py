@@ -161,14 +161,15 @@ def _curves(
     """The curves of the areas that have usable rows, or one for all if nothing differs by area."""
     panel, ends = fit.observations.panel, between if isinstance(between, tuple | list) else ()
     varies = surface.area_variable is not None
-    together = curves = curves_of(fit, surface, pooled=True)
-    if varies or any(map(is_by_area, (reference, *ends))):
-        curves = curves_of(fit, surface, panel.areas[np.unique(panel.area_index[days.usable])])
+    by_area = varies or any(map(is_by_area, (reference, *ends)))
+    areas = panel.areas[np.unique(panel.area_index[days.usable])] if by_area else None
+    curves = curves_of(fit, surface, areas)
     if not varies:
         # A common surface is informed by every area's exposures.
         curves = [replace(curve, limits=surface.limits) for curve in curves]
     if varies or is_by_area(reference):
         return curves, references_for(surface, curves, reference, percentile)
+    together = curves_of(fit, surface, pooled=True) if by_area else curves
     shared = references_for(surface, together, reference, percentile)
     return curves, replace(shared, values=shared.values * len(curves))
 

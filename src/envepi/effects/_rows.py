@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, warn
 from envepi.data import Panel
 from envepi.data._columns import as_numbers, require, require_order
-from envepi.data._suspects import suspect_values
+from envepi.data._suspects import warn_of_suspect_values
 from envepi.effects._exposures import numbers
 
 
@@ -34,8 +33,7 @@ def new_exposure(panel: Panel, observed: np.ndarray, exposure: Any) -> tuple[np.
         return observed + shift, f"shifted by {shift:+g}"
     values = as_numbers(column(panel, exposure, "exposure"), panel.describe_rows)
     text = exposure if isinstance(exposure, str) else "given values"
-    if (doubt := suspect_values(values, text, panel.describe_rows, panel.area_index)) is not None:
-        warn(doubt, DataWarning)
+    warn_of_suspect_values(values, text, panel.describe_rows, panel.area_index)
     return values, text
 
 

@@ -67,7 +67,9 @@ def misfit_notes(fit: Fit) -> tuple[str, ...]:
             notes.append(f"The residuals of {outcome.name} could not be checked: {error}")
             continue
         if residuals is not None:
-            notes += [_dispersion(outcome.data, residuals), _time(outcome.data, residuals)]
+            totals = residuals.added_by(_steps(outcome.data))
+            notes.append(_dispersion(outcome.data, residuals, totals))
+            notes.append(_time(outcome.data, residuals, totals))
     return tuple(note for note in notes if note is not None)
 
 
@@ -105,7 +107,8 @@ def _variance_ratio(residuals: Residuals) -> tuple[float, float]:
     return ratio, float(-special.ndtri(upper_tail))
 
 
-def _dispersion(data: Observations, residuals: Residuals) -> str | None:
+def _dispersion(data: Observations, residuals: Residuals, totals: Residuals) -> str | None:
+    """``totals`` are the residuals added up over the areas, at each time."""
     outcome = data.formula.outcome
     ratio, z = _variance_ratio(residuals)
     if ratio < _UNDERDISPERSED and z < -_BEYOND_CHANCE and data._family.discrete:
@@ -124,7 +127,7 @@ def _dispersion(data: Observations, residuals: Residuals) -> str | None:
         )
 
     # Small areas' own noise hides the shocks that they share.
-    ratio, z = _variance_ratio(residuals.added_by(_steps(data)))
+    ratio, z = _variance_ratio(totals)
     if ratio > _PATTERNED and z > _BEYOND_CHANCE and data._family.discrete:
         return (
             f"Added up over the areas, {outcome} is overdispersed: it has {ratio:.2f} times the "
@@ -134,11 +137,10 @@ def _dispersion(data: Observations, residuals: Residuals) -> str | None:
     return None
 
 
-def _time(data: Observations, residuals: Residuals) -> str | None:
+def _time(data: Observations, residuals: Residuals, totals: Residuals) -> str | None:
     steps = _steps(data)
     areas = data.area_index[data._order]
     distinct = np.unique(steps)
-    totals = residuals.added_by(steps)
     noise = max(_variance_ratio(totals)[0], 1)
 
     def stands_out(groups: np.ndarray) -> bool:

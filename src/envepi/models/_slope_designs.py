@@ -80,7 +80,7 @@ def _day_of_year(data: Observations, kind: str) -> np.ndarray:
 def _measurements(data: Observations) -> list[str]:
     """The formula's numeric columns, less factors, indicators and the calendar."""
     panel, frame = data.panel, data.panel.variables
-    _, _, read, nodes = data.formula._read([name for name in frame if isinstance(name, str)])
+    _, _, read, nodes = data.formula._read(frame.columns)
     numeric = {
         name_of(part)
         for node in nodes.values()
