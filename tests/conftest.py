@@ -28,7 +28,7 @@ def _without_c():
 
 def pytest_xdist_auto_num_workers():
     """A worker for each core allowed, up to eight: each needs a gigabyte or two."""
-    from envepi._threads import allowed_cores
+    from envepi.common.cores import allowed_cores
 
     # The workers inherit these, and would otherwise each spin up threads for all the cores.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):

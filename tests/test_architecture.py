@@ -8,6 +8,8 @@ import pytest
 import envepi
 
 ORDER = [
+    "common",
+    "numerics",
     "data",
     "bases",
     "priors",

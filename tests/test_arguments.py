@@ -7,7 +7,7 @@ import pytest
 import envepi
 import support
 from envepi import assessment, bases, effects, models, simulation
-from envepi._arguments import one_of, whole
+from envepi.common.arguments import one_of, whole
 
 
 @pytest.mark.parametrize("value", [3, 3.0, np.int8(3), np.float32(3)])

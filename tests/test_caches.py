@@ -11,7 +11,7 @@ import pytest
 from numba.core import caching, config
 
 import envepi
-from envepi import _caches
+from envepi.common import caches
 from envepi.data import _sources
 from envepi.inference._jit import compiled
 
@@ -65,7 +65,7 @@ def test_a_folder_that_was_chosen_or_works_is_left_alone(tmp_path, closed, monke
     }
     for name, value in settings.items():
         monkeypatch.setenv(name, value)
-    _caches.redirect_compilers()
+    caches.redirect_compilers()
     assert {name: os.environ[name] for name in settings} == settings
 
 
@@ -102,4 +102,4 @@ def test_data_are_downloaded_to_the_temporary_cache(closed, monkeypatch):
     monkeypatch.delenv("ENVEPI_DATA", raising=False)
     monkeypatch.setattr("pooch.os_cache", lambda _: closed)
     monkeypatch.setattr(_sources, "_download", lambda *_: None)
-    assert _sources.fetch("chicago") == _caches.temporary_cache() / "chicago"
+    assert _sources.fetch("chicago") == caches.temporary_cache() / "chicago"

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from envepi._sparse import Entries, Factor, Pattern
+from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 
 
 @given(st.integers(2, 150), st.integers(1, 3), st.booleans(), st.integers(0, 10**6))

@@ -9,8 +9,8 @@ import pytest
 from dask_cluster import local_client
 
 import factors
-from envepi import _threads
-from envepi._threads import allowed_cores, core_limit
+from envepi.common import cores as _threads
+from envepi.common.cores import allowed_cores, core_limit
 from envepi.inference import _sampling
 from envepi.inference._factor import _running
 

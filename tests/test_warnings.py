@@ -6,7 +6,7 @@ import pytest
 import envepi
 import support
 from envepi import bases, components, effects, models, plots, report, simulation
-from envepi._messages import warn_by_kind
+from envepi.common.messages import warn_by_kind
 
 BUILDERS = {
     "dlnm": {"crossbasis": support.PLAIN},

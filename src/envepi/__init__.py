@@ -4,8 +4,13 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from envepi._caches import redirect_compilers as _redirect_compilers
-from envepi._messages import ConvergenceWarning, DataWarning, EnvepiWarning, ExtrapolationWarning
+from envepi.common.caches import redirect_compilers as _redirect_compilers
+from envepi.common.messages import (
+    ConvergenceWarning,
+    DataWarning,
+    EnvepiWarning,
+    ExtrapolationWarning,
+)
 
 if TYPE_CHECKING:
     from envepi import (

@@ -3,7 +3,7 @@
 Set the environment variable ``ENVEPI_DATA`` to a folder with the files to work offline.
 """
 
-from envepi.data._datasets import barcelona, chicago, lombardy, london
-from envepi.data._monitor_datasets import apulia, london_boroughs
+from envepi.data.monitor_datasets import apulia, london_boroughs
+from envepi.data.panel_datasets import barcelona, chicago, lombardy, london
 
 __all__ = ["apulia", "barcelona", "chicago", "lombardy", "london", "london_boroughs"]

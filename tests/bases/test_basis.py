@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from envepi import bases
-from envepi._messages import ExtrapolationWarning
+from envepi.common.messages import ExtrapolationWarning
 
 X = np.random.default_rng(1).integers(0, 30, 400).astype(float)
 SPLINES = [

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from envepi import bases
-from envepi._messages import DataWarning
 from envepi.bases import Formula
+from envepi.common.messages import DataWarning
 
 
 @pytest.fixture

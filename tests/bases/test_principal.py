@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 import support
 from envepi import DataWarning, Geography, Panel, area_average, bases
-from envepi.bases._trend import usual_df
+from envepi.bases.trend import usual_df
 from envepi.inference._format._tables import read_geography, write_geography
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from envepi import bases
-from envepi._messages import ExtrapolationWarning
+from envepi.common.messages import ExtrapolationWarning
 from envepi.data import Panel
 
 KEYWORDS = {"Boundary.knots": "boundary", "breaks": "knots", "thr.value": "knots"}

@@ -5,7 +5,7 @@ import shapely
 from libpysal.graph import Graph
 
 from envepi import datasets
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.data import Panel, as_geography
 
 

@@ -11,10 +11,10 @@ from numpy.testing import assert_array_equal
 from pyproj import Geod
 from shapely import box
 
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.data import Panel, as_geography
 
-pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::envepi.common.messages.DataWarning")
 
 # a-b share a side, b-c a corner, d-e a side; f is an island.
 IDS = list("abcdef")

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 from pyproj import CRS
 from shapely import box
 
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.data import area_average
 
-pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::envepi.common.messages.DataWarning")
 
 
 def grid():

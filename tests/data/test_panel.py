@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.data import Panel
 
-pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::envepi.common.messages.DataWarning")
 
 
 def table():

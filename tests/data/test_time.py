@@ -4,7 +4,7 @@ import pytest
 
 from envepi.data import Panel
 
-pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::envepi.common.messages.DataWarning")
 
 
 def make(times, **options):

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.data import Panel
 
-pytestmark = pytest.mark.filterwarnings("error::envepi._messages.DataWarning")
+pytestmark = pytest.mark.filterwarnings("error::envepi.common.messages.DataWarning")
 
 KEYS = ["area", "date"]
 SUMMERS = pd.date_range("2006-06-01", "2006-08-31").union(pd.date_range("2007-06-01", "2007-08-31"))

@@ -16,7 +16,7 @@ from dask_cluster import local_client
 import envepi
 import support
 from envepi import ConvergenceWarning, DataWarning, EnvepiWarning, components, effects, models
-from envepi._threads import allowed_cores
+from envepi.common.cores import allowed_cores
 from envepi.inference._batch import _job
 from envepi.inference._batch._fingerprint import file_name, fingerprint
 

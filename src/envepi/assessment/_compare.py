@@ -11,8 +11,6 @@ import pymc as pm
 from scipy import optimize, special
 
 from envepi import models as builders
-from envepi._arguments import one_name
-from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.assessment._criteria import (
     TITLES,
     Score,
@@ -21,6 +19,8 @@ from envepi.assessment._criteria import (
     standard_error,
 )
 from envepi.assessment._units import Units, Unlike, aligned, outcome_of, row_labels, units_of
+from envepi.common.arguments import one_name
+from envepi.common.messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.components import Observations
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked, verdict

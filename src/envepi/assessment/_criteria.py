@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from envepi._arguments import one_name
-from envepi._messages import first_few, warn
 from envepi.assessment._pointwise import Block, over_units
 from envepi.assessment._psis import FEWEST_DRAWS, good_k, leave_one_out, log_mean_exp
 from envepi.assessment._units import Units, name_rows, units_of
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few, warn
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked
 from envepi.inference import Fit

@@ -11,13 +11,13 @@ import pymc as pm
 
 from envepi import inference
 from envepi import models as builders
-from envepi._arguments import one_of
-from envepi._messages import DataWarning, first_few
 from envepi.assessment._compare import named, observations_of
 from envepi.assessment._criteria import Score, require_finite
 from envepi.assessment._pointwise import over_rows
 from envepi.assessment._psis import log_mean_exp
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
+from envepi.common.arguments import one_of
+from envepi.common.messages import DataWarning, first_few
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED
 from envepi.inference import Fit

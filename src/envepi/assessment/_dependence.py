@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from envepi.assessment._replicates import Replicates, against_reference, pearson
-from envepi.data._lags import lag_index
+from envepi.data.lags import lag_index
 from envepi.inference import Fit
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from pymc.model.transform.conditioning import remove_value_transforms
 from threadpoolctl import threadpool_limits
 
-from envepi._threads import in_groups
-from envepi._writing import writing
 from envepi.assessment._units import outcome_of, units_of
+from envepi.common.cores import in_groups
+from envepi.common.writing import writing
 from envepi.components._description import description
 from envepi.components._designs import chunks
 from envepi.components._families import Family

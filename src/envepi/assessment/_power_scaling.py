@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._messages import first_few, warn
 from envepi.assessment._declared import log_prior
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._pointwise import over_units
+from envepi.common.messages import first_few, warn
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
 from envepi.inference._engines import THINNED

@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
 
-from envepi._messages import first_few
 from envepi.assessment._effect import Effect, chosen
+from envepi.common.messages import first_few
 from envepi.inference import Diagnostics, Fit
 from envepi.priors import Prior
 from envepi.priors._ledger import ledger

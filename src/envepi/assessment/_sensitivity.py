@@ -9,7 +9,6 @@ import pymc as pm
 import xarray as xr
 
 from envepi import inference, models
-from envepi._messages import first_few, warn, without_repeats
 from envepi.assessment._compare import (
     added,
     difference,
@@ -21,6 +20,7 @@ from envepi.assessment._compare import (
 from envepi.assessment._criteria import Score, check_criterion, quiet_score
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._units import Unlike
+from envepi.common.messages import first_few, warn, without_repeats
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, measure_of, verdict
 from envepi.effects._summary import interval

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from envepi._arguments import one_name
-from envepi._messages import first_few
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few
 from envepi.components import Observations
 from envepi.components._description import Outcome, description, storable
 

@@ -3,11 +3,11 @@
 from envepi.bases._basis import Basis
 from envepi.bases._constructors import bs, cc, cr, integer, lin, ns, poly, ps, strata, threshold
 from envepi.bases._crossbasis import CrossBasis
-from envepi.bases._design import Design, Term
-from envepi.bases._formula import Formula
 from envepi.bases._principal import principal_splines
 from envepi.bases._spacing import equal_knots, log_knots
-from envepi.bases._trend import exposure_trend
+from envepi.bases.design import Design, Term
+from envepi.bases.formula import Formula
+from envepi.bases.trend import exposure_trend
 
 __all__ = [
     "Basis",

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from envepi._arguments import whole
-from envepi._messages import first_few
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
 
 type Floats = NDArray[np.float64]
 

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi._arguments import one_name, whole
 from envepi.bases._arguments import Floats, increasing, listed, vector
 from envepi.bases._columns import COLUMNS, penalty
 from envepi.bases._placement import PLACEMENTS
+from envepi.common.arguments import one_name, whole
 
 _PENALISED = ("ps", "cr", "cc")
 _SIDES = ("above", "below", "both")

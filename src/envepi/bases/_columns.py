@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
-from envepi._messages import ExtrapolationWarning, warn
 from envepi.bases._arguments import Floats, listed
+from envepi.common.messages import ExtrapolationWarning, warn
 
 if TYPE_CHECKING:
     from envepi.bases._basis import Basis

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from envepi._arguments import one_name
 from envepi.bases._arguments import Floats, floats, lag_range
 from envepi.bases._basis import Basis
 from envepi.bases._constructors import lin, strata
+from envepi.common.arguments import one_name
 
 # Values of exposure expanded at a time, so that the work array stays small.
 _CHUNK = 2**16

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.bases._arguments import Floats, listed
+from envepi.common.messages import ExtrapolationWarning, first_few, warn
 
 if TYPE_CHECKING:
     from envepi.bases._basis import Basis

@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 
-from envepi._arguments import whole
 from envepi.bases._arguments import Floats, floats
+from envepi.common.arguments import whole
 
 # On a line with more points than this, the kernel matrix is never formed.
 _DENSE = 400

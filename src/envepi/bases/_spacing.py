@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi._arguments import whole
 from envepi.bases._arguments import Floats, lag_range, vector
+from envepi.common.arguments import whole
 
 
 def log_knots(lag: int | tuple[int, int], n: int) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from envepi import components
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.components._time_splines import even_spline
 from envepi.data import Panel
-from envepi.data._time import calendar_variables, tick_of
+from envepi.data.times import calendar_variables, tick_of
 from envepi.models._calendar import is_daily, usual_terms
 
 _YEAR = 365.25

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
 from envepi.cli import _joins, _values
 from envepi.cli._values import typed, within
-from envepi.data import Monitors, Panel, _zeros, as_geography, read_monitors, read_panel, read_table
-from envepi.data._dates import read_times
-from envepi.data._maps import read_map
-from envepi.data._time import trusting
+from envepi.common.messages import first_few
+from envepi.data import Monitors, Panel, as_geography, read_monitors, read_panel, read_table, zeros
+from envepi.data.dates import read_times
+from envepi.data.maps import read_map
+from envepi.data.times import trusting
 
 _NAMES = str | Sequence[str]
 # The keys of [data] beside the options of read_table.
@@ -60,7 +60,7 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
         options["ids"] = area
         rows = read_table(path, time=own["time"], **options)
         with trusting(options.get("timezone")):
-            counted, step, notes = _zeros.count_events(
+            counted, step, notes = zeros.count_events(
                 rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
             )
         result = Panel(counted, time=rows.attrs["time"], step=step, **keys)
@@ -116,7 +116,7 @@ def _times(periods: list[tuple[Any, Any]], panel: Panel) -> pd.Index:
     with within("periods"):
         dated = panel.step.unit is not None
         ends = pd.Series([str(end) if dated else end for pair in periods for end in pair])
-        steps = _zeros._steps_of(panel, read_times(ends.rename("periods"), not dated)[0], "periods")
+        steps = zeros._steps_of(panel, read_times(ends.rename("periods"), not dated)[0], "periods")
         if not periods or (steps[::2] > steps[1::2]).any():
             raise ValueError("give one or more pairs [first, last].")
         runs = [np.arange(first, last + 1) for first, last in steps.reshape(-1, 2)]
@@ -125,7 +125,7 @@ def _times(periods: list[tuple[Any, Any]], panel: Panel) -> pd.Index:
                 f"the table has rows outside them: {panel.describe_rows(outside)}. The periods are "
                 "those that were recorded; to fit only some, give subset under [model]."
             )
-        return _zeros._times_of(panel, every)
+        return zeros._times_of(panel, every)
 
 
 def _with_computed[T: (Panel, Monitors)](table: T, expressions: dict[str, str]) -> T:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import envepi
 from envepi import bases, datasets, effects, models, plots, simulation
-from envepi._writing import atomically
+from envepi.common.writing import atomically
 
 _LONDON = """\
 London: daily deaths and temperature in 983 areas, summers of 2006 and 2013.

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
-from envepi._writing import write_text
 from envepi.cli import _analysis, _data, _guesses, _joins
 from envepi.cli._confounders import confounders
-from envepi.data import Panel, _labels, _zeros, read_table
-from envepi.data._time import show
+from envepi.common.messages import DataWarning, first_few, warn
+from envepi.common.writing import write_text
+from envepi.data import Panel, read_table, zeros
+from envepi.data import labels as _labels
+from envepi.data.times import show
 from envepi.models._calendar import is_daily
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
@@ -76,7 +77,7 @@ def init(
     panel = own = _try(data, folder)
     if panel is not None and (events or _omits_zeros(panel, chosen[0])):
         # Another age group, say, whose zeros were left out with these.
-        partner = _zeros._never_zero_with(panel, panel.numeric(chosen[0]))
+        partner = zeros._never_zero_with(panel, panel.numeric(chosen[0]))
         absent = _one([*parts, *filter(None, [partner])])
         data |= {"complete": not events and absent, "periods": _periods(panel)}
     data["join"] = joins
@@ -213,9 +214,9 @@ def _omits_zeros(panel: Panel, outcome: str) -> bool:
 
 
 def _periods(panel: Panel) -> list[list[Any]]:
-    steps = _zeros._study_period(panel.step_index, panel.step)
+    steps = zeros._study_period(panel.step_index, panel.step)
     runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
-    ends = [_zeros._times_of(panel, run[[0, -1]]) for run in runs]
+    ends = [zeros._times_of(panel, run[[0, -1]]) for run in runs]
     return [pair.tolist() if panel.step.unit is None else list(show(pair)) for pair in ends]
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
 from envepi.cli import _values
 from envepi.cli._values import typed, within
-from envepi.data import Panel, _zeros, area_average, read_panel, read_table
-from envepi.data._labels import match, quoted, tidy
-from envepi.data._time import trusting
+from envepi.common.messages import DataWarning, first_few, warn
+from envepi.data import Panel, area_average, read_panel, read_table, zeros
+from envepi.data.labels import match, quoted, tidy
+from envepi.data.times import trusting
 
 GRIDS = (".nc", ".nc4", ".cdf")
 _TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str}
@@ -74,7 +74,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     if added := int(kept.sum()) - len(panel):
         notes.append(f"{added:,} rows were added from the joined files, as history for the lags.")
     frame = frame[kept]
-    frame[panel.time] = _zeros._times_of(panel, _level(frame.index, "step").to_numpy())
+    frame[panel.time] = zeros._times_of(panel, _level(frame.index, "step").to_numpy())
     if panel.area is not None:
         frame[panel.area] = panel.areas[_level(frame.index, "area")]
     # The user has heard whatever the keys give cause for.
@@ -166,7 +166,7 @@ def _by_time(panel: Panel, other: Panel, unwanted: list[str]) -> pd.DataFrame:
             "the other, or give the right step under [data]."
         )
     values = other.frame.drop(columns=[other.time, other.area, *unwanted], errors="ignore")
-    steps = _zeros._steps_of(panel, pd.Index(other.frame[other.time]), "the joined file")
+    steps = zeros._steps_of(panel, pd.Index(other.frame[other.time]), "the joined file")
     if other.area is None:
         return values.set_axis(pd.Index(steps, name="step"))
     places = match(other.areas, panel.areas)[other.area_index]

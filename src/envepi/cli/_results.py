@@ -11,10 +11,10 @@ from pathlib import Path
 import pandas as pd
 
 import envepi
-from envepi._display import as_text
-from envepi._writing import write_text
 from envepi.cli import _analysis
 from envepi.cli._warnings import heard, reworded
+from envepi.common.display import as_text
+from envepi.common.writing import write_text
 from envepi.components import _words
 from envepi.effects._draws import UNCONVERGED, is_converged
 from envepi.report import Report, _background, write_csv

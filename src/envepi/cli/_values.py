@@ -19,9 +19,9 @@ import numpy as np
 import pandas as pd
 
 from envepi import bases
-from envepi.bases._formula import _check_names
-from envepi.bases._functions import evaluate
-from envepi.bases._syntax import parse, quote_columns
+from envepi.bases.formula import check_names
+from envepi.bases.functions import evaluate
+from envepi.bases.syntax import parse, quote_columns
 from envepi.priors import Prior, PriorSet
 
 _ISO = r"\d{4}-\d\d?-\d\d?"
@@ -214,7 +214,7 @@ def computed(text: Any, frame: pd.DataFrame) -> np.ndarray:
         raise TypeError(f'this must be an expression in quotes, such as "a + b", not {text!r}.')
     names = [name for name in frame.columns if isinstance(name, str)]
     tree = parse(f"I({quote_columns(_with_dates(text, frame), names)})")
-    _check_names(tree, names)
+    check_names(tree, names)
     with np.errstate(all="ignore"):
         value = evaluate(tree, frame)
     if np.shape(value) != (len(frame),):

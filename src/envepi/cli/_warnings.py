@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from envepi._messages import EnvepiWarning
+from envepi.common.messages import EnvepiWarning
 
 # What envepi has warned of in this command, for the report to repeat.
 heard: list[str] = []

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
-from envepi._threads import in_groups
+from envepi.common.cores import in_groups
 from envepi.components._lazy import lazy
 
 _CHUNK = 2048

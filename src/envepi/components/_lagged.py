@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from envepi._messages import DataWarning, ExtrapolationWarning, warn
 from envepi.bases import Basis, CrossBasis, Formula
+from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components._description import description, dimension, storable, use
 from envepi.components._designs import LagDesign
 from envepi.components._observations import Observations

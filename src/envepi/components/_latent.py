@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import Part, description
 from envepi.components._observations import Observations
 from envepi.components._terms import AreaTerm, CommonTerm

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pytensor.tensor import TensorVariable
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._coefficients import coefficients
 from envepi.components._description import dimension, storable
 from envepi.components._designs import AreaProduct, RowDesign
@@ -12,7 +12,7 @@ from envepi.components._lagged import Lagged
 from envepi.components._observations import Observations
 from envepi.components._surface import Modifier
 from envepi.data import Panel
-from envepi.data._columns import require
+from envepi.data.columns import require
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors, ledger
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.bases._syntax import unquoted
+from envepi.bases.syntax import unquoted
+from envepi.common.messages import first_few
 from envepi.components._description import storable
 from envepi.data import Monitors
 

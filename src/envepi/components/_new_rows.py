@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.bases import Formula
-from envepi.bases._functions import learning_from
-from envepi.data._time import show
+from envepi.bases.functions import learning_from
+from envepi.common.messages import ExtrapolationWarning, first_few, warn
+from envepi.data.times import show
 
 
 def columns_on(

@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, warn, without_repeats
 from envepi.bases import CrossBasis, Formula
+from envepi.common.messages import DataWarning, warn, without_repeats
 from envepi.components._conditional import CONDITIONAL
 from envepi.components._designs import distinct_rows
 from envepi.components._families import Family, family_named
 from envepi.components._time_splines import warn_of_crowded_knots
 from envepi.components._timeline import Timeline
 from envepi.data import Panel
-from envepi.data._columns import require, require_order
+from envepi.data.columns import require, require_order
 
 # Losing the first days of a series to the lag is routine; losing this share to gaps is not.
 _ALARMING_LOSS = 0.1

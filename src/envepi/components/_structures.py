@@ -8,7 +8,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from envepi._sparse import Entries, Factor, Pattern
+from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 
 
 @dataclass(frozen=True, eq=False)

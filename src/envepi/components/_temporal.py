@@ -16,7 +16,7 @@ from envepi.components._observations import Observations
 from envepi.components._terms import AreaTerm
 from envepi.components._timeline import Timeline, Walk
 from envepi.data import Panel
-from envepi.data._time import show
+from envepi.data.times import show
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors, ledger
 

@@ -6,8 +6,8 @@ then take most of the knots, and the others are left with too little control for
 
 import numpy as np
 
-from envepi._messages import DataWarning, first_few, warn
 from envepi.bases import Basis, Design, Formula, Term, cr, ns
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import Panel
 
 # How much longer than it should be a stretch between two knots may grow without a warning.

@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi._sparse import inverse_root
 from envepi.bases import CrossBasis
 from envepi.components._area_covariates import WINBUGS_VAGUE
 from envepi.components._coefficients import independent_scales
@@ -24,6 +23,7 @@ from envepi.components._spatial import areas_of, kind_named, layers
 from envepi.components._structures import independent
 from envepi.components._terms import AreaTerm
 from envepi.components._weights import Weight
+from envepi.numerics.sparse_cholesky import inverse_root
 from envepi.priors import Prior
 from envepi.priors._ledger import Priors
 

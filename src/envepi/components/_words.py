@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from envepi._display import as_text, card
-from envepi._messages import first_few
 from envepi.bases import Basis, CrossBasis
+from envepi.common.display import as_text, card
+from envepi.common.messages import first_few
 from envepi.components._description import description
 from envepi.components._observations import Observations
 from envepi.components._surface import Surface

@@ -2,11 +2,11 @@
 
 from envepi.data._geography import Geography
 from envepi.data._grid import area_average
-from envepi.data._maps import as_geography
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
 from envepi.data._readers import read_monitors, read_panel, read_table
-from envepi.data._time import Step
+from envepi.data.maps import as_geography
+from envepi.data.times import Step
 
 __all__ = [
     "Geography",

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.data._dates import read_times
+from envepi.common.messages import first_few
 from envepi.data._panel import Panel
-from envepi.data._time import Step, show, tick_of, to_dates, to_ticks
+from envepi.data.dates import read_times
+from envepi.data.times import Step, show, tick_of, to_dates, to_ticks
 
 
 def steps_of(times: Any, own: pd.Index, step: Step) -> np.ndarray:

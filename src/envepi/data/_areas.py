@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._geography import Geography, describe_parts, reorder
-from envepi.data._labels import lookalikes, match, quoted, tidy
-from envepi.data._maps import read_map
+from envepi.data.labels import lookalikes, match, quoted, tidy
+from envepi.data.maps import read_map
 
 
 class Areas(NamedTuple):

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, warn
+from envepi.common.messages import DataWarning, warn
 
 if TYPE_CHECKING:
     import xarray as xr

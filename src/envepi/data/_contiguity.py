@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

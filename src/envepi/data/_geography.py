@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

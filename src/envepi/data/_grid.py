@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from envepi.data import _cf
-from envepi.data._columns import require
 from envepi.data._geography import Geography
 from envepi.data._grid_means import Cells, weighted_means
 from envepi.data._polygons import read_polygons
+from envepi.data.columns import require
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import _cf
-from envepi.data._labels import quoted
-from envepi.data._suspects import warn_of_suspect_values
+from envepi.data.labels import quoted
+from envepi.data.suspects import warn_of_suspect_values
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,7 +6,7 @@ Thirty years of days in 8,000 areas make 88 million rows and 11,000 steps.
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 
 ROWS = 500_000_000
 COLUMNS = 20_000

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._files._cells import clean
 from envepi.data._files._encodings import find_encoding
 from envepi.data._files._request import Request

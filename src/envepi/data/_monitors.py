@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from envepi._display import from_repr
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.display import from_repr
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import _positions
 from envepi.data._alignment import steps_of
 from envepi.data._limits import check_size
-from envepi.data._maps import as_geography
 from envepi.data._panel import Panel, Wording
-from envepi.data._plane import Plane
-from envepi.data._time import Step, show
+from envepi.data.maps import as_geography
+from envepi.data.plane import Plane
+from envepi.data.times import Step, show
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

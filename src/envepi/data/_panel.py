@@ -11,19 +11,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from envepi._arguments import one_name
-from envepi._display import from_repr
-from envepi._messages import ConvergenceWarning, DataWarning, first_few, repeats_are_dropped, warn
-from envepi.data import _zeros
+from envepi.common.arguments import one_name
+from envepi.common.display import from_repr
+from envepi.common.messages import (
+    ConvergenceWarning,
+    DataWarning,
+    first_few,
+    repeats_are_dropped,
+    warn,
+)
+from envepi.data import zeros
 from envepi.data._areas import read_areas
-from envepi.data._columns import as_numbers, as_table, require
-from envepi.data._dates import read_times
-from envepi.data._exposures import exposure_columns
 from envepi.data._geography import Geography
-from envepi.data._lags import lag_index
 from envepi.data._suppression import suppressed_counts
-from envepi.data._suspects import suspect_values
-from envepi.data._time import Step, as_step, calendar_variables, place, show
+from envepi.data.columns import as_numbers, as_table, require
+from envepi.data.dates import read_times
+from envepi.data.exposures import exposure_columns
+from envepi.data.lags import lag_index
+from envepi.data.suspects import suspect_values
+from envepi.data.times import Step, as_step, calendar_variables, place, show
 
 
 class Wording(NamedTuple):
@@ -143,7 +149,7 @@ class Panel:
         Events are counted by day unless `step` is given; weeks then begin on Monday. The other
         columns of `events` are dropped. `exposure`, `times` and `areas` are as in `complete`.
         """
-        counted, step, notes = _zeros.count_events(events, time, area, step, name)
+        counted, step, notes = zeros.count_events(events, time, area, step, name)
         panel = cls(counted, time=time, area=area, geography=geography, step=step)
         vars(panel)["notes"] += tuple(notes)
         return panel.complete(name, exposure=exposure, times=times, areas=areas)
@@ -314,7 +320,7 @@ class Panel:
             table has no zeros and no absent rows, as after a left merge.
         """
         names = [columns] if isinstance(columns, str) else list(columns)
-        frame, notes = _zeros.complete(self, names, exposure, times, areas, blanks)
+        frame, notes = zeros.complete(self, names, exposure, times, areas, blanks)
         panel = type(self)(
             frame, time=self.time, area=self.area, geography=self.geography, step=self.step
         )
@@ -328,7 +334,7 @@ class Panel:
         Likewise if all its counts below some threshold seem to be suppressed.
         """
         if (suppressed := suppressed_counts(self, column)) is None:
-            _zeros.warn_if_omitted(self, column)
+            zeros.warn_if_omitted(self, column)
         else:
             warn(suppressed, DataWarning)
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
-from envepi.data._labels import key, quoted, tidy
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._map_files import read_shapes
+from envepi.data.labels import key, quoted, tidy
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

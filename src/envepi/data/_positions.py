@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
-from envepi.data._columns import as_numbers, require
-from envepi.data._labels import quoted, tidy
-from envepi.data._plane import Plane, as_crs, describe, like_degrees
+from envepi.common.messages import DataWarning, first_few, warn
+from envepi.data.columns import as_numbers, require
+from envepi.data.labels import quoted, tidy
+from envepi.data.plane import Plane, as_crs, describe, like_degrees
 
 Coords = str | tuple[str, str]
 

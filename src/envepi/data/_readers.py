@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from envepi._arguments import one_name
+from envepi.common.arguments import one_name
 from envepi.data._files._request import Request, as_names, where
 from envepi.data._files._table import read
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
-from envepi.data._time import Step, as_step, trusting, warn_of_midnights
+from envepi.data.times import Step, as_step, trusting, warn_of_midnights
 
 
 def read_table(

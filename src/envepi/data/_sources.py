@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from envepi._caches import can_write, temporary_cache
+from envepi.common.caches import can_write, temporary_cache
 
 
 @dataclass(frozen=True)

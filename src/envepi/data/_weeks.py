@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Iterable, Sequence
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 
 # Each system's name and first weekday. In both, week 1 is the one that holds 4 January.
 _SYSTEMS = {"iso": ("ISO", "Monday", 0), "mmwr": ("MMWR", "Sunday", 6)}

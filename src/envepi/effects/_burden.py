@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from envepi._arguments import one_of
+from envepi.common.arguments import one_of
 from envepi.components import Observations
 from envepi.components._designs import chunks
 from envepi.components._surface import Surface

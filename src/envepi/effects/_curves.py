@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import ExtrapolationWarning, first_few, warn
 from envepi.bases import Basis
+from envepi.common.messages import ExtrapolationWarning, first_few, warn
 from envepi.components._surface import Surface
 from envepi.components._varying import area_shares
 from envepi.data import Panel
-from envepi.data._labels import match, quoted, tidy
+from envepi.data.labels import match, quoted, tidy
 from envepi.effects._pooled_knots import basis_without_outcomes, mean_basis, mean_distribution
 from envepi.inference import Fit
 

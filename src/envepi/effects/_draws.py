@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._messages import ConvergenceWarning, warn
+from envepi.common.messages import ConvergenceWarning, warn
 from envepi.inference import Fit
 
 UNCONVERGED = "NOT CONVERGED: do not report"

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi._arguments import one_name
-from envepi._messages import first_few
 from envepi.bases import Basis
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few
 from envepi.components._surface import Surface
 from envepi.effects._curves import Curve
 from envepi.effects._draws import checked

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from envepi._arguments import one_name
-from envepi._messages import ExtrapolationWarning, first_few, warn
+from envepi.common.arguments import one_name
+from envepi.common.messages import ExtrapolationWarning, first_few, warn
 from envepi.components._surface import Modifier
 from envepi.components._varying import area_shares
-from envepi.data._labels import quoted
+from envepi.data.labels import quoted
 from envepi.effects._draws import COMPARISONS, measure_for
 from envepi.effects._exposures import Lags, numbers
 from envepi.effects._reading import Reading, reading

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import description
 from envepi.effects import _field
 from envepi.effects._draws import checked

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from envepi._messages import ExtrapolationWarning
 from envepi.bases import Basis
+from envepi.common.messages import ExtrapolationWarning
 
 # Percentiles that are multiples of 0.05 come out exactly, and others by interpolation.
 _RANKS = np.linspace(0, 1, 2001)

@@ -9,12 +9,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from envepi._messages import DataWarning, ExtrapolationWarning, warn
+from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
 from envepi.components._description import Outcome, description
 from envepi.components._designs import chunks
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
-from envepi.data._columns import require_order
+from envepi.data.columns import require_order
 from envepi.effects._curves import curves_of
 from envepi.effects._draws import checked, verdict
 from envepi.inference import Fit

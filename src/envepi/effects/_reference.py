@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from envepi.components._surface import Surface
-from envepi.data._labels import match, quoted, tidy
+from envepi.data.labels import match, quoted, tidy
 from envepi.effects import _exposures
 from envepi.effects._curves import Curve, area_labels
 from envepi.effects._draws import vouch

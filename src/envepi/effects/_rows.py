@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from envepi.data import Panel
-from envepi.data._columns import as_numbers, require, require_order
-from envepi.data._suspects import warn_of_suspect_values
+from envepi.data.columns import as_numbers, require, require_order
+from envepi.data.suspects import warn_of_suspect_values
 from envepi.effects._exposures import numbers
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import Panel
 from envepi.effects._days import Days
 

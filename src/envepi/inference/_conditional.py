@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from envepi._sparse import Factor, inverse_root, log_determinant
 from envepi.inference._expansion import Expansion
 from envepi.inference._joint import Joint
+from envepi.numerics.sparse_cholesky import Factor, inverse_root, log_determinant
 
 
 class Conditional:

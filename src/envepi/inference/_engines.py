@@ -16,7 +16,7 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import description
 from envepi.inference._diagnostics import Diagnostics
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from envepi._threads import in_groups
+from envepi.common.cores import in_groups
 from envepi.components._designs import chunks, side_by_side
 from envepi.inference._joint import Joint
 

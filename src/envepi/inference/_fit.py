@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envepi._messages import first_few, warn
+from envepi.common.messages import first_few, warn
 from envepi.components._crossbasis import estimates_smoothing
 from envepi.components._description import description
 from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model

@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._threads import allowed_cores
+from envepi.common.cores import allowed_cores
 from envepi.inference._jit import compiled
 from envepi.inference._sampling import squared
 

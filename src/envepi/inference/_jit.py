@@ -11,7 +11,7 @@ from typing import Any
 
 from numba import njit
 
-from envepi._caches import make_numba_cache_optional
+from envepi.common.caches import make_numba_cache_optional
 
 make_numba_cache_optional()
 

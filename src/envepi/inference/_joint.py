@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from envepi._sparse import Pattern, inverse_root, log_determinant
 from envepi.components._designs import Design, RowDesign
 from envepi.components._latent import LatentModel
 from envepi.components._terms import AreaTerm, CommonTerm, Term
 from envepi.inference._hypers import HyperSpace
+from envepi.numerics.sparse_cholesky import Pattern, inverse_root, log_determinant
 
 # An intrinsic prior is singular where a part of the map has no data. The constraints remove that
 # direction, but only after factorising, which this much on the diagonal makes possible.

@@ -5,8 +5,7 @@ import pymc as pm
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._messages import first_few
-from envepi._sparse import inverse_root
+from envepi.common.messages import first_few
 from envepi.components._description import description, storable
 from envepi.components._latent import LatentModel
 from envepi.inference._correlated import find_covariance
@@ -16,6 +15,7 @@ from envepi.inference._integration import ENOUGH_POINTS, Integration, integrate
 from envepi.inference._joint import Joint
 from envepi.inference._mode import Mode, find_mode
 from envepi.inference._posterior import by_name, labelled
+from envepi.numerics.sparse_cholesky import inverse_root
 
 # A posterior mean this many standard deviations from the mode is not that of a normal.
 _SKEWED = 0.5

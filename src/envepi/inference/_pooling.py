@@ -12,11 +12,11 @@ import pymc as pm
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._messages import ConvergenceWarning, DataWarning, first_few, kind_of
+from envepi.common.messages import ConvergenceWarning, DataWarning, first_few, kind_of
 from envepi.components._description import description
 from envepi.components._observations import as_list
 from envepi.data import Panel
-from envepi.data._exposures import exposure_columns
+from envepi.data.exposures import exposure_columns
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit

@@ -13,8 +13,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi._display import card
-from envepi._messages import ConvergenceWarning, warn
+from envepi.common.display import card
+from envepi.common.messages import ConvergenceWarning, warn
 from envepi.components import Observations, _words
 from envepi.components._description import description
 from envepi.components._surface import Surface

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envepi._caches import make_numba_cache_optional
-from envepi._messages import warn
-from envepi._threads import allowed_cores
+from envepi.common.caches import make_numba_cache_optional
+from envepi.common.cores import allowed_cores
+from envepi.common.messages import warn
 from envepi.components._commas import keep_whole
 from envepi.inference._diagnostics import Diagnostics, judge_chains
 

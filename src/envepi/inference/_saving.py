@@ -7,7 +7,7 @@ from typing import IO, Any
 import pymc as pm
 import xarray as xr
 
-from envepi._writing import atomically
+from envepi.common.writing import atomically
 from envepi.components._factor._autoregression import autoregressions
 from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._format import _netcdf

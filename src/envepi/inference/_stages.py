@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from envepi._sparse import inverse_root
 from envepi.components._structures import reflection
 from envepi.components._terms import AreaTerm
 from envepi.inference._field_kernels import Field
 from envepi.inference._joint import Joint
 from envepi.inference._mode import Mode
 from envepi.inference._stage_kernels import Plain, Shared
+from envepi.numerics.sparse_cholesky import inverse_root
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components import Observations
 from envepi.components._time_splines import even_spline, is_identified
 from envepi.data import Panel
-from envepi.data._time import calendar_variables
+from envepi.data.times import calendar_variables
 
 _STRATA = ("year", "month", "dow")
 # A gap of more days than this lies between two seasons.

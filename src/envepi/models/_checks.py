@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from envepi._messages import first_few, warn
 from envepi.bases import CrossBasis
+from envepi.common.messages import first_few, warn
 from envepi.components._description import description, storable
 from envepi.components._designs import gram, side_by_side
 from envepi.components._terms import CommonTerm

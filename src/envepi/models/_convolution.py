@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
-from envepi._messages import first_few
 from envepi.bases import Basis
+from envepi.common.messages import first_few
 from envepi.components._description import describe_whole
 from envepi.components._field._health import health_stage
 from envepi.components._monitored import by_name, expected_of, names_of

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from envepi._arguments import whole
-from envepi._messages import first_few
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
 from envepi.components._description import describe_whole, dimension, storable
 from envepi.components._factor import _autoregression, _loadings, _series
 from envepi.components._factor._clock import clock

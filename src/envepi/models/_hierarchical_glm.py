@@ -4,9 +4,9 @@ import numpy as np
 import pymc as pm
 
 from envepi import components
-from envepi._arguments import whole
 from envepi.bases import Basis, Design, Term, ns
-from envepi.bases._trend import usual_df
+from envepi.bases.trend import usual_df
+from envepi.common.arguments import whole
 from envepi.components._area_covariates import own_covariates
 from envepi.components._covariates import shared_covariates
 from envepi.components._pooled_slopes import VAGUE, pooled_slopes

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from envepi._messages import DataWarning, first_few, without_repeats
+from envepi.common.messages import DataWarning, first_few, without_repeats
 from envepi.components._description import Recipe, description
 from envepi.priors import PriorSet
 from envepi.priors._ledger import Entry, ledger

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from envepi.bases import Design
-from envepi.bases._functions import evaluate
-from envepi.bases._syntax import name_of, walk
-from envepi.bases._trend import days_in_step, smooth, usual_df
+from envepi.bases.functions import evaluate
+from envepi.bases.syntax import name_of, walk
+from envepi.bases.trend import days_in_step, smooth, usual_df
 from envepi.components import Observations
 from envepi.components._pooled_slopes import SlopeDesign
 

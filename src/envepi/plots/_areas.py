@@ -12,7 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
-from envepi._messages import ExtrapolationWarning, without_repeats
+from envepi.common.messages import ExtrapolationWarning, without_repeats
 from envepi.effects import _exposures, exceedance
 from envepi.effects._curves import curves_of, warn_if_outside
 from envepi.effects._draws import measure_for

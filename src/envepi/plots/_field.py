@@ -15,8 +15,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from envepi import effects
-from envepi._arguments import one_of
-from envepi._messages import first_few
+from envepi.common.arguments import one_of
+from envepi.common.messages import first_few
 from envepi.components._field._pollutant import Field
 from envepi.data import Geography
 from envepi.effects._draws import is_converged, measure_of, sample_dims, vouch

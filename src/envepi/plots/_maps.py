@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from envepi.data import Geography, Panel
-from envepi.data._labels import match, quoted
+from envepi.data.labels import match, quoted
 from envepi.effects import _exposures, area_effect
 from envepi.effects._draws import PERCENT, Measure, is_converged, measure_of, vouch
 from envepi.inference import Fit

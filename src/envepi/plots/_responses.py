@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from envepi import effects
-from envepi._arguments import one_name
-from envepi._messages import first_few
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few
 from envepi.effects._draws import measure_of, sample_dims, vouch
 from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import loadings_at, warn_if_unsettled

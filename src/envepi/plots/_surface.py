@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from envepi._arguments import one_of
+from envepi.common.arguments import one_of
 from envepi.effects._draws import is_converged, measure_for
 from envepi.effects._reference import Reference
 from envepi.inference import Fit

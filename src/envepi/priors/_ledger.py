@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from envepi._display import card
+from envepi.common.display import card
 from envepi.priors._prior import Prior
 
 type Setting = Prior | float

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions import continuous
 from pytensor.tensor import TensorVariable
 
-from envepi._display import card
+from envepi.common.display import card
 from envepi.priors._densities import DENSITIES, Density
 
 _OWN = ("RobustGamma", "ScaledNormal")

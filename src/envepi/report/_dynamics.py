@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from envepi import effects, plots
-from envepi._messages import warn
+from envepi.common.messages import warn
 from envepi.components._description import description
 from envepi.components._words import builder_name, outcomes
 from envepi.effects._draws import measure_of

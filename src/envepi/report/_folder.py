@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from envepi._writing import atomically, try_writing, write_text, writing
+from envepi.common.writing import atomically, try_writing, write_text, writing
 
 # Lists what envepi wrote in a folder. Anything else there is the user's, and is kept.
 LIST = ".envepi-results"

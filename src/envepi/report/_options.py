@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import description
 from envepi.effects import _exposures
 from envepi.effects._percent import _check_increment

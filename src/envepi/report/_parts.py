@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from envepi._messages import warn
+from envepi.common.messages import warn
 from envepi.plots import _style
 from envepi.report._spreadsheet import flattened
 

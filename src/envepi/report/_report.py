@@ -12,9 +12,9 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from envepi._display import card
-from envepi._messages import ConvergenceWarning, EnvepiWarning, without_repeats
-from envepi._writing import write_text
+from envepi.common.display import card
+from envepi.common.messages import ConvergenceWarning, EnvepiWarning, without_repeats
+from envepi.common.writing import write_text
 from envepi.components import _words
 from envepi.components._description import description
 from envepi.effects._draws import UNCONVERGED, checked

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._writing import atomically
+from envepi.common.writing import atomically
 
 # Where a cell starts, or would if the file were split at semicolons or tabs, before a sign that
 # starts a formula. Some spreadsheets take the full-width signs too.

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from envepi.data import Geography, Panel
-from envepi.data._labels import quoted
+from envepi.data.labels import quoted
 from envepi.simulation._surfaces import TrueSurface, surface_named
 
 type Seed = int | np.random.Generator | None

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from scipy import signal
 
-from envepi._arguments import whole
 from envepi.bases import exposure_trend
+from envepi.common.arguments import whole
 from envepi.data import Geography, Panel, as_geography
-from envepi.data._labels import quoted
+from envepi.data.labels import quoted
 from envepi.effects._percent import as_percent, kept_dims
 from envepi.simulation._city import voronoi_map
 from envepi.simulation._neighbourhoods import _positions, _standard

@@ -8,7 +8,7 @@ import shapely
 import xarray as xr
 from scipy.linalg import orthogonal_procrustes
 
-from envepi._arguments import whole
+from envepi.common.arguments import whole
 from envepi.components._factor._fields import Areas, Points
 from envepi.data import Monitors, Panel, as_geography
 from envepi.effects import factor_loadings

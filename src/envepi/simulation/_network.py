@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
-from envepi._arguments import whole
+from envepi.common.arguments import whole
 from envepi.components._field._dynamics import (
     Dynamics,
     LevelParameters,

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from envepi._arguments import whole
-from envepi._messages import first_few, warn
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few, warn
 from envepi.components._description import dimension
 from envepi.components._factor import _innovations
 from envepi.components._factor._equations import Equations, matrix

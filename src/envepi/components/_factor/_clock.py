@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.data import Monitors, Panel
-from envepi.data._time import times_after
+from envepi.data.times import times_after
 
 # A break of up to this many steps is bridged by the factors' own dynamics.
 _BRIDGED = 14

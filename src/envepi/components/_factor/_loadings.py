@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from envepi._arguments import whole
+from envepi.common.arguments import whole
 from envepi.components._description import dimension
 from envepi.components._factor._fields import Areas, Points
 from envepi.components._factor._parameters import (

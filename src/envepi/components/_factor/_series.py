@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
 from envepi.bases import Formula
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components._factor._clock import Clock
 from envepi.components._factor._terms import Terms, terms_of, with_running_means
 from envepi.components._observations import (

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import description, dimension, evaluated_by, storable
 from envepi.components._factor._autoregression import Autoregression
 from envepi.components._factor._clock import Clock

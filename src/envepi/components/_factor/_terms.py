@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
 from envepi.bases import Formula
-from envepi.bases._design import Design
-from envepi.bases._syntax import unquoted
+from envepi.bases.design import Design
+from envepi.bases.syntax import unquoted
+from envepi.common.messages import first_few
 from envepi.components._monitored import require_terms
 from envepi.components._new_rows import columns_on
 from envepi.data import Panel

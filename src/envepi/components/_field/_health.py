@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from envepi._messages import DataWarning, warn
 from envepi.bases import Basis, CrossBasis, integer
+from envepi.common.messages import DataWarning, warn
 from envepi.components import _lognormal
 from envepi.components._coefficients import VAGUE, coefficients
 from envepi.components._crossbasis import _penalties

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components._description import description, dimension, storable
 from envepi.components._field import _graph
 from envepi.components._field._declared import registry, scalar

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 from scipy.spatial.distance import cdist
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 
 FEWEST_SITES = 3
 # The areas' points: for each site, and at most in all. And the grid that one area's are means of.

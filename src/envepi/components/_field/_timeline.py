@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.data import Monitors, Panel
-from envepi.data._time import times_after
+from envepi.data.times import times_after
 
 # A longer stretch without any reading, such as a winter, is left out, and the field starts afresh.
 LONGEST_GAP = 30

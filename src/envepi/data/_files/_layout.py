@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._cells import Distinct, clean, is_value, is_word
 from envepi.data._files._names import holds
 from envepi.data._files._request import Grid, Request, where

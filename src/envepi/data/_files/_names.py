@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.data._columns import require
+from envepi.common.messages import first_few
 from envepi.data._files._cells import clean
 from envepi.data._files._request import Request
+from envepi.data.columns import require
 
 
 def _tidy(name: object) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._weeks import WEEK_SYSTEMS
 
 

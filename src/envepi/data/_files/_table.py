@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._delimited import read_delimited
 from envepi.data._files._encodings import first_bytes
 from envepi.data._files._layout import find_table

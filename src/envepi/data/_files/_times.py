@@ -9,8 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.data._dates import WRITTEN_WEEK, from_weeks, read_times
+from envepi.common.messages import first_few
 from envepi.data._files._cells import MISSING, Distinct
 from envepi.data._files._request import Request, where
 from envepi.data._files._written_dates import (
@@ -22,9 +21,10 @@ from envepi.data._files._written_dates import (
     month_number,
     read_written,
 )
-from envepi.data._labels import quoted
-from envepi.data._time import show
 from envepi.data._weeks import advice_on_weeks, week_starts
+from envepi.data.dates import WRITTEN_WEEK, from_weeks, read_times
+from envepi.data.labels import quoted
+from envepi.data.times import show
 
 # Day 0 of each date system of spreadsheets. The first counts a 29 February 1900.
 _SYSTEMS = {"1900": "1899-12-30", "1904": "1904-01-01"}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._names import holds
 from envepi.data._files._request import Request, as_damage
 from envepi.data._limits import check_size

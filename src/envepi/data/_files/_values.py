@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._cells import MISSING, Distinct
 from envepi.data._files._layout import TOTAL
 from envepi.data._files._request import Request, where
-from envepi.data._labels import lookalikes, quoted
+from envepi.data.labels import lookalikes, quoted
 
 _MARKS = {".": "decimal points", ",": "decimal commas"}
 _OTHER = {".": ",", ",": "."}

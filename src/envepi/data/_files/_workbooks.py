@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._cells import clean
 from envepi.data._files._names import holds
 from envepi.data._files._request import Grid, Request, as_damage

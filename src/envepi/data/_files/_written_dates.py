@@ -5,7 +5,7 @@ import re
 from calendar import monthrange
 from typing import NamedTuple
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.data._files._cells import MONTH
 from envepi.data._files._request import Request
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._factor._system import System
 from envepi.components._new_rows import warn_if_outside
-from envepi.data._labels import match, quoted
-from envepi.data._time import calendar_variables, show, times_after
+from envepi.data.labels import match, quoted
+from envepi.data.times import calendar_variables, show, times_after
 
 
 def design_at(

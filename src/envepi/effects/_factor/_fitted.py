@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._arguments import one_of
+from envepi.common.arguments import one_of
 from envepi.components._description import description
 from envepi.components._factor._system import System
 from envepi.effects._draws import checked, verdict

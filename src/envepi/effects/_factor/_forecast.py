@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._arguments import one_of, whole
-from envepi.data._time import times_after
+from envepi.common.arguments import one_of, whole
+from envepi.data.times import times_after
 from envepi.effects._draws import MEASURES, generator, label
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import fitted

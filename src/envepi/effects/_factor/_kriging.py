@@ -9,7 +9,7 @@ import shapely
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from envepi._messages import ConvergenceWarning, warn
+from envepi.common.messages import ConvergenceWarning, warn
 from envepi.components._factor._fields import NUGGET, Points
 from envepi.inference import Fit
 from envepi.inference._factor._alignment import Aligned

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._messages import ConvergenceWarning, warn
+from envepi.common.messages import ConvergenceWarning, warn
 from envepi.effects._draws import UNCONVERGED, checked, verdict
 from envepi.effects._factor._fitted import fitted
 from envepi.inference import Fit

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from envepi._arguments import one_of
-from envepi._messages import DataWarning, first_few, warn
-from envepi.data._time import show
+from envepi.common.arguments import one_of
+from envepi.common.messages import DataWarning, first_few, warn
+from envepi.data.times import show
 from envepi.effects._draws import generator
 from envepi.effects._factor._covariates import design_at, require_known
 from envepi.effects._factor._fitted import Fitted, fitted

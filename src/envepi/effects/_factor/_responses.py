@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from envepi._arguments import one_of, whole
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.arguments import one_of, whole
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.effects._draws import MEASURES, PERCENT, generator, label, verdict
 from envepi.effects._factor._fitted import Fitted, fitted
 from envepi.effects._factor._kriging import (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._field._declared import registry
 from envepi.components._field._dynamics import Dynamics, LevelParameters, Parameters
 from envepi.components._field._health import Health

@@ -9,13 +9,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from envepi._arguments import whole
-from envepi._messages import first_few
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
 from envepi.components._field._dynamics import levels_at, root
 from envepi.components._field._pollutant import Field
 from envepi.components._field._support import Places
 from envepi.components._field._timeline import Timeline
-from envepi.data._time import show
+from envepi.data.times import show
 from envepi.effects._draws import generator
 from envepi.effects._field import _draws
 from envepi.effects._field._draws import Draw

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envepi._arguments import one_of, whole
-from envepi._messages import first_few
+from envepi.common.arguments import one_of, whole
+from envepi.common.messages import first_few
 from envepi.components._field._dynamics import Dynamics
 from envepi.components._field._health import Health
 from envepi.components._field._pollutant import Field
 from envepi.components._monitored import by_name
-from envepi.data._labels import match, quoted, tidy
+from envepi.data.labels import match, quoted, tidy
 from envepi.effects._draws import MEASURES, PERCENT, Measure, checked, label
 from envepi.effects._field import _draws
 from envepi.effects._field._places import Names

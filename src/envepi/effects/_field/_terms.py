@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components._field._pollutant import Field
 from envepi.data import Monitors, Panel
-from envepi.data._labels import match, tidy
-from envepi.data._time import calendar_variables
+from envepi.data.labels import match, tidy
+from envepi.data.times import calendar_variables
 
 
 @dataclass(frozen=True, eq=False)

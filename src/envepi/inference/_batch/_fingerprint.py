@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
-from envepi._messages import DataWarning
+from envepi.common.messages import DataWarning
 from envepi.components._description import description
 from envepi.components._lazy import _Lazy
 from envepi.inference._format._cells import Unstorable, write_cell

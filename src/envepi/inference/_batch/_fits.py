@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 import pymc as pm
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.inference._batch._job import Source
 from envepi.inference._format import _netcdf
 from envepi.inference._result import Fit

@@ -13,8 +13,8 @@ import pymc as pm
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from threadpoolctl import threadpool_limits
 
-from envepi._messages import EnvepiWarning
-from envepi._threads import core_limit
+from envepi.common.cores import core_limit
+from envepi.common.messages import EnvepiWarning
 from envepi.components._latent import NotLatentGaussian, latent_model
 from envepi.inference._batch._fingerprint import fingerprint
 from envepi.inference._fit import fit
@@ -120,4 +120,6 @@ def _attempt(job: Job) -> Outcome:
 
 def _known(category: type[Warning]) -> type[Warning]:
     """The nearest class of warning that every process can import."""
-    return next(c for c in category.__mro__ if c.__module__ in ("builtins", "envepi._messages"))
+    return next(
+        c for c in category.__mro__ if c.__module__ in ("builtins", EnvepiWarning.__module__)
+    )

@@ -15,9 +15,9 @@ import numpy as np
 import pymc as pm
 from tqdm import tqdm
 
-from envepi._messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
-from envepi._threads import allowed_cores
-from envepi._writing import atomically, try_writing, writing
+from envepi.common.cores import allowed_cores
+from envepi.common.messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
+from envepi.common.writing import atomically, try_writing, writing
 from envepi.inference._batch import _pools
 from envepi.inference._batch._fingerprint import file_name, fingerprint, seed_for
 from envepi.inference._batch._fits import Fits, Saved

@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle
 
-from envepi._threads import allowed_cores
+from envepi.common.cores import allowed_cores
 from envepi.inference._batch._job import Job, Outcome, failed, run, run_pickled
 from envepi.inference._processes import Pool
 

@@ -9,9 +9,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from envepi._arguments import whole
-from envepi._messages import first_few
-from envepi._threads import allowed_cores
+from envepi.common.arguments import whole
+from envepi.common.cores import allowed_cores
+from envepi.common.messages import first_few
 from envepi.components._factor._system import System
 from envepi.inference._factor._alignment import Values
 from envepi.inference._factor._chain import Chain

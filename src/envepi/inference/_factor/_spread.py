@@ -6,7 +6,7 @@ they are looked at through sums over the factors, which no order or sign changes
 
 import numpy as np
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._factor._loadings import Loadings
 from envepi.components._factor._system import System
 from envepi.inference._factor._alignment import Values

@@ -11,7 +11,7 @@ from pymc.util import get_random_generator
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._description import description
 from envepi.components._factor._autoregression import autoregressions
 from envepi.inference._engines import engine_for

@@ -11,9 +11,9 @@ import pymc as pm
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._arguments import whole
-from envepi._messages import first_few
-from envepi._threads import allowed_cores
+from envepi.common.arguments import whole
+from envepi.common.cores import allowed_cores
+from envepi.common.messages import first_few
 from envepi.components._field._health import Health
 from envepi.components._field._pollutant import Field
 from envepi.inference._diagnostics import Diagnostics

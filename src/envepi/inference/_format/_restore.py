@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi._messages import DataWarning, first_few
+from envepi.common.messages import DataWarning, first_few
 from envepi.components._description import description
 from envepi.components._latent import NotLatentGaussian
 from envepi.inference._format._arguments import read_argument

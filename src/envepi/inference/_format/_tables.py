@@ -7,10 +7,10 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from envepi._messages import DataWarning, warn
+from envepi.common.messages import DataWarning, warn
 from envepi.data import Geography, Monitors, Panel
-from envepi.data._plane import Plane, as_crs
-from envepi.data._time import Step
+from envepi.data.plane import Plane, as_crs
+from envepi.data.times import Step
 from envepi.inference._format._cells import (
     Unstorable,
     read_cell,

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from tqdm import tqdm
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 from envepi.components._lattice import Lattice
 from envepi.inference import _sampling
 from envepi.inference._diagnostics import Diagnostics

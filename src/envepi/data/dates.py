@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.data._labels import quoted
+from envepi.common.messages import first_few
 from envepi.data._limits import STEPS, check_years
 from envepi.data._weeks import advice_on_weeks, week_starts
+from envepi.data.labels import quoted
 
 WRITTEN_WEEK = r"\d{4}-W\d\d"
 _CLOCK = r"[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?"

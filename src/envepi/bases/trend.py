@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from envepi._arguments import whole
-from envepi._messages import DataWarning, warn
 from envepi.bases._arguments import Floats
 from envepi.bases._principal import graph_splines, principal_splines
+from envepi.common.arguments import whole
+from envepi.common.messages import DataWarning, warn
 from envepi.data import Panel
 
 _DAYS = {

@@ -6,9 +6,9 @@ from scipy import sparse
 
 from envepi.data._geography import Geography
 from envepi.data._grid import area_average
-from envepi.data._maps import as_geography
 from envepi.data._panel import Panel
 from envepi.data._sources import fetch
+from envepi.data.maps import as_geography
 
 
 def london() -> Panel:

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999]
 _OTHER_CODES = [777, 888, 7777, 8888, 32767, 32768, 65535, 9999999]

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from envepi._arguments import one_of
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.arguments import one_of
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._contiguity import touching
 from envepi.data._geography import Geography, reorder
-from envepi.data._labels import key, lookalikes, match, quoted, tidy
 from envepi.data._map_files import is_gal, read_gal
 from envepi.data._polygons import read_polygons
+from envepi.data.labels import key, lookalikes, match, quoted, tidy
 
 
 class _Links(NamedTuple):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._limits import check_steps
 
 # Each unit as a number of ticks, the NumPy unit in which its times are counted.

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
-from envepi.data._labels import match, quoted
-from envepi.data._time import tick_of, to_dates, to_ticks
+from envepi.common.messages import first_few
+from envepi.data.labels import match, quoted
+from envepi.data.times import tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi._messages import first_few
+from envepi.common.messages import first_few
 
 
 def quoted(labels: Any) -> str:

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from formulae import expr
 
-from envepi._arguments import whole
-from envepi._messages import first_few
 from envepi.bases import _constructors
 from envepi.bases._arguments import Floats, vector
 from envepi.bases._basis import Basis
-from envepi.bases._syntax import Node, name_of, render
+from envepi.bases.syntax import Node, name_of, render
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
 
 CONSTANTS = {"pi": np.pi, "np.pi": np.pi, "TRUE": True, "FALSE": False}
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import pandas as pd
 
-from envepi._arguments import one_name
-from envepi._messages import first_few
-from envepi.data._labels import quoted
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few
 from envepi.data._limits import check_size
+from envepi.data.labels import quoted
 
 _BLANKS = ["", ".", "NA", "N/A", "NaN", "nan"]
 

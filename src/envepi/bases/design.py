@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from envepi._messages import first_few
 from envepi.bases._arguments import Floats
+from envepi.common.messages import first_few
 
 type Value = Floats | pd.Categorical
 

@@ -10,11 +10,10 @@ import pandas as pd
 from formulae import expr
 from numpy.typing import ArrayLike
 
-from envepi._messages import DataWarning, first_few, warn
 from envepi.bases._basis import Basis
-from envepi.bases._design import Design, Value, assemble
-from envepi.bases._functions import CONSTANTS, FACTORS, FUNCTIONS, arguments, basis_call, evaluate
-from envepi.bases._syntax import (
+from envepi.bases.design import Design, Value, assemble
+from envepi.bases.functions import CONSTANTS, FACTORS, FUNCTIONS, arguments, basis_call, evaluate
+from envepi.bases.syntax import (
     Node,
     Product,
     expand,
@@ -25,6 +24,7 @@ from envepi.bases._syntax import (
     unquoted,
     walk,
 )
+from envepi.common.messages import DataWarning, first_few, warn
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Formula:
                 "backticks if it does; otherwise change the spacing so that it names no column."
             )
         intercept, products = expand(tree)
-        _check_names(tree, columns)
+        check_names(tree, columns)
         _check_clashes(tree, products)
         used = {name: node for product in products for name, node in product.items()}
         order = [name_of(node) or render(node) for node in walk(tree)]
@@ -182,7 +182,7 @@ def _hint(name: str, choices: Collection[str], what: str = "columns") -> str:
     return f"{guess}The {what} are {first_few(choices, 30)}."
 
 
-def _check_names(tree: Node, columns: list[str]) -> None:
+def check_names(tree: Node, columns: list[str]) -> None:
     for node in walk(tree):
         name = name_of(node)
         if name is not None and name not in columns and name not in CONSTANTS:
@@ -209,7 +209,7 @@ def _is_valid(text: str, columns: list[str]) -> bool:
     try:
         tree = parse(text)
         expand(tree)
-        _check_names(tree, columns)
+        check_names(tree, columns)
     except ValueError:
         return False
     return True

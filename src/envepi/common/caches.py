@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from envepi._writing import try_writing
+from envepi.common.writing import try_writing
 
 
 def can_write(folder: Path) -> bool:

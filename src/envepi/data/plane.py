@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from envepi._messages import DataWarning, warn
+from envepi.common.messages import DataWarning, warn
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries

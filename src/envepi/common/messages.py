@@ -52,7 +52,7 @@ def warn(message: str, category: type[Warning] = EnvepiWarning) -> None:
         if message in said:
             return
         said.add(message)
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
 def kind_of(message: str) -> tuple[str, ...]:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from envepi._arguments import one_name
-from envepi._messages import DataWarning, first_few, warn
+from envepi.common.arguments import one_name
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._areas import read_areas
-from envepi.data._columns import as_table
-from envepi.data._dates import read_times
-from envepi.data._labels import match, quoted, tidy
 from envepi.data._limits import check_size
-from envepi.data._time import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
+from envepi.data.columns import as_table
+from envepi.data.dates import read_times
+from envepi.data.labels import match, quoted, tidy
+from envepi.data.times import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
     from envepi.data._panel import Panel
