@@ -1,4 +1,8 @@
-"""The columns and the penalty of each kind of fitted basis, at values that are not missing."""
+"""The columns and the penalty of each kind of fitted basis, at values that are not missing.
+
+``cr`` and ``cc`` are SciPy's splines and not patsy's, which give the same columns more slowly on
+long series and have no public form of the second derivatives that the penalty needs.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING

@@ -1,4 +1,8 @@
-"""Which polygons are neighbours, on maps whose borders may not meet exactly."""
+"""Which polygons are neighbours, on maps whose borders may not meet exactly.
+
+libpysal is not used, because its exact rules lose neighbours across a gap or an overlap of a
+millimetre, and its fuzzy rule has no rook form and joins corners that are only close.
+"""
 
 from __future__ import annotations
 

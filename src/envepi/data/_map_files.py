@@ -1,4 +1,8 @@
-"""Maps in files: polygons in the forms that GDAL reads, and GAL lists of neighbours."""
+"""Maps in files: polygons in the forms that GDAL reads, and GAL lists of neighbours.
+
+libpysal's GAL reader is not used, because it turns the id ``01`` into 1, takes no encoding, and
+accepts a file whose counts are wrong.
+"""
 
 import io
 import json
