@@ -57,12 +57,17 @@ def read_stata(path: Path, request: Request) -> pd.DataFrame:
     with path.open("rb") as file, pd.read_stata(file, iterator=True) as reader:
         with as_damage("a Stata file"):
             width = len(reader.variable_labels())
-        # pandas has no public name for the row count, nor for each column's set of labels.
-        check_size(reader._nobs, width, "It has")
+
+        # pandas has no public name for the row count, nor for each column's set of labels. Its own
+        # labelling is no way round, since it refuses a set in which two codes share a label.
+        rows = reader._nobs
+        set_names = reader._lbllist
+
+        check_size(rows, width, "It has")
         with as_damage("a Stata file"):
-            frame = reader.read(convert_categoricals=False) if reader._nobs else pd.DataFrame()
+            frame = reader.read(convert_categoricals=False) if rows else pd.DataFrame()
             sets = reader.value_labels()
-        for name, own in zip(frame.columns, reader._lbllist, strict=False):
+        for name, own in zip(frame.columns, set_names, strict=False):
             if own in sets and frame[name].dtype.kind in "iuf":
                 frame[name] = _labelled(name, frame[name], sets[own], request)
     return frame
