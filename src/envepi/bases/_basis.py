@@ -23,12 +23,19 @@ class Basis:
     `fit` places the knots on data and returns a basis that keeps them. Calling that basis
     evaluates the functions at any values.
 
-    Attributes:
-        kind: The name of the constructor.
-        knots: Once fitted, as dlnm reports them: the inner knots of ``ns`` and ``bs``, all the
-            knots of ``ps``, ``cr`` and ``cc``, the breaks, the thresholds, or the values of
-            ``integer``.
-        range: The least and greatest value that the basis was fitted on.
+    Attributes
+    ----------
+    kind
+        The name of the constructor.
+    df, percentiles, degree, order, side, intercept
+        The constructor's options; None where one was not given or does not apply.
+    knots
+        Once fitted, as dlnm reports them: the inner knots of ``ns`` and ``bs``, all the knots of
+        ``ps``, ``cr`` and ``cc``, the breaks, the thresholds, or the values of ``integer``.
+    boundary
+        The lower and the upper end of a spline.
+    range
+        The least and greatest value that the basis was fitted on.
     """
 
     kind: str
@@ -79,7 +86,17 @@ class Basis:
         return self.range is not None
 
     def fit(self, x: ArrayLike) -> Self:
-        """Freeze the knots on ``x``, ignoring NaN. A fitted basis is returned as it is."""
+        """Freeze the knots on the values of a variable.
+
+        Parameters
+        ----------
+        x
+            The values. NaN is ignored.
+
+        Returns
+        -------
+        A fitted basis. One that was already fitted is returned as it is.
+        """
         if self.fitted:
             return self
         values = vector(x)
@@ -104,7 +121,17 @@ class Basis:
         return fitted
 
     def __call__(self, x: ArrayLike) -> Floats:
-        """The functions at ``x``, as an array (len(x), size) with a row of NaN for each NaN."""
+        """Evaluate the functions of a fitted basis.
+
+        Parameters
+        ----------
+        x
+            Values of the variable.
+
+        Returns
+        -------
+        An array of shape (len(x), size), with a row of NaN for each NaN.
+        """
         span = self._fitted_range()
         values = vector(x)
         missing = np.isnan(values)
@@ -132,7 +159,12 @@ class Basis:
         return penalty(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that JSON can hold; `from_dict` reverses it."""
+        """Describe the basis for saving. `from_dict` reverses it.
+
+        Returns
+        -------
+        The fields that are set, as plain values that JSON can hold.
+        """
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in asdict(self).items()
@@ -141,6 +173,17 @@ class Basis:
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """Rebuild a basis that was saved.
+
+        Parameters
+        ----------
+        fields
+            What `to_dict` gave.
+
+        Returns
+        -------
+        The basis, fitted if the saved one was.
+        """
         return cls(**fields)
 
     def __repr__(self) -> str:

@@ -32,7 +32,39 @@ def ns(
 ) -> Basis:
     """Natural cubic spline, as R's ``ns``: linear beyond ``boundary``, by default the range.
 
-    ``df`` places the inner knots at evenly spaced quantiles. With no knots it is a straight line.
+    With no knots it is a straight line.
+
+    Parameters
+    ----------
+    df
+        The number of columns. It places the inner knots at evenly spaced quantiles.
+    knots
+        The inner knots, in the units of the variable.
+    percentiles
+        The same knots as percentiles of the variable, from 0 to 100. Give only one of `df`, `knots`
+        and `percentiles`.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+    boundary
+        The lower and the upper boundary knot.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
+
+    Examples
+    --------
+    Knots at three percentiles of temperature, and the columns at two temperatures:
+
+    >>> import numpy as np
+    >>> from envepi import bases
+    >>> temperature = np.linspace(0, 30, 301)
+    >>> spline = bases.ns(percentiles=[10, 75, 90]).fit(temperature)
+    >>> np.round(spline.knots, 1).tolist()
+    [3.0, 22.5, 27.0]
+    >>> spline([18, 28]).shape
+    (2, 4)
     """
     return _basis(
         "ns", df=df, knots=knots, percentiles=percentiles, intercept=intercept, boundary=boundary
@@ -50,7 +82,26 @@ def bs(
 ) -> Basis:
     """B-spline, as R's ``bs``: a polynomial beyond ``boundary``, by default the range.
 
-    ``df`` places the inner knots at evenly spaced quantiles.
+    Parameters
+    ----------
+    df
+        The number of columns. It places the inner knots at evenly spaced quantiles.
+    knots
+        The inner knots, in the units of the variable.
+    percentiles
+        The same knots as percentiles of the variable, from 0 to 100. Give only one of `df`, `knots`
+        and `percentiles`.
+    degree
+        The degree of the pieces: 2 for quadratic, 3 for cubic.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+    boundary
+        The lower and the upper boundary knot.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
     """
     return _basis(
         "bs",
@@ -73,9 +124,36 @@ def ps(
 ) -> Basis:
     """P-spline, as dlnm's ``ps``: evenly spaced B-splines, penalised by differences of ``order``.
 
-    The functions fade to zero outside ``boundary`` (by default the range), and evaluating them
-    there warns. To predict beyond the data, give a wider boundary: the penalty then carries the
-    curve on.
+    Parameters
+    ----------
+    df
+        The number of columns. The penalty, not this, decides how smooth the curve is.
+    degree
+        The degree of the pieces: 2 for quadratic, 3 for cubic.
+    order
+        The order of the differences between neighbouring coefficients that are penalised.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+    boundary
+        The lower and the upper end, by default the range. The functions fade to zero outside it,
+        and evaluating them there warns. To predict beyond the data, give a wider boundary: the
+        penalty then carries the curve on.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from envepi import bases
+    >>> temperature = np.linspace(0, 30, 301)
+    >>> spline = bases.ps(df=8, boundary=(-5, 40)).fit(temperature)
+    >>> spline([18, 35]).shape
+    (2, 8)
+    >>> spline.penalty.shape
+    (8, 8)
     """
     return _basis("ps", df=df, degree=degree, order=order, intercept=intercept, boundary=boundary)
 
@@ -90,8 +168,26 @@ def cr(
 ) -> Basis:
     """Cubic regression spline, as dlnm's ``cr``: penalised by curvature, linear beyond its ends.
 
-    The knots include both ends, unless ``boundary`` supplies those. ``df``, 10 by default, places
-    them at evenly spaced quantiles of the distinct values.
+    Parameters
+    ----------
+    df
+        The number of columns, 10 by default. It places the knots at evenly spaced quantiles of the
+        distinct values.
+    knots
+        The knots, in the units of the variable. They include both ends, unless `boundary` supplies
+        those.
+    percentiles
+        The same knots as percentiles of the variable, from 0 to 100. Give only one of `df`, `knots`
+        and `percentiles`.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+    boundary
+        The first and the last knot.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
     """
     df = _df_or(10, df, knots, percentiles)
     return _basis(
@@ -109,7 +205,19 @@ def cc(
 ) -> Basis:
     """Cyclic cubic spline, as mgcv's ``cc``: like `cr`, but its two ends are the same point.
 
-    Give the cycle as ``boundary``, such as (0, 12) for months; by default it is the range.
+    Parameters
+    ----------
+    df, knots, percentiles
+        The number of columns, 10 by default, or the places of the knots, as for `cr`.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+    boundary
+        The cycle, such as (0, 12) for months. By default it is the range.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
     """
     df = _df_or(10, df, knots, percentiles)
     return _basis(
@@ -118,12 +226,36 @@ def cc(
 
 
 def poly(degree: int = 1, *, intercept: bool | None = None) -> Basis:
-    """Powers of x over its greatest absolute value, as dlnm's ``poly``."""
+    """Powers of x over its greatest absolute value, as dlnm's ``poly``.
+
+    Parameters
+    ----------
+    degree
+        The highest power.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
+    """
     return _basis("poly", degree=degree, intercept=intercept)
 
 
 def lin(*, intercept: bool | None = None) -> Basis:
-    """The variable itself."""
+    """The variable itself.
+
+    Parameters
+    ----------
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
+    """
     return _basis("lin", intercept=intercept)
 
 
@@ -136,8 +268,24 @@ def strata(
 ) -> Basis:
     """Indicators of intervals against the lowest, as dlnm's ``strata`` with ``breaks=knots``.
 
-    Each knot is the lowest value of its interval. ``df``, 1 by default, places them at evenly
-    spaced quantiles. On the lag axis ``strata()`` gives every lag the same effect.
+    On the lag axis ``strata()`` gives every lag the same effect.
+
+    Parameters
+    ----------
+    df
+        The number of columns, 1 by default. It places the knots at evenly spaced quantiles.
+    knots
+        The breaks, in the units of the variable. Each is the lowest value of its interval.
+    percentiles
+        The same knots as percentiles of the variable, from 0 to 100. Give only one of `df`, `knots`
+        and `percentiles`.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
     """
     df = _df_or(1, df, knots, percentiles)
     return _basis("strata", df=df, knots=knots, percentiles=percentiles, intercept=intercept)
@@ -152,8 +300,22 @@ def threshold(
 ) -> Basis:
     """The distance beyond a threshold, as dlnm's ``thr``. The default threshold is the median.
 
-    ``side`` is "above" (the default for one threshold), "below", or "both" (the default for
-    two), which measures below the lower and above the higher.
+    Parameters
+    ----------
+    knots
+        The threshold, or several, in the units of the variable.
+    percentiles
+        The thresholds as percentiles of the variable, from 0 to 100, in place of `knots`.
+    side
+        "above" (the default for one threshold), "below", or "both" (the default for two), which
+        measures below the lower and above the higher.
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
     """
     if knots is None and percentiles is None:
         percentiles = 50
@@ -161,5 +323,16 @@ def threshold(
 
 
 def integer(*, intercept: bool | None = None) -> Basis:
-    """An indicator for each whole value: on the lag axis, an unconstrained distributed lag."""
+    """An indicator for each whole value: on the lag axis, an unconstrained distributed lag.
+
+    Parameters
+    ----------
+    intercept
+        Whether the columns span the constant. By default they do only on the lag axis of a
+        cross-basis.
+
+    Returns
+    -------
+    A `Basis` that is not yet fitted.
+    """
     return _basis("integer", intercept=intercept)

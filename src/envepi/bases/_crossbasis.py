@@ -23,13 +23,39 @@ class CrossBasis:
     With exposure functions b and lag functions c, column ``j * shape[1] + k`` at time t is
     Σₗ bⱼ(x[t − l]) cₖ(l).
 
-    Args:
-        exposure: The name of the column.
-        lag: The last lag, or a pair (first, last), in steps of the panel.
-        exposure_basis: By default a straight line.
-        lag_basis: By default the same effect at every lag. It has an intercept unless it says
-            otherwise. On a single lag it is replaced by a constant, as in dlnm.
-        name: Labels the term in a model; by default, the exposure.
+    Parameters
+    ----------
+    exposure
+        The name of the column.
+    lag
+        The last lag, or a pair (first, last), in steps of the panel.
+    exposure_basis
+        The shape of the response to exposure. By default a straight line.
+    lag_basis
+        The shape of the response over lags. By default the same effect at every lag. It has an
+        intercept unless it says otherwise. On a single lag it is replaced by a constant, as in
+        dlnm.
+    name
+        Labels the term in a model; by default, the exposure.
+
+    Examples
+    --------
+    Temperature over three weeks of lags:
+
+    >>> import numpy as np
+    >>> from envepi import bases
+    >>> heat = bases.CrossBasis(
+    ...     "tmean",
+    ...     lag=21,
+    ...     exposure_basis=bases.ns(percentiles=[10, 75, 90]),
+    ...     lag_basis=bases.ns(knots=bases.log_knots(21, 3)),
+    ... )
+
+    A model fits it to the panel. By hand:
+
+    >>> temperature = np.random.default_rng(1).normal(18, 5, size=365)
+    >>> heat.fit(temperature).shape
+    (4, 5)
     """
 
     exposure: str
@@ -64,7 +90,17 @@ class CrossBasis:
         return self.exposure_basis.fitted and self.lag_basis.fitted
 
     def fit(self, values: ArrayLike) -> Self:
-        """Freeze both axes, given the exposure's values. An axis already fitted is kept."""
+        """Freeze the knots of both axes. An axis already fitted is kept.
+
+        Parameters
+        ----------
+        values
+            The exposure's values. NaN is ignored.
+
+        Returns
+        -------
+        A fitted cross-basis.
+        """
         try:
             exposure_basis = self.exposure_basis.fit(values)
         except (TypeError, ValueError) as error:
@@ -102,10 +138,17 @@ class CrossBasis:
         return self.exposure_basis.size, self.lag_basis.size
 
     def matrix(self, history: ArrayLike) -> Floats:
-        """The design (rows, exposure columns × lag columns), with lag columns varying fastest.
+        """The design matrix of a fitted cross-basis.
 
-        ``history`` holds each row's exposure at each of `lags`, as `Panel.history` gives it.
-        A row with any missing exposure is all NaN.
+        Parameters
+        ----------
+        history
+            Each row's exposure at each of `lags`, as `Panel.history` gives it. A row with any
+            missing exposure is all NaN in the design.
+
+        Returns
+        -------
+        An array (rows, exposure columns × lag columns), with lag columns varying fastest.
         """
         history = floats(history, f"The values of {self.exposure!r}")
         lag_matrix, (width, depth) = self.lag_matrix, self.shape
@@ -127,8 +170,15 @@ class CrossBasis:
     def penalties(self, ridge: bool = False) -> dict[str, Floats]:
         """Penalties on the coefficients of `matrix`, for the axes whose basis has one.
 
-        "exposure" is Sx ⊗ I and "lag" is I ⊗ Sl. With ``ridge``, a penalised lag axis also gets
-        "ridge", I ⊗ diag(0², 1², ...), which shrinks effects at long lags towards zero.
+        Parameters
+        ----------
+        ridge
+            Give a penalised lag axis a further penalty, "ridge", I ⊗ diag(0², 1², ...), which
+            shrinks effects at long lags towards zero.
+
+        Returns
+        -------
+        The matrices by name, where "exposure" is Sx ⊗ I and "lag" is I ⊗ Sl.
         """
         width, depth = self.shape
         penalties: dict[str, NDArray[Any]] = {}
@@ -141,7 +191,12 @@ class CrossBasis:
         return penalties
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that JSON can hold; `from_dict` reverses it."""
+        """Describe the cross-basis for saving. `from_dict` reverses it.
+
+        Returns
+        -------
+        Its fields, as plain values that JSON can hold.
+        """
         return {
             "exposure": self.exposure,
             "lag": list(lag_range(self.lag)),
@@ -152,6 +207,17 @@ class CrossBasis:
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """Rebuild a cross-basis that was saved.
+
+        Parameters
+        ----------
+        fields
+            What `to_dict` gave.
+
+        Returns
+        -------
+        The cross-basis, fitted if the saved one was.
+        """
         return cls(
             fields["exposure"],
             fields["lag"],

@@ -30,6 +30,10 @@ def principal_splines(points: ArrayLike, df: int) -> Floats:
         Times as numbers; or places, with two columns of projected coordinates.
     df
         The number of columns, counting the constant.
+
+    Returns
+    -------
+    An array of shape (points, df), with the smoothest function first.
     """
     given, df = floats(points, "points"), whole(df, "df", 1)
     given = given[:, None] if given.ndim == 1 else given

@@ -21,7 +21,15 @@ _CONSTANT = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """The columns of one term: ``matrix`` (rows, k) and their k labels, ``columns``."""
+    """The columns of one term of a formula.
+
+    Attributes
+    ----------
+    matrix
+        The values, of shape (rows, k).
+    columns
+        The labels of the k columns.
+    """
 
     matrix: Floats
     columns: tuple[str, ...]
@@ -29,7 +37,15 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The terms of a formula by name. The intercept is not among them."""
+    """The design matrix of a formula, term by term. Made by `Formula.design`.
+
+    Attributes
+    ----------
+    intercept
+        Whether the formula has an intercept.
+    terms
+        The terms by name. The intercept is not among them.
+    """
 
     intercept: bool
     terms: dict[str, Term]
@@ -37,8 +53,12 @@ class Design:
     def check_rank(self, subset: ArrayLike | None = None) -> None:
         """Raise a ValueError that names any constant or collinear terms.
 
-        ``subset``, a mask or positions, restricts the check to some rows of the design.
         The verdict does not depend on the units of any column.
+
+        Parameters
+        ----------
+        subset
+            A mask or positions that restrict the check to some rows of the design.
         """
         if not self.terms:
             return

@@ -33,8 +33,24 @@ class Formula:
 
     It sees the table's columns and a fixed set of functions, never the caller's variables.
 
-    Attributes:
-        outcome: The column on the left side.
+    Parameters
+    ----------
+    text
+        The formula, as ``outcome ~ covariates``, or ``outcome ~ 1`` for none.
+
+    Attributes
+    ----------
+    outcome
+        The column on the left side.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from envepi import bases
+    >>> frame = pd.DataFrame({"deaths": [4, 7, 5], "pm10": [20, 35, 28], "holiday": [0, 1, 0]})
+    >>> design = bases.Formula("deaths ~ log(pm10) + C(holiday)").design(frame)
+    >>> [term.columns for term in design.terms.values()]
+    [('log(pm10)',), ('C(holiday)[1]',)]
     """
 
     text: str
@@ -66,7 +82,17 @@ class Formula:
         return self.text
 
     def variables(self, columns: Iterable[str]) -> list[str]:
-        """The columns that the right side reads, in order, out of the table's ``columns``."""
+        """The columns that the right side reads.
+
+        Parameters
+        ----------
+        columns
+            The names of the table's columns, which must include the outcome.
+
+        Returns
+        -------
+        The names, in the order in which the formula uses them.
+        """
         names = [name for name in columns if isinstance(name, str)]
         if self.outcome not in names:
             raise ValueError(
@@ -75,10 +101,19 @@ class Formula:
         return self._read(names)[2]
 
     def design(self, frame: pd.DataFrame, rows: ArrayLike | None = None) -> Design:
-        """The design on the given positions of ``frame``, by default on all its rows.
+        """Evaluate the right side on a table.
 
-        Knots, centres and scales come from all the non-missing values in ``frame``. Levels of a
-        factor that do not occur in ``rows`` get no column. No variable may be missing in ``rows``.
+        Parameters
+        ----------
+        frame
+            The table. Knots, centres and scales come from all its non-missing values.
+        rows
+            The positions of the rows wanted; by default all. Levels of a factor that do not occur
+            in them get no column. No variable may be missing in them.
+
+        Returns
+        -------
+        The `Design` on those rows.
         """
         positions = np.arange(len(frame))
         if rows is not None:

@@ -28,6 +28,10 @@ def exposure_trend(
 
     Parameters
     ----------
+    panel
+        The table, with a map if the trend is to vary in space.
+    exposure
+        The name of the column.
     space_df
         The number of functions of space, counting the constant. With as many as there are areas,
         or more, each area has its own trend. A map without coordinates gives the smoothest
@@ -36,6 +40,10 @@ def exposure_trend(
         The number of functions of time, counting the constant. By default 4 a year, with at least
         4 in all and 3 for each separate season, but at most one for every 4 times. Time in whole
         numbers is taken to count days.
+
+    Returns
+    -------
+    The trend in the exposure's units, with a value for each row.
     """
     if not isinstance(panel, Panel):
         raise TypeError(

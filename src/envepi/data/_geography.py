@@ -71,6 +71,10 @@ class Geography:
         """Each area's centre as ``x`` and ``y`` on a plane, in metres if the map has a CRS.
 
         A map in degrees is first projected, azimuthal equidistant about its own middle.
+
+        Returns
+        -------
+        A table with the columns ``x`` and ``y``, indexed by `labels`.
         """
         shapes = self.shapes
         if shapes is None:

@@ -45,6 +45,8 @@ def area_average(
     data for less than half of their surface at any time. Times with CF bounds are labelled by
     the start of their interval, wherever in it they are stamped.
 
+    The result's ``attrs["notes"]`` say how the grid was read.
+
     Parameters
     ----------
     grid
@@ -66,8 +68,7 @@ def area_average(
 
     Returns
     -------
-    A long table: the area, the grid's other dimensions (usually time), and the variable.
-    Its ``attrs["notes"]`` say how the grid was read.
+    A long table of the area, the grid's other dimensions (usually time), and the variable.
     """
     import xarray as xr
 

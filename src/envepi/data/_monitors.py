@@ -44,8 +44,6 @@ class Monitors:
 
     Parameters
     ----------
-    frame
-        The long table, in any row order. It is copied.
     time
         The column of dates, ISO text or whole numbers.
     site
@@ -56,11 +54,15 @@ class Monitors:
     crs
         Their coordinate system, as an EPSG code (4326 for longitude and latitude) or anything
         else that pyproj reads; or "m" or "km" for a plain plane. Points bring their own.
+    frame
+        The long table, in any row order. It is copied.
     step
         The time step, such as ``"1 day"``. By default it is inferred.
 
     Attributes
     ----------
+    time, site, coords
+        The names of those columns.
     crs
         The system of the table's coordinates: a ``pyproj.CRS``, "m" or "km".
     coordinates
@@ -68,6 +70,24 @@ class Monitors:
         their distances. Degrees, and projections that distort by over 1%, are projected afresh.
     notes
         What was inferred or converted, in plain sentences.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from envepi import Monitors
+    >>> frame = pd.DataFrame(
+    ...     {
+    ...         "station": ["harbour", "harbour", "park"],
+    ...         "date": ["2022-01-10", "2022-01-11", "2022-01-11"],
+    ...         "lon": [16.87, 16.87, 16.80],
+    ...         "lat": [41.13, 41.13, 41.09],
+    ...         "pm10": [31.0, 44.0, 26.0],
+    ...     }
+    ... )
+    >>> monitors = Monitors(frame, time="date", site="station", coords=("lon", "lat"), crs=4326)
+    >>> monitors.matrix("pm10")
+    array([[31., nan],
+           [44., 26.]])
     """
 
     time: str
@@ -135,7 +155,17 @@ class Monitors:
         return self._readings.step
 
     def steps(self, times: Panel | ArrayLike | None = None) -> np.ndarray:
-        """The number of steps from the first of the monitors' times to each of these."""
+        """Count the steps from the first of the monitors' times to other times.
+
+        Parameters
+        ----------
+        times
+            The times; or a panel, for its distinct times in order. By default the monitors' own.
+
+        Returns
+        -------
+        A whole number for each time, negative for those before the first reading.
+        """
         if times is None:
             return np.unique(self._readings.step_index)
         return steps_of(times, self.times, self.step)
@@ -155,6 +185,10 @@ class Monitors:
             another step are an error, since one reading is not the mean of a longer period.
         log
             Take logarithms. Zero or negative readings at these times are then an error.
+
+        Returns
+        -------
+        An array of shape (times, sites).
         """
         readings, own = self._readings, self.steps()
         values, wanted = readings.numeric(column), self.steps(times)
@@ -181,21 +215,38 @@ class Monitors:
         return table[pd.Index(own).get_indexer(wanted)]
 
     def locate(self, points: Any, crs: Any = None) -> tuple[pd.Index, np.ndarray]:
-        """The labels of new sites, and their positions on the plane of `coordinates`.
+        """Place new sites on the plane of `coordinates`.
 
-        `points` are pairs of east and north, a mapping from labels to pairs, a table with the
-        monitors' coordinate columns, or a GeoDataFrame or GeoSeries. A table's labels are in its
-        site column or its index. `crs` is that of the monitors unless the points have their own.
+        Parameters
+        ----------
+        points
+            Pairs of east and north, a mapping from labels to pairs, a table with the monitors'
+            coordinate columns, or a GeoDataFrame or GeoSeries. A table's labels are in its site
+            column or its index.
+        crs
+            The points' coordinate system. By default their own if they have one, and otherwise the
+            monitors'.
+
+        Returns
+        -------
+        The sites' labels, and an array of east and north for each, in kilometres.
         """
         return _positions.locate(
             points, crs, self.site, self.coords, self.crs, self._plane, self.coordinates
         )
 
     def shapes(self, geography: Any) -> GeoSeries:
-        """The polygons of a map or a panel on the plane of `coordinates`, in its labels' order.
+        """Place the polygons of a map on the plane of `coordinates`.
 
-        The map may be in any coordinate system; on a plain plane it has the monitors' unit. One
-        that lies far from every monitor is an error.
+        Parameters
+        ----------
+        geography
+            A map, or a panel that has one. It may be in any coordinate system; on a plain plane it
+            has the monitors' unit. One that lies far from every monitor is an error.
+
+        Returns
+        -------
+        The polygons in kilometres, in the order of the map's labels.
         """
         if isinstance(geography, Panel):
             geography = geography.geography
@@ -210,7 +261,15 @@ class Monitors:
     def assign(self, **columns: Any) -> Monitors:
         """Monitors with columns added or replaced, as by ``monitors.frame.assign``.
 
-        Values follow the rows of `frame`, which are sorted, not those of the original table.
+        Parameters
+        ----------
+        **columns
+            The values, by the column's name. They follow the rows of `frame`, which are sorted, not
+            those of the original table.
+
+        Returns
+        -------
+        New monitors. These are unchanged.
         """
         fixed = [self.coords] if isinstance(self.coords, str) else self.coords
         if taken := [name for name in (self.time, self.site, *fixed) if name in columns]:

@@ -45,27 +45,51 @@ class Panel:
 
     Parameters
     ----------
-    frame
-        The long table, in any row order. It is copied.
     time
         The column of dates, ISO text or whole numbers.
     area
         The column of area ids; None for a single series.
-    geography
-        A map in any form that `as_geography` reads, matched to the table by id.
     step
         The time step, such as ``"1 week"``. By default it is inferred.
+    geography
+        A map in any form that `as_geography` reads, matched to the table by id.
+    frame
+        The long table, in any row order. It is copied.
     complete
         Count columns in which absent rows stand for zeros; see `Panel.complete`.
 
     Attributes
     ----------
+    time, area
+        The names of those columns.
     areas
         Every area of the table or the map: sorted, or in an ordered Categorical's order.
     area_index, step_index
         For each row, its position in `areas` and its steps since the panel's first time.
+    step
+        The time step, as given or inferred.
+    geography
+        The map, with its areas in the order of `areas`; None if there is none.
     notes
         What was inferred or converted, in plain sentences.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from envepi import Panel
+    >>> frame = pd.DataFrame(
+    ...     {
+    ...         "district": ["north"] * 3 + ["south"] * 3,
+    ...         "date": ["2022-07-18", "2022-07-19", "2022-07-20"] * 2,
+    ...         "tmean": [27.1, 30.4, 22.0, 28.3, 31.2, 23.5],
+    ...         "deaths": [4, 9, 6, 3, 7, 5],
+    ...     }
+    ... )
+    >>> panel = Panel(frame, time="date", area="district", geography=[("north", "south")])
+    >>> panel.areas.tolist()
+    ['north', 'south']
+    >>> print(panel.step)
+    1 day
     """
 
     time: str
@@ -144,10 +168,32 @@ class Panel:
         times: ArrayLike | None = None,
         areas: ArrayLike | None = None,
     ) -> Panel:
-        """Count a table with one row per event into the column `name`, zeros included.
+        """Count a table with one row per event, zeros included.
 
-        Events are counted by day unless `step` is given; weeks then begin on Monday. The other
-        columns of `events` are dropped. `exposure`, `times` and `areas` are as in `complete`.
+        Parameters
+        ----------
+        events
+            A row for each death or admission. Columns other than `time` and `area` are dropped.
+        time, area, geography
+            The columns of times and of area ids, and the map, as for `Panel`.
+        step
+            The period in which events are counted; by default a day. Weeks begin on Monday.
+        name
+            The name of the new column of counts.
+        exposure, times, areas
+            A table to join, and the study's times and areas, as in `complete`.
+
+        Returns
+        -------
+        A panel of counts by area and time.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from envepi import Panel
+        >>> deaths = pd.DataFrame({"date": ["2022-07-18", "2022-07-18", "2022-07-20"]})
+        >>> Panel.from_events(deaths, time="date").counts("deaths").tolist()
+        [2.0, 0.0, 1.0]
         """
         counted, step, notes = zeros.count_events(events, time, area, step, name)
         panel = cls(counted, time=time, area=area, geography=geography, step=step)
@@ -175,14 +221,46 @@ class Panel:
         return {}
 
     def lag_index(self, lags: ArrayLike) -> np.ndarray:
-        """The row of the same area that lies each lag earlier by the calendar, or -1.
+        """Find the row of the same area that lies each lag earlier by the calendar.
 
-        The result has shape (rows, lags). Negative lags look forward.
+        Parameters
+        ----------
+        lags
+            Whole numbers of steps. Negative lags look forward.
+
+        Returns
+        -------
+        Positions in `frame`, of shape (rows, lags), with -1 where there is no such row.
         """
         return lag_index(self.area_index, self.step_index, lags)
 
     def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
-        """A column, or one value per row, at each lag: shape (rows, lags), NaN where absent."""
+        """Each row's earlier values in the same area, by the calendar.
+
+        Parameters
+        ----------
+        values
+            The name of a column, or one value for each row of `frame`.
+        lags
+            Whole numbers of steps. Negative lags look forward.
+
+        Returns
+        -------
+        An array of shape (rows, lags), with NaN where the earlier value is absent.
+
+        Examples
+        --------
+        No lag reaches across the missing day:
+
+        >>> import pandas as pd
+        >>> from envepi import Panel
+        >>> dates = ["2022-07-18", "2022-07-19", "2022-07-21"]
+        >>> panel = Panel(pd.DataFrame({"date": dates, "tmean": [27, 30, 22]}), time="date")
+        >>> panel.history("tmean", lags=[0, 1])
+        array([[27., nan],
+               [30., 27.],
+               [22., nan]])
+        """
         if isinstance(values, list) and any(isinstance(value, str) for value in values):
             one_name(values, "A history's column")
         numbers = self.numeric(values) if isinstance(values, str) else np.asarray(values, float)
@@ -198,6 +276,15 @@ class Panel:
 
         Values that look like codes or slips give a warning the first time that a column is read,
         and again for each model or report that uses it.
+
+        Parameters
+        ----------
+        column
+            The name of a column of `variables`.
+
+        Returns
+        -------
+        A float for each row of `frame`.
         """
         one_name(column, "A column's name")
         table = self._frame if column in self._frame else self._variables
@@ -221,7 +308,17 @@ class Panel:
             warn(doubt, DataWarning)
 
     def counts(self, column: str) -> np.ndarray:
-        """Like `numeric`, and negative or fractional values are errors too."""
+        """Like `numeric`, and negative or fractional values are errors too.
+
+        Parameters
+        ----------
+        column
+            The name of the column of counts.
+
+        Returns
+        -------
+        A whole number for each row of `frame`, as floats, with NaN where it is missing.
+        """
         values = self.numeric(column)
         whole = np.round(values)
         if (bad := (whole < 0) | (np.abs(values - whole) > 1e-9)).any():
@@ -233,7 +330,19 @@ class Panel:
         return whole
 
     def expected(self, column: str, outcome: str) -> np.ndarray:
-        """Population or expected counts: never negative, and zero only where `outcome` is."""
+        """Population or expected counts: never negative, and zero only where `outcome` is.
+
+        Parameters
+        ----------
+        column
+            The name of the column of population or expected counts, not of their logarithm.
+        outcome
+            The name of the column of observed counts.
+
+        Returns
+        -------
+        A float for each row of `frame`, with NaN where it is missing.
+        """
         values = self.numeric(column)
         if (bad := (values < 0) | ((values == 0) & (self.numeric(outcome) > 0))).any():
             raise ValueError(
@@ -244,7 +353,17 @@ class Panel:
         return values
 
     def describe_rows(self, rows: ArrayLike) -> str:
-        """Name the first few of these rows (a mask or positions) by their area and time."""
+        """Name some rows by their area and time, for a message.
+
+        Parameters
+        ----------
+        rows
+            A mask or positions in `frame`.
+
+        Returns
+        -------
+        Text that names the first five, and counts the rest.
+        """
         rows = np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else np.atleast_1d(rows).astype(np.intp)
         names = show(pd.Index(self._frame[self.time].iloc[rows[:5]]))
@@ -256,7 +375,15 @@ class Panel:
     def assign(self, **columns: Any) -> Panel:
         """A panel with columns added or replaced, as by ``panel.frame.assign``.
 
-        Values follow the rows of `frame`, which are sorted, not those of the original table.
+        Parameters
+        ----------
+        **columns
+            The values, by the column's name. They follow the rows of `frame`, which are sorted, not
+            those of the original table.
+
+        Returns
+        -------
+        A new panel. This one is unchanged.
         """
         for name, values in columns.items():
             if name in (self.time, self.area):
@@ -282,6 +409,15 @@ class Panel:
         """A panel with a column for each pollutant of ``effects.area_exposure``: the draws' mean.
 
         A model of it takes that for the truth; `envepi.fit_pooled` carries the uncertainty.
+
+        Parameters
+        ----------
+        exposure
+            Draws by chain, draw, pollutant, time and area, as ``effects.area_exposure`` gives them.
+
+        Returns
+        -------
+        A new panel, whose added columns are NaN at times that the draws do not cover.
         """
         columns = exposure_columns(self, exposure)
         if not exposure.attrs.get("converged", True):
@@ -318,6 +454,10 @@ class Panel:
         blanks
             Whether missing counts in existing rows are zeros too. By default they are if the
             table has no zeros and no absent rows, as after a left merge.
+
+        Returns
+        -------
+        A new panel with the added rows. Its `notes` say what was filled in.
         """
         names = [columns] if isinstance(columns, str) else list(columns)
         frame, notes = zeros.complete(self, names, exposure, times, areas, blanks)
@@ -332,6 +472,11 @@ class Panel:
         """Give a `DataWarning` if the rows in which this count was zero seem to be left out.
 
         Likewise if all its counts below some threshold seem to be suppressed.
+
+        Parameters
+        ----------
+        column
+            The name of the column of counts.
         """
         if (suppressed := suppressed_counts(self, column)) is None:
             zeros.warn_if_omitted(self, column)

@@ -43,6 +43,8 @@ def read_table(
 
     Parameters
     ----------
+    path
+        The file.
     time
         The column to read as dates or whole numbers. Or several, such as ``["year", "month",
         "day"]``, which make a column ``date`` (if that is taken, ``year_month_day``).
@@ -75,6 +77,10 @@ def read_table(
     weeks
         How weeks are numbered: ``"iso"``, from Monday, or ``"mmwr"``, from Sunday. By default
         ISO, unless the columns' names say MMWR, CDC or epi week.
+
+    Returns
+    -------
+    The table, with its rows in the file's order.
     """
     request = _request(**{name: value for name, value in locals().items() if name != "path"})
     table, name = read(path, request)
@@ -128,9 +134,45 @@ def read_panel(
 ) -> Panel:
     """Read a `Panel` from a text (CSV), Excel, Parquet, Stata or R file.
 
-    `time` may list several columns, such as ``["year", "month", "day"]``, and `geography` may be
-    the path of a map. The other arguments are those of `Panel`, and `options` those of
-    `envepi.data.read_table`. The panel's ``notes`` say what was inferred.
+    Parameters
+    ----------
+    path
+        The file.
+    time
+        The column of dates or whole numbers. Or several, such as ``["year", "month", "day"]``.
+    area
+        The column of area ids; None for a single series.
+    geography
+        A map in any form that `as_geography` reads, such as the path of a shapefile.
+    step
+        The time step, such as ``"1 week"``. By default it is inferred.
+    complete
+        Count columns in which absent rows stand for zeros; see `Panel.complete`.
+    **options
+        How to read the file: the options of `envepi.data.read_table`.
+
+    Returns
+    -------
+    The panel, whose ``notes`` say what was inferred.
+
+    Examples
+    --------
+    A file with semicolons, decimal commas and the day first:
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> from envepi.data import read_panel
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "deaths.csv")
+    ...     with path.open("w") as file:
+    ...         print("date;tmean;deaths", file=file)
+    ...         print("01/07/2022;27,5;4", file=file)
+    ...         print("02/07/2022;30,1;9", file=file)
+    ...     panel = read_panel(path, time="date", dayfirst=True)
+    >>> panel.frame
+            date  tmean  deaths
+    0 2022-07-01   27.5       4
+    1 2022-07-02   30.1       9
     """
     table, time, notes = _read_keyed(path, time, area, complete, step, options)
     with trusting(options.get("timezone")):
@@ -153,9 +195,27 @@ def read_monitors(
 ) -> Monitors:
     """Read `Monitors` from a text (CSV), Excel, Parquet, Stata or R file.
 
-    `time` may list several columns, such as ``["year", "month", "day"]``, and `coords` names two,
-    east first. The other arguments are those of `Monitors`, and `options` those of
-    `envepi.data.read_table`. The result's ``notes`` say what was inferred.
+    Parameters
+    ----------
+    path
+        The file.
+    time
+        The column of dates or whole numbers. Or several, such as ``["year", "month", "day"]``.
+    site
+        The column of site ids.
+    coords
+        The two columns of coordinates, east first.
+    crs
+        Their coordinate system, as an EPSG code (4326 for longitude and latitude) or anything else
+        that pyproj reads; or "m" or "km" for a plain plane.
+    step
+        The time step, such as ``"1 day"``. By default it is inferred.
+    **options
+        How to read the file: the options of `envepi.data.read_table`.
+
+    Returns
+    -------
+    The monitors, whose ``notes`` say what was inferred.
     """
     table, time, notes = _read_keyed(path, time, site, coords, step, options)
     with trusting(options.get("timezone")):

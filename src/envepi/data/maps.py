@@ -61,6 +61,21 @@ def as_geography(
     tolerance
         The widest gap across which polygons are neighbours, in metres, or in the map's units if
         it has no CRS. By default 1 m, and less for small areas. The joins are listed in ``notes``.
+
+    Returns
+    -------
+    A `Geography`, whose ``notes`` say what was converted.
+
+    Examples
+    --------
+    Three areas in a row, and an island:
+
+    >>> from envepi.data import as_geography
+    >>> geography = as_geography([("a", "b"), ("b", "c"), ("d", "d")])
+    >>> geography
+    Geography(areas=4, neighbour_pairs=2, components=2, islands=1)
+    >>> geography.islands.tolist()
+    ['d']
     """
     return read_map(obj, area, None, contiguity, symmetrize, binarize, layer, tolerance)
 

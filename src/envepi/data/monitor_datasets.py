@@ -43,6 +43,10 @@ def apulia() -> Monitors:
     From GRINS AQCLIM (doi:10.5281/zenodo.15699805), as distributed with the R package STDGLM,
     github.com/czaccard/STDGLM. The first call downloads 0.5 MB, unless ``ENVEPI_DATA`` names a
     folder that holds the file.
+
+    Returns
+    -------
+    The stations' readings, by site and day.
     """
     import rdata
 
@@ -71,6 +75,10 @@ def london_boroughs(cells: int = 30, seed: int | None = 0) -> tuple[Panel, Monit
         How many grid cells to draw, from those whose centre is in London.
     seed
         Decides which cells are drawn.
+
+    Returns
+    -------
+    The panel of boroughs, and the monitors.
     """
     import geopandas
     import shapely

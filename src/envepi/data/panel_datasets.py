@@ -21,6 +21,10 @@ def london() -> Panel:
     Deaths are from the Office for National Statistics and temperature from the Met Office's
     HadUK-Grid, as assembled by Gasparrini (2022), github.com/gasparrini/CTS-smallarea. The
     first call downloads 6 MB, unless ``ENVEPI_DATA`` names a folder that holds the files.
+
+    Returns
+    -------
+    A panel with a row for each area and day, and the map.
     """
     folder = fetch("london")
     geography = as_geography(folder / "lndmsoashp.zip", area="MSOA11CD")
@@ -60,6 +64,10 @@ def chicago() -> Panel:
     From the National Morbidity, Mortality and Air Pollution Study (NMMAPS), as distributed with
     the R package dlnm. The first call downloads 0.1 MB, unless ``ENVEPI_DATA`` names a folder
     that holds the file.
+
+    Returns
+    -------
+    A panel of one series, with a row for each day.
     """
     import rdata
 
@@ -77,6 +85,10 @@ def barcelona() -> Geography:
     From Quijal-Zamorano et al. (2024), github.com/marcosqz/sbdlnm_smallarea_casestudy. Their
     deaths are confidential: ``simulation.neighbourhoods(geography=barcelona())`` simulates some.
     The first call downloads the shapefile, unless ``ENVEPI_DATA`` names a folder that holds it.
+
+    Returns
+    -------
+    The neighbour graph, with the polygons.
     """
     import geopandas as gpd
 
@@ -95,6 +107,10 @@ def lombardy() -> Panel:
 
     The example of Zaccardi et al., github.com/czaccard/SDGLMC. The first call downloads 3 MB,
     unless ``ENVEPI_DATA`` names a folder that holds the files.
+
+    Returns
+    -------
+    A panel with a row for each district and day, and the map.
     """
     import geopandas as gpd
     import rdata

@@ -40,8 +40,13 @@ def trusting(timezone: str | None) -> AbstractContextManager[None]:
 class Step:
     """The time from one row to the next, and so the unit of a lag.
 
-    `unit` is "second", "minute", "hour", "day", "week", "month" or "year", or None where time
-    is a whole number.
+    Parameters
+    ----------
+    count
+        How many units make a step: 1 or more.
+    unit
+        "second", "minute", "hour", "day", "week", "month" or "year", or None where time is a whole
+        number.
     """
 
     count: int

@@ -31,6 +31,8 @@ class City:
     exposure
         The column that the surface acts on: ``"tmean"``, or for a surface with limits ``"x"``,
         the temperature scaled to them.
+    surface
+        The true log relative risk, as a function of exposure and lag.
     area_effect, weekday_effect
         The true effects on the log scale, by area and from Monday to Sunday.
     expected
@@ -47,7 +49,21 @@ class City:
     def log_rr(
         self, at: ArrayLike, reference: float | None = None, lag: ArrayLike | str | None = None
     ) -> xr.DataArray:
-        """The true log relative risk: overall, or at ``lag`` (a lag, a list or ``"all"``)."""
+        """The true log relative risk, which is the same in every area.
+
+        Parameters
+        ----------
+        at
+            The exposures.
+        reference
+            The exposure to compare them with. By default the surface's own.
+        lag
+            A lag, a list of them or ``"all"``. By default the risk is overall, summed over lags.
+
+        Returns
+        -------
+        The log relative risk by exposure, and by lag if `lag` is given.
+        """
         return self.surface.log_rr(at, reference, lag)
 
     def __repr__(self) -> str:
@@ -79,6 +95,12 @@ def city(
 
     Parameters
     ----------
+    seed
+        The same seed gives the same city.
+    areas
+        The number of areas on the map.
+    summers
+        The number of summers, from that of 2001.
     days
         The length of each summer.
     deaths_per_day
@@ -87,6 +109,23 @@ def city(
         ``"heat"`` (J-shaped, lags 0 to 7), ``"plane"``, ``"temp"``, ``"complex"``, or your own.
     variance, rho
         Of the Leroux area effect; see :func:`leroux`.
+
+    Returns
+    -------
+    A `City`, with the data in its ``panel`` and the truth that made them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from envepi import simulation
+    >>> city = simulation.city(seed=1, areas=5, summers=2, days=30)
+    >>> len(city.panel)
+    300
+
+    The true relative risk at 28 °C against 18 °C, over all lags:
+
+    >>> np.exp(city.log_rr(28, reference=18)).round(2).item()
+    1.49
     """
     truth = surface_named(surface)
     for name, value, least in (("areas", areas, 1), ("summers", summers, 1), ("days", days, 2)):

@@ -13,7 +13,17 @@ type Seed = int | np.random.Generator | None
 
 
 def standardize(values: ArrayLike) -> np.ndarray:
-    """Exposures shifted and scaled to run from 0 to 10, as the published surfaces need."""
+    """Exposures shifted and scaled to run from 0 to 10, as the published surfaces need.
+
+    Parameters
+    ----------
+    values
+        The exposures. NaN stays NaN.
+
+    Returns
+    -------
+    An array of the same shape, whose least value is 0 and whose greatest is 10.
+    """
     x = np.asarray(values, float)
     low, high = np.nanmin(x), np.nanmax(x)
     if not low < high:
@@ -24,7 +34,25 @@ def standardize(values: ArrayLike) -> np.ndarray:
 def leroux(
     geography: Geography, *, variance: float = 0.5, rho: float = 0.95, seed: Seed = None
 ) -> pd.Series:
-    """One draw of area effects with precision ``(ρ (D − W) + (1 − ρ) I) / variance``."""
+    """One draw of area effects with precision ``(ρ (D − W) + (1 − ρ) I) / variance``.
+
+    ``W`` is the adjacency matrix, and ``D`` has each area's number of neighbours on its diagonal.
+
+    Parameters
+    ----------
+    geography
+        The map.
+    variance
+        The scale of the effects: their variance when `rho` is 0.
+    rho
+        The spatial dependence, from 0 for independent areas up to, but not including, 1.
+    seed
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    The effects, indexed by the map's labels.
+    """
     if not (0 <= rho < 1 and variance >= 0):
         raise ValueError(f"Need 0 ≤ rho < 1 and variance ≥ 0, not {rho!r} and {variance!r}.")
     neighbours = geography.adjacency.toarray()
@@ -51,10 +79,24 @@ def counts(
 
     Parameters
     ----------
+    panel
+        The table that holds the exposure.
+    exposure
+        The name of its column.
+    surface
+        ``"heat"``, ``"plane"``, ``"temp"``, ``"complex"``, or a `TrueSurface` of your own.
     baseline
         The expected count at the surface's reference: a number, or the name of a column.
     area_effect
         On the log scale, indexed by area; see :func:`leroux`.
+    outcome
+        The name of the column of counts.
+    seed
+        A seed or a NumPy generator.
+
+    Returns
+    -------
+    A new panel with the counts.
     """
     mean = expected_counts(panel, exposure, surface_named(surface), baseline, area_effect)
     known, drawn = ~np.isnan(mean), np.full(len(panel), np.nan)

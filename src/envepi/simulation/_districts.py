@@ -50,7 +50,20 @@ class Districts:
     def percent_change(
         self, *, per: float = 10, by: str | Sequence[str] | None = ("time", "area")
     ) -> xr.DataArray:
-        """The truth that :func:`envepi.effects.percent_change` estimates, labelled alike."""
+        """The truth that :func:`envepi.effects.percent_change` estimates, labelled alike.
+
+        Parameters
+        ----------
+        per
+            The rise in ``pm25`` for which the change is given.
+        by
+            The dimensions to keep: "time", "area", both, or None. The slope is averaged over the
+            others.
+
+        Returns
+        -------
+        The percent change in the death rate, with the dimensions of `by`.
+        """
         slope = self.slope.mean([dim for dim in ("time", "area") if dim not in kept_dims(by)])
         return slope.copy(data=as_percent(slope.to_numpy().copy(), per)).rename("percent_change")
 
@@ -91,6 +104,8 @@ def districts(
     scenario
         ``Z`` is smoother than the exposure in space and time (``"S1"``), only in space (``"S2"``)
         or only in time (``"S3"``).
+    study
+        1 for a linear effect whose slope varies by day and area, or 2 for a cubic one.
     process
         The example was not drawn from the process in the paper's appendix, so there are two.
         ``"example"``: exposure is an AR(1) series that all areas share, plus a proper CAR field,
@@ -98,13 +113,21 @@ def districts(
         times the exposure. The scales are measured on the example, which is of S1, and serve in
         all scenarios. ``"appendix"``: both are VAR(1) processes with proper CAR innovations that
         correlate at 0.5, with the printed variances; that of exposure is read as in mg/m³.
+    seed
+        The same seed gives the same data.
     geography
         A map, such as ``datasets.lombardy().geography``. By default one is simulated.
     areas
         The number of areas on the simulated map; by default 117.
+    days
+        The number of days, from 1 January 2018.
     expected
         Expected deaths a day: a number, or a Series by area. By default they are drawn, about as
         large and as varied as Lombardy's.
+
+    Returns
+    -------
+    `Districts`, with the data in their ``panel`` and the truth that made them.
     """
     if (dependence := _SCENARIOS.get(str(scenario).upper())) is None:
         raise ValueError(f"There is no scenario {scenario!r}: use 'S1', 'S2' or 'S3'.")

@@ -52,8 +52,17 @@ class Region:
     def response(self, fit: Fit | None = None, *, horizon: int = 14) -> xr.DataArray:
         """The true response of the outcome factors, labelled as by ``effects.impulse_response``.
 
-        No data fix the factors' rotation. Given a fit, the truth is turned to that fit's frame, by
-        the rotations that bring the true loadings nearest to their posterior means.
+        Parameters
+        ----------
+        fit
+            No data fix the factors' rotation. Given a fit, the truth is turned to that fit's frame,
+            by the rotations that bring the true loadings nearest to their posterior means.
+        horizon
+            The last lag, at most 28.
+
+        Returns
+        -------
+        The response by lag, outcome factor and shock.
         """
         horizon = whole(horizon, "horizon", 0)
         if horizon >= self.truth.sizes["lag"]:
@@ -99,6 +108,21 @@ def region(
     about 200 km across, and expected counts are lognormal about 1, which with the paper's level
     of 2 gives some 7 events a day in an area. With other numbers of factors, the paper's effects
     are cut or padded with zeros; every further variable is mixed as the second is.
+
+    Parameters
+    ----------
+    areas, sites, days
+        The numbers of areas on the map, of monitoring sites, and of days from 1 January 2011.
+    outcomes, pollutants
+        The numbers of outcomes counted in each area, and of pollutants measured at each site.
+    outcome_factors, pollutant_factors
+        The numbers of latent factors behind the outcomes and behind the pollutants.
+    seed
+        The same seed gives the same data.
+
+    Returns
+    -------
+    A `Region`, with the data in its ``panel`` and ``monitors``, and the truth that made them.
     """
     areas, sites, days = whole(areas, "areas", 2), whole(sites, "sites", 1), whole(days, "days", 2)
     outcomes, pollutants = whole(outcomes, "outcomes", 1), whole(pollutants, "pollutants", 1)

@@ -49,8 +49,21 @@ class Neighbourhoods:
     ) -> xr.DataArray:
         """Each area's true log relative risk, labelled as by :func:`envepi.effects.relative_risk`.
 
-        Percentiles are each area's own, and the default reference is its 30th. The risk is
-        overall, unless ``lag`` is a lag, a list of them or ``"all"``.
+        Parameters
+        ----------
+        at
+            The exposures in °C. Give these or `percentiles`.
+        reference
+            The exposure to compare them with. By default each area's 30th percentile.
+        lag
+            A lag, a list of them or ``"all"``. By default the risk is overall, summed over lags.
+        percentiles, reference_percentile
+            In place of `at` and `reference`, percentiles of each area's own exposure, from 0 to
+            100.
+
+        Returns
+        -------
+        The log relative risk by area and by exposure or percentile, and by lag if `lag` is given.
         """
         if (at is None) == (percentiles is None):
             raise ValueError("Give either at= or percentiles=.")
@@ -100,12 +113,20 @@ def neighbourhoods(
 
     Parameters
     ----------
+    seed
+        The same seed gives the same data.
     geography
         A map, such as ``datasets.barcelona()``. By default one is simulated.
     areas
         The number of areas on the simulated map; by default 73.
+    summers
+        The number of summers, from that of 2007.
     deaths
         The expected total. The largest area has 70 times as many as the smallest.
+
+    Returns
+    -------
+    `Neighbourhoods`, with the data in their ``panel`` and the truth that made them.
     """
     if geography is not None and areas is not None:
         raise ValueError("Give geography= or areas=, not both.")

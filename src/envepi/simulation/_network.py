@@ -37,6 +37,8 @@ class Network:
     ----------
     panel
         Columns ``area``, ``date``, ``expected`` and each outcome, with the map.
+    monitors
+        Columns ``site``, ``date``, ``x``, ``y`` and each pollutant.
     exposure
         Each pollutant's true mean over each district: pollutant × time × area.
     log_rr
@@ -79,25 +81,45 @@ def network(
     events_per_day: float = 10.0,
     health_sigma: float = 0.1,
 ) -> Network:
-    """Simulate daily readings and counts, on a map about 200 km across, as ``models.convolution``
-    describes them. Each pollutant has a mean of 50 and its own sites, placed at random.
+    """Simulate daily readings and counts, as ``models.convolution`` describes them.
+
+    The map is about 200 km across. Each pollutant has a mean of 50 and its own sites, placed at
+    random.
 
     Parameters
     ----------
+    seed
+        The same seed gives the same data.
+    areas
+        The number of districts.
     sites
-        The number for each pollutant.
+        The number of monitors for each pollutant.
+    days
+        The number of days, from 1 January 2011.
+    pollutants, outcomes
+        Their names: one, or several.
     log_rr
         For a unit of pollutant at each lag from 0; or an array of outcomes × pollutants × lags.
         By default it peaks after three days and is gone after six, as in Fontanella et al.
+    persistence
+        How much of a pollutant's field carries over to the next day: at least 0 and below 1.
     kernel_scale, kernel_ratio, kernel_angle
         The geometric mean of the kernel's axes in km, the longer over the shorter, and the
         longer's direction in degrees anticlockwise from east.
+    innovation_range, innovation_sigma
+        The range in km, and the standard deviation, of what is new in the field each day.
+    noise_sigma
+        The standard deviation of a reading's error.
     missing
         The share of readings that are lost, at random.
     events_per_day
         The expected count in an average district.
     health_sigma
         Of the outcomes' daily Leroux innovations, whose ``rho`` is 0.7.
+
+    Returns
+    -------
+    A `Network`, with the data in its ``panel`` and ``monitors``, and the truth that made them.
     """
     areas, days = whole(areas, "areas", 2), whole(days, "days", 3)
     sites = whole(sites, "sites", FEWEST_SITES)

@@ -16,7 +16,17 @@ from numpy.typing import ArrayLike
 class TrueSurface:
     """A function of exposure and lag that gives the log relative risk against ``reference``.
 
-    It acts from lag 0 to ``max_lag``, for exposures within ``limits``.
+    Parameters
+    ----------
+    function
+        Takes arrays of exposures and of lags, of the same shape, and gives the log relative risk at
+        each pair.
+    max_lag
+        The surface acts from lag 0 to this one.
+    reference
+        The exposure at which the log relative risk is zero.
+    limits
+        The least and the greatest exposure for which it is defined.
     """
 
     function: Callable[[np.ndarray, np.ndarray], np.ndarray] = field(repr=False)
@@ -30,7 +40,17 @@ class TrueSurface:
         return np.arange(self.max_lag + 1)
 
     def __call__(self, x: ArrayLike, lag: ArrayLike) -> np.ndarray:
-        """The surface at exposures and lags, which broadcast. It is zero at other lags."""
+        """Evaluate the surface.
+
+        Parameters
+        ----------
+        x, lag
+            Exposures and lags, which broadcast against each other.
+
+        Returns
+        -------
+        The log relative risk at each pair. It is zero at lags outside `lags`.
+        """
         values, lags = np.broadcast_arrays(np.asarray(x, float), np.asarray(lag, float))
         low, high = self.limits
         if ((values < low) | (values > high)).any():
@@ -45,7 +65,18 @@ class TrueSurface:
     ) -> xr.DataArray:
         """The true log relative risk, labelled as by :func:`envepi.effects.relative_risk`.
 
-        It is overall, unless ``lag`` is a lag, a list of them or ``"all"``.
+        Parameters
+        ----------
+        at
+            The exposures.
+        reference
+            The exposure to compare them with. By default the surface's own.
+        lag
+            A lag, a list of them or ``"all"``. By default the risk is overall, summed over lags.
+
+        Returns
+        -------
+        The log relative risk by exposure, and by lag if `lag` is given.
         """
         x = np.atleast_1d(np.asarray(at, float))
         every = lag is None or (isinstance(lag, str) and lag == "all")
