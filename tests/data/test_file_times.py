@@ -121,3 +121,9 @@ def test_dates_are_right_or_refused_with_the_option_that_settles_them(path, date
         outcome = str(error)
     assert outcome == dates or "dayfirst=" in outcome or "date_format=" in outcome
     assert read(path, cells, date_format=pattern, earliest_year=1950).dt.date.tolist() == dates
+
+
+def test_an_unknown_time_zone_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("date,deaths\n2006-06-01,3\n2006-06-02,4\n")
+    with pytest.raises(ValueError, match="'Rome' is not the name of a time zone"):
+        read_table(tmp_path / "a.csv", time="date", timezone="Rome")

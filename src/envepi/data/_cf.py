@@ -6,12 +6,12 @@ xarray unpacks values and masks a declared fill value. The rest is left to the r
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from envepi.common.messages import DataWarning, warn
+from envepi.data.times import SHORTEST_DAY, zone_named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -136,7 +136,7 @@ def labels_of(
         return _local(stamps, timezone), []
 
     spacing = starts[order].diff().min() if len(starts) > 1 else ends[0] - starts[0]
-    if spacing < pd.Timedelta(hours=20):
+    if spacing < SHORTEST_DAY:
         return _local(starts, timezone), [f"Each time in {dim!r} is the start of its CF bounds."]
     # A day that runs from 09:00, or from a local midnight, gets the date that holds most of it.
     lengths = ends - starts
@@ -172,12 +172,7 @@ def _bounds(grid: xr.Dataset | xr.DataArray, dim: Any) -> np.ndarray | None:
 def _local(times: pd.DatetimeIndex, timezone: str | None) -> pd.DatetimeIndex:
     if timezone is None:
         return times
-    try:
-        zone = ZoneInfo(timezone)
-    except (KeyError, ValueError, OSError, TypeError) as error:
-        raise ValueError(
-            f"timezone={timezone!r} is not the name of a time zone, such as 'Europe/Rome'."
-        ) from error
+    zone = zone_named(timezone)
     # Plain dates are the same everywhere.
     if times.tz is None and times.is_normalized:
         return times

@@ -100,7 +100,9 @@ def _pairs_within(polygons: np.ndarray, distance: float) -> tuple[np.ndarray, np
     import shapely
 
     i, j = shapely.STRtree(polygons).query(_boxes(polygons, distance))
-    i, j = i[i < j], j[i < j]
+    once = i < j
+    i = i[once]
+    j = j[once]
     near = shapely.dwithin(polygons[i], polygons[j], distance)
     return i[near], j[near]
 

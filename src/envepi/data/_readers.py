@@ -12,7 +12,7 @@ from envepi.data._files._request import Request, as_names, where
 from envepi.data._files._table import read
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
-from envepi.data.times import Step, as_step, trusting, warn_of_midnights
+from envepi.data.times import Step, as_step, at_most_daily, trusting, warn_of_midnights
 
 
 def read_table(
@@ -86,7 +86,7 @@ def read_table(
     table, name = read(path, request)
     if timezone is None and name is not None and getattr(table[name].dtype, "tz", None):
         times = pd.DatetimeIndex(table[name].unique())
-        if not times.sort_values().diff().min() < pd.Timedelta(hours=20):
+        if at_most_daily(times):
             warn_of_midnights(times, name)
     table = table.reset_index(drop=True)
     table.attrs = {"notes": request.notes, "time": name}

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+
 from envepi.common.caches import can_write, temporary_cache
 
 
@@ -24,8 +26,8 @@ _PASSING = (408, 425, 429, 500, 502, 503, 504)
 
 _GITHUB = "https://raw.githubusercontent.com"
 
-# To add a data set, list it here, write its loader in _datasets.py, and export that from
-# envepi.datasets. The key is its folder, in the cache and under ENVEPI_DATA.
+# To add a data set, list it here, write its loader in panel_datasets.py or monitor_datasets.py, and
+# export that from envepi.datasets. The key is its folder, in the cache and under ENVEPI_DATA.
 SOURCES = {
     "london": Source(
         f"{_GITHUB}/gasparrini/CTS-smallarea/ec37a627611547e1ea81ce2df329dd072a63d349/data/",
@@ -104,6 +106,23 @@ def fetch(name: str) -> Path:
                 f"in a folder named {name!r}, and set ENVEPI_DATA to the folder above it."
             ) from error
     return folder
+
+
+def read_rda_table(path: Path) -> pd.DataFrame:
+    """The data frame that an R package's file is named after, with dates as days since 1970."""
+    import rdata
+
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: days}
+    return rdata.read_rda(path, constructor_dict=classes)[path.stem].rename(columns=str)
+
+
+def read_london_deaths(folder: Path) -> pd.DataFrame:
+    """London's deaths by ``msoa`` and ``date``, with the ``borough``. Zeros are left out."""
+    names = {"MSOA Code": "msoa", "0-74": "deaths_0_74", "75+": "deaths_75plus"}
+    deaths = pd.read_csv(folder / "lndmsoadeath.csv").rename(columns=names)
+    deaths["date"] = pd.to_datetime(deaths[["Year", "Month", "Day"]])
+    deaths["borough"] = deaths["MSOA Name"].str.replace(r"\s+\d+$", "", regex=True)
+    return deaths
 
 
 def _download(url: str, checksum: str, path: Path) -> None:

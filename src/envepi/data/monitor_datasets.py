@@ -6,7 +6,7 @@ import pandas as pd
 from envepi.data._grid import area_average
 from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
-from envepi.data._sources import fetch
+from envepi.data._sources import fetch, read_london_deaths, read_rda_table
 
 _APULIA = {
     "AirQualityStation": "site",
@@ -48,11 +48,7 @@ def apulia() -> Monitors:
     -------
     The stations' readings, by site and day.
     """
-    import rdata
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: days}
-    path = fetch("apulia") / "ApuliaAQ.rda"
-    frame = rdata.read_rda(path, constructor_dict=classes)["ApuliaAQ"].rename(columns=str)
+    frame = read_rda_table(fetch("apulia") / "ApuliaAQ.rda")
     frame = frame[list(_APULIA)].rename(columns=_APULIA)
     frame["date"] = pd.to_datetime(frame["date"], unit="D")
     frame = frame.astype(dict.fromkeys(["site", "site_type", "setting"], "str"))
@@ -85,12 +81,9 @@ def london_boroughs(cells: int = 30, seed: int | None = 0) -> tuple[Panel, Monit
     import xarray as xr
 
     folder = fetch("london")
-    ages = {"0-74": "deaths_0_74", "75+": "deaths_75plus"}
-    deaths = pd.read_csv(folder / "lndmsoadeath.csv").rename(columns=ages)
-    deaths["date"] = pd.to_datetime(deaths[["Year", "Month", "Day"]])
-    deaths["borough"] = deaths["MSOA Name"].str.replace(r"\s+\d+$", "", regex=True)
+    deaths = read_london_deaths(folder)
     areas = geopandas.read_file(folder / "lndmsoashp.zip")
-    areas["borough"] = areas["MSOA11CD"].map(deaths.groupby("MSOA Code")["borough"].first())
+    areas["borough"] = areas["MSOA11CD"].map(deaths.groupby("msoa")["borough"].first())
     boroughs = areas.dissolve("borough").geometry
 
     fields = {}
@@ -123,9 +116,10 @@ def london_boroughs(cells: int = 30, seed: int | None = 0) -> tuple[Panel, Monit
     )
 
     keys = ["borough", "date"]
+    ages = ["deaths_0_74", "deaths_75plus"]
     means = [area_average(grid, boroughs, variable=name).set_index(keys) for name in fields]
     frame = rounded(pd.concat(means, axis=1))
     # The file leaves out days without deaths; the grids cover exactly the days of the study.
-    counts = deaths.groupby(keys)[list(ages.values())].sum().reindex(frame.index, fill_value=0)
+    counts = deaths.groupby(keys)[ages].sum().reindex(frame.index, fill_value=0)
     frame = pd.concat([counts.sum(axis=1).rename("deaths"), counts, frame], axis=1)
     return Panel(frame.reset_index(), time="date", area="borough", geography=boroughs), monitors

@@ -7,7 +7,7 @@ from scipy import sparse
 from envepi.data._geography import Geography
 from envepi.data._grid import area_average
 from envepi.data._panel import Panel
-from envepi.data._sources import fetch
+from envepi.data._sources import fetch, read_london_deaths, read_rda_table
 from envepi.data.maps import as_geography
 
 
@@ -37,10 +37,7 @@ def london() -> Panel:
     frame = tmean.rename("tmean").rename_axis(["msoa", "date"]).reset_index()
     frame["date"] = frame["date"].dt.normalize()
 
-    deaths = pd.read_csv(folder / "lndmsoadeath.csv").rename(
-        columns={"MSOA Code": "msoa", "0-74": "deaths_0_74", "75+": "deaths_75plus"}
-    )
-    deaths["date"] = pd.to_datetime(deaths[["Year", "Month", "Day"]])
+    deaths = read_london_deaths(folder)
     ages = ["deaths_0_74", "deaths_75plus"]
     # The file leaves out days without deaths; the grids cover exactly the days of the study.
     rows = pd.MultiIndex.from_frame(frame[["msoa", "date"]])
@@ -48,8 +45,7 @@ def london() -> Panel:
     frame["deaths"] = counts.sum(axis=1)
     frame[ages] = counts
 
-    names = deaths.groupby("msoa")["MSOA Name"].first()
-    frame["borough"] = frame["msoa"].map(names.str.replace(r"\s+\d+$", "", regex=True))
+    frame["borough"] = frame["msoa"].map(deaths.groupby("msoa")["borough"].first())
     scores = pd.read_csv(folder / "lookup.csv").merge(pd.read_csv(folder / "lndlsoaimd.csv"))
     frame["imd"] = frame["msoa"].map(scores.groupby("MSOA11CD")["imdscore"].mean())
     return Panel(frame, time="date", area="msoa", geography=geography)
@@ -69,11 +65,7 @@ def chicago() -> Panel:
     -------
     A panel of one series, with a row for each day.
     """
-    import rdata
-
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "Date": lambda days, _: days}
-    path = fetch("chicago") / "chicagoNMMAPS.rda"
-    frame = rdata.read_rda(path, constructor_dict=classes)["chicagoNMMAPS"].rename(columns=str)
+    frame = read_rda_table(fetch("chicago") / "chicagoNMMAPS.rda")
     frame["date"] = pd.to_datetime(frame["date"], unit="D")
     whole = ["time", "year", "month", "doy", "death", "cvd", "resp"]
     return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date")

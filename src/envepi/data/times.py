@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ _UNITS = {
     "second": ("s", 1),
 }
 _DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+# Times closer than this are parts of a day. It leaves room for clock changes and uneven stamps.
+SHORTEST_DAY = pd.Timedelta(hours=20)
 
 
 class MidnightWarning(DataWarning):
@@ -104,6 +107,22 @@ def times_after(origin: pd.Index, steps: np.ndarray, step: Step) -> pd.Index:
     return from_ticks(to_ticks(origin[:1], tick)[0] + size * np.asarray(steps), tick, origin)
 
 
+def zone_named(timezone: str) -> ZoneInfo:
+    """The time zone that a user gave as ``timezone=``."""
+    try:
+        return ZoneInfo(timezone)
+    except (KeyError, ValueError, OSError, TypeError) as error:
+        raise ValueError(
+            f"timezone={timezone!r} is not the name of a time zone, such as 'Europe/Rome'."
+        ) from error
+
+
+def at_most_daily(times: pd.DatetimeIndex) -> bool:
+    """Whether the distinct times all lie about a day or more apart."""
+    gaps = times.unique().dropna().sort_values().diff()
+    return not (gaps < SHORTEST_DAY).any()
+
+
 def show(times: pd.Index) -> list[str]:
     """Times as text, without a clock where all are at midnight."""
     return times.astype(str).tolist()
@@ -122,7 +141,7 @@ def place(
         if step is None:
             timed = (to_ticks(times.tz_localize(None), "s") % 86400).any()
             gaps = _gaps(to_ticks(times, "s"), areas) if timed else np.empty(0)
-            hourly = len(gaps) > 0 and bool(np.median(gaps) < 20 * 3600)
+            hourly = len(gaps) > 0 and bool(np.median(gaps) < SHORTEST_DAY.total_seconds())
         else:
             hourly = tick_of(step)[0] == "s"
         if not hourly:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from envepi.data import Panel, as_geography
+from envepi.data import Geography, Panel, as_geography
 from envepi.simulation._counts import expected_counts, leroux
 from envepi.simulation._surfaces import TrueSurface, surface_named
 
@@ -128,9 +129,9 @@ def city(
     1.49
     """
     truth = surface_named(surface)
-    for name, value, least in (("areas", areas, 1), ("summers", summers, 1), ("days", days, 2)):
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    check_count(areas, "areas", 1)
+    check_count(summers, "summers", 1)
+    check_count(days, "days", 2)
     if days + truth.max_lag > 365:
         raise ValueError(f"A summer and its lags must fit in a year: days={days} is too long.")
     if not deaths_per_day > 0:
@@ -165,6 +166,22 @@ def city(
     frame = frame[kept].assign(deaths=rng.poisson(mean))
     panel = Panel(frame, time="date", area="area", geography=geography)
     return City(panel, exposure, truth, effect, WEEKDAYS.copy(), mean)
+
+
+def check_count(value: Any, name: str, least: int) -> None:
+    """Refuse anything but an integer of at least ``least``."""
+    if not (isinstance(value, Integral) and int(value) >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def given_or_simulated_map(geography: Any, areas: int, rng: np.random.Generator) -> Geography:
+    """The user's map or, if there is none, a simulated one with this many areas."""
+    if geography is None:
+        return as_geography(voronoi_map(areas, rng), area="area")
+    geography = as_geography(geography)
+    if len(geography) < 2:
+        raise ValueError("The map needs at least 2 areas.")
+    return geography
 
 
 def voronoi_map(areas: int, rng: np.random.Generator) -> gpd.GeoDataFrame:

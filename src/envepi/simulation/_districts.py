@@ -11,10 +11,10 @@ from scipy import signal
 
 from envepi.bases import exposure_trend
 from envepi.common.arguments import whole
-from envepi.data import Geography, Panel, as_geography
+from envepi.data import Geography, Panel
 from envepi.data.labels import quoted
 from envepi.effects._percent import as_percent, kept_dims
-from envepi.simulation._city import voronoi_map
+from envepi.simulation._city import given_or_simulated_map
 from envepi.simulation._neighbourhoods import _positions, _standard
 
 # The paper's Table 1: dependence in (space, time) of the exposure, then of the confounder.
@@ -139,11 +139,8 @@ def districts(
         raise ValueError("Give geography= or areas=, not both.")
     areas, days = whole(117 if areas is None else areas, "areas", 2), whole(days, "days", 8)
     rng = np.random.default_rng(seed)
-    geography = as_geography(
-        as_geography(voronoi_map(areas, rng), area="area") if geography is None else geography
-    )
-    if (areas := len(geography)) < 2:
-        raise ValueError("The map needs at least 2 areas.")
+    geography = given_or_simulated_map(geography, areas, rng)
+    areas = len(geography)
 
     dates = pd.date_range("2018-01-01", periods=days, name="time")
     rows = pd.MultiIndex.from_product([geography.labels, dates], names=["area", "time"])

@@ -1,7 +1,6 @@
 """A simulated city in which every neighbourhood has its own heat curve."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
-from envepi.data import Geography, Panel, as_geography
-from envepi.simulation._city import WEEKDAYS, summer_dates, temperature, voronoi_map
+from envepi.data import Geography, Panel
+from envepi.simulation._city import (
+    WEEKDAYS,
+    check_count,
+    given_or_simulated_map,
+    summer_dates,
+    temperature,
+)
 from envepi.simulation._surfaces import TrueSurface
 
 _MAX_LAG, _DAYS = 8, 122
@@ -131,17 +136,13 @@ def neighbourhoods(
     if geography is not None and areas is not None:
         raise ValueError("Give geography= or areas=, not both.")
     areas = 73 if areas is None else areas
-    for name, value, least in (("areas", areas, 2), ("summers", summers, 1)):
-        if not (isinstance(value, Integral) and value >= least):
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    check_count(areas, "areas", 2)
+    check_count(summers, "summers", 1)
     if not 0 < deaths < np.inf:
         raise ValueError(f"deaths must be positive, not {deaths!r}.")
     rng = np.random.default_rng(seed)
-    if geography is None:
-        geography = as_geography(voronoi_map(areas, rng), area="area")
-    geography = as_geography(geography)
-    if (areas := len(geography)) < 2:
-        raise ValueError("The map needs at least 2 areas.")
+    geography = given_or_simulated_map(geography, areas, rng)
+    areas = len(geography)
 
     xy, day = _positions(geography), np.arange(-_MAX_LAG, _DAYS)
     deprivation = _standard(_pattern(xy, rng) + 0.7 * rng.normal(size=areas)).round(2)

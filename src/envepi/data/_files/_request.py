@@ -119,9 +119,8 @@ def as_names(names: Any) -> tuple[str, ...]:
 
 def where(rows: pd.Index) -> str:
     """Name the first few of a table's rows as its file counts them: ``lines 4, 9``."""
-    return f"{rows.name}{'s' * (len(rows) > 1)} {first_few(rows[:5])}" + (
-        f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
-    )
+    plural = "s" if len(rows) > 1 else ""
+    return f"{rows.name}{plural} {first_few(rows)}"
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from envepi.data._files._written_dates import (
 from envepi.data._weeks import advice_on_weeks, week_starts
 from envepi.data.dates import WRITTEN_WEEK, from_weeks, read_times
 from envepi.data.labels import quoted
-from envepi.data.times import show
+from envepi.data.times import at_most_daily, show, zone_named
 
 # Day 0 of each date system of spreadsheets. The first counts a 29 February 1900.
 _SYSTEMS = {"1900": "1899-12-30", "1904": "1904-01-01"}
@@ -190,32 +189,36 @@ def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFram
 
 
 def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.DatetimeIndex:
-    if request.timezone is not None:
-        try:
-            zone = ZoneInfo(request.timezone)
-            if times.tz is not None:
-                return times.tz_convert(zone)
-            if times.is_normalized:
-                return times
-            from_utc = times.tz_localize("UTC").tz_convert(zone)
-            # Where the clocks change at midnight, one day in the year begins at 01:00.
-            if ((from_utc.hour == 0) & (from_utc.minute == 0)).mean() > 0.9:
-                request.note(f"The times in {name!r} are read as midnights of {zone}, held in UTC.")
-                return from_utc
-            return times.tz_localize(zone)
-        except (KeyError, ValueError, OSError) as error:
-            raise ValueError(
-                f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"
-            ) from error
-    distinct = times.unique().dropna().sort_values()
-    daily = not (distinct[1:] - distinct[:-1]).min() < pd.Timedelta(hours=20)
-    if str(times.tz) == "UTC" and daily and (distinct.hour > 12).any():
+    if request.timezone is None:
+        _refuse_midnights_in_utc(times, name)
+        return times
+
+    zone = zone_named(request.timezone)
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    if times.is_normalized:
+        return times
+
+    try:
+        from_utc = times.tz_localize("UTC").tz_convert(zone)
+        # Where the clocks change at midnight, one day in the year begins at 01:00.
+        if ((from_utc.hour == 0) & (from_utc.minute == 0)).mean() > 0.9:
+            request.note(f"The times in {name!r} are read as midnights of {zone}, held in UTC.")
+            return from_utc
+        return times.tz_localize(zone)
+    except ValueError as error:
         raise ValueError(
-            f"The times in {name!r}, such as {distinct[distinct.hour > 12][0]}, may be local "
-            "midnights kept in UTC, whose dates would be a day early. Pass the study's time "
-            "zone, such as timezone='Europe/Rome', or timezone='UTC'."
+            f"The times in {name!r} cannot be put in timezone={request.timezone!r}: {error}"
+        ) from error
+
+
+def _refuse_midnights_in_utc(times: pd.DatetimeIndex, name: str) -> None:
+    if str(times.tz) == "UTC" and at_most_daily(times) and (late := times.hour > 12).any():
+        raise ValueError(
+            f"The times in {name!r}, such as {times[late].min()}, may be local midnights kept in "
+            "UTC, whose dates would be a day early. Pass the study's time zone, such as "
+            "timezone='Europe/Rome', or timezone='UTC'."
         )
-    return times
 
 
 def _warn_of_strays(times: pd.Index, name: str, request: Request) -> None:
