@@ -73,7 +73,8 @@ class Basis:
         if len(given) > 1 and not self.fitted:
             raise ValueError(f"Give {self.kind} only one of {' and '.join(given)}.")
         if self.percentiles:
-            low, high = self.percentiles[0], self.percentiles[-1]
+            low = self.percentiles[0]
+            high = self.percentiles[-1]
             if low < 0 or high > 100 or (high <= 1 and low < 1):
                 raise ValueError(
                     "percentiles run from 0 to 100 (90 for the 90th, not 0.9), but got "
@@ -103,7 +104,8 @@ class Basis:
         values = np.sort(values[~np.isnan(values)])
         if values.size == 0:
             raise ValueError(f"Cannot fit {self}: all the values are missing.")
-        low, high = values[0], values[-1]
+        low = values[0]
+        high = values[-1]
         is_constant_term = self.kind == "strata" and self.df == 1 and self.intercept
         if low == high and not is_constant_term:
             raise ValueError(f"Cannot fit {self}: the values are constant, all {low:g}.")
@@ -188,7 +190,8 @@ class Basis:
 
     def __repr__(self) -> str:
         fields = self.to_dict()
-        kind, span = fields.pop("kind"), fields.pop("range", None)
+        kind = fields.pop("kind")
+        span = fields.pop("range", None)
         if kind == "ps":
             fields.pop("knots", None)
         options = ", ".join(

@@ -58,8 +58,10 @@ def _bs(basis: "Basis", x: Floats) -> Floats:
 
 def _ps(basis: "Basis", x: Floats) -> Floats:
     assert basis.degree is not None
-    knots, degree = np.array(basis.knots), basis.degree
-    low, high = knots[degree], knots[-degree - 1]
+    knots = np.array(basis.knots)
+    degree = basis.degree
+    low = knots[degree]
+    high = knots[-degree - 1]
     if ((x < low) | (x > high)).any():
         warn(
             f"A P-spline was evaluated outside its range, {low:g} to {high:g}. There its "

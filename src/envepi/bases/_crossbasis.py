@@ -113,7 +113,8 @@ class CrossBasis:
         return replace(self, exposure_basis=exposure_basis, lag_basis=lag_basis)
 
     def _fit_lags(self) -> Basis:
-        basis, lags = self.lag_basis, self.lags
+        basis = self.lag_basis
+        lags = self.lags
         if not basis.fitted:
             if lags.size == 1:
                 basis = strata()
@@ -151,7 +152,8 @@ class CrossBasis:
         An array (rows, exposure columns × lag columns), with lag columns varying fastest.
         """
         history = floats(history, f"The values of {self.exposure!r}")
-        lag_matrix, (width, depth) = self.lag_matrix, self.shape
+        lag_matrix = self.lag_matrix
+        width, depth = self.shape
         n_lags = len(lag_matrix)
         if history.ndim != 2 or history.shape[1] != n_lags:
             raise ValueError(

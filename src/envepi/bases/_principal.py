@@ -35,7 +35,8 @@ def principal_splines(points: ArrayLike, df: int) -> Floats:
     -------
     An array of shape (points, df), with the smoothest function first.
     """
-    given, df = floats(points, "points"), whole(df, "df", 1)
+    given = floats(points, "points")
+    df = whole(df, "df", 1)
     given = given[:, None] if given.ndim == 1 else given
     if given.ndim != 2 or given.shape[1] not in (1, 2):
         raise ValueError(f"points must have one or two columns, not the shape {given.shape}.")
@@ -47,7 +48,8 @@ def principal_splines(points: ArrayLike, df: int) -> Floats:
 
     axes, spread, _ = np.linalg.svd(distinct - distinct.mean(axis=0), full_matrices=False)
     kept = spread > 1e-9 * spread[0]
-    axes, spread = _settled(spread[kept], axes[:, kept]), spread[kept]
+    spread = spread[kept]
+    axes = _settled(spread, axes[:, kept])
     columns = np.column_stack([np.full(len(axes), len(axes) ** -0.5), axes])
     if (count := df - columns.shape[1]) > 0:
         x = axes * spread
@@ -96,7 +98,8 @@ def _cubic_times(x: Floats, v: Floats) -> Floats:
 
 def _settled(values: Floats, vectors: Floats) -> Floats:
     """Fix what LAPACK leaves open: the signs, and on a symmetric map the rotation among ties."""
-    weights, vectors = 2 + np.cos(np.arange(len(vectors)) ** 1.5), vectors.copy()
+    weights = 2 + np.cos(np.arange(len(vectors)) ** 1.5)
+    vectors = vectors.copy()
     apart = np.abs(np.diff(values)) > 1e-8 * np.abs(values[1:])
     for tie in np.split(np.arange(len(values)), np.flatnonzero(apart) + 1):
         if len(tie) > 1:

@@ -67,7 +67,8 @@ class Design:
             matrix = matrix[np.asarray(subset)]
         owners = np.array([name for name, term in self.terms.items() for _ in term.columns])
         labels = np.array([label for term in self.terms.values() for label in term.columns])
-        rows, needed = len(matrix), labels.size + self.intercept
+        rows = len(matrix)
+        needed = labels.size + self.intercept
         if rows < needed:
             raise ValueError(
                 f"The formula has {needed:,} coefficients, but only {rows:,} rows can be used. "
@@ -112,7 +113,8 @@ def assemble(
     the first of a full set of indicators when the model already holds a constant.
     """
     terms = {}
-    has_constant, first_factor_pending = intercept, not intercept
+    has_constant = intercept
+    first_factor_pending = not intercept
     for position, product in enumerate(products):
         name = ":".join(product)
         factors = [v for v in product if isinstance(values[v], pd.Categorical)]

@@ -98,7 +98,8 @@ def _scale(x: Any, center: bool = True, scale: bool = True) -> Floats:
 
 def _poly(x: Any, degree: int = 1, *, raw: bool = False) -> Floats:
     """R's ``poly``, whose columns are orthonormal unless ``raw``."""
-    x, degree = vector(_numeric(x)), whole(degree, "degree", 1)
+    x = vector(_numeric(x))
+    degree = whole(degree, "degree", 1)
     if raw:
         return np.vander(x, degree + 1, increasing=True)[:, 1:]
     known = _known(x)
@@ -176,7 +177,8 @@ def _binary(node: Node, frame: pd.DataFrame) -> Any:
         return evaluate(expr.Unary(node.left.operator, power), frame)
     if symbol == "**" and isinstance(node.left, expr.Binary):
         raise ValueError("put brackets in a power of a power.")
-    left, right = evaluate(node.left, frame), evaluate(node.right, frame)
+    left = evaluate(node.left, frame)
+    right = evaluate(node.right, frame)
     if symbol in _COMPARISONS:
         return _compare(symbol, left, right)
     if symbol not in _ARITHMETIC:

@@ -52,7 +52,8 @@ def exposure_trend(
         )
     if not isinstance(exposure, str):
         raise TypeError("exposure takes a column's name. Add one with panel.assign.")
-    values, space_df = panel.numeric(exposure), whole(space_df, "space_df", 1)
+    values = panel.numeric(exposure)
+    space_df = whole(space_df, "space_df", 1)
     known = ~np.isnan(values)
     if not known.any() or np.ptp(values[known]) == 0:
         raise ValueError(f"{exposure!r} is constant or missing on every row, so it has no trend.")
@@ -77,11 +78,17 @@ def smooth(panel: Panel, values: Floats, space_df: int, time_df: int) -> Floats:
     known = ~np.isnan(values)
     areas, area = np.unique(panel.area_index[known], return_inverse=True)
     steps, step = np.unique(panel.step_index[known], return_inverse=True)
-    space, time = _of_space(panel, areas, space_df), principal_splines(steps, time_df)
-    level, trend = values[known].mean(), np.full(len(panel), np.nan)
-    grid, seen = np.zeros((len(areas), len(steps))), np.zeros((len(areas), len(steps)), bool)
-    grid[area, step], seen[area, step] = values[known] - level, True
-    trend[known] = level + (space @ _least_squares(space, time, grid, seen) @ time.T)[area, step]
+    space = _of_space(panel, areas, space_df)
+    time = principal_splines(steps, time_df)
+    level = values[known].mean()
+    trend = np.full(len(panel), np.nan)
+    grid = np.zeros((len(areas), len(steps)))
+    seen = np.zeros((len(areas), len(steps)), bool)
+    grid[area, step] = values[known] - level
+    seen[area, step] = True
+
+    coefficients = _least_squares(space, time, grid, seen)
+    trend[known] = level + (space @ coefficients @ time.T)[area, step]
     return trend
 
 

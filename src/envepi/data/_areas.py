@@ -32,7 +32,8 @@ def read_areas(column: pd.Series, source: Any, place: str = "area") -> Areas:
             "Fill in or drop those rows."
         )
     merged, used = tidied.factorize()
-    geography, notes = None, []
+    geography = None
+    notes = []
     if source is None:
         if twins := lookalikes(used):
             warn(
@@ -52,7 +53,8 @@ def read_areas(column: pd.Series, source: Any, place: str = "area") -> Areas:
                 f"{quoted(used[found < 0].sort_values())}.{hint} Correct the ids, drop those "
                 "rows, or add the areas to the map (in an edge list, an island is a pair (a, a))."
             )
-        used, labels = geography.labels[found], geography.labels.sort_values()
+        used = geography.labels[found]
+        labels = geography.labels.sort_values()
 
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     ordered = categorical and column.cat.ordered

@@ -77,9 +77,11 @@ def area_average(
         with xr.open_dataset(grid, decode_coords="all") as opened:
             return area_average(opened, polygons, timezone=timezone, missing=missing, **options)
     if isinstance(polygons, Geography):
-        polygons, area = polygons.shapes, None
+        polygons = polygons.shapes
+        area = None
     shapes = read_polygons(polygons, area)[0].sort_index()
-    x, y = _axis(grid, "x", x), _axis(grid, "y", y)
+    x = _axis(grid, "x", x)
+    y = _axis(grid, "y", y)
     field = grid if isinstance(grid, xr.DataArray) else _field(grid, variable, x, y)
     crs = _crs(grid, field, x, crs)
     if (crs is None) != (shapes.crs is None):

@@ -80,7 +80,9 @@ def _blocks(cells: Cells) -> Iterator[np.ndarray]:
 
 
 def _sum(cells: Cells, weights: sparse.csr_array, low: float, high: float) -> _Sums:
-    totals, covers, samples = [], [], []
+    totals = []
+    covers = []
+    samples = []
     n_times = n_invalid = 0
     invalid = np.empty(0)
     for values in _blocks(cells):

@@ -17,7 +17,8 @@ STEPS = 10_000_000
 
 def check_size(rows: int, columns: int, what: str = "The table has") -> None:
     """Refuse a table of this shape if it is past the limits."""
-    rows, columns = int(rows), int(columns)
+    rows = int(rows)
+    columns = int(columns)
     sizes = {"rows": (rows, ROWS), "columns": (columns, COLUMNS), "cells": (rows * columns, CELLS)}
     for unit, (size, limit) in sizes.items():
         if size > limit:

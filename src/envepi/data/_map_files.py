@@ -37,7 +37,8 @@ def is_gal(source: Any) -> bool:
 
 def read_gal(source: str | os.PathLike[str]) -> tuple[dict[Any, list[Any]], list[str]]:
     """Each area's neighbours, and notes. Ids stay as written, unless all are plain integers."""
-    path, request = _existing(source), Request()
+    path = _existing(source)
+    request = Request()
 
     def broken(problem: str) -> ValueError:
         return ValueError(f"{path.name} is not a whole GAL file: {problem}. Export it again.")
@@ -145,7 +146,8 @@ def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any,
     """The shapes and columns of a map file, and notes."""
     from shapely.errors import GEOSException
 
-    path, notes = _existing(source), list[str]()
+    path = _existing(source)
+    notes = list[str]()
     try:
         shapes = _read_geojson(path, notes) if layer is None else None
         shapes = _read_layer(path, layer) if shapes is None else shapes

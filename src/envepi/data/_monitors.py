@@ -190,8 +190,10 @@ class Monitors:
         -------
         An array of shape (times, sites).
         """
-        readings, own = self._readings, self.steps()
-        values, wanted = readings.numeric(column), self.steps(times)
+        readings = self._readings
+        own = self.steps()
+        values = readings.numeric(column)
+        wanted = self.steps(times)
         cells = max(len(own), len(wanted)) * len(self.sites)
         check_size(cells, 1, "A table of every site at every time would have")
         used = np.isin(readings.step_index, wanted)

@@ -126,11 +126,14 @@ class Panel:
         elif geography is not None:
             raise ValueError("A geography needs area=, the table's column of area ids.")
         else:
-            areas, rows, area_notes = pd.Index(["all"]), np.zeros(len(frame), np.intp), []
+            areas = pd.Index(["all"])
+            rows = np.zeros(len(frame), np.intp)
+            area_notes = []
         times, steps, step, time_notes = place(times, rows, step, time)
         frame[time] = times
         order = np.lexsort((steps, rows))
-        rows, steps = rows[order], steps[order]
+        rows = rows[order]
+        steps = steps[order]
         rows.flags.writeable = steps.flags.writeable = False
         vars(self).update(
             time=time,

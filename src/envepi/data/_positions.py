@@ -122,7 +122,8 @@ def place_sites(
     stated = stated.dropna().drop_duplicates().sort_values(["site", "x", "y"])
     if len(lost := sites.delete(stated["site"].unique())):
         raise ValueError(f"The sites {quoted(lost)} have no coordinates. Add them, or drop those.")
-    owners, points = stated["site"].to_numpy(), stated[["x", "y"]].to_numpy()
+    owners = stated["site"].to_numpy()
+    points = stated[["x", "y"]].to_numpy()
     first = np.flatnonzero(np.diff(owners, prepend=-1))
     crs = _checked_crs(points, sites[owners], crs)
     plane, notes = Plane.about(points[first], crs)

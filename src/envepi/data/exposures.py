@@ -31,12 +31,15 @@ def exposure_columns(panel: Panel, exposure: xr.DataArray) -> dict[str, np.ndarr
         raise ValueError(
             f"The exposure has no draws for the areas {quoted(panel.areas[areas < 0])}."
         )
-    own, given = pd.Index(panel.frame[panel.time]), exposure.get_index("time")
-    times, tick = np.full(len(panel), -1), tick_of(panel.step)[0]
+    own = pd.Index(panel.frame[panel.time])
+    given = exposure.get_index("time")
+    times = np.full(len(panel), -1)
+    tick = tick_of(panel.step)[0]
     if isinstance(own, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex):
         if tick in ("D", "M"):
             given = to_dates(given, "time")[0]
-        ticks, size = pd.Index(to_ticks(given, tick)), tick_of(panel.step)[1]
+        ticks = pd.Index(to_ticks(given, tick))
+        size = tick_of(panel.step)[1]
         if not ticks.is_unique or (np.diff(ticks) % size).any():
             raise ValueError(
                 f"The exposure's times are closer than the panel's step, {panel.step}."
@@ -46,7 +49,8 @@ def exposure_columns(panel: Panel, exposure: xr.DataArray) -> dict[str, np.ndarr
         raise ValueError(
             f"The exposure's times ({first_few(given.astype(str), 2)}) are none of the panel's."
         )
-    values, columns = exposure.transpose(*dims).to_numpy(), {}
+    values = exposure.transpose(*dims).to_numpy()
+    columns = {}
     for k, name in enumerate(exposure.get_index("pollutant")):
         drawn = values[:, :, k, times, areas[panel.area_index]].reshape(-1, len(panel))
         drawn[:, times < 0] = np.nan

@@ -162,7 +162,8 @@ def _from_edges(table: pd.DataFrame) -> _Links:
             "list (two columns of ids, and perhaps a weight) nor an adjacency table (the same "
             "ids on its rows and its columns)."
         )
-    heads, tails = table.iloc[:, 0].tolist(), table.iloc[:, 1].tolist()
+    heads = table.iloc[:, 0].tolist()
+    tails = table.iloc[:, 1].tolist()
     lone = tidy(tails).isna()
     tails = [head if alone else tail for head, tail, alone in zip(heads, tails, lone, strict=True)]
     weights = np.ones(len(table))
@@ -180,7 +181,8 @@ def _from_table(table: pd.DataFrame) -> _Links | None:
         table = table.set_index(table.columns[0])
     if table.shape[1] != table.shape[0]:
         return None
-    rows, columns = tidy(table.index), tidy(table.columns)
+    rows = tidy(table.index)
+    columns = tidy(table.columns)
     values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
     if set(map(key, rows)) == set(map(key, columns)):
         return _Links(rows, sparse.coo_array(values[:, match(rows, columns)]))
@@ -197,8 +199,11 @@ def _from_table(table: pd.DataFrame) -> _Links | None:
 
 
 def _checked(links: _Links, symmetrize: bool, binarize: bool) -> Geography:
-    labels, notes = links.labels, list(links.notes)
-    i, j, weights = links.weights.row, links.weights.col, links.weights.data
+    labels = links.labels
+    notes = list(links.notes)
+    i = links.weights.row
+    j = links.weights.col
+    weights = links.weights.data
 
     def pairs(heads: np.ndarray, tails: np.ndarray) -> str:
         return first_few(f"{a} to {b}" for a, b in zip(labels[heads], labels[tails], strict=True))

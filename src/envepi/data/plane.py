@@ -64,7 +64,8 @@ def _stretch(degrees: np.ndarray, crs: Any) -> float:
 
     n = len(degrees)
     starts = np.tile(degrees, (2, 1))
-    bearings, metres = np.repeat([0.0, 90.0], n), np.full(2 * n, 1e3)
+    bearings = np.repeat([0.0, 90.0], n)
+    metres = np.full(2 * n, 1e3)
     lon, lat, _ = Geod(ellps="WGS84").fwd(starts[:, 0], starts[:, 1], bearings, metres)
     moved = _transform(np.vstack([starts, np.column_stack([lon, lat])]), 4326, crs)
     lengths = np.hypot(*(moved[2 * n :] - moved[: 2 * n]).T) * _kilometres(crs)

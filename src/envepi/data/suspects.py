@@ -161,7 +161,9 @@ def _first_beyond_a_gap(
     """The least of some rising values that is too far above those before it, or infinity."""
     # The codes at the other end are no ordinary values, however many they are.
     start = int(np.argmin(codes))
-    distinct, counts, codes = distinct[start:], counts[start:], codes[start:]
+    distinct = distinct[start:]
+    counts = counts[start:]
+    codes = codes[start:]
     # Entry k of each array is for the gap after the value k.
     below = np.cumsum(counts)[:-1]
     median_places = np.searchsorted(below, below / 2)

@@ -62,7 +62,8 @@ def warn_if_omitted(panel: Panel, column: str) -> None:
 
 def _never_zero_with(panel: Panel, counts: np.ndarray) -> str | None:
     """Another count, such as a second age group, that is positive wherever this one is zero."""
-    zero, known = counts == 0, ~np.isnan(counts)
+    zero = counts == 0
+    known = ~np.isnan(counts)
     for name, other in panel.frame.select_dtypes("number").items():
         values = other.to_numpy(float, na_value=np.nan)
         by_chance = zero.sum() * (values[known] == 0).mean()
@@ -195,7 +196,8 @@ def complete(
         given = read_times(pd.Series(times, name="times"), panel.step.unit is None)[0]
         period = np.unique(_steps_of(panel, given, "times="))
 
-    labels, present = panel.areas, np.unique(panel.area_index)
+    labels = panel.areas
+    present = np.unique(panel.area_index)
     recorded = np.arange(len(labels))
     if exposure is not None:
         exposure, labels = _read_exposure(panel, exposure, labels)
@@ -225,7 +227,8 @@ def complete(
         index = index.union(exposure.index)
     elif exposure is not None:
         index = index.union(pd.MultiIndex.from_product([recorded, exposure.index]))
-    inside, new = index.isin(study), ~index.isin(own)
+    inside = index.isin(study)
+    new = ~index.isin(own)
     blank &= own.isin(study)
     if blanks is None and blank.any() and not (counts == 0).all(axis=1).any():
         if (inside & new & index.isin(present, level=0)).any():

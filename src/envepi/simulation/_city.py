@@ -211,7 +211,8 @@ def temperature(
 ) -> np.ndarray:
     """Areas × summers × days: the season, spells of weather, a heat island and local noise."""
     season = 11.5 + 9.5 * np.cos(2 * np.pi * (day - 52) / 365)
-    memory, run_in = 0.75, 30
+    memory = 0.75
+    run_in = 30
     shocks = rng.normal(0, np.sqrt(1 - memory**2), (summers, run_in + len(day)))
     spells = signal.lfilter([1.0], [1.0, -memory], shocks)[:, run_in:]
     # Hot spells stray further from the season than cool ones.

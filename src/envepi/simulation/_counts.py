@@ -25,7 +25,8 @@ def standardize(values: ArrayLike) -> np.ndarray:
     An array of the same shape, whose least value is 0 and whose greatest is 10.
     """
     x = np.asarray(values, float)
-    low, high = np.nanmin(x), np.nanmax(x)
+    low = np.nanmin(x)
+    high = np.nanmax(x)
     if not low < high:
         raise ValueError("The exposures are constant or missing, so they cannot be scaled.")
     return 10 * ((x - low) / (high - low))
@@ -99,7 +100,8 @@ def counts(
     A new panel with the counts.
     """
     mean = expected_counts(panel, exposure, surface_named(surface), baseline, area_effect)
-    known, drawn = ~np.isnan(mean), np.full(len(panel), np.nan)
+    known = ~np.isnan(mean)
+    drawn = np.full(len(panel), np.nan)
     drawn[known] = np.random.default_rng(seed).poisson(mean[known])
     return panel.assign(**{outcome: drawn})
 

@@ -137,7 +137,8 @@ def districts(
         raise ValueError(f"There is no process {process!r}: use 'example' or 'appendix'.")
     if geography is not None and areas is not None:
         raise ValueError("Give geography= or areas=, not both.")
-    areas, days = whole(117 if areas is None else areas, "areas", 2), whole(days, "days", 8)
+    areas = whole(117 if areas is None else areas, "areas", 2)
+    days = whole(days, "days", 8)
     rng = np.random.default_rng(seed)
     geography = given_or_simulated_map(geography, areas, rng)
     areas = len(geography)
@@ -147,15 +148,22 @@ def districts(
     panel = Panel(rows.to_frame(index=False), time="time", area="area", geography=geography)
     # The panel's map, whose areas are in the order of its rows.
     assert panel.geography is not None
-    geography, day = panel.geography, np.arange(1, days + 1) * 600 / days
+    geography = panel.geography
+    day = np.arange(1, days + 1) * 600 / days
     size = _sizes(expected, panel.areas, rng)[:, None]
     x, z = _exposure_and_confounder(geography, day, dependence, process, rng)
     panel = panel.assign(deaths=0, expected=np.repeat(size, days), pm25=x.ravel())
-    space_df, time_df = min(60, (areas + 3) // 2), int(np.clip(days // 20, 4, 30))
+    space_df = min(60, (areas + 3) // 2)
+    time_df = int(np.clip(days // 20, 4, 30))
     trend = exposure_trend(panel, "pm25", space_df=space_df, time_df=time_df)
 
-    slope = _slope(geography, day) if study == 1 else _CUBIC.deriv()(trend.reshape(x.shape))
-    eta = 1.5 + (slope * x if study == 1 else _CUBIC(x)) + z + rng.normal(0, 0.001**0.5, x.shape)
+    if study == 1:
+        slope = _slope(geography, day)
+        effect = slope * x
+    else:
+        slope = _CUBIC.deriv()(trend.reshape(x.shape))
+        effect = _CUBIC(x)
+    eta = 1.5 + effect + z + rng.normal(0, 0.001**0.5, x.shape)
     panel = panel.assign(deaths=rng.poisson(size * np.exp(eta)).ravel(), pm25_trend=trend)
     labels = [dates, panel.areas.rename("area")]
     return Districts(
@@ -192,8 +200,10 @@ def _exposure_and_confounder(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each as areas × days."""
     (x_space, x_time), (z_space, z_time) = dependence
-    x_root, z_root = _car_root(geography, x_space), _car_root(geography, z_space)
-    areas, days = len(geography), len(day)
+    x_root = _car_root(geography, x_space)
+    z_root = _car_root(geography, z_space)
+    areas = len(geography)
+    days = len(day)
     x_mean = 72.3 - 44 * np.sin(2 * np.pi * (day - 300) / 485)
     z_wave = 0.56 * np.sin(2 * np.pi * day / 600 + 0.75)
     shocks = rng.normal(size=(areas, days))

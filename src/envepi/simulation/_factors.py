@@ -24,7 +24,8 @@ _EFFECTS = np.array(
         [[0, 0, 0], [-0.5, 0, 0]],
     ]
 )
-_OUTCOME_MEMORY, _POLLUTANT_MEMORY = (0.5,), (0.5, 0.2)
+_OUTCOME_MEMORY = (0.5,)
+_POLLUTANT_MEMORY = (0.5, 0.2)
 _RUN_IN = 100
 # The map is enlarged to about 200 km across, like the paper's two regions.
 _ENLARGED = 10
@@ -124,8 +125,11 @@ def region(
     -------
     A `Region`, with the data in its ``panel`` and ``monitors``, and the truth that made them.
     """
-    areas, sites, days = whole(areas, "areas", 2), whole(sites, "sites", 1), whole(days, "days", 2)
-    outcomes, pollutants = whole(outcomes, "outcomes", 1), whole(pollutants, "pollutants", 1)
+    areas = whole(areas, "areas", 2)
+    sites = whole(sites, "sites", 1)
+    days = whole(days, "days", 2)
+    outcomes = whole(outcomes, "outcomes", 1)
+    pollutants = whole(pollutants, "pollutants", 1)
     m = whole(outcome_factors, "outcome_factors", 1)
     r = whole(pollutant_factors, "pollutant_factors", 1)
     rng = np.random.default_rng(seed)
@@ -144,18 +148,18 @@ def region(
     h_y = np.sqrt(0.1) * _loadings(Areas(geography.adjacency.toarray()), 0.5, m, outcomes, rng)
     readings = rng.normal(30 + np.einsum("kvn,tk->vnt", h_x, f_x), 2)
     expected = rng.lognormal(0, 0.5, (areas, 1)) * np.ones(days)
-    counts = rng.poisson(
-        expected * np.exp(rng.normal(2 + np.einsum("kvn,tk->vnt", h_y, f_y), np.sqrt(0.1)))
-    )
+    log_risk = rng.normal(2 + np.einsum("kvn,tk->vnt", h_y, f_y), np.sqrt(0.1))
+    counts = rng.poisson(expected * np.exp(log_risk))
 
     dates = pd.date_range("2011-01-01", periods=days)
     labels = [f"S{k + 1:0{len(str(sites))}d}" for k in range(sites)]
-    names = [f"x{k + 1}" for k in range(pollutants)], [f"y{k + 1}" for k in range(outcomes)]
-    table = _table("area", geography.labels, dates, names[1], counts)
+    pollutant_names = [f"x{k + 1}" for k in range(pollutants)]
+    outcome_names = [f"y{k + 1}" for k in range(outcomes)]
+    table = _table("area", geography.labels, dates, outcome_names, counts)
     panel = Panel(
         table.assign(expected=expected.ravel()), time="date", area="area", geography=geography
     )
-    table = _table("site", labels, dates, names[0], readings)
+    table = _table("site", labels, dates, pollutant_names, readings)
     table[["east", "north"]] = np.repeat(points, days, axis=0)
     monitors = Monitors(table, time="date", site="site", coords=("east", "north"), crs=shapes.crs)
 
@@ -175,8 +179,10 @@ def region(
             "lag": range(len(response)),
             "shock": range(1, r + 1),
             "factor": [f"outcome {k + 1}" for k in range(m)],
-            **{"pollutant": names[0], "outcome": names[1]},
-            **{"site": labels, "area": geography.labels.to_numpy()},
+            "pollutant": pollutant_names,
+            "outcome": outcome_names,
+            "site": labels,
+            "area": geography.labels.to_numpy(),
         },
     )
     return Region(panel, monitors, truth)

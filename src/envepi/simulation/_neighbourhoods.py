@@ -19,7 +19,8 @@ from envepi.simulation._city import (
 )
 from envepi.simulation._surfaces import TrueSurface
 
-_MAX_LAG, _DAYS = 8, 122
+_MAX_LAG = 8
+_DAYS = 122
 # The least and the greatest relative risk at the 99th percentile against the 30th.
 _RISKS = (1.1, 2.0)
 
@@ -75,7 +76,8 @@ class Neighbourhoods:
         if reference is not None and reference_percentile is not None:
             raise ValueError("Give reference= or reference_percentile=, not both.")
         asked = np.atleast_1d(np.asarray(at if percentiles is None else percentiles, float))
-        series, curves = self.panel.numeric("tmax").reshape(len(self.surfaces), -1), []
+        series = self.panel.numeric("tmax").reshape(len(self.surfaces), -1)
+        curves = []
         for surface, own in zip(self.surfaces.values(), series, strict=True):
             if reference_percentile is not None:
                 reference = float(np.percentile(own, reference_percentile))
@@ -144,7 +146,8 @@ def neighbourhoods(
     geography = given_or_simulated_map(geography, areas, rng)
     areas = len(geography)
 
-    xy, day = _positions(geography), np.arange(-_MAX_LAG, _DAYS)
+    xy = _positions(geography)
+    day = np.arange(-_MAX_LAG, _DAYS)
     deprivation = _standard(_pattern(xy, rng) + 0.7 * rng.normal(size=areas)).round(2)
     score = _pattern(xy, rng) + 0.5 * deprivation + 0.25 * rng.normal(size=areas)
     heat = np.interp(score, (score.min(), score.max()), np.log(_RISKS))
@@ -165,7 +168,8 @@ def neighbourhoods(
     panel = Panel(frame, time="date", area="area", geography=geography)
     # A map's labels may be in another order than the panel's areas.
     order = geography.labels.get_indexer(panel.areas)
-    surfaces, lags = [surfaces[k] for k in order], np.arange(_MAX_LAG + 1)
+    surfaces = [surfaces[k] for k in order]
+    lags = np.arange(_MAX_LAG + 1)
     history = panel.history("tmax", lags).reshape(areas, len(dates), -1)
     eta = np.array([f(x, lags).sum(axis=1) for f, x in zip(surfaces, history, strict=True)])
     years = rng.normal(0, 0.03, (summers, 1)) - 0.005 * np.arange(summers)[:, None]
@@ -191,7 +195,8 @@ def _positions(geography: Geography) -> np.ndarray:
 
 def _pattern(xy: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A slope across the map and one broad hill, standardised."""
-    angle, peak = rng.uniform(0, 2 * np.pi), xy[rng.integers(len(xy))]
+    angle = rng.uniform(0, 2 * np.pi)
+    peak = xy[rng.integers(len(xy))]
     hill = np.exp(-((xy - peak) ** 2).sum(axis=1))
     return _standard(xy @ [np.cos(angle), np.sin(angle)] + 1.5 * hill)
 
@@ -203,7 +208,8 @@ def _standard(values: np.ndarray) -> np.ndarray:
 def _surface(tmax: np.ndarray, heat: float, decay: float) -> TrueSurface:
     """Overall, zero at the 30th percentile of ``tmax`` and ``heat`` at the 99th."""
     low, high = np.percentile(tmax, [30, 99])
-    total, cool = np.exp(-np.arange(_MAX_LAG + 1) / decay).sum(), 0.12
+    total = np.exp(-np.arange(_MAX_LAG + 1) / decay).sum()
+    cool = 0.12
 
     def bend(z: np.ndarray | float) -> np.ndarray:
         return np.logaddexp(0, (z - 0.55) / 0.25) - np.logaddexp(0, -0.55 / 0.25)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,21 @@ from envepi.data import Monitors, Panel, as_geography
 from envepi.simulation._city import voronoi_map
 
 # The map is this many times a simulated city's: about 200 km across.
-_ENLARGED, _MEAN = 10, 50.0
-_LEVELS, _RHO = LevelParameters(sigma=3.0, range=60.0, local=0.3), 0.7
+_ENLARGED = 10
+_MEAN = 50.0
+_LEVELS = LevelParameters(sigma=3.0, range=60.0, local=0.3)
+_RHO = 0.7
+# The model's names for the fields of `Parameters`, in their order.
+_FIELD_NAMES = (
+    "persistence",
+    "kernel.scale",
+    "kernel.stretch_east",
+    "kernel.stretch_northeast",
+    "innovation.range",
+    "innovation.sigma",
+    "noise.sigma",
+    "innovation.power",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +135,8 @@ def network(
     -------
     A `Network`, with the data in its ``panel`` and ``monitors``, and the truth that made them.
     """
-    areas, days = whole(areas, "areas", 2), whole(days, "days", 3)
+    areas = whole(areas, "areas", 2)
+    days = whole(days, "days", 3)
     sites = whole(sites, "sites", FEWEST_SITES)
     if not (0 <= persistence < 1 and 0 <= missing < 1):
         raise ValueError("persistence and missing must be at least 0 and below 1.")
@@ -130,10 +145,13 @@ def network(
         raise ValueError("Lengths, ratios, rates and standard deviations must be positive.")
     labels = {"outcome": names_of(outcomes, "outcomes")}
     labels["pollutant"] = names_of(pollutants, "pollutants")
-    slopes, shape = np.atleast_1d(np.asarray(log_rr, float)), tuple(map(len, labels.values()))
+    slopes = np.atleast_1d(np.asarray(log_rr, float))
+    shape = tuple(map(len, labels.values()))
     if slopes.shape[:-1] not in ((), shape) or not slopes.size or not np.isfinite(slopes).all():
         raise ValueError("log_rr must have a number for each lag, or outcomes × pollutants × lags.")
-    slopes, lags = np.broadcast_to(slopes, (*shape, slopes.shape[-1])), slopes.shape[-1]
+    lags = slopes.shape[-1]
+    slopes = np.broadcast_to(slopes, (*shape, lags))
+
     turn = np.exp(2j * np.radians(kernel_angle))
     stretches = kernel_ratio**turn.real, kernel_ratio**turn.imag
     truth = Parameters(
@@ -149,7 +167,10 @@ def network(
         pd.DataFrame({"date": dates}), how="cross"
     )
     monitors = Monitors(table, time="date", site="site", coords=("x", "y"), crs=shapes.crs)
-    polygons, fields, exposures, readings = monitors.shapes(geography).to_numpy(), [], [], {}
+    polygons = monitors.shapes(geography).to_numpy()
+    fields = []
+    exposures = []
+    readings = {}
     for k, name in enumerate(labels["pollutant"]):
         own = slice(k * sites, (k + 1) * sites)
         where = support(name, monitors.sites[own], monitors.coordinates[own], polygons)
@@ -170,26 +191,30 @@ def network(
         eta += health_sigma * rng.standard_normal((days, areas)) @ np.linalg.inv(root(leroux))
         frame[name] = rng.poisson(expected * np.exp(eta)).ravel()
 
-    names: tuple[str, ...] = (
-        "persistence",
-        "kernel.scale",
-        "kernel.stretch_east",
-        "kernel.stretch_northeast",
-    )
-    names += "innovation.range", "innovation.sigma", "noise.sigma", "innovation.power"
-    of_field = dict(zip(names, truth, strict=True)) | {"intercept": _MEAN}
-    of_field |= {f"level.{key}": value for key, value in _LEVELS._asdict().items()}
-    of_health = {"innovation.sigma": health_sigma, "innovation.rho": _RHO}
-    owners = [(name, of_field) for name in labels["pollutant"]]
-    owners += [(name, of_health) for name in labels["outcome"]]
     grid = {"pollutant": labels["pollutant"], "time": dates, "area": list(geography.labels)}
     return Network(
         Panel(frame, time="date", area="area", geography=geography),
         monitors.assign(**readings),
         xr.DataArray(np.array(exposures), grid, list(grid), "exposure"),
         xr.DataArray(slopes.copy(), {**labels, "lag": range(lags)}, [*labels, "lag"], "log_rr"),
-        {f"{owner}.{key}": float(v) for owner, values in owners for key, v in values.items()},
+        _named_parameters(truth, health_sigma, labels),
     )
+
+
+def _named_parameters(
+    truth: Parameters, health_sigma: float, labels: dict[str, Any]
+) -> dict[str, float]:
+    """The true values, by the names that they have in ``models.convolution``."""
+    of_field = dict(zip(_FIELD_NAMES, truth, strict=True))
+    of_field["intercept"] = _MEAN
+    of_field |= {f"level.{key}": value for key, value in _LEVELS._asdict().items()}
+    of_health = {"innovation.sigma": health_sigma, "innovation.rho": _RHO}
+
+    named: dict[str, float] = {}
+    for kind, values in (("pollutant", of_field), ("outcome", of_health)):
+        for owner in labels[kind]:
+            named |= {f"{owner}.{key}": float(value) for key, value in values.items()}
+    return named
 
 
 def _stations(outline: shapely.Geometry, count: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -28,7 +28,8 @@ def read_delimited(path: Path, request: Request) -> Grid:
         sample = [line.lstrip("\ufeff") for line in islice(file, skipped, skipped + _SAMPLE)]
         separator = request.separator
         if sample and (declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE)):
-            separator, sample[0] = separator or declared[1], "\n"
+            separator = separator or declared[1]
+            sample[0] = "\n"
         separator = separator or _find_separator(sample)
         request.note(
             f"{path.name} is read as {encoding.upper()} text, with fields separated by "
@@ -52,7 +53,10 @@ def read_delimited(path: Path, request: Request) -> Grid:
 
 def _as_frame(records: Iterable[tuple[int, int, list[str]]], width: int) -> pd.DataFrame:
     """The cells go into one list: a list for each row would keep the garbage collector busy."""
-    lines, widths, cells, blanks = [], [], [], [""] * width
+    lines = []
+    widths = []
+    cells = []
+    blanks = [""] * width
     for line, count, row in records:
         lines.append(line)
         widths.append(count)

@@ -56,7 +56,9 @@ def _scan(path: Path, encoding: str) -> tuple[int, str, bool]:
 
     Returns the lines passed, some words that are not ASCII, and whether the end was reached.
     """
-    decoder, lines, sample = codecs.getincrementaldecoder(encoding)(), 0, ""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    lines = 0
+    sample = ""
     try:
         for block in _blocks(path):
             text = decoder.decode(block)

@@ -105,7 +105,8 @@ def _is_total(row: Row, pattern: _Pattern, above: list[Row]) -> bool:
 def _footer(grid: Grid, start: int, pattern: _Pattern, above: list[Row]) -> list[Row]:
     """The rows at the end that are not data."""
     first = max(start + 1, len(grid.cells) - _SAMPLE)
-    rows, lines = _rows(grid.cells.iloc[first:]), grid.cells.index[first - 1 :]
+    rows = _rows(grid.cells.iloc[first:])
+    lines = grid.cells.index[first - 1 :]
     widths = None if grid.widths is None else grid.widths.to_numpy()
     last_data = max((i for i, row in enumerate(rows) if pattern.is_data(row)), default=-1)
     end = len(rows)
@@ -140,7 +141,8 @@ def find_table(grid: Grid, request: Request) -> pd.DataFrame:
     rows = _rows(grid.cells.iloc[:_SAMPLE])
     pattern = _Pattern.of(rows)
     at = 0 if request.header else _find_header(rows, lines, pattern, request)
-    header, start = rows[at], at + 1
+    header = rows[at]
+    start = at + 1
     if request.header and lines[0] != request.header:
         raise ValueError(f"header={request.header} names a blank {lines.name}.")
     if at:

@@ -50,7 +50,8 @@ def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     follow = bool(cased) and all(old != new == old.lower() for old, new in cased.items())
     if request.columns is not None:
         keep = [x in spelled for x in headers]
-        table, headers = table.loc[:, keep], [x for x in headers if x in spelled]
+        table = table.loc[:, keep]
+        headers = [x for x in headers if x in spelled]
     elif follow and lowered and len({*map(_key, headers)}) == len({*headers}):
         request.note(f"The other headers are put in lower case too: {first_few(lowered.values())}.")
         spelled |= lowered

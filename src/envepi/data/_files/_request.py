@@ -83,9 +83,11 @@ class Request:
             alike = [name for name in names if name.strip().lower() == self.sheet.strip().lower()]
             if self.sheet not in names and len(alike) != 1:
                 raise ValueError(f"It has no {kind} {self.sheet!r} with data, only {listed}.")
-            found, why = [self.sheet if self.sheet in names else alike[0]], ""
+            found = [self.sheet if self.sheet in names else alike[0]]
+            why = ""
         elif len(names) == 1:
-            found, why = list(names), ""
+            found = list(names)
+            why = ""
         else:
             found = [name for name in names if self.names and fits(name)]
             why = f": of {listed}, it alone has the columns named"

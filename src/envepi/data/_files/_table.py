@@ -60,14 +60,16 @@ def _read(path: Path, request: Request) -> tuple[pd.DataFrame, str | None]:
     content = _open(path, request)
     if isinstance(content, Grid):
         table = name_columns(find_table(content, request), request)
-        table, system = give_types(table, content.separator, request), content.origin
+        table = give_types(table, content.separator, request)
+        system = content.origin
     elif content.empty:
         raise ValueError("It has no rows of data.")
     else:
         table = name_columns(
             content.set_axis(pd.RangeIndex(1, len(content) + 1, name="row")), request
         )
-        table, system = settle_types(table, request), None
+        table = settle_types(table, request)
+        system = None
     warn_of_totals(table, request)
     return read_time(table, system, request) if request.time else (table, None)
 

@@ -162,7 +162,8 @@ def _week_dates(parts: list[dict[str, int]], request: Request) -> tuple[list[Dat
 
 def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFrame:
     """The parts as integers, and the dates that they make."""
-    roles, parts = _roles(request.time), {}
+    roles = _roles(request.time)
+    parts = {}
     for role, column in zip(roles, request.time, strict=True):
         cells = _cells(table[column])
         values = pd.to_numeric(cells.text.str.replace(",", "."), errors="coerce")
@@ -228,7 +229,8 @@ def _warn_of_strays(times: pd.Index, name: str, request: Request) -> None:
         return
     dated = isinstance(distinct, pd.DatetimeIndex)
     places = distinct.as_unit("s").asi8 / 86400 if dated else distinct.to_numpy(float)
-    low, high = places[2], places[-3]
+    low = places[2]
+    high = places[-3]
     reach = max(2 * (high - low), 400)
     if len(strays := distinct[(places < low - reach) | (places > high + reach)]):
         request.doubt(

@@ -150,8 +150,10 @@ def read_r(path: Path, request: Request) -> pd.DataFrame:
     chosen = request.choose(
         list(frames), lambda name: holds(frames[name].get("names", ()), request.names), "data frame"
     )
-    nodes, names = objects[chosen].value, frames[chosen].get("names", ())
-    columns, left_out = [], []
+    nodes = objects[chosen].value
+    names = frames[chosen].get("names", ())
+    columns = []
+    left_out = []
     if (rows := np.asarray(frames[chosen].get("row.names", ()))).dtype.kind == "U":
         columns.append(pd.Series(rows, name="row.names", dtype="str"))
     for name, node in zip(map(str, names), nodes, strict=True):

@@ -89,9 +89,11 @@ def _decimal(
     # 987 beside 1.234 suggests thousands, whatever the other columns do.
     hundreds = pointed.any() and column.cells.fits(r"[1-9]\d\d").any()
     if len(seen) == 1 and not (hundreds and seen == {"."}):
-        mark, why = next(iter(seen)), "the other columns have"
+        mark = next(iter(seen))
+        why = "the other columns have"
     elif not seen and separator == "," and pointed.all() and not hundreds:
-        mark, why = ".", "files separated by commas have"
+        mark = "."
+        why = "files separated by commas have"
     else:
         raise ValueError(
             f"In the column {name!r}, the mark in {quoted(unclear[:3])} could set off decimals or "
@@ -102,7 +104,8 @@ def _decimal(
 
 
 def _as_numbers(name: str, column: _Column, mark: str, rows: pd.Index, request: Request) -> Any:
-    cells, fits = column.cells, column.fits[mark]
+    cells = column.cells
+    fits = column.fits[mark]
     plain = cells.text.str.replace(f"[{_OTHER[mark]} '’]", "", regex=True)
     plain = plain.str.replace(",", ".").str.replace("−", "-").where(fits & ~cells.typed, cells.text)
     values = plain.where(fits).astype(float).to_numpy(copy=True)
@@ -130,7 +133,9 @@ def _two_letter_codes(text: pd.Series) -> bool:
 
 
 def _as_text(name: str, column: _Column, request: Request) -> Any:
-    text, codes, missing = column.cells.text, column.cells.codes, column.missing
+    text = column.cells.text
+    codes = column.cells.codes
+    missing = column.missing
     if column.cells.fits("true|false")[~missing].all():
         truth = (text.str.lower() == "true").astype("boolean").mask(missing).array.take(codes)
         return truth if missing.any() else truth.to_numpy(bool)
@@ -188,7 +193,8 @@ def give_types(table: pd.DataFrame, separator: str | None, request: Request) -> 
     seen = {mark for mark in _MARKS for column in numeric.values() if len(column.only(mark))}
 
     typed = {name: _as_ids(name, table[name], request) for name in request.ids}
-    commas, thousands = [], []
+    commas = []
+    thousands = []
     for name, column in columns.items():
         if name not in numeric:
             typed[name] = _as_text(name, column, request)

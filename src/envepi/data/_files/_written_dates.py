@@ -105,7 +105,8 @@ def _by_format(texts: list[str], pattern: str, name: str, request: Request) -> l
             f"date_format={pattern!r} has a week but no weekday, which gives no date. Put the year "
             "and the week in two columns, and pass both as time=."
         )
-    dates, bad = [], []
+    dates = []
+    bad = []
     for i, text in enumerate(texts):
         try:
             time = datetime.datetime.strptime(text, pattern)
