@@ -249,7 +249,7 @@ class Panel:
 
         Returns
         -------
-        An array of shape (rows, lags), with NaN where the earlier value is absent.
+        An array with a column for each lag, and NaN where the earlier value is absent.
 
         Examples
         --------
