@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from envepi import bases, effects, models, simulation
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 from envepi.priors import Prior
 
 
@@ -131,7 +131,7 @@ def absolute_slabs(model):
     """Spike and slab are multiples of a pilot's standard error, which depends on the data."""
     return {
         f"{block.name}.{part}": size / block.errors.mean()
-        for block, _ in description(model).whole.system.blocks()
+        for block, _ in spec_of(model).engine.system.blocks()
         for part, size in (("spike", 0.02), ("slab", 0.3))
     }
 

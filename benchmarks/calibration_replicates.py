@@ -8,8 +8,7 @@ import pymc as pm
 
 from calibration_cases import CASES
 from envepi import models
-from envepi.components._description import description
-from envepi.priors._ledger import ledger
+from envepi.core.spec import spec_of
 
 
 @cache
@@ -25,7 +24,7 @@ def prior_draws(model, count):
 
 
 def with_counts(panel, model, observed):
-    for outcome in description(model).outcomes:
+    for outcome in spec_of(model).outcomes:
         data, values = outcome.data, observed[outcome.name]
         column = panel.numeric(outcome.name).copy()
         column[data.rows[data._order]] = (
@@ -46,8 +45,10 @@ def with_readings(monitors, names, observed):
 def replicate(name, observed):
     """The case's model on other data, with every prior as it was."""
     model = template(name)
-    arguments = description(model).recipe.arguments
-    changes = {"priors": {key: entry.setting for key, entry in ledger(model).entries.items()}}
+    arguments = spec_of(model).recipe.arguments
+    changes = {
+        "priors": {key: entry.setting for key, entry in spec_of(model).priors.entries.items()}
+    }
     if "panel" in arguments:
         changes["panel"] = with_counts(arguments["panel"], model, observed)
     if "monitors" in arguments:

@@ -7,7 +7,7 @@ import pymc as pm
 from common import run
 from convolution import converged, model_of
 from envepi import simulation
-from envepi.inference._diagnostics import judge_chains
+from envepi.core.diagnostics import judge_chains
 from envepi.priors import Prior
 
 # These keep the scales from zero, where the graph's centred fields would defeat NUTS.

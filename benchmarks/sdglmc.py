@@ -14,8 +14,7 @@ import common
 import envepi
 import plain
 from envepi import datasets, models, simulation
-from envepi.components._description import description
-from envepi.priors._ledger import ledger
+from envepi.core.spec import spec_of
 
 COLUMNS = {"exposure": "pm25", "trend": "pm25_trend", "expected": "expected"}
 CONFOUNDERS = "ns(temperature, df=7) + ns(humidity, df=4) + C(dow) + holiday + lockdown"
@@ -97,8 +96,8 @@ def plainly(limit, *size):
     """T4 with the same priors: non-centred sums of increments, and noise in every cell."""
     panel = corner(*size) if size else datasets.lombardy()
     ours = models.sdglmc(panel, "deaths ~ 1", interaction="T4", **COLUMNS)
-    priors, areas = ledger(ours).entries, len(panel.areas)
-    lattice, w = description(ours).whole.system, panel.geography.adjacency.toarray()
+    priors, areas = spec_of(ours).priors.entries, len(panel.areas)
+    lattice, w = spec_of(ours).engine.lattice, panel.geography.adjacency.toarray()
     y, size = (panel.numeric(name).reshape(areas, -1) for name in ("deaths", "expected"))
     x, days = lattice.exposure.reshape(y.shape), y.shape[1]
     values, vectors = linalg.eigh(np.diag(w.sum(axis=1)) - w)

@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist
 
 import envepi
 from envepi import models
-from envepi.components._description import description
-from envepi.components._graph import shape_of
+from envepi.core.spec import shape_of, spec_of
 from envepi.priors import Prior
 
 OUTCOMES, POLLUTANTS = ["young", "old"], ["no2", "pm"]
@@ -60,7 +59,7 @@ def build(data=None, **options):
 
 
 def system_of(model):
-    return description(model).whole.system
+    return spec_of(model).engine.system
 
 
 def fit_at(model, values):

@@ -6,6 +6,9 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from envepi import Monitors, Panel, simulation
+from envepi.components.convolution.pollutant import PollutionField
+from envepi.core.spec import spec_of
+from envepi.models.convolution_model.health import Health
 
 # The paper's kernel: its length along the angle, that over the length across, and the angle.
 LENGTH, RATIO, ANGLE = 70.0, 1.6, 25.0
@@ -21,6 +24,14 @@ FIXED = {
     "pm10.level.range": 50.0,
     "pm10.level.local": 0.3,
 }
+
+
+def fields_in(model):
+    return {field.pollutant: field for field in spec_of(model).blocks_of(PollutionField)}
+
+
+def stages_in(model):
+    return {stage.data.formula.outcome: stage for stage in spec_of(model).blocks_of(Health)}
 
 
 def with_frame(monitors, frame):

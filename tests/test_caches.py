@@ -13,12 +13,12 @@ from numba.core import caching, config
 import envepi
 from envepi.common import caches
 from envepi.data import _sources
-from envepi.inference._jit import compiled
+from envepi.numerics.jit import compiled
 
 SETTINGS = ("PYTENSOR", "NUMBA_CACHE", "XDG_", "MPLCONFIGDIR", "LOCALAPPDATA")
 SCRIPT = """
 import envepi, pytensor, pytensor.tensor as pt, support
-from envepi.inference._hmc import _kick
+from envepi.numerics.hamiltonian import _kick
 
 model = envepi.models.dlnm(support.panel(), "poisson ~ wind", support.PLAIN)
 assert envepi.fit(model, "laplace", seed=1, progressbar=False).diagnostics.converged

@@ -11,7 +11,7 @@ import xarray as xr
 import envepi
 import support
 from envepi import assessment, effects, models
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 from envepi.priors import Prior
 
 pytestmark = pytest.mark.filterwarnings(
@@ -63,7 +63,7 @@ def fitted(case, method):
 
 
 def risk(fit):
-    if description(fit.model).slope is not None:
+    if spec_of(fit.model).slope is not None:
         return effects.percent_change(fit)
     return effects.relative_risk(fit, at=[16, 25], reference=20)
 
@@ -103,7 +103,7 @@ def test_priors_are_described_and_can_be_replaced(model):
 
 def test_the_prior_predictive_is_centred_on_no_effect(model):
     table = envepi.summarize(assessment.prior_predictive(model, draws=100, seed=1))
-    column = "P(RR > 1)" if description(model).slope is None else "P(change > 0)"
+    column = "P(RR > 1)" if spec_of(model).slope is None else "P(change > 0)"
     assert table[column].between(0.3, 0.7).all()
 
 

@@ -9,18 +9,18 @@ import pytest
 from dask_cluster import local_client
 
 import factors
-from envepi.common import cores as _threads
+from envepi.common import cores as limits
 from envepi.common.cores import allowed_cores, core_limit
-from envepi.inference import _sampling
-from envepi.inference._factor import _running
+from envepi.core import nuts
+from envepi.models.gst_sem_model._gibbs import running
 
 
 @pytest.fixture
 def large_machine(monkeypatch, tmp_path):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 64)
-    monkeypatch.setattr(_threads, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(_threads, "_CONTROL_GROUPS", tmp_path)
-    for name in _threads._ALLOWANCES:
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(limits, "_CONTROL_GROUPS", tmp_path)
+    for name in limits._ALLOWANCES:
         monkeypatch.delenv(name, raising=False)
 
 
@@ -68,17 +68,15 @@ def test_nutpie_keeps_to_the_allowance_unless_told_otherwise(monkeypatch, given,
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "3")
     monkeypatch.setattr("nutpie.sample", sample)
     with pytest.raises(LookupError, match=str(used)):
-        _sampling.sample(None, {"chains": 4} | given)
+        nuts.sample(None, {"chains": 4} | given)
 
 
 def test_gibbs_chains_leave_a_dask_worker_and_draw_the_same(tmp_path):
-    run = partial(
-        _running.stages, factors.system_of(factors.build()), 4, 1, False, chains=2, tune=2
-    )
+    run = partial(running.stages, factors.system_of(factors.build()), 4, 1, False, chains=2, tune=2)
     ((serial, _),) = run(cores=1)
 
     def on_worker():
-        from envepi.inference._factor._chain import Chain
+        from envepi.models.gst_sem_model._gibbs.chain import Chain
 
         # Only this process counts its sweeps.
         sweeps = []

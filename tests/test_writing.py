@@ -20,8 +20,8 @@ import xarray as xr
 import envepi
 import support
 from envepi import models, report
-from envepi.inference._format import _netcdf, _shield
-from envepi.report._folder import replacing
+from envepi.report.folder import replacing
+from envepi.storage import _shield, netcdf
 
 resource = pytest.importorskip("resource", reason="needs a limit on the size of files")
 
@@ -75,7 +75,7 @@ def fail_every_writer():
 
     large = xr.DataTree.from_dict({k: xr.Dataset({"x": ("n", np.ones(500_000))}) for k in "ab"})
     with files_up_to(3_000_000), pytest.raises(OSError, match="too large"):
-        _netcdf.write(Path("large.nc"), {}, large)
+        netcdf.write(Path("large.nc"), {}, large)
 
     with files_up_to(9000), pytest.warns(envepi.EnvepiWarning, match="2 of 2 fits could not be"):
         fits = envepi.fit_many({"a": BUILD, "b": BUILD}, folder="many", workers=1, **QUICK)
@@ -146,10 +146,10 @@ def test_ctrl_c_does_not_break_into_a_write(tmp_path):
 
 def test_saving_makes_no_copy_of_the_draws(tmp_path):
     draws = xr.Dataset({name: ("draw", np.ones(1_000_000)) for name in "abcd"})
-    _netcdf.write(tmp_path / "first.nc", {}, xr.DataTree(draws.isel(draw=[0])))
+    netcdf.write(tmp_path / "first.nc", {}, xr.DataTree(draws.isel(draw=[0])))
     tracemalloc.start()
     try:
-        _netcdf.write(tmp_path / "fit.nc", {}, xr.DataTree(draws))
+        netcdf.write(tmp_path / "fit.nc", {}, xr.DataTree(draws))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

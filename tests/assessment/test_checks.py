@@ -8,7 +8,7 @@ from scipy import stats
 import envepi
 import support
 from envepi import assessment, effects, plots
-from envepi.inference import _linear_predictor
+from envepi.core import linear_predictor
 from envepi.priors import Prior
 
 DESIGNS = ["time_series", "case_crossover"]
@@ -72,7 +72,7 @@ def test_a_missing_area_effect_is_caught(build, fitted):
 
 
 def test_statistics_equal_their_definitions_across_gaps(build, fitted, monkeypatch):
-    monkeypatch.setattr(_linear_predictor, "_BUDGET", 3000)
+    monkeypatch.setattr(linear_predictor, "_BUDGET", 3000)
     table = support.frame(days=40)
     table.loc[[50, 130], "poisson"] = np.nan
     fit = fitted(build(panel=support.panel(table[table["date"] != "2020-06-20"])), 20)

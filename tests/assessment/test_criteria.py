@@ -12,8 +12,8 @@ import envepi
 import support
 from envepi import assessment, components, effects
 from envepi.assessment import _pointwise
-from envepi.assessment._psis import leave_one_out
-from envepi.inference import _linear_predictor
+from envepi.core import linear_predictor
+from envepi.numerics.pareto_smoothing import leave_one_out
 
 
 def full_array(fit):
@@ -136,7 +136,7 @@ def own_model(panel, observe, noise=False):
 
 @pytest.mark.parametrize("observe", ["components", "pymc"])
 def test_the_graph_gives_what_the_terms_give(panel, build, fitted, monkeypatch, observe):
-    monkeypatch.setattr(_linear_predictor, "_BUDGET", 20_000)
+    monkeypatch.setattr(linear_predictor, "_BUDGET", 20_000)
     monkeypatch.setattr(_pointwise, "_BLOCK", 10_000)
     monkeypatch.setattr(_pointwise, "_SPOOL", 1000)
     fit = fitted(build(), 100)

@@ -10,7 +10,7 @@ import support
 from envepi import assessment, effects, models, plots
 from envepi.assessment._declared import log_prior
 from envepi.assessment._sensitivity import _layered
-from envepi.inference._linear_predictor import Draws
+from envepi.core.linear_predictor import Draws
 from envepi.priors import Prior, PriorSet
 
 TIGHT = {"temp.coef": Prior("ScaledNormal", sigma=0.02)}

@@ -12,7 +12,7 @@ from scipy import linalg, special
 import support
 from envepi import DataWarning, Geography, Panel, area_average, bases
 from envepi.bases.trend import usual_df
-from envepi.inference._format._tables import read_geography, write_geography
+from envepi.storage._tables import read_geography, write_geography
 
 
 def projection(columns):

@@ -12,13 +12,13 @@ import envepi
 import support
 from envepi import bases, models
 from envepi.cli._analysis import read
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 
 MODEL, DATA = 'builder = "dlnm"', 'geography = "edges.csv"'
 
 
 def arguments(path):
-    return description(read(path).model).recipe.arguments
+    return spec_of(read(path).model).recipe.arguments
 
 
 def test_bases_priors_and_options(write):
@@ -36,7 +36,7 @@ def test_bases_priors_and_options(write):
         "[fit]": priors,
     }
     model = read(write(changes)).model
-    given = description(model).recipe.arguments
+    given = spec_of(model).recipe.arguments
     curve = bases.bs(degree=2, percentiles=[10, 90])
     lags = bases.ns(knots=bases.log_knots((1, 8), 1), intercept=False)
     assert given["crossbasis"] == [
@@ -175,7 +175,7 @@ def test_a_mistake_is_one_message_before_any_fit(write, run, changes, message):
 )
 def test_a_date_in_a_condition_is_a_date(write, condition):
     model = read(write({MODEL: f'{MODEL}\nsubset = "{condition}"'})).model
-    data = description(model).data
+    data = spec_of(model).data
     assert data.times[0] == pd.Timestamp("2020-07-01")
     assert len(data.rows) == 9 * 30
 

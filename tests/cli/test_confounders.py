@@ -11,7 +11,7 @@ import envepi
 import support
 from envepi.bases import Formula
 from envepi.cli._analysis import read
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 
 
 def times(frequency, count, months=range(1, 13)):
@@ -56,7 +56,7 @@ def written(table):
 
 
 def built():
-    return description(read(Path("analysis.toml")).model).data
+    return spec_of(read(Path("analysis.toml")).model).data
 
 
 CALENDARS = {
@@ -126,6 +126,6 @@ def test_areas_with_unequal_periods_get_knots_at_equal_steps(init, frequency):
     late = table[table["date"] >= "2005"]
     init(pd.concat([table.assign(area="a"), *(late.assign(area=name) for name in "bcdefg")]))
     with support.heard() as said:
-        data = description(read(Path("analysis.toml")).model).data
+        data = spec_of(read(Path("analysis.toml")).model).data
     assert said == []
     assert unexplained(data.panel, data.formula.text.partition("~")[2]) < 0.02

@@ -9,7 +9,7 @@ import pytest
 
 import support
 from envepi.cli._analysis import read
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def test_the_file_builds_its_model(write, run, builder):
     table = support.frame().rename(columns=names)
     table[["wind", "date", *names.values()]].to_csv("table.csv", sep=";", decimal=",", index=False)
     run("init", "table.csv", "--map", "edges.csv", "--builder", builder)
-    described = description(read(Path("analysis.toml")).model)
+    described = spec_of(read(Path("analysis.toml")).model)
     assert described.recipe.name == builder
     assert described.data.formula.outcome == 'Deaths "all"'
     assert described.data._size_column == "Population"
@@ -73,7 +73,7 @@ def test_chicago(public_data, write, run):
 def test_the_manuals_file_gives_london_from_the_raw_files(raw_london, london):
     manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
     Path("london.toml").write_text(re.search("```toml\n(.*?)```", manual, re.S)[1], "utf-8")
-    frame = description(read(Path("london.toml")).model).data.panel.frame
+    frame = spec_of(read(Path("london.toml")).model).data.panel.frame
     np.testing.assert_array_equal(frame["MSOA Code"], london.frame["msoa"])
     np.testing.assert_array_equal(frame["deaths"], london.frame["deaths"])
     np.testing.assert_allclose(frame["tmean"], london.frame["tmean"], atol=1e-3)
@@ -114,7 +114,7 @@ def test_one_row_for_each_death(write, run):
     deaths.to_csv("table.csv", index=False)
     table[["area", "date", "temp"]].to_csv("weather.csv", index=False)
     run("init", "table.csv", "--events", "--area", "area", "--join", "weather.csv")
-    frame = description(read(Path("analysis.toml")).model).data.panel.frame
+    frame = spec_of(read(Path("analysis.toml")).model).data.panel.frame
     np.testing.assert_array_equal(frame["deaths"], table["poisson"])
 
 

@@ -12,8 +12,8 @@ import envepi
 import factors
 import support
 from envepi import components
+from envepi.core.diagnostics import judge_chains
 from envepi.inference import SelectionStep
-from envepi.inference._diagnostics import judge_chains
 from envepi.priors import Prior
 
 FAST = {"mode": "FAST_COMPILE"}

@@ -5,9 +5,9 @@ import pymc as pm
 import pytest
 from scipy import special, stats
 
-from envepi.components import _lognormal
-from envepi.components._families import PoissonLogNormal
-from envepi.inference._lognormal_kernels import lognormal_scores
+from envepi.core import lognormal
+from envepi.core.families import PoissonLogNormal
+from envepi.core.lognormal_kernels import lognormal_scores
 
 Y = np.array([0, 0, 1, 3, 0, 12, 40, 150, 2000.0])
 ETA = np.log([0.01, 1, 0.2, 3.5, 9, 4, 55, 110, 1900])
@@ -55,8 +55,8 @@ def test_derivatives_are_finite_differences(sigma):
 def test_the_table_holds_the_quadrature(variance):
     xi = np.random.default_rng(1).uniform(-4, 5, 3000)
     found, exact = (
-        _lognormal.transform(xi, variance, (0, 1, 2, 3)),
-        _lognormal.derivatives(xi, variance),
+        lognormal.transform(xi, variance, (0, 1, 2, 3)),
+        lognormal.derivatives(xi, variance),
     )
     for order, tolerance in enumerate([1e-10, 1e-8, 1e-6, 1e-4]):
         assert (np.abs(found[order] - exact[order]) < tolerance * np.exp(xi)).all()

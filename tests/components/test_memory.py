@@ -7,7 +7,7 @@ import pytest
 
 import support
 from envepi import models
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ from envepi.components._description import description
 def test_a_discarded_model_frees_its_designs(builder, arguments):
     def designs():
         model = builder(support.panel(seed=1), **support.arguments("poisson"), **arguments)
-        terms = [term for part in description(model).parts for term in part.terms]
+        terms = [term for part in spec_of(model).parts for term in part.terms]
         return [weakref.ref(term.design) for term in terms if term.design is not None]
 
     held = designs()

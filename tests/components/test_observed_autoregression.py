@@ -12,7 +12,7 @@ import envepi
 import support
 from envepi import assessment, components
 from envepi.inference import SelectionStep
-from envepi.inference._mixing import mixing
+from envepi.numerics.mixing import mixing
 
 FAST = {"mode": "FAST_COMPILE"}
 TIMES = 120

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 import support
 from envepi import Panel, components
-from envepi.components import _structures
+from envepi.core import precisions
 from support import SPATIAL_KINDS
 
 W = support.adjacency().to_numpy(float)
@@ -60,11 +60,11 @@ def test_unscaled_icar_is_the_papers():
 def test_sparse_scaling_and_determinants_on_any_graph(size, degree, seed):
     upper = np.triu(np.random.default_rng(seed).random((size, size)) < degree / size, 1)
     w = 1.0 * (upper | upper.T)
-    matrix = _structures.intrinsic_car(sparse.csr_array(w), scale=True).matrices[0].toarray()
+    matrix = precisions.intrinsic_car(sparse.csr_array(w), scale=True).matrices[0].toarray()
     np.testing.assert_allclose(
         np.linalg.pinv(matrix, 1e-10), support.intrinsic_covariance(w), atol=1e-8
     )
-    for kind, build in (("leroux", _structures.leroux), ("car", _structures.proper_car)):
+    for kind, build in (("leroux", precisions.leroux), ("car", precisions.proper_car)):
         value, _ = build(sparse.csr_array(w)).log_determinant(np.array([[1.4], [0.6]]), False)
         dense = support.textbook_covariances(kind, w)["effect"]
         assert value == pytest.approx(-np.linalg.slogdet(dense)[1])

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import envepi
 import support
 from envepi import components
-from envepi.components._timeline import Timeline, Walk
+from envepi.core.time_axis import Timeline, Walk
 
 STEPS = np.array([0, 1, 2, 5, 6, 16])
 SIGMA = 0.7

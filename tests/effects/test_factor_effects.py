@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 import envepi
 import factors
 from envepi import bases, effects, plots
-from envepi.effects._factor._covariates import design_at
-from envepi.effects._factor._kriging import grid_in, regressed
+from envepi.models.gst_sem_model.effects._covariates import design_at
+from envepi.models.gst_sem_model.effects.kriging import grid_in, regressed
 
 DATA = factors.tables()
 

@@ -12,9 +12,9 @@ import xarray as xr
 import envepi
 import support
 from envepi import Geography, Panel, components, effects, models, plots
-from envepi.components._description import description
-from envepi.components._slope import Piece, Slope
-from envepi.effects import _percent
+from envepi.core.slope import Piece, Slope
+from envepi.core.spec import spec_of
+from envepi.effects import percent
 
 BY = [("time", "area"), ["area", "time"], "time", "area", None]
 
@@ -35,8 +35,8 @@ def made_up(panel, design=None, draws=30, family="poisson", problems=()):
         pieces.append(Piece("slope.own", design))
         slope += np.einsum("cdak,tak->cdta", posterior["slope.own"], design)
     with pm.Model() as model:
-        description().data = components.observations(panel, **support.arguments(family))
-        description().slope = Slope("temp", times, panel.areas, tuple(pieces))
+        spec_of().data = components.observations(panel, **support.arguments(family))
+        spec_of().slope = Slope("temp", times, panel.areas, tuple(pieces))
     idata = xr.DataTree.from_dict({"posterior": posterior})
     return envepi.Fit(model, idata, envepi.Diagnostics("nuts", problems, (), {}), 1), slope
 
@@ -48,7 +48,7 @@ def averaged(slope, by):
 @pytest.mark.parametrize("by", BY)
 @pytest.mark.parametrize("holes", [False, True])
 def test_the_slope_is_averaged_and_then_exponentiated(by, holes, monkeypatch):
-    monkeypatch.setattr(_percent, "_BLOCK", 1000)
+    monkeypatch.setattr(percent, "_BLOCK", 1000)
     design = np.random.default_rng(0).normal(size=(12, 9, 2))
     if holes:
         design[3], design[5, 2, 0], design[:, 7] = np.nan, np.nan, np.nan
@@ -79,8 +79,8 @@ def test_times_without_data_stay_out_of_averages_and_break_the_line():
 
 def test_large_results_are_thinned_in_single_precision_and_never_copied(monkeypatch):
     fit, slope = made_up(support.panel(days=1000), draws=600)
-    monkeypatch.setattr(_percent, "_LARGEST_DOUBLE", 10**6)
-    monkeypatch.setattr(_percent, "_LARGEST_DEFAULT", 600 * 9000)
+    monkeypatch.setattr(percent, "_LARGEST_DOUBLE", 10**6)
+    monkeypatch.setattr(percent, "_LARGEST_DEFAULT", 600 * 9000)
     tracemalloc.start()
     change = effects.percent_change(fit)
     table = envepi.summarize(change)

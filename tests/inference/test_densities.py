@@ -6,13 +6,13 @@ from scipy import linalg, optimize, stats
 
 import support
 from envepi import models
-from envepi.components._latent import latent_model
-from envepi.inference._expansion import Rows
-from envepi.inference._joint import Joint
-from envepi.inference._marginal import Marginal
-from envepi.inference._mode import find_mode, settle
-from envepi.inference._posterior import posterior
-from envepi.inference._transport import Transport
+from envepi.core.latent import latent_model
+from envepi.core.posterior import labelled
+from envepi.inference._latent_gaussian.expansion import Rows
+from envepi.inference._latent_gaussian.joint import Joint, by_name
+from envepi.inference._latent_gaussian.marginal import Marginal
+from envepi.inference._latent_gaussian.mode import find_mode, settle
+from envepi.inference._latent_gaussian.transport import Transport
 from envepi.priors import Prior
 
 ODD_PRIORS = {"spatial.sigma": 0.4, "beta": 0.02, "temp.coef": Prior("Normal", mu=0.1)}
@@ -63,7 +63,7 @@ def pymc_density(model, joint):
     logp = support.natural_logp(model)
 
     def density(u, x):
-        named = posterior(model, joint, joint.hypers.values(u)[None, None], x[None, None])
+        named = labelled(model, by_name(joint, joint.hypers.values(u)[None, None], x[None, None]))
         slopes = (joint.hypers.values(u + 1e-6) - joint.hypers.values(u - 1e-6)) / 2e-6
         point = {rv.name: named[rv.name].values[0, 0] for rv in model.free_RVs}
         return logp(point) + np.log(slopes).sum()

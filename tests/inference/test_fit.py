@@ -81,7 +81,7 @@ def test_integrated_laplace_agrees_with_nuts(family, spatial):
 
 def test_integration_turns_exact_where_the_working_model_errs(monkeypatch):
     model = models.dlnm(support.panel(days=30, rate=0.2), "poisson ~ 1", PLAIN)
-    monkeypatch.setattr("envepi.inference._integration._TOLERATED", 0)
+    monkeypatch.setattr("envepi.inference._latent_gaussian.integration._TOLERATED", 0)
     sigmas = [
         f.idata["posterior"]["spatial.sigma"].values
         for f in (fit(model, integrate=True), fit(model, "nuts"))

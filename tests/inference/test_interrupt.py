@@ -11,7 +11,8 @@ import xarray as xr
 import envepi
 import support
 from envepi import ConvergenceWarning, EnvepiWarning, models
-from envepi.inference._sampling import judge, squared
+from envepi.core.nuts import judge
+from envepi.numerics.chains import squared
 
 pytestmark = pytest.mark.usefixtures("ctrl_c_raises")
 

@@ -150,7 +150,7 @@ def test_a_failure_hides_the_earlier_fit_and_a_replaced_file_is_noticed(tmp_path
 
 
 def test_a_skipped_fit_is_still_unconverged_aloud(tmp_path, fitted, monkeypatch):
-    monkeypatch.setattr("envepi.inference._laplace._SKEWED", 0.0)
+    monkeypatch.setattr("envepi.inference._latent_gaussian.laplace._SKEWED", 0.0)
     options = {"folder": tmp_path, **QUICK}
     for _ in range(2):
         with pytest.warns(ConvergenceWarning, match="'skewed': NOT CONVERGED"):

@@ -58,7 +58,7 @@ def test_a_check_that_fails_does_not_cost_the_fit(monkeypatch):
     def failing(*_):
         raise RuntimeError("a broken graph")
 
-    monkeypatch.setattr("envepi.inference._linear_predictor.Predictor.at", failing)
+    monkeypatch.setattr("envepi.core.linear_predictor.Predictor.at", failing)
     assert "could not be checked: a broken graph" in notes(support.towns(days=100))
 
 

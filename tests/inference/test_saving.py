@@ -19,9 +19,9 @@ import xarray as xr
 import envepi
 import support
 from envepi import ConvergenceWarning, Panel, bases, components, effects, models, plots
-from envepi.components import _covariates, _crossbasis
-from envepi.inference._format import _netcdf, _tables
+from envepi.components import common_surface, shared_covariates
 from envepi.priors import Prior, PriorSet, describe
+from envepi.storage import _tables, netcdf
 
 
 def quick(model):
@@ -34,14 +34,14 @@ def risks(fit):
 
 def through_a_file(document, idata=None):
     file = io.BytesIO()
-    _netcdf.write(file, document, xr.DataTree() if idata is None else idata)
+    netcdf.write(file, document, xr.DataTree() if idata is None else idata)
     return file.getvalue()
 
 
 def rewritten(path, target, change):
-    document, idata = _netcdf.read(path)
+    document, idata = netcdf.read(path)
     change(document)
-    _netcdf.write(target, document, idata)
+    netcdf.write(target, document, idata)
     return target
 
 
@@ -156,7 +156,7 @@ def test_every_type_of_column(repeats, tmp_path):
     frame = pd.concat([pd.DataFrame(columns)] * repeats, ignore_index=True)
     panel = Panel(frame.assign(day=range(len(frame))), time="day")
     (tmp_path / "panel.nc").write_bytes(through_a_file({"panel": _tables.write_panel(panel)}))
-    kept = _tables.read_panel(_netcdf.read(tmp_path / "panel.nc")[0]["panel"])
+    kept = _tables.read_panel(netcdf.read(tmp_path / "panel.nc")[0]["panel"])
     pd.testing.assert_frame_equal(kept.frame, panel.frame, check_exact=True)
 
 
@@ -173,20 +173,22 @@ def test_groups_of_any_labels(tmp_path):
     }
     tree = xr.DataTree.from_dict({"extra": xr.Dataset(variables, coords)})
     (tmp_path / "tree.nc").write_bytes(through_a_file({}, tree))
-    xr.testing.assert_equal(_netcdf.read(tmp_path / "tree.nc")[1], tree)
+    xr.testing.assert_equal(netcdf.read(tmp_path / "tree.nc")[1], tree)
 
 
 def test_later_defaults_do_not_alter_a_loaded_model(tmp_path, monkeypatch):
     fit = quick(models.lps_dlnm(support.panel(), "poisson ~ wind", support.SMOOTH))
     path = fit.save(tmp_path / "fit.nc")
-    monkeypatch.setitem(_crossbasis._PENALTIES, "lag", (_crossbasis._PENALTIES["lag"][0], 7.0))
+    monkeypatch.setitem(
+        common_surface._PENALTIES, "lag", (common_surface._PENALTIES["lag"][0], 7.0)
+    )
     monkeypatch.setitem(models.lps_dlnm.__wrapped__.__kwdefaults__, "ridge", False)
     assert not describe(models.rebuild(fit.model)).equals(describe(fit.model))
     pd.testing.assert_frame_equal(describe(envepi.load(path).model), describe(fit.model))
 
 
 def test_a_model_that_now_builds_otherwise_is_refused(fit, path, monkeypatch):
-    design = _covariates.RowDesign
+    design = shared_covariates.RowDesign
     monkeypatch.setattr(design, "ones", lambda n: design(np.full((1, 1), 1.001), np.zeros(n, int)))
     with pytest.raises(ValueError, match=r"another linear predictor.*rebuild=False"):
         envepi.load(path)
@@ -281,7 +283,7 @@ def test_bad_files(fit, path, tmp_path):
         envepi.load(bad)
     bad.write_bytes(whole)
     with h5py.File(bad, "r+") as file:
-        file.attrs["envepi_format"] = _netcdf.FORMAT + 1
+        file.attrs["envepi_format"] = netcdf.FORMAT + 1
     with pytest.raises(ValueError, match="Upgrade envepi"):
         envepi.load(bad)
     with pytest.raises(FileNotFoundError):

@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 from envepi import Monitors
-from envepi.inference._format import _netcdf
-from envepi.inference._format._arguments import read_argument, write_argument
+from envepi.storage import netcdf
+from envepi.storage.arguments import read_argument, write_argument
 
 
 @pytest.mark.parametrize(
@@ -18,8 +18,8 @@ def test_monitors_come_back_as_they_were(tmp_path, coords, crs):
     points = gpd.points_from_xy(frame["x"], frame["y"], crs=4326).to_crs(32633)
     frame = gpd.GeoDataFrame(frame, geometry=points)
     monitors = Monitors(frame, time="date", site="site", coords=coords, crs=crs)
-    _netcdf.write(tmp_path / "file.nc", {"argument": write_argument(monitors)}, xr.DataTree())
-    loaded = read_argument(_netcdf.read(tmp_path / "file.nc")[0]["argument"])
+    netcdf.write(tmp_path / "file.nc", {"argument": write_argument(monitors)}, xr.DataTree())
+    loaded = read_argument(netcdf.read(tmp_path / "file.nc")[0]["argument"])
     pd.testing.assert_frame_equal(loaded.frame, monitors.frame)
     assert (repr(loaded), loaded.crs, loaded.coords) == (repr(monitors), monitors.crs, coords)
     np.testing.assert_array_equal(loaded.matrix("no2"), [[np.nan, 1], [3, np.nan]])

@@ -9,7 +9,7 @@ import xarray as xr
 import envepi
 import support
 from envepi import bases, effects, models
-from envepi.effects._draws import generator
+from envepi.core.measures import generator
 
 HEAT = bases.CrossBasis("temp", 1, exposure_basis=bases.threshold(knots=[20]))
 
@@ -94,7 +94,7 @@ def test_it_gives_up_after_two_more_runs(monkeypatch):
                 for group, values in groups.items()
             }
         )
-        return idata, envepi.inference._diagnostics.judge_chains(idata, ["x"])
+        return idata, envepi.core.diagnostics.judge_chains(idata, ["x"])
 
     monkeypatch.setattr("envepi.inference._fit.nuts", diverging)
     with pm.Model() as model:

@@ -15,9 +15,9 @@ import fields
 import support
 from envepi import assessment, bases, components, effects, models, simulation
 from envepi.assessment._pointwise import over_units
-from envepi.components._field._declared import registry
-from envepi.inference._engines import engine_for
+from envepi.core.spec import spec_of
 from envepi.priors import Prior
+from fields import fields_in, stages_in
 
 PLAIN = {"mode": "FAST_COMPILE"}
 ARGUMENTS = {"outcomes": "admissions", "pollutants": "pm10", "lag": 1, "expected": "expected"}
@@ -34,7 +34,7 @@ def build(tiny, **changes):
 
 def test_the_graph_is_the_dense_gaussian_in_density_and_in_draws(tiny):
     model = build(tiny, priors=fields.FIXED)
-    field = registry(model, "fields")["pm10"]
+    field = fields_in(model)["pm10"]
     where, timeline = field.support, field.timeline
     means = linalg.block_diag(np.eye(4), where.areas.averaging)
     whole = fields.covariance(where, timeline.steps, where.areas.points.reshape(-1, 2), means=means)
@@ -68,12 +68,12 @@ def test_the_graph_has_the_gradient_that_nuts_needs(tiny):
 
 
 def test_rows_without_monitors_at_every_lag_drop_out_and_are_counted(tiny):
-    data = registry(build(tiny, lag=2), "health")["admissions"].data
+    data = stages_in(build(tiny, lag=2))["admissions"].data
     assert data.dropped == {"lack monitors at lags 0 to 2": 2 * 2 * 3}
     dates = data.panel.frame["date"].iloc[data.rows].unique()
     assert list(dates.strftime("%m-%d")[[0, 4]]) == ["01-03", "04-19"]
     later = build(tiny, lag=2, subset=(tiny[0].frame["area"] != "A01").to_numpy())
-    dropped = registry(later, "health")["admissions"].data.dropped
+    dropped = stages_in(later)["admissions"].data.dropped
     assert dropped == {"are outside the subset": 12, "lack monitors at lags 0 to 2": 8}
 
 
@@ -171,7 +171,7 @@ def test_the_component_works_in_a_model_of_ones_own(tiny):
         components.likelihood(data, components.covariates(data) + pm.Normal("b") * history[:, 0])
         with pytest.raises(ValueError, match=r"field\.covers"):
             field.history(data, [3])
-    assert engine_for(model, None) is None
+    assert spec_of(model).engine is None
     values = np.arange(36.0).reshape(12, 3) ** 2
     found = history.eval({model["pm10.exposure"]: values}, **PLAIN)
     np.testing.assert_allclose(found[:8, 0], (values - values.mean(0))[[0, 1, 2, 3, 6, 7, 8, 9], 0])
@@ -261,7 +261,7 @@ def test_pymc_and_the_criteria_read_the_draws_alike(fit):
     readings = fit.idata["observed_data"]["pm10"]
     assert np.corrcoef(replicated["posterior_predictive"]["pm10"][0, 0], readings)[0, 1] > 0.7
     plain = pm.compute_log_likelihood(few.idata.copy(), **options)["log_likelihood"]["heart"]
-    health, draw = registry(fit.model, "health")["heart"], few.idata["posterior"].to_dataset()
+    health, draw = stages_in(fit.model)["heart"], few.idata["posterior"].to_dataset()
     rows, values = np.arange(len(health.time)), {k: v.values[0] for k, v in draw.items()}
     eta, y = (
         health.predictor(values, rows, slice(1))[:, 0] + health.data.offset,

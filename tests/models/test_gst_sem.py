@@ -14,10 +14,10 @@ import factors
 import support
 from envepi import assessment, effects, models, simulation
 from envepi.assessment._declared import log_prior
-from envepi.components._words import facts
-from envepi.inference._linear_predictor import Draws
+from envepi.core.linear_predictor import Draws
+from envepi.core.model_summary import facts
+from envepi.core.spec import spec_of
 from envepi.priors import Prior
-from envepi.priors._ledger import ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too optimistic|Pareto)")
 FAST = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -237,7 +237,7 @@ def test_the_general_checks_read_the_fit(fitted):
 
 def test_power_scaling_sees_each_prior_as_the_graph_has_it():
     model = factors.build(pollutant_terms="wind + t")
-    fit, entries = factors.fit_at(model, factors.arbitrary(model)), ledger(model).entries
+    fit, entries = factors.fit_at(model, factors.arbitrary(model)), spec_of(model).priors.entries
     for name in ("pm.beta", "pollutant_loadings.sigma"):
         found = log_prior(model, name, entries[name].setting, Draws(fit))
         expected = [

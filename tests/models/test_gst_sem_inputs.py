@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 import envepi
 import factors
 from envepi import assessment, effects, models
-from envepi.effects._factor._kriging import regressed
-from envepi.inference._factor import _engine
-from envepi.inference._factor._spread import spread_notes
+from envepi.models.gst_sem_model import engine
+from envepi.models.gst_sem_model._spread import spread_notes
+from envepi.models.gst_sem_model.effects.kriging import regressed
 from envepi.priors import Prior
 
 pytestmark = pytest.mark.filterwarnings("error::envepi.EnvepiWarning")
@@ -141,7 +141,7 @@ def test_draws_from_the_fall_back_to_nuts_are_aligned(monkeypatch):
     odd = ("pollutant_factors", "pollutant_loadings", "pollutant_loadings.mean")
     odd += ("outcome_factors.input",)
     chains = {name: np.stack([x, -x if name in odd else x]) for name, x in values.items()}
-    monkeypatch.setattr(_engine, "_nuts", lambda *_, **__: (chains, xr.DataTree()))
+    monkeypatch.setattr(engine, "_nuts", lambda *_, **__: (chains, xr.DataTree()))
     with pytest.warns(envepi.ConvergenceWarning):
         fit = envepi.fit(model, seed=1, progressbar=False)
     assert fit.method == "nuts"

@@ -35,7 +35,7 @@ def test_a_fit_saved_with_delta_on_the_unreached_shapes_opens(tmp_path, monkeypa
         return [(m + 1e-12 * np.eye(len(m)), weight) for m, weight in penalties]
 
     with monkeypatch.context() as patch:
-        patch.setattr("envepi.components._coefficients._definite", with_delta)
+        patch.setattr("envepi.components.coefficients._definite", with_delta)
         priors = {"temp.coef": envepi.priors.Prior("Flat")}
         priors |= {"temp.lambda_exposure": 1, "temp.lambda_lag": 1}
         model = models.dlnm(support.panel(), "poisson ~ 1", support.SMOOTH, priors=priors)

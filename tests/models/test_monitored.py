@@ -9,8 +9,8 @@ import envepi
 import factors
 from envepi import models
 from envepi.cli._analysis import _builder
-from envepi.components._description import description
-from envepi.components._field._declared import registry
+from envepi.core.spec import spec_of
+from fields import fields_in
 
 pytestmark = pytest.mark.parametrize("builder", ["gst_sem", "convolution"])
 PANEL, MONITORS = factors.wrapped(*factors.tables())
@@ -27,13 +27,13 @@ def from_file(builder, line):
 
 
 def logged(model):
-    if fields := registry(model, "fields"):
+    if fields := fields_in(model):
         return tuple(field.log for field in fields.values())
     return factors.system_of(model).logged
 
 
 def has_offset(model):
-    return [bool(outcome.data.offset.any()) for outcome in description(model).outcomes]
+    return [bool(outcome.data.offset.any()) for outcome in spec_of(model).outcomes]
 
 
 @pytest.mark.parametrize(

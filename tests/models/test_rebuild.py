@@ -4,7 +4,7 @@ import pytest
 
 import support
 from envepi import models
-from envepi.components._description import description
+from envepi.core.spec import spec_of
 from envepi.priors import describe
 
 
@@ -21,7 +21,7 @@ def test_changes_go_to_the_outermost_builder():
     assert describe(rebuilt).equals(describe(build(expected="people", spatial="bym2")))
     assert "temp.sigma_ridge" in describe(rebuilt).index
     shorter = models.rebuild(rebuilt, panel=support.panel(days=30))
-    assert len(description(shorter).data.rows) == 9 * 27
+    assert len(spec_of(shorter).data.rows) == 9 * 27
 
 
 def test_arguments_changed_afterwards_do_not_reach_the_recipe():
@@ -29,7 +29,7 @@ def test_arguments_changed_afterwards_do_not_reach_the_recipe():
     model = build(subset=subset, priors=priors)
     subset[:], priors["spatial.rho"] = True, 0.9
     again = models.rebuild(model)
-    assert len(description(again).data.rows) == 9 * 37
+    assert len(spec_of(again).data.rows) == 9 * 37
     assert describe(again).loc["spatial.rho", "prior"] == "fixed at 0.5"
 
 

@@ -14,11 +14,11 @@ from scipy import linalg, stats
 import envepi
 import support
 from envepi import assessment, effects, models, simulation
-from envepi.components._description import description
-from envepi.inference._lattice._density import Density
-from envepi.inference._lattice._pilot import pilot
-from envepi.inference._lattice._record import Recording
-from envepi.inference._mixing import mixing
+from envepi.core.spec import spec_of
+from envepi.models.sdglmc_model._hmc.density import Density
+from envepi.models.sdglmc_model._hmc.pilot import pilot
+from envepi.models.sdglmc_model._hmc.record import Recording
+from envepi.numerics.mixing import mixing
 from envepi.priors import Prior
 from support import converged as fitted
 
@@ -115,7 +115,7 @@ def root(covariance):
 @pytest.fixture(scope="module")
 def plain():
     """Non-centred, with noise in every cell. The interaction is data, so it compiles once."""
-    data = description(build()).data
+    data = spec_of(build()).data
     shared, parts = dense(data, "T4")
     cells = parts["intercept.interaction"][0].shape[1]
     with pm.Model() as model:
@@ -180,8 +180,8 @@ def test_the_posterior_is_that_of_a_plainly_written_model(plain, kind, method):
     ],
 )
 def test_the_gradient_is_that_of_the_density(kind, family, spatial):
-    rng, lattice = np.random.default_rng(1), description(build(kind, family, spatial=spatial))
-    density = Density(*pilot(lattice.whole.system, rng, lambda: None))
+    rng, lattice = np.random.default_rng(1), spec_of(build(kind, family, spatial=spatial))
+    density = Density(*pilot(lattice.engine.lattice, rng, lambda: None))
     z = rng.normal(size=density.size)
     steps = 1e-5 * np.vstack([np.eye(density.size)[:20], rng.normal(size=(3, density.size))])
     differences = [(density(z + step)[0] - density(z - step)[0]) / 2 for step in steps]
@@ -331,7 +331,7 @@ def test_bad_input_is_refused_before_sampling(changes, options, message):
 
 def test_the_single_step_variant_does_not_depend_on_the_exposures_zero():
     frames = table(), table().assign(temp=lambda frame: frame["temp"] + 273)
-    celsius, kelvin = (description(build(frame=f, trend=None)).whole.system for f in frames)
+    celsius, kelvin = (spec_of(build(frame=f, trend=None)).engine.lattice for f in frames)
     np.testing.assert_allclose(celsius.exposure, kelvin.exposure, atol=1e-10)
     assert celsius.exposure.std() > 1
 

@@ -7,8 +7,8 @@ import pytest
 import envepi
 import support
 from envepi import bases, components, effects, models
-from envepi.components._description import description
-from envepi.models._calendar import usual_terms
+from envepi.core.spec import spec_of
+from envepi.models.calendar_terms import usual_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no map")
 
@@ -109,7 +109,7 @@ def test_a_fit_saved_with_knots_at_quantiles_of_the_rows_keeps_them(tmp_path, mo
     table = seasonal(towns=3, days=800)
     table = table[(table["area"] == "a") | (table["date"] >= "2011-06")]
     with monkeypatch.context() as patch, support.heard():
-        patch.setattr("envepi.components._time_splines.knot_stretch", lambda *_: None)
+        patch.setattr("envepi.core.time_splines.knot_stretch", lambda *_: None)
         fit = laplace(own_surfaces(table))
     assert "ns(t, df=15)[1]" in fit.model.coords["area_terms.column"]
     loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
@@ -138,5 +138,5 @@ def test_years_of_history_alone_need_no_coefficients(start):
         models.hierarchical_glm(panel_of(table), "deaths ~ 1", exposure="temp"),
         models.sdglmc(panel_of(table), "deaths ~ C(year):C(dow)", exposure="temp"),
     ):
-        used = description(model).data
+        used = spec_of(model).data
         assert used.panel.frame["date"][used.rows[used.observed]].dt.year.min() == 2010

@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 from scipy import integrate, stats
 
-from envepi.components._weights import Hyper, Weight
-from envepi.inference._hypers import HyperSpace
+from envepi.core.hyperparameter_space import HyperSpace
+from envepi.core.hyperparameters import Hyper, Weight
 from envepi.priors import Prior
 
 CLOSED_FORMS = [

@@ -11,7 +11,7 @@ import pandas as pd
 
 from envepi.assessment._replicates import Replicates, against_reference, pearson
 from envepi.assessment._units import row_labels
-from envepi.components._families import Family
+from envepi.core.families import Family
 from envepi.inference import Fit
 
 

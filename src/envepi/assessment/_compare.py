@@ -22,8 +22,8 @@ from envepi.assessment._units import Units, Unlike, aligned, outcome_of, row_lab
 from envepi.common.arguments import one_name
 from envepi.common.messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.components import Observations
-from envepi.components._description import description
-from envepi.effects._draws import UNCONVERGED, checked, verdict
+from envepi.core.measures import UNCONVERGED, checked, verdict
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
 
 
@@ -102,8 +102,8 @@ def outcomes_of(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -
             raise ValueError("A list of outcomes must name distinct ones, and is for fits only.")
         return list(outcome)
     if outcome is None and len(fits) == len(items):
-        described = description(checked(fits[0]).model)
-        if described.whole is not None and len(described.outcomes) > 1:
+        described = spec_of(checked(fits[0]).model)
+        if described.engine is not None and len(described.outcomes) > 1:
             return [own.name for own in described.outcomes]
     return [cast("str | None", outcome)]
 
@@ -215,7 +215,7 @@ def on_common_rows[K](models: Mapping[K, pm.Model]) -> dict[K, pm.Model]:
     data = {name: observations_of(model) for name, model in models.items()}
     # Of several outcomes, each may be missing on rows that another has.
     rows = {
-        name: reduce(np.union1d, [o.data.rows[o.data._recorded] for o in description(m).outcomes])
+        name: reduce(np.union1d, [o.data.rows[o.data._recorded] for o in spec_of(m).outcomes])
         for name, m in models.items()
     }
     labels = {name: row_labels(data[name], rows[name]) for name in models}

@@ -11,14 +11,14 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from envepi.assessment._pointwise import Block, over_units
-from envepi.assessment._psis import FEWEST_DRAWS, good_k, leave_one_out, log_mean_exp
 from envepi.assessment._units import Units, name_rows, units_of
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few, warn
-from envepi.components._description import description
-from envepi.effects._draws import UNCONVERGED, checked
+from envepi.core.linear_predictor import Draws
+from envepi.core.measures import UNCONVERGED, checked
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
-from envepi.inference._linear_predictor import Draws
+from envepi.numerics.pareto_smoothing import FEWEST_DRAWS, good_k, leave_one_out, log_mean_exp
 
 TITLES = {
     "loo": "PSIS-LOO",
@@ -110,7 +110,7 @@ def quiet_score(fit: Fit, criterion: str, outcome: str | None) -> Score:
     found = _CRITERIA[criterion](fit, units)
     table = pd.DataFrame(found.columns, index=units.labels)
     require_finite(table["elpd"])
-    converged = fit._vouch()
+    converged = fit._converged_or_warn()
     cautions = [f"{UNCONVERGED}."] * (not converged) + _own_noise(fit, units, draws)
     cautions += [found.caution] * bool(found.caution)
     return Score(criterion, table, found.p, tuple(cautions), converged, units, None, found.noise)
@@ -197,7 +197,7 @@ _CRITERIA = {"loo": _loo, "waic": _waic, "dic": _dic, "dic_variance": _dic_varia
 def _own_noise(fit: Fit, units: Units, draws: Draws) -> list[str]:
     """A caution if the outcome depends on a free variable with about a value for each row."""
     rows = len(units.y)
-    free = [rv for rv in fit.model.free_RVs if rv.name not in description(fit.model).structured]
+    free = [rv for rv in fit.model.free_RVs if rv.name not in spec_of(fit.model).structured]
     large = [rv for rv in free if draws[rv.name][0].size >= max(0.9 * rows, 2)]
     if large:
         others = [rv for rv in fit.model.basic_RVs if rv.name != units.outcome]

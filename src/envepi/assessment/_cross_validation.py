@@ -14,14 +14,14 @@ from envepi import models as builders
 from envepi.assessment._compare import named, observations_of
 from envepi.assessment._criteria import Score, require_finite
 from envepi.assessment._pointwise import over_rows
-from envepi.assessment._psis import log_mean_exp
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
 from envepi.common.arguments import one_of
 from envepi.common.messages import DataWarning, first_few
-from envepi.components._description import description
-from envepi.effects._draws import UNCONVERGED
+from envepi.core.linear_predictor import Predictor
+from envepi.core.measures import UNCONVERGED
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
-from envepi.inference._linear_predictor import Predictor
+from envepi.numerics.pareto_smoothing import log_mean_exp
 
 
 def cross_validate(
@@ -56,7 +56,7 @@ def cross_validate(
     named(models, "models")
     for name, model in models.items():
         observations_of(model)
-        if len(outcomes := [own.data.formula.outcome for own in description(model).outcomes]) > 1:
+        if len(outcomes := [own.data.formula.outcome for own in spec_of(model).outcomes]) > 1:
             raise ValueError(
                 f"{name!r} has several outcomes ({first_few(outcomes)}). Cross-validation hides "
                 "and scores one, which the others would give away. Build a model for each outcome, "
@@ -89,7 +89,7 @@ def cross_validate(
         for k in range(folds):
             fit = fits[label(name, k)]
             elpd[mine == k] = _predicted(model, fit, np.flatnonzero(held[name] == k))
-            failed += [k + 1] * (not fit._vouch())
+            failed += [k + 1] * (not fit._converged_or_warn())
         table = pd.DataFrame({"elpd": elpd, "fold": mine + 1}, index=units[name].labels)
         require_finite(table["elpd"])
         cautions = (f"{UNCONVERGED} (fold {first_few(failed)}).",) if failed else ()

@@ -4,16 +4,16 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
-from envepi.components._description import description
-from envepi.components._terms import AreaTerm, CommonTerm
-from envepi.inference._linear_predictor import Draws
+from envepi.core.linear_predictor import Draws
+from envepi.core.spec import spec_of
+from envepi.core.terms import AreaTerm, CommonTerm
 from envepi.priors import Prior
-from envepi.priors._densities import Density
+from envepi.priors.densities import Density
 
 
 def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndarray:
     """How the log prior density at each draw changes with the power on one declared prior."""
-    terms = {term.name: term for part in description(model).parts for term in part.terms}
+    terms = spec_of(model).terms
     term = terms.get(name)
     if term is None and name not in draws:
         # Unpooled areas each have the surface's prior, through standard normal deviations.
@@ -26,7 +26,7 @@ def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndar
     if isinstance(term, AreaTerm):
         x = draws[term.name].reshape(draws.count, -1, term.width)
         return -0.5 * (np.einsum("dac,dac->dc", x, x) * term.weights[0].constant).sum(axis=1)
-    return _plain(name, description(model).rescaled.get(name, prior), draws)
+    return _plain(name, spec_of(model).rescaled.get(name, prior), draws)
 
 
 def _coefficients(term: CommonTerm, draws: Draws) -> np.ndarray:

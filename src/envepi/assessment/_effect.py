@@ -9,12 +9,11 @@ import xarray as xr
 
 from envepi import effects
 from envepi.components import Observations
-from envepi.components._description import description
-from envepi.components._field._declared import registry
-from envepi.components._varying import area_shares
-from envepi.effects._curves import curves_of
-from envepi.effects._draws import label, measure_for
-from envepi.effects._pooled_knots import mean_distribution
+from envepi.core.measures import label, measure_for
+from envepi.core.observations import area_shares
+from envepi.core.pooled_knots import mean_distribution
+from envepi.core.spec import spec_of
+from envepi.effects.curves import curves_of
 from envepi.inference import Fit
 
 type Effect = Callable[[Fit], xr.DataArray]
@@ -58,16 +57,11 @@ def overall_change(fit: Fit) -> xr.DataArray:
     return draws.expand_dims(effect=[name], axis=-1)
 
 
-def overall_lag_risk(fit: Fit) -> xr.DataArray:
-    """The effect of 10 units of each pollutant on each outcome, summed over the lags."""
-    return effects.lag_risk(fit, cumulative=True).isel(lag=-1, drop=True)
-
-
 def chosen(effect: Effect | None, model: pm.Model) -> Effect:
     """The user's effect, or the default."""
-    described = description(model)
-    if effect is None and registry(model, "health"):
-        return overall_lag_risk
+    described = spec_of(model)
+    if effect is None and described.process is not None and described.process.overall is not None:
+        return described.process.overall
     if effect is None and not described.surfaces and described.slope is None:
         raise ValueError(
             "The model has no cross-basis or slope, so say which effect to follow, as in "

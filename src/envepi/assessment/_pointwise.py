@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from envepi.assessment._units import outcome_of, units_of
 from envepi.common.cores import in_groups
 from envepi.common.writing import writing
-from envepi.components._description import description
-from envepi.components._designs import chunks
-from envepi.components._families import Family
+from envepi.core.designs import chunks
+from envepi.core.families import Family
+from envepi.core.linear_predictor import Draws, Predictor, draw_blocks, evaluator
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
-from envepi.inference._linear_predictor import Draws, Predictor, draw_blocks, evaluator
 
 # Numbers in a block, which should stay in the processor's cache; and bytes spooled in memory.
 _BLOCK, _SPOOL = 2**18, 2**26
@@ -36,7 +36,7 @@ def over_units[R](fit: Fit, outcome: str | None, work: Callable[[Block], R]) -> 
     if described is None:
         return _from_density(fit, name, work)
     data = described.data
-    if (integrated := description(fit.model).integrated.get(name)) is not None:
+    if (integrated := spec_of(fit.model).integrated.get(name)) is not None:
         draws = Draws(fit)
         centre = {key: values.mean(axis=0, keepdims=True) for key, values in draws.items()}
 

@@ -13,12 +13,12 @@ from envepi.assessment._declared import log_prior
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._pointwise import over_units
 from envepi.common.messages import first_few, warn
-from envepi.effects._draws import UNCONVERGED, checked, verdict
+from envepi.core.linear_predictor import Draws
+from envepi.core.measures import UNCONVERGED, checked, verdict
+from envepi.core.posterior import THINNED
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
-from envepi.inference._engines import THINNED
-from envepi.inference._linear_predictor import Draws
 from envepi.priors import Prior
-from envepi.priors._ledger import ledger
 
 _THRESHOLD = 0.05
 _REFIT = "Fit with integrate=True or method='nuts', or refit with envepi.sensitivity."
@@ -78,7 +78,7 @@ def power_scaling(
     }
     index = pd.MultiIndex.from_tuples(lines, names=["effect", "scaled"])
     table = pd.DataFrame(list(lines.values()), index, ["prior", "likelihood", "diagnosis"])
-    if not (converged := fit._vouch()):
+    if not (converged := fit._converged_or_warn()):
         table["warning"] = UNCONVERGED
     table.attrs = verdict(converged)
     return table
@@ -94,7 +94,7 @@ def _at_whole_draws(fit: Fit) -> Fit:
 
 
 def _declared(fit: Fit, names: str | Sequence[str] | None) -> dict[str, Prior]:
-    entries = ledger(fit.model).entries
+    entries = spec_of(fit.model).priors.entries
     scalable = {
         name: entry.setting
         for name, entry in entries.items()

@@ -9,9 +9,9 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 
 from envepi.assessment._effect import Effect, chosen
 from envepi.common.messages import first_few
+from envepi.core.spec import spec_of
 from envepi.inference import Diagnostics, Fit
 from envepi.priors import Prior
-from envepi.priors._ledger import ledger
 
 
 def prior_predictive(
@@ -30,7 +30,9 @@ def prior_predictive(
         raise ValueError(f"draws must be a whole number, 1 or more, not {draws!r}.")
     effect = chosen(effect, model)
     improper = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, FlatRV | HalfFlatRV)]
-    improper += [name for name, entry in ledger(model).entries.items() if _flat(entry.setting)]
+    improper += [
+        name for name, entry in spec_of(model).priors.entries.items() if _flat(entry.setting)
+    ]
     if improper:
         raise ValueError(
             f"The priors of {first_few(dict.fromkeys(improper))} are flat, or flat on the log "

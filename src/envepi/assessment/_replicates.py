@@ -9,9 +9,9 @@ import pandas as pd
 
 from envepi.assessment._units import outcome_of
 from envepi.components import Observations
-from envepi.effects._draws import UNCONVERGED, checked, verdict
+from envepi.core.linear_predictor import Predictor, draw_blocks
+from envepi.core.measures import UNCONVERGED, checked, verdict
 from envepi.inference import Fit
-from envepi.inference._linear_predictor import Predictor, draw_blocks
 
 # The tails of the reference interval.
 TAIL = 0.025
@@ -70,7 +70,7 @@ class Replicates:
 
     def vouched(self, table: pd.DataFrame, check: str, **attrs: object) -> pd.DataFrame:
         """A result, marked with what it is and with its fit's verdict."""
-        if not (converged := self.predictor.fit._vouch()):
+        if not (converged := self.predictor.fit._converged_or_warn()):
             table["warning"] = UNCONVERGED
         table.attrs = {"check": check, "draws": len(self.chosen), **attrs, **verdict(converged)}
         return table

@@ -21,13 +21,13 @@ from envepi.assessment._criteria import Score, check_criterion, quiet_score
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._units import Unlike
 from envepi.common.messages import first_few, warn, without_repeats
-from envepi.components._description import description
-from envepi.effects._draws import UNCONVERGED, measure_of, verdict
-from envepi.effects._summary import interval
+from envepi.core.builders import recipe_of
+from envepi.core.measures import UNCONVERGED, measure_of, verdict
+from envepi.core.spec import spec_of
+from envepi.effects.summary import interval
 from envepi.inference import Fit
-from envepi.models._recipe import recipe_of
 from envepi.priors import PriorSet
-from envepi.priors._ledger import as_prior_set, ledger
+from envepi.priors.table import as_prior_set
 
 BASELINE = "baseline"
 # Alternatives that change these are meant to use other data, and keep their own rows.
@@ -114,7 +114,7 @@ def sensitivity(
             table[f"{criterion}_diff"], table[f"{criterion}_dse"] = gain
         if table["shift"].isna().all() and not table.index.isin(tables[BASELINE].index).any():
             cautions.append("Its effect is read at other values than the baseline's: give effect=.")
-        if not fit._vouch():
+        if not fit._converged_or_warn():
             converged, cautions = False, [f"{UNCONVERGED}.", *cautions]
         table["warning"] = " ".join(dict.fromkeys(cautions))
 
@@ -171,7 +171,7 @@ def _candidates(
     if common[BASELINE] is not model:
         warn(
             "Some alternatives cannot use all of the model's rows, so the baseline too is fitted "
-            f"on those in common: {description(common[BASELINE]).data}"
+            f"on those in common: {spec_of(common[BASELINE]).data}"
         )
     return built | common
 
@@ -179,7 +179,7 @@ def _candidates(
 def _layered(model: pm.Model, changes: Mapping[str, Any]) -> PriorSet:
     """The model's own priors with these on top, which may name a parameter in another way."""
     own = as_prior_set(recipe_of(model).arguments.get("priors", "default"))
-    entries = ledger(model).entries
+    entries = spec_of(model).priors.entries
     kept = {
         name: setting
         for name, setting in own.overrides.items()

@@ -10,7 +10,7 @@ import pymc as pm
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
 from envepi.components import Observations
-from envepi.components._description import Outcome, description, storable
+from envepi.core.spec import Outcome, spec_of, storable
 
 
 class Unlike(ValueError):
@@ -65,7 +65,7 @@ def outcome_of(model: pm.Model, outcome: str | None) -> tuple[str, Outcome | Non
     if not isinstance(model, pm.Model):
         raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
     one_name(outcome, "outcome=")
-    described = {item.name: item for item in description(model).outcomes}
+    described = {item.name: item for item in spec_of(model).outcomes}
     observed = [rv.name for rv in model.observed_RVs]
     if not observed:
         raise ValueError("The model has no observed variable, so there is nothing to assess.")

@@ -14,15 +14,16 @@ import envepi
 from envepi import models
 from envepi.cli import _data, _values
 from envepi.cli._values import within
-from envepi.components._observations import as_list
-from envepi.inference._engines import _module, engine_for
-from envepi.inference._fit import _choose
-from envepi.inference._format._specification import builder_named
-from envepi.report._options import Options
+from envepi.core.observations import as_list
+from envepi.core.spec import spec_of
+from envepi.inference.engines import choose_engine
+from envepi.report.options import Options
+from envepi.storage.specification import builder_named
 
 _TABLES = ("data", "monitors", "model", "fit", "report")
 # The options that nutpie's samplers take from a file, beside those that an engine names.
 _SAMPLER = {"chains": int, "tune": int, "cores": int, "target_accept": float, "maxdepth": int}
+_PASSED_BY_FIT = ("draws", "seed", "progress")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,18 +140,12 @@ def _subset(conditions: Any, panel: envepi.Panel) -> Any:
 
 def _fitting(table: Any, model: pm.Model) -> dict[str, Any]:
     hints: dict[str, Any] = dict(_SAMPLER)
-    if (module := _module(model)) is not None:
+    if (engine := spec_of(model).engine) is not None:
         hints["thin"] = int
-        for name, parameter in inspect.signature(module.sample).parameters.items():
-            if parameter.kind is parameter.KEYWORD_ONLY and name not in (
-                "draws",
-                "seed",
-                "progress",
-            ):
+        for name, parameter in inspect.signature(engine.sample).parameters.items():
+            if parameter.kind is parameter.KEYWORD_ONLY and name not in _PASSED_BY_FIT:
                 hints[name] = parameter.annotation
     keywords = _values.arguments(envepi.fit, table, hidden=("model", "progressbar"), also=hints)
     sampler = {k: _values.typed(k, v, hints[k]) for k, v in keywords.items() if k in hints}
-    method = keywords.get("method")
-    if engine_for(model, method) is None:
-        _choose(model, method, keywords.get("integrate", False), sampler)
+    choose_engine(model, keywords.get("method"), keywords.get("integrate", False), sampler)
     return keywords | sampler

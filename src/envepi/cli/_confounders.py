@@ -8,10 +8,10 @@ import pandas as pd
 
 from envepi import components
 from envepi.common.messages import DataWarning
-from envepi.components._time_splines import even_spline
+from envepi.core.time_splines import even_spline
 from envepi.data import Panel
 from envepi.data.times import calendar_variables, tick_of
-from envepi.models._calendar import is_daily, usual_terms
+from envepi.models.calendar_terms import is_daily, usual_terms
 
 _YEAR = 365.25
 _DAYS_IN_A_TICK = {"s": 1 / 86400, "D": 1, "M": _YEAR / 12}

@@ -16,9 +16,9 @@ from envepi.cli._confounders import confounders
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.common.writing import write_text
 from envepi.data import Panel, read_table, zeros
-from envepi.data import labels as _labels
+from envepi.data.labels import key as label_key
 from envepi.data.times import show
-from envepi.models._calendar import is_daily
+from envepi.models.calendar_terms import is_daily
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
 _PLAIN = {
@@ -153,11 +153,9 @@ def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict
     frame = _peek(path)
     time, ids = _guesses.time(frame), None
     if area is not None and (not time or frame.duplicated(time).any()):
-        labels = set(map(_labels.key, own[area].unique()))
+        labels = set(map(label_key, own[area].unique()))
         shared = {
-            n: len(labels & set(map(_labels.key, frame[n].unique())))
-            for n in frame
-            if n not in time
+            n: len(labels & set(map(label_key, frame[n].unique()))) for n in frame if n not in time
         }
         ids = area if area in frame else max(shared, key=shared.__getitem__)
         if not shared[ids]:

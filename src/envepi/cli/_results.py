@@ -15,13 +15,13 @@ from envepi.cli import _analysis
 from envepi.cli._warnings import heard, reworded
 from envepi.common.display import as_text
 from envepi.common.writing import write_text
-from envepi.components import _words
-from envepi.effects._draws import UNCONVERGED, is_converged
-from envepi.report import Report, _background, write_csv
-from envepi.report._folder import LIST, replacing
-from envepi.report._options import Options
-from envepi.report._parts import Table, Text
-from envepi.report._report import assemble
+from envepi.core import model_summary
+from envepi.core.measures import UNCONVERGED, is_converged
+from envepi.report import Report, background, write_csv
+from envepi.report.assembly import assemble
+from envepi.report.folder import LIST, replacing
+from envepi.report.options import Options
+from envepi.report.parts import Table, Text
 
 NOT_CONVERGED = 3
 _FIT = "fit.nc"
@@ -29,13 +29,13 @@ _FIT = "fit.nc"
 
 def check(path: Path) -> int:
     model = _analysis.read(path).model
-    for table in _background.inputs(model):
-        print(f"{table!r}\n\n{_text(Table('', _background.columns(model, table), ''))}\n")
-    facts = [fact for fact in _words.facts(model) if fact[0] != "Rows"]
-    print(as_text(f"Model: {_words.title(model)}", facts))
+    for table in background.inputs(model):
+        print(f"{table!r}\n\n{_text(Table('', background.columns(model, table), ''))}\n")
+    facts = [fact for fact in model_summary.facts(model) if fact[0] != "Rows"]
+    print(as_text(f"Model: {model_summary.title(model)}", facts))
     priors = envepi.priors.describe(model)["prior"]
     print("\n" + as_text("Priors", priors.items()))
-    for rows in _words.outcomes(model):
+    for rows in model_summary.outcomes(model):
         counts = {"are in the table": len(rows.panel), **rows.dropped}
         counts["are left to fit"] = int(rows.observed.sum())
         print(f"\nRows of {rows.formula.outcome}")
@@ -49,9 +49,9 @@ def fit(path: Path, output: Path | None) -> int:
     folder = output or path.with_name(f"{path.stem}-results")
     analysis = _analysis.read(path)
     with replacing(folder) as new:
-        for rows in _words.outcomes(analysis.model):
+        for rows in model_summary.outcomes(analysis.model):
             print(f"{rows.formula.outcome}: {rows!r}")
-        print(f"Fitting {_words.title(analysis.model)}.", flush=True)
+        print(f"Fitting {model_summary.title(analysis.model)}.", flush=True)
         shown = sys.stdout.isatty()
         with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
             result = envepi.fit(analysis.model, progressbar=shown, **analysis.fitting)

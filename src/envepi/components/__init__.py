@@ -9,19 +9,19 @@
         components.likelihood(data, eta)
 """
 
-from envepi.components._area_covariates import area_covariates
-from envepi.components._covariates import covariates
-from envepi.components._crossbasis import crossbasis
-from envepi.components._factor._autoregression import autoregression
-from envepi.components._factor._loadings import area_loadings, point_loadings
-from envepi.components._factor._selection import sparse_coefficients
-from envepi.components._field._pollutant import convolution_fields
-from envepi.components._interaction import interaction
 from envepi.components._likelihood import likelihood
-from envepi.components._observations import Observations, observations
-from envepi.components._spatial import spatial_effect
-from envepi.components._temporal import ar1, random_walk
-from envepi.components._varying import varying_crossbasis
+from envepi.components._varying_surface import varying_crossbasis
+from envepi.components.common_surface import crossbasis
+from envepi.components.convolution.pollutant import convolution_fields
+from envepi.components.interactions import interaction
+from envepi.components.loadings import area_loadings, point_loadings
+from envepi.components.own_covariates import area_covariates
+from envepi.components.shared_covariates import covariates
+from envepi.components.spatial import spatial_effect
+from envepi.components.ssvs import sparse_coefficients
+from envepi.components.temporal import ar1, random_walk
+from envepi.components.var.autoregression import autoregression
+from envepi.core.observations import Observations, observations
 
 __all__ = [
     "Observations",

@@ -7,12 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi.components._conditional import ConditionalPoisson
-from envepi.components._description import Outcome, description, dimension, storable, use
-from envepi.components._hyper import precision
-from envepi.components._observations import Observations
-from envepi.components._weights import Weight
-from envepi.priors._ledger import Priors
+from envepi.components.declarations import precision
+from envepi.core.conditional_families import ConditionalPoisson
+from envepi.core.hyperparameters import Weight
+from envepi.core.observations import Observations
+from envepi.core.rows import use
+from envepi.core.spec import Outcome, dimension, spec_of, storable
+from envepi.priors.table import Priors
 
 
 def likelihood(
@@ -56,7 +57,8 @@ def likelihood(
     labels: dict[str, Any] = {"row": data.rows[data._order]}
     if isinstance(family, ConditionalPoisson):
         labels = {"stratum": range(len(family.slots)), "place": range(family.slots.shape[1])}
-    prefix = f"{name}." if description().outcomes else ""
+    prefix = f"{name}." if spec_of().outcomes else ""
     dims = tuple(dimension(prefix + dim, values) for dim, values in labels.items())
-    description().outcomes.append(Outcome(name, data, predictor, dispersion))
-    return family.observe(name, eta, dispersion.value(model), dims=dims)
+    spec_of().outcomes.append(Outcome(name, data, predictor, dispersion))
+    observed = family.observe(name, eta, dispersion.value(model), dims=dims)
+    return observed

@@ -5,16 +5,16 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from envepi.common.messages import first_few
-from envepi.components._coefficients import coefficients
-from envepi.components._description import dimension, storable
-from envepi.components._designs import AreaProduct, RowDesign
-from envepi.components._lagged import Lagged
-from envepi.components._observations import Observations
-from envepi.components._surface import Modifier
+from envepi.components.coefficients import coefficients
+from envepi.components.lagged import Lagged
+from envepi.core.designs import AreaProduct, RowDesign
+from envepi.core.observations import Observations
+from envepi.core.spec import dimension, spec_of, storable
+from envepi.core.surface import Modifier
 from envepi.data import Panel
 from envepi.data.columns import require
 from envepi.priors import Prior
-from envepi.priors._ledger import Priors, ledger
+from envepi.priors.table import Priors
 
 
 def area_columns(panel: Panel, names: list[str]) -> dict[str, pd.DataFrame]:
@@ -77,7 +77,9 @@ def modifier_term(
     """Add ``<name>.by_<modifier>``, given the shapes' dimension, coefficients and design."""
     (dim, vectors, design), key = shapes, storable(f"{term.name}.by_{name}")
     default = Prior("ScaledNormal", sigma=0.1 * data._family.unit)
-    entry = ledger().choose(priors, {key: f"how {name} changes the surface"}, (key, default))
+    entry = spec_of().priors.choose(
+        priors, {key: f"how {name} changes the surface"}, (key, default)
+    )
     values, table = _by_area(data.panel, name), columns.to_numpy()
     # Smooth shapes come with their scale; a basis's own columns need the standardised precision.
     plain = np.array_equal(vectors, np.eye(len(vectors)))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from envepi.components._lagged import Lagged
+from envepi.components.lagged import Lagged
 
 
 def smooth_shapes(term: Lagged, ridge: bool, count: int) -> np.ndarray:

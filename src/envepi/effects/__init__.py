@@ -2,15 +2,16 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
-from envepi.effects._factor._parts import factor_loadings, factor_series, inclusion
-from envepi.effects._field import area_exposure, kernel, lag_risk
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
 from envepi.effects._monitored import forecast, impulse_response, impute, interpolate
-from envepi.effects._percent import percent_change
 from envepi.effects._predict import predict
-from envepi.effects._risk import difference, odds_ratio, relative_risk
-from envepi.effects._summary import exceedance, summarize
+from envepi.effects.percent import percent_change
+from envepi.effects.risk import difference, odds_ratio, relative_risk
+from envepi.effects.summary import exceedance, summarize
+from envepi.models.convolution_model.effects.places import area_exposure
+from envepi.models.convolution_model.effects.responses import kernel, lag_risk
+from envepi.models.gst_sem_model.effects.factors import factor_loadings, factor_series, inclusion
 
 __all__ = [
     "area_effect",

@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from envepi.effects._draws import label, measure_for
+from envepi.core.measures import label, measure_for
 from envepi.inference import Fit
 
 

@@ -13,14 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from envepi.common.arguments import one_of
 from envepi.components import Observations
-from envepi.components._designs import chunks
-from envepi.components._surface import Surface
-from envepi.effects import _exposures, _rows
-from envepi.effects._curves import Curve, curves_of, sample_coords, warn_if_outside
+from envepi.core.designs import chunks
+from envepi.core.measures import verdict
+from envepi.core.surface import Surface
+from envepi.effects import _rows, exposures
 from envepi.effects._days import Days, days_of
-from envepi.effects._draws import verdict
-from envepi.effects._reference import Reference, References, for_each, is_by_area, references_for
 from envepi.effects._scaling import pools_of, warn_of_unlike_rows
+from envepi.effects.curves import Curve, curves_of, sample_coords, warn_if_outside
+from envepi.effects.references import Reference, References, for_each, is_by_area, references_for
 from envepi.inference import Fit
 
 # Numbers in a work array, few enough to stay in the cache; and in the largest result.
@@ -76,7 +76,7 @@ def attributable(
         take the fraction of their own area and month; without one they are left out, with a
         warning. A model with ``subset=`` covers only its own rows, and is never scaled up.
     """
-    surface, data = _exposures.surface_of(fit, term), fit.observations
+    surface, data = exposures.surface_of(fit, term), fit.observations
     _check(data, perspective, kind, reference is None and reference_percentile is None)
     basis, days = surface.crossbasis, days_of(data, surface, perspective, exposure)
     pools = pools_of(data.panel, days)
@@ -128,7 +128,7 @@ def attributable(
         "scenario": days.scenario,
         "events_used": used,
         "events_scaled_up": float(spare.sum()),
-        **verdict(fit._vouch()),
+        **verdict(fit._converged_or_warn()),
     }
     return xr.DataArray(
         burden.T.reshape(shape), coords, list(coords), f"attributable_{kind}", attrs

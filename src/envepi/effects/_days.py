@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from envepi.components import Observations
-from envepi.components._surface import Surface
+from envepi.core.surface import Surface
 from envepi.effects._rows import new_exposure
 
 

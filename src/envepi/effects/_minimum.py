@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envepi.components._designs import chunks
-from envepi.components._surface import Surface
-from envepi.effects import _exposures
-from envepi.effects._curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
-from envepi.effects._draws import verdict
+from envepi.core.designs import chunks
+from envepi.core.measures import verdict
+from envepi.core.surface import Surface
+from envepi.effects import exposures
+from envepi.effects.curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
 from envepi.inference import Fit
 
 USUAL_PERCENTILES = (1.0, 99.0)
@@ -42,13 +42,13 @@ def minimum_risk(
     between
         In place of ``percentiles``: the ends as exposures.
     """
-    surface = _exposures.surface_of(fit, term)
+    surface = exposures.surface_of(fit, term)
     curves = curves_of(fit, surface, areas, pooled)
     if between is None:
-        ranks = _exposures.ranks(USUAL_PERCENTILES if percentiles is None else percentiles)
+        ranks = exposures.ranks(USUAL_PERCENTILES if percentiles is None else percentiles)
         ends = [curve.percentile(_ordered(ranks, "percentiles")) for curve in curves]
     elif percentiles is None:
-        ends = [_ordered(_exposures.numbers(between, "between"), "between")] * len(curves)
+        ends = [_ordered(exposures.numbers(between, "between"), "between")] * len(curves)
     else:
         raise ValueError("Give between= or percentiles=, not both.")
     warn_if_outside(surface, curves, ends, [np.empty(0)] * len(curves))
@@ -61,7 +61,7 @@ def minimum_risk(
         "at_limit": ("area", ((values <= low) | (values >= high)).mean(axis=(0, 1))),
     }
     basis = surface.crossbasis
-    attrs = {"exposure": basis.exposure, "term": basis.name, **verdict(fit._vouch())}
+    attrs = {"exposure": basis.exposure, "term": basis.name, **verdict(fit._converged_or_warn())}
     draws = xr.DataArray(values, coords, ("chain", "draw", "area"), "minimum_risk", attrs)
     labels = area_labels(curves)
     return draws.isel(area=0) if labels is None else draws.assign_coords(area=labels)
@@ -82,7 +82,7 @@ def minima(surface: Surface, curves: list[Curve], ends: list[np.ndarray]) -> lis
 def _least(surface: Surface, curve: Curve, ends: np.ndarray) -> np.ndarray:
     overall = curve.coefficients @ surface.crossbasis.lag_matrix.sum(axis=0)
     if curve.basis.kind == "integer":
-        x, stride = _exposures.grid(curve.basis, (ends[0], ends[1])), 1
+        x, stride = exposures.grid(curve.basis, (ends[0], ends[1])), 1
         if not x.size:
             raise ValueError(f"The exposure has no level from {ends[0]:g} to {ends[1]:g}.")
     else:

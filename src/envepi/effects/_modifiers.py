@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from envepi.common.arguments import one_name
 from envepi.common.messages import ExtrapolationWarning, first_few, warn
-from envepi.components._surface import Modifier
-from envepi.components._varying import area_shares
+from envepi.core.measures import COMPARISONS, measure_for
+from envepi.core.observations import area_shares
+from envepi.core.surface import Modifier
 from envepi.data.labels import quoted
-from envepi.effects._draws import COMPARISONS, measure_for
-from envepi.effects._exposures import Lags, numbers
 from envepi.effects._reading import Reading, reading
-from envepi.effects._reference import Reference
+from envepi.effects.exposures import Lags, numbers
+from envepi.effects.references import Reference
 from envepi.inference import Fit
 
 

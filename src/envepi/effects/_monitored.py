@@ -7,18 +7,21 @@ from typing import Any
 import xarray as xr
 
 from envepi.common.messages import first_few
-from envepi.components._description import description
-from envepi.effects import _field
-from envepi.effects._draws import checked
-from envepi.effects._factor import _forecast, _readings, _responses
+from envepi.core.measures import checked
+from envepi.core.protocols import ExposureProcess
+from envepi.core.spec import spec_of
 from envepi.inference import Fit
+from envepi.models.convolution_model.effects.process import field_process
 
 type _Effect = Callable[..., xr.DataArray]
 
 
-def _of(fit: Fit, factor: _Effect, field: _Effect, *arguments: Any, **options: Any) -> xr.DataArray:
-    whole = description(checked(fit).model).whole
-    effect = factor if whole is not None and whole.engine == "factor" else field
+def _process_of(fit: Fit) -> ExposureProcess:
+    # A model composed by hand may hold `components.convolution_fields`. If not, these say so.
+    return spec_of(checked(fit).model).process or field_process()
+
+
+def _call(effect: _Effect, fit: Fit, *arguments: Any, **options: Any) -> xr.DataArray:
     known = list(inspect.signature(effect).parameters)[1:]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(
@@ -58,7 +61,7 @@ def impulse_response(
         district shocked; ``size``, the rise; and ``outcome`` and ``pollutant`` to choose some.
     """
     options |= {"horizon": horizon, "to": to, "cumulative": cumulative, "percent": percent}
-    return _of(fit, _responses.impulse_response, _field.impulse_response, **options)
+    return _call(_process_of(fit).impulse_response, fit, **options)
 
 
 def forecast(
@@ -78,7 +81,7 @@ def forecast(
         ``covariates``, a table of the coming values of covariates that are not of the calendar.
         For ``convolution`` also ``noise`` and ``pollutant``.
     """
-    return _of(fit, _forecast.forecast, _field.forecast, steps=steps, of=of, seed=seed, **options)
+    return _call(_process_of(fit).forecast, fit, steps=steps, of=of, seed=seed, **options)
 
 
 def interpolate(
@@ -107,7 +110,7 @@ def interpolate(
         those that differ between sites. For ``convolution`` also ``pollutant``.
     """
     options |= {"of": of, "noise": noise, "seed": seed}
-    return _of(fit, _readings.interpolate, _field.interpolate, sites, **options)
+    return _call(_process_of(fit).interpolate, fit, sites, **options)
 
 
 def impute(fit: Fit, *, seed: int | None = None, **options: Any) -> xr.DataArray:
@@ -117,4 +120,4 @@ def impute(fit: Fit, *, seed: int | None = None, **options: Any) -> xr.DataArray
     ``pollutant`` chooses some, and ``covariates`` supplies any that the gaps lack. Without a
     ``seed`` the draws follow the fit's, so a call repeats.
     """
-    return _of(fit, _readings.impute, _field.impute, seed=seed, **options)
+    return _call(_process_of(fit).impute, fit, seed=seed, **options)

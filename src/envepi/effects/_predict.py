@@ -11,12 +11,12 @@ from scipy import sparse
 
 from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
-from envepi.components._description import Outcome, description
-from envepi.components._designs import chunks
-from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.core.designs import chunks
+from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.core.measures import checked, verdict
+from envepi.core.spec import Outcome, spec_of
 from envepi.data.columns import require_order
-from envepi.effects._curves import curves_of
-from envepi.effects._draws import checked, verdict
+from envepi.effects.curves import curves_of
 from envepi.inference import Fit
 
 # Numbers in the largest work array, allowing for an area's term with this many columns.
@@ -61,13 +61,17 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     labels = {"time": ("row", pd.Index(panel.frame[panel.time])[chosen])}
     if panel.area is not None:
         labels["area"] = ("row", np.asarray(panel.areas)[panel.area_index[chosen]])
-    attrs = {"measure": "expected", "outcome": data.formula.outcome, **verdict(fit._vouch())}
+    attrs = {
+        "measure": "expected",
+        "outcome": data.formula.outcome,
+        **verdict(fit._converged_or_warn()),
+    }
     dims = ("chain", "draw", "row")
     return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
 
 
 def _outcome(fit: Fit) -> Outcome:
-    if not (outcomes := description(fit.model).outcomes):
+    if not (outcomes := spec_of(fit.model).outcomes):
         # A loaded fit without its graph says how to get it.
         _latent(fit)
     return outcomes[0]
@@ -83,7 +87,7 @@ def _latent(fit: Fit) -> LatentModel:
 
 
 def _linear(fit: Fit, outcome: Outcome) -> Linear:
-    posterior, described = fit._whole, description(fit.model)
+    posterior, described = fit._whole, spec_of(fit.model)
     evaluator = described.evaluators.get(outcome.name)
     if evaluator is None or len(described.outcomes) > 1:
         return partial(_predictor, _latent(fit), posterior)

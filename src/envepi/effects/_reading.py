@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from envepi.components._surface import Surface
-from envepi.effects import _exposures
-from envepi.effects._curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
-from envepi.effects._draws import Measure, label
-from envepi.effects._exposures import Lags
-from envepi.effects._reference import Reference, References, references_for
+from envepi.core.measures import Measure, label
+from envepi.core.surface import Surface
+from envepi.effects import exposures
+from envepi.effects.curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
+from envepi.effects.exposures import Lags
+from envepi.effects.references import Reference, References, references_for
 from envepi.inference import Fit
 
 # The most numbers in a result whose size the user did not choose: half a gigabyte.
@@ -100,10 +100,10 @@ def reading(
     term: str | None = None,
 ) -> Reading:
     """Check the arguments of :func:`relative_risk`, and warn of extrapolation."""
-    surface = _exposures.surface_of(fit, term)
+    surface = exposures.surface_of(fit, term)
     curves = curves_of(fit, surface, areas, pooled)
-    lags = None if lag is None and not cumulative else _exposures.lags_of(surface, lag)
-    points = _exposures.exposures(surface, curves, at, percentiles)
+    lags = None if lag is None and not cumulative else exposures.lags_of(surface, lag)
+    points = exposures.exposures(surface, curves, at, percentiles)
     if at is None and percentiles is None and len(curves) > 1:
         size = curves[0].coefficients[..., 0, 0].size * len(curves) * len(points[0])
         if (size := size * (1 if lags is None else len(lags))) > _LARGEST_DEFAULT:
@@ -114,5 +114,5 @@ def reading(
             )
     references = references_for(surface, curves, reference, reference_percentile)
     warn_if_outside(surface, curves, points, references.values)
-    ranks = None if percentiles is None else _exposures.ranks(percentiles)
+    ranks = None if percentiles is None else exposures.ranks(percentiles)
     return Reading(fit, surface, curves, points, ranks, references, lags, cumulative)

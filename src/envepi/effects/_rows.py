@@ -9,7 +9,7 @@ import pandas as pd
 from envepi.data import Panel
 from envepi.data.columns import as_numbers, require, require_order
 from envepi.data.suspects import warn_of_suspect_values
-from envepi.effects._exposures import numbers
+from envepi.effects.exposures import numbers
 
 
 def column(panel: Panel, values: Any, name: str) -> pd.Series:

@@ -11,19 +11,15 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envepi.common.messages import first_few, warn
-from envepi.components._crossbasis import estimates_smoothing
-from envepi.components._description import description
-from envepi.components._latent import LatentModel, NotLatentGaussian, latent_model
-from envepi.inference._diagnostics import Diagnostics, diverged_too_often
-from envepi.inference._engines import engine_for, methods_of
-from envepi.inference._format._restore import ModelWithoutGraph
-from envepi.inference._laplace import laplace
+from envepi.components.common_surface import estimates_smoothing
+from envepi.core.diagnostics import Diagnostics, diverged_too_often
+from envepi.core.posterior import DATA_KEY
+from envepi.core.spec import require_graph, spec_of
+from envepi.core.streams import data_key, stream_seed
 from envepi.inference._misfit import misfit_notes
-from envepi.inference._nuts import nuts
 from envepi.inference._result import Fit
-from envepi.inference._streams import DATA_KEY, data_key, stream_seed
+from envepi.inference.engines import choose_engine
 from envepi.priors import Prior
-from envepi.priors._ledger import ledger
 
 # Each is above every sampler's default.
 _HIGHER_ACCEPTANCE = (0.98, 0.997)
@@ -66,20 +62,15 @@ def fit(
         samplers take the first four where they apply. If too many draws diverge, the sampler
         starts again with a higher ``target_accept``, twice at most, and the verdict says so.
     """
-    if isinstance(model, ModelWithoutGraph):
-        model.refuse()
+    require_graph(model)
     if not isinstance(model, pm.Model):
         raise TypeError(f"Expected a model from envepi.models or PyMC, not {type(model).__name__}.")
     for name, value, least in (("seed", seed, 0), ("draws", draws, 1)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    ledger(model).check()
+    spec_of(model).priors.check()
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    engine, latent = engine_for(model, method), None
-    if engine is None:
-        method, latent = _choose(model, method, integrate, sampler)
-    elif integrate:
-        raise ValueError(f"integrate= is for method='laplace': {engine.method!r} always does.")
+    engine, method = choose_engine(model, method, integrate, sampler)
     if method != "laplace" or integrate:
         _warn_of_flat_priors(model)
 
@@ -89,11 +80,9 @@ def fit(
 
     def run(**changes: Any) -> tuple[xr.DataTree, Diagnostics]:
         settings = {"seed": stream, "progress": progressbar, **sampler, **changes}
-        if engine is not None:
-            return engine.sample(draws=draws, **settings)
-        if method == "laplace" and latent is not None:
-            return laplace(model, latent, draws=draws or 2000, integrated=integrate, **settings)
-        return nuts(model, latent, draws=draws or 1000, **settings)
+        if integrate:
+            settings["integrated"] = True
+        return engine.sample(model, method, draws=draws, **settings)
 
     # The products here are small: more threads only slow them, and would fight the chains.
     with threadpool_limits(1, "blas"):
@@ -107,7 +96,7 @@ def fit(
     if estimates_smoothing(model):
         notes += (_SMOOTHING,)
     result = replace(result, diagnostics=replace(diagnostics, notes=notes))
-    if result._vouch() and progressbar:
+    if result._converged_or_warn() and progressbar:
         print(result)
     return result
 
@@ -136,33 +125,10 @@ def _without_divergences(
     return idata, diagnostics
 
 
-def _choose(
-    model: pm.Model, method: str | None, integrate: bool, sampler: dict[str, Any]
-) -> tuple[str, LatentModel | None]:
-    if method not in (None, "laplace", "nuts"):
-        raise ValueError(f"There is no method {method!r} for this model: use {methods_of(model)}.")
-    if method is None and (integrate or sampler):
-        method = "laplace" if integrate else "nuts"
-    if method == "nuts" and integrate:
-        raise ValueError("integrate= is for method='laplace': NUTS always integrates.")
-    if method == "laplace" and sampler:
-        raise ValueError(f"method='laplace' has no use for {first_few(sampler)}.")
-    try:
-        best = "laplace" if description(model).best_method == "laplace" else "nuts"
-        return method or best, latent_model(model)
-    except NotLatentGaussian as reason:
-        if method == "laplace":
-            better = methods_of(model).removeprefix("'laplace' or ")
-            raise ValueError(
-                f"method='laplace' cannot fit this model, because {reason}. Use method={better}."
-            ) from None
-        return "nuts", None
-
-
 def _warn_of_flat_priors(model: pm.Model) -> None:
     flat = [
         entry.name
-        for entry in ledger(model).entries.values()
+        for entry in spec_of(model).priors.entries.values()
         if isinstance(entry.setting, Prior)
         and entry.setting.distribution == "RobustGamma"
         and entry.setting.parameters["a"] < 0.01

@@ -13,8 +13,8 @@ import xarray as xr
 from scipy import special
 
 from envepi.components import Observations
-from envepi.components._description import Outcome, description
-from envepi.inference._linear_predictor import Predictor
+from envepi.core.linear_predictor import Predictor
+from envepi.core.spec import Outcome, spec_of
 from envepi.inference._result import Fit
 
 # Eight draws, or as few as two where there are rows enough to make up this many residuals.
@@ -59,7 +59,7 @@ class Residuals:
 def misfit_notes(fit: Fit) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
     notes: list[str | None] = []
-    for outcome in description(fit.model).outcomes:
+    for outcome in spec_of(fit.model).outcomes:
         try:
             residuals = _residuals(_with_few_draws(fit, len(outcome.data._order)), outcome)
         # A user's own graph can fail in any way, and that must not cost them their draws.

@@ -13,15 +13,15 @@ import xarray as xr
 from tqdm import tqdm
 
 from envepi.common.messages import ConvergenceWarning, DataWarning, first_few, kind_of
-from envepi.components._description import description
-from envepi.components._observations import as_list
+from envepi.core.builders import rebuild, recipe_of
+from envepi.core.diagnostics import Diagnostics
+from envepi.core.observations import as_list
+from envepi.core.posterior import DATA_KEY
+from envepi.core.spec import spec_of
 from envepi.data import Panel
 from envepi.data.exposures import exposure_columns
-from envepi.inference._diagnostics import Diagnostics
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit
-from envepi.inference._streams import DATA_KEY
-from envepi.models._recipe import rebuild, recipe_of
 
 
 def fit_pooled(
@@ -77,7 +77,7 @@ def fit_pooled(
         np.random.default_rng(seed).integers(2**31, size=imputations),
         dict(fit_options),
     )
-    method = options.get("method") or description(central).best_method
+    method = options.get("method") or spec_of(central).best_method
     if method == "laplace" and not options.keys() - {"method", "integrate"}:
         options["draws"] = 200
     fits = []
@@ -101,14 +101,14 @@ def fit_pooled(
     idata = xr.DataTree.from_dict(groups)
     idata.attrs[DATA_KEY] = fits[0].idata.attrs[DATA_KEY]
     result = Fit(central, idata, verdict, seed, options)
-    if result._vouch() and progressbar:
+    if result._converged_or_warn() and progressbar:
         print(result)
     return result
 
 
 def _check(model: pm.Model, names: list[str]) -> None:
     """Coefficients can be pooled only if they mean the same under every draw."""
-    described = description(model)
+    described = spec_of(model)
     assert described.data is not None
     formula, variables = described.data.formula, described.data.panel.variables
     surfaces = [s for s in described.surfaces.values() if s.crossbasis.exposure in names]

@@ -7,10 +7,9 @@ import pymc as pm
 
 from envepi.bases import CrossBasis
 from envepi.common.messages import first_few, warn
-from envepi.components._description import description, storable
-from envepi.components._designs import gram, side_by_side
-from envepi.components._terms import CommonTerm
-from envepi.priors._ledger import ledger
+from envepi.core.designs import gram, side_by_side
+from envepi.core.spec import spec_of, storable
+from envepi.core.terms import CommonTerm
 
 
 def for_each(
@@ -36,15 +35,15 @@ def for_each(
 
 def finish(model: pm.Model, *, best_method: str) -> pm.Model:
     """Check the priors' names and that the data identify the unpenalised terms."""
-    ledger(model).check()
+    spec_of(model).priors.check()
     _check_identified(model)
-    description(model).best_method = best_method
+    spec_of(model).best_method = best_method
     return model
 
 
 def _check_identified(model: pm.Model) -> None:
     """A prior would hide collinearity, and split the effect between the terms as it pleased."""
-    described = description(model)
+    described = spec_of(model)
     assert described.data is not None
     data, names = described.data, [f"{storable(name)}.coef" for name in described.surfaces]
     names += [] if described.slope is None else ["slope.global"]

@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 
 from envepi import components
 from envepi.bases import CrossBasis
-from envepi.components._observations import as_list
+from envepi.core.builders import builder
+from envepi.core.observations import as_list
 from envepi.data import Panel
-from envepi.models._calendar import strata_for
 from envepi.models._checks import finish, for_each
-from envepi.models._recipe import builder
-from envepi.priors._ledger import Priors
+from envepi.models.calendar_terms import strata_for
+from envepi.priors.table import Priors
 
 
 @builder

@@ -7,17 +7,18 @@ from envepi import components
 from envepi.bases import Basis, Design, Term, ns
 from envepi.bases.trend import usual_df
 from envepi.common.arguments import whole
-from envepi.components._area_covariates import own_covariates
-from envepi.components._covariates import shared_covariates
-from envepi.components._pooled_slopes import VAGUE, pooled_slopes
-from envepi.components._time_splines import is_identified
+from envepi.components.own_covariates import own_covariates
+from envepi.components.pooled_slopes import VAGUE, pooled_slopes
+from envepi.components.shared_covariates import shared_covariates
+from envepi.core.builders import builder
+from envepi.core.spec import spec_of
+from envepi.core.time_splines import is_identified
 from envepi.data import Panel
 from envepi.models._checks import finish
 from envepi.models._local import exposure_rows, local_part
-from envepi.models._recipe import builder
 from envepi.models._slope_designs import kind_named, slope_design
 from envepi.priors import Prior
-from envepi.priors._ledger import Priors, ledger
+from envepi.priors.table import Priors
 
 _PAPER = {
     **dict.fromkeys(["intercept", "area_terms.intercept", "area_terms.deviation"], VAGUE),
@@ -109,7 +110,7 @@ def hierarchical_glm(
 
     with pm.Model() as model:
         several = len(panel.areas) > 1
-        ledger().paper.update(_PAPER, beta=0.0 if several else VAGUE)
+        spec_of().priors.paper.update(_PAPER, beta=0.0 if several else VAGUE)
         eta = shared_covariates(data, confounders, priors)
         if several:
             eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)

@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 
 from envepi.bases import CrossBasis
-from envepi.components._observations import as_list
+from envepi.core.builders import builder
+from envepi.core.observations import as_list
 from envepi.data import Panel
 from envepi.models._checks import for_each
 from envepi.models._dlnm import dlnm
-from envepi.models._recipe import builder
-from envepi.priors._ledger import Priors
+from envepi.priors.table import Priors
 
 
 @builder

@@ -7,15 +7,15 @@ import pymc as pm
 
 from envepi import components
 from envepi.bases import CrossBasis
-from envepi.components._area_covariates import WINBUGS_VAGUE, area_formula
-from envepi.components._description import storable
-from envepi.components._lagged import warn_if_also_in
-from envepi.components._observations import as_list, without_unknown_levels
+from envepi.components.lagged import warn_if_also_in
+from envepi.components.own_covariates import WINBUGS_VAGUE, area_formula
+from envepi.core.builders import builder
+from envepi.core.observations import as_list, without_unknown_levels
+from envepi.core.spec import spec_of, storable
 from envepi.data import Panel
-from envepi.models._calendar import strata_for, usual_terms
 from envepi.models._checks import finish, for_each
-from envepi.models._recipe import builder
-from envepi.priors._ledger import Priors, ledger
+from envepi.models.calendar_terms import strata_for, usual_terms
+from envepi.priors.table import Priors
 
 
 @builder
@@ -108,7 +108,7 @@ def sb_dlnm(
             warn_if_also_in(data, own, basis.exposure, "area_terms")
 
     with pm.Model() as model:
-        ledger().paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
+        spec_of().priors.paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
         eta = components.covariates(data, priors=priors)
         if area_terms is not None:
             eta += components.area_covariates(data, area_terms, priors=priors)

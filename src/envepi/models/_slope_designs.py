@@ -8,7 +8,7 @@ from envepi.bases.functions import evaluate
 from envepi.bases.syntax import name_of, walk
 from envepi.bases.trend import days_in_step, smooth, usual_df
 from envepi.components import Observations
-from envepi.components._pooled_slopes import SlopeDesign
+from envepi.components.pooled_slopes import SlopeDesign
 
 KINDS = ("Null", "GLMadj", "JDZ", "Dummy", "Periodic", "GLMint", "GLMint_smooth")
 # The seasons begin at the equinoxes and solstices, on these days of the year.

@@ -13,13 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from envepi.common.messages import ExtrapolationWarning, without_repeats
-from envepi.effects import _exposures, exceedance
-from envepi.effects._curves import curves_of, warn_if_outside
-from envepi.effects._draws import measure_for
-from envepi.effects._reference import Reference, references_for
-from envepi.effects._risk import contrast
+from envepi.core.measures import measure_for
+from envepi.effects import exceedance, exposures
+from envepi.effects.curves import curves_of, warn_if_outside
+from envepi.effects.references import Reference, references_for
+from envepi.effects.risk import contrast
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.plots import style
 from envepi.plots._curves import exposure_response
 from envepi.plots._maps import area_map
 
@@ -98,7 +98,7 @@ def _at_one(
     where = f"at {draws.attrs['exposure']} {'' if rank is None else 'percentile '}{place:g}"
     return (
         draws,
-        f"{where}{'' if lag is None else f', lag {lag}'}\nvs {_style.reference_text(draws)}",
+        f"{where}{'' if lag is None else f', lag {lag}'}\nvs {style.reference_text(draws)}",
     )
 
 
@@ -136,13 +136,13 @@ def area_curves(
     if len({measure_for(fit) for fit in named.values()}) > 1:
         raise ValueError("The fits have different links, so their effects cannot share an axis.")
     areas = list(areas) if pd.api.types.is_list_like(areas) else [areas]
-    curves = [curves_of(fit, _exposures.surface_of(fit, term), areas) for fit in named.values()]
+    curves = [curves_of(fit, exposures.surface_of(fit, term), areas) for fit in named.values()]
     grid = _grid(axes, 1 if overlay else len(named), len(areas))
 
     bands = np.empty((len(named), len(areas), 2))
     for row, (name, fit) in enumerate(named.items()):
         data = fit.observations
-        surface = _exposures.surface_of(fit, term)
+        surface = exposures.surface_of(fit, term)
         references = references_for(surface, curves[row], reference, reference_percentile)
         warn_if_outside(surface, curves[row], [np.empty(0)] * len(areas), references.values)
         for column, curve in enumerate(curves[row]):
@@ -156,7 +156,7 @@ def area_curves(
                     term=term,
                     prob=prob,
                     label=name if column == 0 else None,
-                    color=_style.PALETTE[row % len(_style.PALETTE)],
+                    color=style.PALETTE[row % len(style.PALETTE)],
                     ax=grid[0 if overlay else row, column],
                 )
             band = [shape for shape in ax.collections if isinstance(shape, PolyCollection)][-1]
@@ -166,7 +166,7 @@ def area_curves(
             if data.link != "identity":
                 events = np.nansum(data.panel.counts(data.formula.outcome)[curve.rows])
                 title += f" ({events:,.0f} {data.formula.outcome})"
-            ax.set_title(_style.text(title))
+            ax.set_title(style.text(title))
     for ax in grid.flat:
         ax.set_ylim(limits or _narrowest(bands, measure_for(fit).ratio))
         if ax.get_legend() is not None:

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from envepi.effects._draws import is_converged
-from envepi.plots import _style
+from envepi.core.measures import is_converged
+from envepi.plots import style
 
 _REFERENCE = "95% of replicated data"
 
@@ -14,12 +14,12 @@ _REFERENCE = "95% of replicated data"
 def pit(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The histogram from :func:`envepi.assessment.pit`, over its range in replicated data."""
     _require(table, "pit")
-    ax, bins = _style.axes(ax), pd.IntervalIndex(table.index)
+    ax, bins = style.axes(ax), pd.IntervalIndex(table.index)
     edges = np.append(bins.left, bins.right[-1])
     lower, upper, observed = (table[name].to_numpy() for name in ("lower", "upper", "observed"))
     ax.stairs(upper, edges, baseline=lower, fill=True, color="0.85", label=_REFERENCE)
-    ax.axhline(1, color=_style.GREY, linewidth=0.8)
-    ax.stairs(observed, edges, baseline=None, color=_style.PALETTE[0], lw=2, label="Observed")
+    ax.axhline(1, color=style.GREY, linewidth=0.8)
+    ax.stairs(observed, edges, baseline=None, color=style.PALETTE[0], lw=2, label="Observed")
     ax.use_sticky_edges = False
     ax.set(xlim=(0, 1), xlabel="Probability integral transform", ylabel="Density")
     return _finished(ax, table)
@@ -28,11 +28,11 @@ def pit(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 def autocorrelation(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The result of :func:`envepi.assessment.autocorrelation`, over its replicated range."""
     _require(table, "autocorrelation")
-    ax, lags = _style.axes(ax), table.index.to_numpy()
+    ax, lags = style.axes(ax), table.index.to_numpy()
     heights = table["upper"] - table["lower"]
     ax.bar(lags, heights, 0.8, table["lower"], color="0.85", label=_REFERENCE)
-    ax.axhline(0, color=_style.GREY, linewidth=0.8)
-    ax.plot(lags, table["observed"], "o", color=_style.PALETTE[0], label="Observed")
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.plot(lags, table["observed"], "o", color=style.PALETTE[0], label="Observed")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.use_sticky_edges = False
     ax.set(xlabel=f"Lag (steps of {table.attrs['step']})", ylabel="Autocorrelation of residuals")
@@ -46,5 +46,5 @@ def _require(table: pd.DataFrame, check: str) -> None:
 
 def _finished(ax: Axes, table: pd.DataFrame) -> Axes:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
-    _style.stamp(ax, is_converged(table))
+    style.stamp(ax, is_converged(table))
     return ax

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from envepi.effects._draws import NAMED, is_converged
-from envepi.plots import _style
+from envepi.core.measures import NAMED, is_converged
+from envepi.plots import style
 
 _MARKERS = "osD^vPX"
 
@@ -19,10 +19,10 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     _require(table, ["elpd_diff", "dse", "warning"], "envepi.compare")
     ax, places = _rows(ax, table.index, 1), np.arange(len(table))
     gap, error = table["elpd_diff"].to_numpy(), table["dse"].to_numpy()
-    ax.axvline(0, color=_style.GREY, linewidth=0.8, zorder=1)
+    ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=1)
     for reach, width in ((2, 1.0), (1, 3.0)):
         ends = gap - reach * error, gap + reach * error
-        ax.hlines(places, *ends, color=_style.PALETTE[0], linewidth=width)
+        ax.hlines(places, *ends, color=style.PALETTE[0], linewidth=width)
     _points(ax, gap, places, table["warning"], 0)
     criterion = table.attrs.get("criterion", "the criterion")
     ax.set_xlabel(f"Difference in elpd by {criterion} (± 1 and 2 SE)\nFurther right is better")
@@ -46,18 +46,18 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         )
     ax = _rows(ax, models, len(groups))
     for k, (name, lines) in enumerate(groups):
-        color, nudge = _style.PALETTE[k], 0.6 * (k - (len(groups) - 1) / 2) / len(groups)
+        color, nudge = style.PALETTE[k], 0.6 * (k - (len(groups) - 1) / 2) / len(groups)
         places = models.get_indexer(lines.index.get_level_values("model")) + nudge
-        ax.hlines(places, lines["lower"], lines["upper"], color=color, label=_style.text(name))
+        ax.hlines(places, lines["lower"], lines["upper"], color=color, label=style.text(name))
         _points(ax, lines["median"].to_numpy(), places, lines["warning"], k)
         if places[0] < 0.5:
             ax.axvline(lines["median"].iloc[0], color=color, linewidth=0.8, linestyle=":")
     measure = NAMED.get(table.attrs.get("measure", ""))
     if measure is not None:
-        ax.axvline(measure.null, color=_style.GREY, linewidth=0.8, zorder=1)
+        ax.axvline(measure.null, color=style.GREY, linewidth=0.8, zorder=1)
         if measure.ratio:
             ax.set_xscale("log")
-            _style.plain_ratios(ax.xaxis)
+            style.plain_ratios(ax.xaxis)
     title = "Effect" if measure is None else measure.title
     ax.set_xlabel(f"{title} ({100 * table.attrs.get('prob', 0.95):g}% CrI)")
     if several:
@@ -75,16 +75,16 @@ def _require(table: pd.DataFrame, columns: list[str], source: str) -> None:
 
 def _rows(ax: Axes | None, names: pd.Index, each: int) -> Axes:
     """Axes with a line for each name, from the top down."""
-    drawn = _style.axes(ax)
+    drawn = style.axes(ax)
     if ax is None:
         drawn.figure.set_figheight(1.6 + len(names) * (0.2 + 0.15 * each))  # type: ignore[union-attr]
-    drawn.set_yticks(range(len(names)), [_style.text(name) for name in names])
+    drawn.set_yticks(range(len(names)), [style.text(name) for name in names])
     drawn.set_ylim(len(names) - 0.5, -0.5)
     return drawn
 
 
 def _points(ax: Axes, x: np.ndarray, y: np.ndarray, warnings: pd.Series, k: int) -> None:
-    color = _style.PALETTE[k]
+    color = style.PALETTE[k]
     faces = ["white" if text else color for text in warnings]
     ax.scatter(x, y, marker=_MARKERS[k], facecolors=faces, edgecolors=color, zorder=3)
 
@@ -92,4 +92,4 @@ def _points(ax: Axes, x: np.ndarray, y: np.ndarray, warnings: pd.Series, k: int)
 def _notes(ax: Axes, table: pd.DataFrame) -> None:
     if table["warning"].any():
         ax.set_xlabel(f"{ax.get_xlabel()}\nHollow or absent: see the table's warning")
-    _style.stamp(ax, is_converged(table))
+    style.stamp(ax, is_converged(table))

@@ -11,15 +11,15 @@ from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from envepi.components._surface import Surface
-from envepi.effects import _exposures
-from envepi.effects._curves import Curve, curves_of
-from envepi.effects._draws import is_converged, measure_for
-from envepi.effects._reference import Reference, references_for
-from envepi.effects._risk import contrast
-from envepi.effects._summary import above, interval
+from envepi.core.measures import is_converged, measure_for
+from envepi.core.surface import Surface
+from envepi.effects import exposures
+from envepi.effects.curves import Curve, curves_of
+from envepi.effects.references import Reference, references_for
+from envepi.effects.risk import contrast
+from envepi.effects.summary import above, interval
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.plots import style
 
 
 def exposure_response(
@@ -54,10 +54,10 @@ def exposure_response(
         term=term,
     )
     measure = measure_for(fit)
-    band, ax = interval(draws, prob), _style.axes(ax)
+    band, ax = interval(draws, prob), style.axes(ax)
     name_curve(ax, fit, draws)
     _band(ax, draws["exposure"].to_numpy(), band, label, color)
-    _style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
+    style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
     _exposure_axis(ax, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
         _histogram(ax, _chosen(fit, area, term)[1].exposures)
@@ -97,21 +97,21 @@ def lag_response(
         cumulative=cumulative,
         term=term,
     )
-    measure, bands, ax = measure_for(fit), interval(draws, prob), _style.axes(ax)
+    measure, bands, ax = measure_for(fit), interval(draws, prob), style.axes(ax)
     name_curve(ax, fit, draws)
     for k, value in enumerate(draws["exposure"].to_numpy()):
         shown = f"{value:g}"
         if percentiles is not None:
             shown = f"{value:.4g} (percentile {draws['percentile'].to_numpy()[k]:g})"
-        entry = f"{draws.attrs['exposure']} {shown} vs {_style.reference_text(draws)}"
+        entry = f"{draws.attrs['exposure']} {shown} vs {style.reference_text(draws)}"
         entry = entry if label is None else f"{label}: {entry}"
         band = tuple(values.isel(exposure=k) for values in bands)
         _band(ax, draws["lag"].to_numpy(), band, entry, None, marker="o")
     title = f"Cumulative {measure.title.lower()}" if cumulative else measure.title
-    _style.effect_axis(ax, measure, f"{title} ({100 * prob:g}% CrI)")
+    style.effect_axis(ax, measure, f"{title} ({100 * prob:g}% CrI)")
     ax.set_xlabel(lag_label(fit))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _style.stamp(ax, is_converged(draws))
+    style.stamp(ax, is_converged(draws))
     return ax
 
 
@@ -144,14 +144,14 @@ def exceedance(
         term=term,
     )
     measure = measure_for(fit)
-    threshold = measure.null if threshold is None else _exposures.numbers(threshold, "threshold")[0]
+    threshold = measure.null if threshold is None else exposures.numbers(threshold, "threshold")[0]
     probability, x = above(draws, threshold), draws["exposure"]
     if threshold == measure.null and not isinstance(draws.attrs["reference"], str):
         probability = probability.where(x != draws.attrs["reference"])
-    ax = _style.axes(ax)
+    ax = style.axes(ax)
     name_curve(ax, fit, draws)
-    _line(ax, x.to_numpy(), probability, label, color or _style.next_color(ax))
-    ax.axhline(0.95, color=_style.GREY, linewidth=0.8, linestyle=":", zorder=1)
+    _line(ax, x.to_numpy(), probability, label, color or style.next_color(ax))
+    ax.axhline(0.95, color=style.GREY, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
     ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}), {_when(lag)}")
     _exposure_axis(ax, draws)
@@ -182,14 +182,14 @@ def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.Da
 
 
 def _chosen(fit: Fit, area: Any, term: str | None) -> tuple[Surface, Curve]:
-    surface = _exposures.surface_of(fit, term)
+    surface = exposures.surface_of(fit, term)
     return surface, curves_of(fit, surface, area, pooled=area is None)[0]
 
 
 def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
     """Title the axes with the curve's area, or as pooled, unless they hold others' curves too."""
     title = "All areas, pooled" if fit._surfaces[draws.attrs["term"]].area_variable else ""
-    title = _style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
+    title = style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
     if not ax.has_data():
         ax.set_title(ax.get_title() or title)
     elif ax.get_title() != title and ax.get_title().startswith(("Area ", "All areas, pooled")):
@@ -201,7 +201,7 @@ def _along_exposure(
 ) -> xr.DataArray:
     if not isinstance(lag, Real | None):
         raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
-    at = None if at is None else np.sort(_exposures.numbers(at, "at"))
+    at = None if at is None else np.sort(exposures.numbers(at, "at"))
     draws = one_curve(fit, area, at=at, lag=lag, **options)
     return draws if lag is None else draws.isel(lag=0)
 
@@ -213,7 +213,7 @@ def _when(lag: int | None) -> str:
 def _line(
     ax: Axes, x: np.ndarray, y: xr.DataArray, label: str | None, color: str, marker: str = ""
 ) -> None:
-    entry = None if label is None else _style.text(label)
+    entry = None if label is None else style.text(label)
     ax.plot(x, y, color=color, linewidth=1.8, marker=marker, markersize=3.5, label=entry, zorder=3)
     if label is not None:
         ax.legend(frameon=False)
@@ -227,7 +227,7 @@ def _band(
     color: str | None,
     marker: str = "",
 ) -> None:
-    (median, lower, upper), color = band, color or _style.next_color(ax)
+    (median, lower, upper), color = band, color or style.next_color(ax)
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=color)
     else:
@@ -236,15 +236,15 @@ def _band(
 
 
 def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
-    reference, note = draws.attrs["reference"], f"reference {_style.reference_text(draws)}"
-    ax.set_xlabel(_style.text(draws.attrs["exposure"]))
+    reference, note = draws.attrs["reference"], f"reference {style.reference_text(draws)}"
+    ax.set_xlabel(style.text(draws.attrs["exposure"]))
     ax.margins(x=0)
-    ax.xaxis.set_major_locator(_style.round_ticks())
+    ax.xaxis.set_major_locator(style.round_ticks())
     if isinstance(reference, str):
         # It differs from draw to draw, so it has no place on the axis.
         ax.set_xlabel(f"{ax.get_xlabel()} (reference: {reference})")
     elif note not in [text.get_text() for text in ax.texts]:
-        ax.axvline(reference, color=_style.GREY, linewidth=0.8, linestyle="--", zorder=1)
+        ax.axvline(reference, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
         ax.annotate(
             note,
             (reference, 1),
@@ -255,9 +255,9 @@ def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
             va="top",
             rotation=90,
             fontsize="small",
-            color=_style.GREY,
+            color=style.GREY,
         )
-    _style.stamp(ax, is_converged(draws))
+    style.stamp(ax, is_converged(draws))
 
 
 def _histogram(ax: Axes, values: np.ndarray) -> None:

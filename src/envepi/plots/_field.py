@@ -17,15 +17,15 @@ from scipy import sparse
 from envepi import effects
 from envepi.common.arguments import one_of
 from envepi.common.messages import first_few
-from envepi.components._field._pollutant import Field
+from envepi.components.convolution.pollutant import PollutionField
+from envepi.core.measures import converged_or_warn, is_converged, measure_of, sample_dims
 from envepi.data import Geography
-from envepi.effects._draws import is_converged, measure_of, sample_dims, vouch
-from envepi.effects._field._draws import fields_of, stages_of
-from envepi.effects._field._places import at_points
-from envepi.effects._field._terms import Source
-from envepi.effects._summary import interval
+from envepi.effects.summary import interval
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.models.convolution_model.effects.covariates import Source
+from envepi.models.convolution_model.effects.field_draws import fields_of, stages_of
+from envepi.models.convolution_model.effects.places import at_points
+from envepi.plots import style
 from envepi.plots._maps import area_map
 
 
@@ -58,22 +58,22 @@ def lag_risk(
         outcome=outcome,
         pollutant=pollutant,
     )
-    measure, ax = measure_of(draws), _style.axes(ax)
+    measure, ax = measure_of(draws), style.axes(ax)
     assert measure is not None
     median, lower, upper = (v.stack(pair=("outcome", "pollutant")) for v in interval(draws, prob))
     pairs = median.get_index("pair")
     for k, (name, cause) in enumerate(pairs):
         x = draws["lag"].to_numpy() + 0.5 * ((k + 0.5) / len(pairs) - 0.5)
-        color, label = _style.next_color(ax), f"{name}, {cause}"
+        color, label = style.next_color(ax), f"{name}, {cause}"
         if fields_of(fit)[cause].log:
             label += f" from {draws['reference'].sel(pollutant=cause).item():.4g}"
         ax.vlines(x, lower[:, k], upper[:, k], color=color)
-        ax.plot(x, median[:, k], "o", color=color, label=_style.text(label))
+        ax.plot(x, median[:, k], "o", color=color, label=style.text(label))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("Up to lag" if cumulative else "Lag")
-    _style.effect_axis(ax, measure, f"{measure.title} for a rise of {per:g}")
+    style.effect_axis(ax, measure, f"{measure.title} for a rise of {per:g}")
     ax.legend(frameon=False)
-    _style.stamp(ax, is_converged(draws))
+    style.stamp(ax, is_converged(draws))
     return ax
 
 
@@ -90,27 +90,27 @@ def series(
             "A series has draws along 'time' or 'lag' and nothing else, but the dimensions are "
             f"{dict(draws.sizes)}. Choose with .sel(...)."
         )
-    measure, converged, ax = measure_of(draws), vouch(draws), _style.axes(ax)
+    measure, converged, ax = measure_of(draws), converged_or_warn(draws), style.axes(ax)
     draws = draws.squeeze([dim for dim in others if dim not in along])
-    x, color = draws.get_index(along[0]), _style.next_color(ax)
+    x, color = draws.get_index(along[0]), style.next_color(ax)
     # A line must not cross the winter between two summers.
     gaps = np.diff(x.to_numpy())
     breaks = np.flatnonzero(gaps > 2 * gaps.min()) + 1 if len(gaps) else np.empty(0, int)
     median, lower, upper = (np.insert(v.to_numpy(), breaks, np.nan) for v in interval(draws, prob))
     x = x[np.insert(np.arange(len(x)), breaks, breaks)]
     ax.fill_between(x, lower, upper, color=color, alpha=0.2, linewidth=0)
-    ax.plot(x, median, color=color, label=None if label is None else _style.text(label))
+    ax.plot(x, median, color=color, label=None if label is None else style.text(label))
     if along == ["lag"]:
         ax.set_xlabel("Lag")
     elif isinstance(x, pd.DatetimeIndex):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if measure is not None:
-        _style.effect_axis(ax, measure, measure.title)
+        style.effect_axis(ax, measure, measure.title)
     elif "pollutant" in draws.coords:
-        ax.set_ylabel(_style.text(draws["pollutant"].item()))
+        ax.set_ylabel(style.text(draws["pollutant"].item()))
     if label is not None:
         ax.legend(frameon=False)
-    _style.stamp(ax, converged)
+    style.stamp(ax, converged)
     return ax
 
 
@@ -186,10 +186,10 @@ def field_map(
     values, grid = draws.to_numpy().reshape(-1, len(points)), np.full(x.shape, np.nan)
     grid[inside] = np.median(values, axis=0) if statistic == "median" else values.std(axis=0)
 
-    ax, readings = _style.axes(ax), monitors.matrix(field.pollutant, [time])[0]
+    ax, readings = style.axes(ax), monitors.matrix(field.pollutant, [time])[0]
     mesh = ax.pcolormesh(x, y, grid, cmap="viridis" if statistic == "median" else "magma")
     title = field.pollutant if statistic == "median" else f"Standard deviation of {field.pollutant}"
-    ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=_style.text(title))
+    ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=style.text(title))
     read = ~np.isnan(readings)
     colors = mesh.to_rgba(readings[read]) if statistic == "median" else "white"
     x, y = monitors.coordinates[read].T
@@ -202,24 +202,24 @@ def kernel(
 ) -> Axes:
     """The sites and their cells, under draws of the ellipse on which the kernel falls to 1/e."""
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
-    found, ax = effects.kernel(fit, pollutant=field.pollutant), _style.axes(ax)
+    found, ax = effects.kernel(fit, pollutant=field.pollutant), style.axes(ax)
     values, centre = found.to_numpy().reshape(-1, 4), field.support.sites.mean(axis=0)
     gpd.GeoSeries(field.support.cells).plot(ax=ax, facecolor="0.95", edgecolor="white")
-    ax.plot(*field.support.sites.T, "o", color=_style.GREY, markersize=3)
+    ax.plot(*field.support.sites.T, "o", color=style.GREY, markersize=3)
     for _, length, ratio, angle in values[np.linspace(0, len(values) - 1, draws).astype(int)]:
-        style = {"fill": False, "color": _style.PALETTE[0], "alpha": 0.25, "zorder": 3}
-        ax.add_patch(Ellipse(tuple(centre), 2 * length, 2 * length / ratio, angle=angle, **style))
+        look = {"fill": False, "color": style.PALETTE[0], "alpha": 0.25, "zorder": 3}
+        ax.add_patch(Ellipse(tuple(centre), 2 * length, 2 * length / ratio, angle=angle, **look))
     ax.autoscale_view()
     return _finished(ax, field, is_converged(found))
 
 
-def _areas(field: Field) -> gpd.GeoSeries:
+def _areas(field: PollutionField) -> gpd.GeoSeries:
     return gpd.GeoSeries(field.support.polygons, index=field.areas)
 
 
-def _finished(ax: Axes, field: Field, converged: bool) -> Axes:
+def _finished(ax: Axes, field: PollutionField, converged: bool) -> Axes:
     if field.areas is not None:
         _areas(field).boundary.plot(ax=ax, color="0.45", linewidth=0.5)
     ax.set(aspect="equal", xlabel="km east", ylabel="km north")
-    _style.stamp(ax, converged)
+    style.stamp(ax, converged)
     return ax

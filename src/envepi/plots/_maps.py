@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from envepi.core.measures import PERCENT, Measure, converged_or_warn, is_converged, measure_of
 from envepi.data import Geography, Panel
 from envepi.data.labels import match, quoted
-from envepi.effects import _exposures, area_effect
-from envepi.effects._draws import PERCENT, Measure, is_converged, measure_of, vouch
+from envepi.effects import area_effect, exposures
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.plots import style
 
 
 def area_map(
@@ -49,7 +49,9 @@ def area_map(
     shapes = _shapes(where)
     if values is not None:
         series, measure = _by_area(values)
-        converged = vouch(values) and (not isinstance(where, Fit) or where._vouch())
+        converged = converged_or_warn(values) and (
+            not isinstance(where, Fit) or where._converged_or_warn()
+        )
         title = _title(values, measure)
     elif isinstance(where, Fit):
         values = area_effect(where, name)
@@ -61,22 +63,22 @@ def area_map(
 
     span = numbers if limits is None else _limits(limits, measure)
     if measure is not None:
-        norm, colors = _style.centred(span, measure), _style.DIVERGING
+        norm, colors = style.centred(span, measure), style.DIVERGING
     elif values.attrs.get("measure") == "exceedance" and _are_probabilities(numbers):
-        norm, colors = Normalize(*((0, 1) if limits is None else span)), _style.DIVERGING
+        norm, colors = Normalize(*((0, 1) if limits is None else span)), style.DIVERGING
     else:
         norm, colors = Normalize(np.nanmin(span), np.nanmax(span)), "viridis"
     scale, known = ScalarMappable(norm, cmap or colors), ~np.isnan(numbers)
 
-    ax = _style.axes(ax)
+    ax = style.axes(ax)
     scaled = np.asarray(norm(numbers[known]))
     beyond = int(scaled.min() < -1e-9) + 2 * int(scaled.max() > 1 + 1e-9)
     extend = ("neither", "min", "max", "both")[beyond]
     bar = ax.figure.colorbar(
-        scale, ax=ax, shrink=0.75, extend=extend, label=_style.text(label or title)
+        scale, ax=ax, shrink=0.75, extend=extend, label=style.text(label or title)
     )
     if measure is not None and measure.ratio:
-        _style.plain_ratios(bar.ax.yaxis)
+        style.plain_ratios(bar.ax.yaxis)
     edges = {"edgecolor": "0.45", "linewidth": min(0.5, 4 / np.sqrt(len(shapes)))}
     if (shapes.geom_type == "Point").all():
         edges["markersize"] = min(200, 6000 / len(shapes))
@@ -84,12 +86,12 @@ def area_map(
     if not known.all():
         shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
     ax.set_axis_off()
-    _style.stamp(ax, converged)
+    style.stamp(ax, converged)
     return ax
 
 
 def _limits(limits: tuple[float, float], measure: Measure | None) -> np.ndarray:
-    pair = _exposures.numbers(limits, "limits")
+    pair = exposures.numbers(limits, "limits")
     if len(pair) != 2 or pair[0] >= pair[1] or (measure and measure.ratio and pair[0] <= 0):
         raise ValueError(f"limits must be a pair (low, high), positive for ratios, not {limits!r}.")
     return pair
@@ -166,7 +168,7 @@ def _title(values: xr.DataArray | pd.Series, measure: Measure | None) -> str:
     if measure is PERCENT:
         return percent_title(values)
     if isinstance(values, xr.DataArray) and "reference" in attrs:
-        return f"{measure.title} vs {attrs['exposure']} {_style.reference_text(values)}"
+        return f"{measure.title} vs {attrs['exposure']} {style.reference_text(values)}"
     return f"Area effect ({measure.title.lower()})"
 
 

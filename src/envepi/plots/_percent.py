@@ -9,11 +9,11 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from envepi import effects
-from envepi.effects._draws import PERCENT, is_converged
-from envepi.effects._percent import slope_of, times_with_data
-from envepi.effects._summary import interval
+from envepi.core.measures import PERCENT, is_converged
+from envepi.effects.percent import slope_of, times_with_data
+from envepi.effects.summary import interval
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.plots import style
 from envepi.plots._maps import area_map, percent_title
 
 _DASHES = ("--", "-.", ":")
@@ -55,26 +55,26 @@ def percent_change(
     draws = [effects.percent_change(one, per=per, by="time") for one in fits]
     lines = [_course(one, own, prob) for one, own in zip(fits, draws, strict=True)]
 
-    ax = _style.axes(ax)
-    color, (times, median, lower, upper) = _style.next_color(ax), lines[0]
+    ax = style.axes(ax)
+    color, (times, median, lower, upper) = style.next_color(ax), lines[0]
     label = label or ("This model" if others else None)
     ax.fill_between(times, lower, upper, color=color, alpha=0.2, linewidth=0)
-    ax.plot(times, median, color=color, zorder=3, label=label and _style.text(label))
+    ax.plot(times, median, color=color, zorder=3, label=label and style.text(label))
     for k, (name, (times, median, *_)) in enumerate(zip(others, lines[1:], strict=True)):
         # Another exposure is another quantity, and the axis names only the first.
         own = draws[k + 1].attrs["exposure"]
-        text = _style.text(name if own == exposure else f"{name} ({own})")
-        dashes, color = _DASHES[k % len(_DASHES)], _style.next_color(ax)
+        text = style.text(name if own == exposure else f"{name} ({own})")
+        dashes, color = _DASHES[k % len(_DASHES)], style.next_color(ax)
         ax.plot(times, median, linestyle=dashes, color=color, linewidth=1.2, label=text)
     title = f"{percent_title(draws[0])}\n({100 * prob:g}% CrI)"
-    _style.effect_axis(ax, PERCENT, _style.text(title))
+    style.effect_axis(ax, PERCENT, style.text(title))
     if dated:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
-        ax.set_xlabel(_style.text(fit.observations.panel.time))
+        ax.set_xlabel(style.text(fit.observations.panel.time))
     if label:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
-    _style.stamp(ax, all(map(is_converged, draws)))
+    style.stamp(ax, all(map(is_converged, draws)))
     return ax
 
 

@@ -14,12 +14,12 @@ from scipy import stats
 from envepi import effects
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
-from envepi.effects._draws import measure_of, sample_dims, vouch
-from envepi.effects._factor._fitted import Fitted, fitted
-from envepi.effects._factor._kriging import loadings_at, warn_if_unsettled
-from envepi.effects._summary import interval
+from envepi.core.measures import converged_or_warn, measure_of, sample_dims
+from envepi.effects.summary import interval
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.models.gst_sem_model.effects.fitted import Fitted, fitted
+from envepi.models.gst_sem_model.effects.kriging import loadings_at, warn_if_unsettled
+from envepi.plots import style
 from envepi.plots._curves import _band
 from envepi.plots._maps import area_map
 
@@ -56,8 +56,8 @@ def impulse_response(
     sampled = sample_dims(draws)
     if "lag" not in draws.dims:
         raise ValueError(f"A response needs a dimension 'lag', but these draws have {draws.dims}.")
-    measure, converged, attrs = measure_of(draws), vouch(draws), draws.attrs
-    ratio, room = measure is not None and measure.ratio, len(_style.PALETTE)
+    measure, converged, attrs = measure_of(draws), converged_or_warn(draws), draws.attrs
+    ratio, room = measure is not None and measure.ratio, len(style.PALETTE)
     sizes = {dim: n for dim, n in draws.sizes.items() if dim not in (*sampled, "lag")}
     notes = [
         f"{dim} {draws[dim].item()}" for dim in _NAMED if dim in draws.coords and dim not in sizes
@@ -71,7 +71,7 @@ def impulse_response(
             "effects.impulse_response with .sel(...), and plot those."
         )
 
-    bands, ax = interval(draws, prob), _style.axes(ax)
+    bands, ax = interval(draws, prob), style.axes(ax)
     for n, places in enumerate(product(*map(range, sizes.values()))):
         chosen = dict(zip(sizes, places, strict=True))
         words = [_word(dim, draws.get_index(dim)[k]) for dim, k in chosen.items() if sizes[dim] > 1]
@@ -86,14 +86,14 @@ def impulse_response(
         title += f"\nper {' or '.join(np.unique(draws['per']))}"
     title = f"{title} ({100 * prob:g}% CrI)"
     if measure is None:
-        ax.axhline(0, color=_style.GREY, linewidth=0.8, zorder=1)
+        ax.axhline(0, color=style.GREY, linewidth=0.8, zorder=1)
         ax.set_ylabel(title)
     else:
-        _style.effect_axis(ax, measure, title)
-    ax.set_title(_style.text(", ".join(notes)), fontsize="medium")
+        style.effect_axis(ax, measure, title)
+    ax.set_title(style.text(", ".join(notes)), fontsize="medium")
     ax.set_xlabel(f"Lag (steps of {attrs['step']})" if "step" in attrs else "Lag")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _style.stamp(ax, converged)
+    style.stamp(ax, converged)
     return ax
 
 
@@ -121,7 +121,7 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
         colors, limits = _scale(values.median(["chain", "draw"]).to_numpy())
         return area_map(fit, values, label=title, cmap=colors, limits=limits, ax=ax)
 
-    ax, monitors, panel = _style.axes(ax), draws.system.monitors, draws.system.panel
+    ax, monitors, panel = style.axes(ax), draws.system.monitors, draws.system.panel
     mapped = panel is not None and getattr(panel.geography, "shapes", None) is not None
     shapes = monitors.shapes(panel) if mapped else None
     outline = (
@@ -138,10 +138,10 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
         shapes.boundary.plot(ax=ax, color="0.45", linewidth=0.5)
     sites = monitors.coordinates[side.series.place[side.series.spans[k]]]
     ax.scatter(sites[:, 0], sites[:, 1], s=8, color="black", zorder=3)
-    ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=_style.text(title))
+    ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=style.text(title))
     ax.set_aspect("equal")
     ax.set_axis_off()
-    _style.stamp(ax, fit._vouch())
+    style.stamp(ax, fit._converged_or_warn())
     return ax
 
 
@@ -150,7 +150,7 @@ def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     if low * high > 0 and low < high:
         return "Reds" if low > 0 else "Blues_r", (low, high)
-    return _style.DIVERGING, (-max(-low, high), max(-low, high))
+    return style.DIVERGING, (-max(-low, high), max(-low, high))
 
 
 def _surface(draws: Fitted, outline: Any, factor: int, k: int) -> tuple[np.ndarray, ...]:

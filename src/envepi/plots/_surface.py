@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from envepi.common.arguments import one_of
-from envepi.effects._draws import is_converged, measure_for
-from envepi.effects._reference import Reference
+from envepi.core.measures import is_converged, measure_for
+from envepi.effects.references import Reference
 from envepi.inference import Fit
-from envepi.plots import _style
+from envepi.plots import style
 from envepi.plots._curves import lag_label, name_curve, one_curve
 
 
@@ -45,19 +45,19 @@ def surface(
         raise ValueError("This cross-basis has one lag, so no surface: use exposure_response.")
     measure, median = measure_for(fit), draws.median(("chain", "draw")).to_numpy().T
     x, lags = np.meshgrid(draws["exposure"], draws["lag"])
-    title = f"{measure.title} vs {_style.reference_text(draws)}"
-    norm = _style.centred(median, measure)
+    title = f"{measure.title} vs {style.reference_text(draws)}"
+    norm = style.centred(median, measure)
 
-    target: Any = _style.axes(ax, projection="3d" if kind == "3d" else None)
+    target: Any = style.axes(ax, projection="3d" if kind == "3d" else None)
     name_curve(target, fit, draws)
     if kind == "3d":
         # 3-D axes have no log scale, so the heights are logs and the ticks are labelled as ratios.
         heights = np.log(median) if measure.ratio else median
         reach = np.abs(heights).max()
-        style = {"cmap": _style.DIVERGING, "edgecolor": "0.3", "linewidth": 0.2}
-        target.plot_surface(x, lags, heights, vmin=-reach, vmax=reach, ccount=40, **style)
+        look = {"cmap": style.DIVERGING, "edgecolor": "0.3", "linewidth": 0.2}
+        target.plot_surface(x, lags, heights, vmin=-reach, vmax=reach, ccount=40, **look)
         if measure.ratio:
-            ticks = np.array(_style.RatioLocator().tick_values(median.min(), median.max()))
+            ticks = np.array(style.RatioLocator().tick_values(median.min(), median.max()))
             ticks = ticks[(ticks >= median.min()) & (ticks <= median.max())]
             target.set_zticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
         target.set_zlabel(title)
@@ -66,17 +66,17 @@ def surface(
         target.set_box_aspect(None, zoom=0.9)
     else:
         levels = _levels(median, measure.null)
-        filled = target.contourf(x, lags, median, levels, cmap=_style.DIVERGING, norm=norm)
+        filled = target.contourf(x, lags, median, levels, cmap=style.DIVERGING, norm=norm)
         bar = target.figure.colorbar(filled, ax=target, label=title)
         bar.set_ticks(levels[np.flatnonzero(levels == measure.null)[0] % 2 :: 2])
         bar.formatter = FuncFormatter(lambda value, _: f"{value:g}")
         bar.minorticks_off()
         if not isinstance(centre := draws.attrs["reference"], str):
-            target.axvline(centre, color=_style.GREY, linewidth=0.8, linestyle="--")
-    target.set(xlabel=_style.text(draws.attrs["exposure"]), ylabel=lag_label(fit))
-    target.xaxis.set_major_locator(_style.round_ticks(6 if kind == "3d" else 10))
+            target.axvline(centre, color=style.GREY, linewidth=0.8, linestyle="--")
+    target.set(xlabel=style.text(draws.attrs["exposure"]), ylabel=lag_label(fit))
+    target.xaxis.set_major_locator(style.round_ticks(6 if kind == "3d" else 10))
     target.yaxis.set_major_locator(MaxNLocator(integer=True))
-    _style.stamp(target, is_converged(draws))
+    style.stamp(target, is_converged(draws))
     return target
 
 

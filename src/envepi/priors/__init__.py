@@ -5,7 +5,7 @@ parameter name to a :class:`Prior` or a number (which fixes it), or a :class:`Pr
 :func:`describe` lists a model's names.
 """
 
-from envepi.priors._ledger import PriorSet, describe
 from envepi.priors._prior import Prior
+from envepi.priors.table import PriorSet, describe
 
 __all__ = ["Prior", "PriorSet", "describe"]

@@ -12,7 +12,7 @@ from pymc.distributions import continuous
 from pytensor.tensor import TensorVariable
 
 from envepi.common.display import card
-from envepi.priors._densities import DENSITIES, Density
+from envepi.priors.densities import DENSITIES, Density
 
 _OWN = ("RobustGamma", "ScaledNormal")
 

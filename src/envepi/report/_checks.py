@@ -6,9 +6,9 @@ import pandas as pd
 import pymc as pm
 
 from envepi import assessment, plots
-from envepi.components._description import Outcome, description
+from envepi.core.spec import Outcome, spec_of
 from envepi.inference import Fit
-from envepi.report._parts import Section, slug
+from envepi.report.parts import Section, slug
 
 _MEANINGS = {
     "chi_square": "the spread of the outcome (try another family)",
@@ -25,7 +25,7 @@ def checks(section: Section, fit: Fit) -> list[str]:
     if not isinstance(fit.model, pm.Model):
         section.say("The checks need the model, which this loaded fit was not rebuilt with.")
         return []
-    outcomes = description(fit.model).outcomes
+    outcomes = spec_of(fit.model).outcomes
     if not outcomes:
         section.say("The checks need an outcome that components.likelihood added.")
         return []

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from envepi import effects, plots
-from envepi.effects._percent import slope_of, times_with_data
+from envepi.effects.percent import slope_of, times_with_data
 from envepi.inference import Fit
-from envepi.plots import _style
-from envepi.report._parts import Section, slug
-from envepi.report._surfaces import INTERVALS, effects_over, has_shapes
+from envepi.plots import style
+from envepi.report._surfaces import effects_over
+from envepi.report.parts import INTERVALS, Section, slug
 
 
 def slope(section: Section, fit: Fit, per: float) -> None:
@@ -30,7 +30,7 @@ def slope(section: Section, fit: Fit, per: float) -> None:
     in_space = None if data.panel.area is None else table("area")
     if varies := np.ptp(in_time["median"].dropna()) > 1e-9:
         section.picture(partial(plots.percent_change, fit, per=per), f"{what}, over time.")
-    if in_space is not None and has_shapes(fit):
+    if in_space is not None and fit.observations._has_shapes:
         section.picture(partial(plots.percent_change_map, fit, per=per), f"{what}, by area.")
     if varies:
         section.table("percent_change_by_time", in_time, f"{what}, at each time. {INTERVALS}")
@@ -52,10 +52,10 @@ def _course(table: pd.DataFrame, ax: Axes) -> Axes:
     times = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
     steps = np.diff(times.to_numpy()).astype(float)
     for run in np.split(np.arange(len(times)), np.flatnonzero(steps > 5 * np.median(steps)) + 1):
-        part, color = table.iloc[run], _style.PALETTE[0]
+        part, color = table.iloc[run], style.PALETTE[0]
         ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, color=color)
         ax.plot(times[run], part["median"], linewidth=1.2, color=color)
-    ax.axhline(0, color=_style.GREY, linewidth=0.8)
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.set_ylabel("Effect (95% CrI)")
     ax.figure.autofmt_xdate()
     return ax

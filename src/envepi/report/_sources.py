@@ -1,8 +1,8 @@
 """The section on what to cite, and on the software that made the fit."""
 
-from envepi.components import _words
+from envepi.core import model_summary
 from envepi.inference import Fit
-from envepi.report._parts import Section
+from envepi.report.parts import Section
 
 _RUTTEN = (
     "Rutten S, Sumalinab B, Gressani O, Neyens T, Duarte E, Hens N, Faes C. Distributed lag "
@@ -50,9 +50,9 @@ _BURDEN = (
 
 
 def sources(section: Section, fit: Fit, *, burden: bool) -> None:
-    strata = any(rows.strata is not None for rows in _words.outcomes(fit.model))
+    strata = any(rows.strata is not None for rows in model_summary.outcomes(fit.model))
     papers = {
-        "The model": PAPERS.get(_words.builder_name(fit.model) or ""),
+        "The model": PAPERS.get(model_summary.builder_name(fit.model) or ""),
         "Cross-bases": _DLNM if fit._surfaces else None,
         "The design": _STRATA if strata else None,
         "Attributable risk": _BURDEN if burden else None,

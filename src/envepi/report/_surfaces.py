@@ -8,17 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from envepi import effects, plots
-from envepi.components._description import description
-from envepi.components._words import builder_name
-from envepi.effects._curves import curves_of
-from envepi.effects._draws import measure_for
-from envepi.effects._risk import contrast
+from envepi.core.measures import measure_for
+from envepi.core.model_summary import builder_name
+from envepi.core.spec import spec_of
+from envepi.effects.curves import curves_of
+from envepi.effects.risk import contrast
 from envepi.inference import Fit
-from envepi.plots._style import reference_text
-from envepi.report._parts import Section, slug
+from envepi.plots.style import reference_text
+from envepi.report.parts import INTERVALS, Section, slug
 
 _PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
-INTERVALS = "Posterior medians and 95% credible intervals."
 
 
 def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
@@ -147,7 +146,7 @@ def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> N
 
 def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, Any]) -> None:
     measure = measure_for(fit)
-    if has_shapes(fit):
+    if fit.observations._has_shapes:
         section.picture(
             partial(plots.risk_map, fit, **against, **top),
             f"Each area's median {measure.title.lower()}.",
@@ -163,14 +162,9 @@ def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str,
     )
 
 
-def has_shapes(fit: Fit) -> bool:
-    geography = fit.observations.panel.geography
-    return geography is not None and geography.shapes is not None
-
-
 def effects_over(fit: Fit, dim: str) -> dict[str, xr.DataArray]:
     """The random effects along one dimension, by name, less those that are part of a slope."""
-    slope = description(fit.model).slope
+    slope = spec_of(fit.model).slope
     pieces = [] if slope is None else [piece.variable for piece in slope.pieces]
     return {
         str(name).removesuffix(".effect"): draws
@@ -187,7 +181,7 @@ def area_effects(section: Section, fit: Fit) -> None:
             caption += " Without expected counts it also reflects how many people live there."
         if builder_name(fit.model) is None:
             caption += " It is read as a term added to the linear predictor."
-        if has_shapes(fit):
+        if fit.observations._has_shapes:
             section.picture(partial(plots.area_map, fit, name=name), caption)
         table = effects.summarize(effects.area_effect(fit, name))
         section.table(f"area_effect_{slug(name)}", table, f"{caption} {INTERVALS}")

@@ -13,7 +13,7 @@ from envepi.bases import exposure_trend
 from envepi.common.arguments import whole
 from envepi.data import Geography, Panel
 from envepi.data.labels import quoted
-from envepi.effects._percent import as_percent, kept_dims
+from envepi.effects.percent import as_percent, kept_dims
 from envepi.simulation._city import given_or_simulated_map
 from envepi.simulation._neighbourhoods import _positions, _standard
 

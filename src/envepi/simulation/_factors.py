@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.linalg import orthogonal_procrustes
 
 from envepi.common.arguments import whole
-from envepi.components._factor._fields import Areas, Points
+from envepi.components.spatial_fields import Areas, Points
 from envepi.data import Monitors, Panel, as_geography
 from envepi.effects import factor_loadings
 from envepi.inference import Fit

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from envepi.common.arguments import whole
-from envepi.components._field._dynamics import (
+from envepi.components.convolution.dynamics import (
     Dynamics,
     LevelParameters,
     Parameters,
@@ -20,8 +20,8 @@ from envepi.components._field._dynamics import (
     levels_at,
     root,
 )
-from envepi.components._field._pollutant import names_of
-from envepi.components._field._support import FEWEST_SITES, Support, support
+from envepi.components.convolution.pollutant import names_of
+from envepi.components.convolution.support import FEWEST_SITES, Support, support
 from envepi.data import Monitors, Panel, as_geography
 from envepi.simulation._city import voronoi_map
 

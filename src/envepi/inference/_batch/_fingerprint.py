@@ -14,12 +14,12 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
 
 from envepi.common.messages import DataWarning
-from envepi.components._description import description
-from envepi.components._lazy import _Lazy
-from envepi.inference._format._cells import Unstorable, write_cell
-from envepi.inference._format._netcdf import checksum, pack
-from envepi.inference._format._specification import write_specification
-from envepi.inference._saving import write_option
+from envepi.core.lazy import LazyConstant
+from envepi.core.spec import spec_of
+from envepi.storage.cells import Unstorable, write_cell
+from envepi.storage.fits import write_option
+from envepi.storage.netcdf import checksum, pack
+from envepi.storage.specification import write_specification
 
 # These change how a fit runs, but not its draws.
 _INCIDENTAL = ("cores", "progress_bar", "progress_callback", "progress_rate")
@@ -57,7 +57,7 @@ def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
     # Even an incidental keyword of a sampler chooses NUTS where the default is Laplace.
     keywords = options.keys() - {"method", "draws", "integrate"}
     decisive = keywords and keywords <= set(_INCIDENTAL) and options.get("method") is None
-    if decisive and description(model).best_method == "laplace":
+    if decisive and spec_of(model).best_method == "laplace":
         chosen["method"] = write_option("nuts")
     return _digest([specification, chosen])
 
@@ -80,7 +80,7 @@ def _of_graph(outputs: Sequence[Variable]) -> list[str]:
     for node in toposort(outputs):
         op = node.op
         parts = [str(op), *(str(getattr(op, name)) for name in getattr(op, "__props__", ()))]
-        if isinstance(op, _Lazy):
+        if isinstance(op, LazyConstant):
             parts.append(_of_value(op.compute()))
         parts += _of_graph(op.inner_outputs) if hasattr(op, "inner_outputs") else []
         whole = _digest([[re.sub(r" at 0x\w+", "", p) for p in parts], [*map(of, node.inputs)]])

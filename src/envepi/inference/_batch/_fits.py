@@ -10,9 +10,9 @@ import pymc as pm
 
 from envepi.common.messages import first_few
 from envepi.inference._batch._job import Source
-from envepi.inference._format import _netcdf
 from envepi.inference._result import Fit
-from envepi.inference._saving import restore
+from envepi.storage import netcdf
+from envepi.storage.fits import restore
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Fits(Mapping[Any, Fit]):
 
 
 def _read(name: Hashable, saved: Saved) -> Fit:
-    document, idata = _netcdf.read(saved.path, saved.content)
+    document, idata = netcdf.read(saved.path, saved.content)
     if (document["fingerprint"], document["seed"]) != (saved.fingerprint, saved.seed):
         raise ValueError(
             f"{saved.path} has been replaced by another fit since {name!r} was saved there. Run "
@@ -91,4 +91,4 @@ def _read(name: Hashable, saved: Saved) -> Fit:
     model = saved.source
     if not isinstance(model, pm.Model):
         model = model() if document["model"]["recipe"] is None else None
-    return restore(saved.path, document, idata, model=model)
+    return Fit(**vars(restore(saved.path, document, idata, model=model)))

@@ -15,12 +15,12 @@ from threadpoolctl import threadpool_limits
 
 from envepi.common.cores import core_limit
 from envepi.common.messages import EnvepiWarning
-from envepi.components._latent import NotLatentGaussian, latent_model
+from envepi.core.builders import recipe_of, with_priors
+from envepi.core.latent import NotLatentGaussian, latent_model
+from envepi.core.spec import spec_of
 from envepi.inference._batch._fingerprint import fingerprint
 from envepi.inference._fit import fit
-from envepi.inference._saving import write
-from envepi.models._recipe import recipe_of, with_priors
-from envepi.priors._ledger import ledger
+from envepi.storage.fits import write
 
 type Source = pm.Model | Callable[[], pm.Model]
 type Said = tuple[type[Warning], str]
@@ -64,7 +64,7 @@ def portable(source: Source) -> Source:
         recipe = recipe_of(source)
     except ValueError:
         return source
-    return partial(with_priors, recipe.build, recipe.arguments, ledger(source).entries)
+    return partial(with_priors, recipe.build, recipe.arguments, spec_of(source).priors.entries)
 
 
 def can_travel(source: Source) -> bool:

@@ -18,13 +18,13 @@ from tqdm import tqdm
 from envepi.common.cores import allowed_cores
 from envepi.common.messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.common.writing import atomically, try_writing, writing
+from envepi.core.spec import require_graph
 from envepi.inference._batch import _pools
 from envepi.inference._batch._fingerprint import file_name, fingerprint, seed_for
 from envepi.inference._batch._fits import Fits, Saved
 from envepi.inference._batch._job import Job, Outcome, Said, Source, can_travel, failed, portable
-from envepi.inference._format import _netcdf
-from envepi.inference._format._restore import ModelWithoutGraph
-from envepi.inference._saving import read_diagnostics
+from envepi.storage import netcdf
+from envepi.storage.fits import read_diagnostics
 
 
 def fit_many(
@@ -129,8 +129,7 @@ def _check(models: Any, client: Any, workers: Any, seed: Any) -> None:
     if not isinstance(models, Mapping):
         raise TypeError(f"Expected a mapping from name to model, not {type(models).__name__}.")
     for name, source in models.items():
-        if isinstance(source, ModelWithoutGraph):
-            source.refuse()
+        require_graph(source)
         if not (isinstance(source, pm.Model) or callable(source)):
             raise TypeError(
                 f"{name!r} must be a model or a function that builds one, not "
@@ -148,7 +147,7 @@ def _check(models: Any, client: Any, workers: Any, seed: Any) -> None:
 def _earlier(path: Path) -> tuple[str | None, int, tuple[Said, ...]] | None:
     """A saved fit's fingerprint, seed and warning. One that cannot be read is fitted again."""
     try:
-        document, _ = _netcdf.read(path)
+        document, _ = netcdf.read(path)
     except (OSError, ValueError):
         return None
     verdict = read_diagnostics(document)

@@ -10,8 +10,8 @@ from typing import Any
 import cloudpickle
 
 from envepi.common.cores import allowed_cores
+from envepi.common.processes import Pool
 from envepi.inference._batch._job import Job, Outcome, failed, run, run_pickled
-from envepi.inference._processes import Pool
 
 type Finished = Generator[tuple[Job, Outcome]]
 

@@ -1,1 +1,0 @@
-"""The parts of dynamic factor models: loadings, autoregressions and their sparse priors."""

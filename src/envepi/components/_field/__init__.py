@@ -1,1 +1,0 @@
-"""The autoregressive convolution: latent pollution fields, and health regressed on them."""

@@ -1,0 +1,97 @@
+"""From a prior on shared coefficients to their term and their variable."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+from scipy import linalg
+
+from envepi.components.variables import common_variable
+from envepi.core.designs import Design
+from envepi.core.hyperparameters import Weight
+from envepi.core.observations import Observations
+from envepi.core.spec import derive, record, shape_of
+from envepi.core.terms import UNREACHED, CommonTerm
+from envepi.priors import Prior
+from envepi.priors.densities import standard_deviation
+from envepi.priors.table import Entry
+
+# Rutten et al. give fixed effects a precision of 1e-5, and add 1e-12 I to each penalty.
+VAGUE = Prior("Normal", mu=0, tau=1e-5)
+_DELTA = 1e-12
+
+
+def coefficients(
+    data: Observations,
+    entry: Entry,
+    dims: tuple[str, ...],
+    design: Design,
+    *,
+    standardised: Callable[[], np.ndarray],
+    penalties: Sequence[tuple[np.ndarray, Weight]] = (),
+    start: float = 0.0,
+) -> TensorVariable:
+    """Add coefficients with the prior of ``entry``, and return the design times them.
+
+    ``standardised`` gives the precision that ``ScaledNormal(sigma=1)`` stands for. Penalties are
+    added to the prior's precision.
+    """
+    name, prior, shape, size = entry.name, entry.setting, shape_of(dims), design.shape[1]
+    if not isinstance(prior, Prior):
+        value = derive(name, lambda _: np.full(shape, prior), dims)
+        return record(design.times(value.ravel()), fixed=design.matrix().sum(axis=1) * prior)
+
+    numbers = prior._numbers()
+    if numbers is None or prior.distribution not in ("Normal", "ScaledNormal", "Flat"):
+        if penalties:
+            raise ValueError(
+                f"{name} is penalised, so its prior must be Normal, ScaledNormal or Flat with "
+                f"fixed parameters, not {prior}. Pass penalize=False to use that prior."
+            )
+        return design.times(prior.create(name, dims=dims or None).ravel())
+    if any(np.size(number) not in (1, size) for number in numbers.values()):
+        raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
+
+    mean = np.full(size, numbers.get("mu", 0.0))
+    if prior.distribution == "Flat":
+        pieces = _definite(penalties)
+    else:
+        sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
+        base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
+        pieces = [*penalties, (base / np.outer(sd, sd), Weight())]
+    matrices, weights = tuple(m for m, _ in pieces), tuple(w for _, w in pieces)
+    term = CommonTerm(
+        name, dims, design, matrices, weights, mean, np.full(size, start), bool(penalties)
+    )
+    variable = common_variable(term, data._family.typical_curvature())
+    return record(design.times(variable.ravel()), term)
+
+
+def _definite(penalties: Sequence[tuple[np.ndarray, Weight]]) -> list[tuple[np.ndarray, Weight]]:
+    """The penalties as a precision by themselves.
+
+    Where they share a null space, ``δ`` must not be all that it has. That precision would be
+    ``δ Σλ``, which rewards ever larger ``λ`` and ends in a straight line, whatever the data.
+    """
+    if not penalties:
+        return []
+    free = linalg.null_space(sum(matrix / np.abs(matrix).max() for matrix, _ in penalties), 1e-12)
+    if free.size:
+        return [*penalties, (free @ free.T, UNREACHED)]
+    return [(matrix + _DELTA * np.eye(len(matrix)), weight) for matrix, weight in penalties]
+
+
+def independent_scales(entry: Entry, size: int) -> tuple[np.ndarray, bool]:
+    """The scales of a prior that each area has to itself, and whether they are standardised."""
+    prior = entry.setting
+    numbers = prior._numbers() if isinstance(prior, Prior) else None
+    kind = prior.distribution if isinstance(prior, Prior) else None
+    if numbers is None or kind not in ("Normal", "ScaledNormal") or np.any(numbers.get("mu", 0)):
+        raise ValueError(
+            f"Each area has its own {entry.name}, whose prior must be a Normal with mean zero or "
+            f"a ScaledNormal, not {prior}."
+        )
+    scales = standard_deviation(numbers.get("sigma"), numbers.get("tau"))
+    if np.size(scales) not in (1, size):
+        raise ValueError(f"{entry.name} has {size} coefficients, which {prior} does not match.")
+    return np.full(size, scales), kind == "ScaledNormal"

@@ -1,0 +1,107 @@
+"""A distributed lag non-linear term with one surface for all areas."""
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from envepi.bases import CrossBasis
+from envepi.components.coefficients import coefficients
+from envepi.components.declarations import ROBUST_GAMMA, precision
+from envepi.components.lagged import Lagged, lagged
+from envepi.core.designs import Design
+from envepi.core.hyperparameters import Weight
+from envepi.core.observations import Observations
+from envepi.core.spec import spec_of, storable
+from envepi.priors import Prior
+from envepi.priors.table import Entry, Priors
+
+# What each penalty holds down, and the mean of its standard deviation under the default prior.
+_PENALTIES = {
+    "exposure": ("the surface's roughness along exposure", 0.1),
+    "lag": ("the surface's roughness along lags", 0.1),
+    "ridge": ("the coefficients at long lags, times their place in the lag basis", 0.25),
+}
+
+
+def crossbasis(
+    data: Observations,
+    basis: CrossBasis,
+    *,
+    penalize: bool = True,
+    ridge: bool = False,
+    priors: Priors = "default",
+) -> TensorVariable:
+    """An exposure-lag-response surface, as its contribution to each row's linear predictor.
+
+    ``s = Σ_l Σ_ik b_i(x[t − l]) c_k(l) θ_ik``, with ``θ`` named ``<name>.coef``. Its precision is
+
+        λ_exposure (S_x ⊗ I) + λ_lag (I ⊗ S_l) + λ_ridge (I ⊗ diag(0², 1², ...)) + P₀,
+
+    where ``P₀`` comes from the prior for ``<name>.coef`` and each ``λ`` is
+    ``<name>.lambda_<penalty>``. The exposure basis is centred, which moves only the intercept.
+
+    Parameters
+    ----------
+    penalize
+        Apply the roughness penalty of each axis whose basis has one (``ps``, ``cr``, ``cc``).
+    ridge
+        If the lag axis is penalised, also shrink the effect towards none at long lags.
+    """
+    term = lagged(data, basis)
+    term.register(f"{term.name}.coef")
+    return common_surface(data, term, term.design, penalize, ridge, priors)
+
+
+def common_surface(
+    data: Observations, term: Lagged, design: Design, penalize: bool, ridge: bool, priors: Priors
+) -> TensorVariable:
+    """Add ``<name>.coef`` and its penalties, and return the design times it."""
+    unit = data._family.unit
+    penalties = surface_penalties(term.basis, term.spread, ridge, unit, priors) if penalize else []
+    return coefficients(
+        data,
+        surface_prior(term, unit, priors, Prior("Flat")),
+        term.dims(),
+        design,
+        standardised=lambda: term.standardised(bool(penalties)),
+        penalties=penalties,
+    )
+
+
+def surface_prior(term: Lagged, unit: float, priors: Priors, paper: Prior) -> Entry:
+    """The prior chosen for ``<name>.coef``."""
+    name = f"{term.name}.coef"
+    meaning = f"coefficients of the surface for {term.basis.exposure}, before any penalty"
+    return spec_of().priors.choose(
+        priors, {name: meaning}, (name, Prior("ScaledNormal", sigma=unit)), (name, paper)
+    )
+
+
+def estimates_smoothing(model: pm.Model) -> bool:
+    """Whether the weight of any surface's penalty is left to the data."""
+    free = {variable.name for variable in model.free_RVs}
+    return any(
+        f"{storable(name)}.{form}_{key}" in free
+        for name in spec_of(model).surfaces
+        for form in ("lambda", "sigma")
+        for key in _PENALTIES
+    )
+
+
+def surface_penalties(
+    basis: CrossBasis, spread: np.ndarray, ridge: bool, unit: float, priors: Priors
+) -> list[tuple[np.ndarray, Weight]]:
+    name, penalties = storable(basis.name), []
+    ridge = ridge and basis.lag_basis.penalty is not None
+    for key, matrix in basis.penalties(ridge=ridge).items():
+        if basis.exposure_basis.penalty is None:
+            # Such a basis may carry the exposure's units: its covariance takes the place of I.
+            columns = basis.shape[1]
+            matrix = np.kron(spread, matrix[:columns, :columns])
+        what, typical = _PENALTIES[key]
+        names = f"{name}.lambda_{key}", f"{name}.sigma_{key}"
+        weight = precision(
+            priors, names, what, typical=typical * unit, paper=(names[0], ROBUST_GAMMA)
+        )
+        penalties.append((matrix, weight))
+    return penalties

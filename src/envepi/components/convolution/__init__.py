@@ -1,0 +1,1 @@
+"""The autoregressive convolution: latent pollution fields that monitors read."""

@@ -1,0 +1,159 @@
+"""Space-time interactions (Knorr-Held 2000; Zaccardi et al.)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.components.declarations import precision
+from envepi.components.spatial import areas_of
+from envepi.components.temporal import timeline_of
+from envepi.components.variables import LOG_2PI, Whitened, gaussian_variable
+from envepi.core import precisions
+from envepi.core.hyperparameters import Weight
+from envepi.core.lazy import lazy
+from envepi.core.observations import Observations
+from envepi.core.precisions import Precision
+from envepi.core.spec import dimension, spec_of
+from envepi.core.time_axis import Walk
+from envepi.data import Panel
+from envepi.priors.table import Priors
+
+# For each type: whether neighbours are alike, whether it walks in time, and what sigma measures.
+_KINDS = {
+    "T1": (False, False, "each area at each time"),
+    "T2": (False, True, "one step of the areas' own walks"),
+    "T3": (True, False, "each time's own map"),
+    "T4": (True, True, "one step of the walk of maps"),
+    "T5": (False, True, "one step of each area's own walk"),
+}
+_ALIASES = {"I": "T1", "II": "T2", "III": "T3", "IV": "T4", "V": "T5"}
+
+
+@dataclass(frozen=True, eq=False)
+class InteractionTerm:
+    """A field of areas × times with precision ``weight × space ⊗ time``, less its null space.
+
+    Where areas are independent, each may have its own weight.
+    """
+
+    name: str
+    space: Precision
+    time: Precision
+    weight: Weight
+
+
+def interaction(
+    where: Observations | Panel,
+    kind: str = "T4",
+    *,
+    name: str = "interaction",
+    priors: Priors = "default",
+) -> TensorVariable:
+    """A field of areas × times, ``<name>.effect``. By row it is
+    ``effect[data.area_index, data.time_index]``.
+
+    With ``S = D − W`` the map's structure and ``R`` that of a first-order random walk:
+
+    ====== =================== ==================================================================
+    ``T1`` ``τ I ⊗ I``         independent noise
+    ``T2`` ``τ I ⊗ R``         a walk in each area, which sums to zero
+    ``T3`` ``τ S ⊗ I``         an ICAR map at each time, which sums to zero in each component
+    ``T4`` ``τ S ⊗ R``         a walk of such maps, which sums to zero both ways
+    ``T5`` ``diag(τ) ⊗ R``     ``T2`` with a precision for each area
+    ====== =================== ==================================================================
+
+    ``τ`` is ``<name>.tau``, and its prior may be given for ``<name>.sigma`` instead. Walks cross
+    calendar gaps exactly. For noise on counts, ``family="poisson_lognormal"`` is ``T1`` with the
+    field integrated out, which is faster and is what LOO needs.
+    """
+    return interaction_field(where, kind, name, priors)[1]
+
+
+def kind_of_interaction(kind: str | int) -> str:
+    """Look a type up, forgiving case, a bare number and Roman numerals."""
+    key = str(kind).upper()
+    key = _ALIASES.get(key, f"T{key}" if key.isdigit() else key)
+    if key not in _KINDS:
+        raise ValueError(f"There is no interaction {kind!r}: use one of {', '.join(_KINDS)}.")
+    return key
+
+
+def interaction_field(
+    where: Observations | Panel, kind: str, name: str, priors: Priors
+) -> tuple[InteractionTerm, TensorVariable]:
+    """The term of `interaction`, and its variable."""
+    kind = kind_of_interaction(kind)
+    (smooth, walks, what), (timeline, unit, curvature) = _KINDS[kind], timeline_of(where)
+    panel = where.panel if isinstance(where, Observations) else where
+    if len(panel.areas) < 2:
+        raise ValueError(f"The interaction {kind} needs at least two areas: leave it out.")
+    if smooth and (panel.geography is None or not panel.geography.adjacency.count_nonzero()):
+        raise ValueError(
+            f"The interaction {kind} needs a map on which some areas touch: pass geography= to "
+            "the Panel, or use T2 or T5."
+        )
+    labels, adjacency = areas_of(panel, "icar" if smooth else "iid")
+    dimension("area", labels)
+    space = precisions.intrinsic_car(adjacency, scale=False)
+    time = Walk.over(timeline) if walks else precisions.independent(len(timeline))
+    weight = precision(
+        priors,
+        (f"{name}.tau", f"{name}.sigma"),
+        what,
+        typical=0.25 * unit / (time.spread if isinstance(time, Walk) else 1.0),
+        dim="area" if kind == "T5" else None,
+    )
+    term = InteractionTerm(f"{name}.effect", space, time, weight)
+    spec_of().words[term.name] = f"An effect for each area and time, of type {kind}."
+    if smooth or walks:
+        spec_of().structured.add(term.name)
+    return term, _variable(term, curvature / len(labels))
+
+
+def _axis(structure: Precision) -> tuple[Any, Any]:
+    """The eigenvectors, or None for the identity, and the eigenvalues."""
+    if structure.diagonal:
+        return None, pt.as_tensor(structure.matrices[0].diagonal())
+    vectors = lazy(lambda: structure.spectrum[0], (structure.size, structure.rank))
+    return vectors, lazy(lambda: structure.spectrum[1][0], (structure.rank,))
+
+
+def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
+    """In the products of the two axes' eigenvectors, the precision is diagonal."""
+    (maps, of_maps), (waves, of_waves) = _axis(term.space), _axis(term.time)
+    shape, ranks = (term.space.size, term.time.size), (term.space.rank, term.time.rank)
+    weights = term.weight.value(pm.modelcontext(None)) * pt.ones(ranks[0])
+
+    def mode_precisions(w: Any) -> Any:
+        return pt.outer(w * of_maps, of_waves)
+
+    def to_modes(x: Any) -> Any:
+        x = x if maps is None else maps.T @ x
+        return pt.specify_shape(x if waves is None else x @ waves, ranks)
+
+    def to_cells(modes: Any) -> Any:
+        x = modes if maps is None else maps @ modes
+        return pt.specify_shape(x if waves is None else x @ waves.T, shape)
+
+    def draw(w: Any, _: Any) -> Any:
+        return to_cells(pm.Normal.dist(size=ranks) / pt.sqrt(mode_precisions(w)))
+
+    def logp(x: Any, w: Any) -> Any:
+        p, density = mode_precisions(w), 0.0
+        for sums, values in ((term.space.constraints, x), (term.time.constraints, x.T)):
+            if sums is not None:
+                violation = pt.abs(pt.as_tensor(sums.toarray()) @ values).max()
+                density += pt.switch(violation <= 1e-5 * (1 + pt.abs(x).max()), 0.0, -np.inf)
+        return density + 0.5 * (pt.log(p) - p * to_modes(x) ** 2 - LOG_2PI).sum()
+
+    transform = Whitened(
+        lambda x, w: to_modes(x) * pt.sqrt(mode_precisions(w) + curvature),
+        lambda z, w: to_cells(z / pt.sqrt(mode_precisions(w) + curvature)),
+        lambda w: -0.5 * pt.log(mode_precisions(w) + curvature).sum(),
+    )
+    parts = {"dist": draw, "logp": logp, "default_transform": transform}
+    return gaussian_variable(term.name, ("area", "time"), weights, np.zeros(shape), **parts)

@@ -1,0 +1,157 @@
+"""A cross-basis evaluated on a model's rows."""
+
+import warnings
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from envepi.bases import Basis, CrossBasis, Formula
+from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
+from envepi.core.designs import LagDesign
+from envepi.core.observations import Observations
+from envepi.core.rows import use
+from envepi.core.spec import dimension, spec_of, storable
+from envepi.core.surface import Surface
+
+# How many percentiles a subset may move a knot by, without a warning.
+_STRAY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged:
+    """``spread`` is the covariance of the exposure columns, which the design has centred."""
+
+    basis: CrossBasis
+    area_bases: tuple[Basis, ...] | None
+    values: np.ndarray
+    seen: np.ndarray
+    design: LagDesign
+    spread: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return storable(self.basis.name)
+
+    def dims(self) -> tuple[str, str]:
+        """The coefficients' dimensions, added to the current model."""
+        exposure, lag = map(range, self.basis.shape)
+        return dimension(f"{self.name}.exposure_column", exposure), dimension(
+            f"{self.name}.lag_column", lag
+        )
+
+    def standardised(self, penalised: bool = False) -> np.ndarray:
+        """The precision under which each standardised shape in exposure has an overall effect of
+        about unit variance. It depends on the functions that the bases span, not on their units.
+        """
+        basis, lag_matrix = self.basis, self.basis.lag_matrix
+        exposure, lag = self.spread, len(lag_matrix) * lag_matrix.T @ lag_matrix
+
+        def definite(matrix: np.ndarray, axis: Basis) -> np.ndarray:
+            # A penalised basis may have more columns than the data can tell apart.
+            slack = 1e-4 * matrix.diagonal().mean() * (penalised and axis.penalty is not None)
+            return matrix + slack * np.eye(len(matrix))
+
+        return np.kron(definite(exposure, basis.exposure_basis), definite(lag, basis.lag_basis))
+
+    def register(self, variable: str, **details: Any) -> None:
+        """Leave the surface on the current model, for effects."""
+        values = self.values[self.seen]
+        limits, median = (float(values.min()), float(values.max())), float(np.median(values))
+        spec_of().surfaces[self.basis.name] = Surface(
+            self.basis, variable, self.seen, limits, median, area_bases=self.area_bases, **details
+        )
+
+
+def lagged(
+    data: Observations, basis: CrossBasis, *, centre_areas: bool = False, area_knots: bool = False
+) -> Lagged:
+    """Check the exposure, freeze the knots and build the design, centred overall or by area."""
+    use(data)
+    if basis.name in spec_of().surfaces:
+        raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
+    values, history, seen = _exposures(data, basis)
+    fitted, panel = basis.fit(values), data.panel
+    if data._restricted:
+        _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
+    cells, area_bases = fitted.exposure_basis(values), []
+    edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
+    runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
+    for area, rows in zip(panel.areas, runs, strict=False):
+        own = fitted.exposure_basis
+        if seen[rows].any():
+            if area_knots:
+                try:
+                    # Values past a given boundary were named once, for all areas together.
+                    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+                        own = basis.exposure_basis.fit(values[rows])
+                except ValueError as error:
+                    raise ValueError(
+                        f"{basis.exposure!r} in area {area}: {error} Or use knots='common'."
+                    ) from None
+                cells[rows] = own(values[rows])
+            cells[rows] -= cells[rows][seen[rows]].mean(axis=0)
+        area_bases.append(own)
+    visible = cells[seen]
+    spread = visible.T @ visible / len(visible)
+    if not spread.any():
+        within = " within each area" if centre_areas else ""
+        raise ValueError(
+            f"The basis of {basis.exposure!r} is constant{within} on the rows in use, so its "
+            "effect cannot be estimated."
+        )
+    design = LagDesign(np.nan_to_num(cells, copy=False), fitted.lag_matrix, history)
+    return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)
+
+
+def _warn_if_knots_stray(
+    basis: CrossBasis, fitted: Basis, values: np.ndarray, seen: np.ndarray
+) -> None:
+    """Knots go at percentiles of all the exposures, which a subset's may be far from."""
+    given = basis.exposure_basis
+    if given.knots is not None or given.kind == "ps" or not fitted.knots:
+        return
+    whole, used = (
+        100 * np.searchsorted(np.sort(x), fitted.knots) / len(x)
+        for x in (values[~np.isnan(values)], values[seen])
+    )
+    if abs(gap := whole - used).max() > _STRAY:
+        worst = abs(gap).argmax()
+        warn(
+            f"The knots of {basis.exposure!r} are placed on all the panel's rows, not on the "
+            f"subset: the one at {fitted.knots[worst]:.4g} is at percentile {whole[worst]:.0f} of "
+            f"all exposures, but {used[worst]:.0f} of those in use. Give knots= and boundary=, or "
+            "build the Panel from the rows you want and their history.",
+            DataWarning,
+        )
+
+
+def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The panel's exposures, each row's lags among them, and which the likelihood sees."""
+    name = basis.exposure
+    values, history = data.panel.numeric(name), data.panel.lag_index(basis.lags)[data.rows]
+    if history.min() < 0 or np.isnan(values)[history].any():
+        raise ValueError(
+            f"Some rows lack the history of {name!r}. Pass this cross-basis to "
+            "components.observations too, so that they drop out."
+        )
+    seen = np.zeros(len(values), dtype=bool)
+    seen[history[data._recorded]] = True
+    if np.ptp(values[seen]) == 0:
+        raise ValueError(
+            f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "
+            "effect cannot be estimated."
+        )
+    warn_if_also_in(data, data.formula, name, "the formula")
+    return values, history, seen
+
+
+def warn_if_also_in(data: Observations, formula: Formula, exposure: str, where: str) -> None:
+    """Say so if a cross-basis's exposure is among a formula's variables."""
+    if exposure in formula.variables(data.panel.variables.columns):
+        warn(
+            f"{exposure!r} is in {where} as well as in a cross-basis. Effects describe the "
+            "cross-basis alone, and leave out whatever the formula's term takes up.",
+            DataWarning,
+        )

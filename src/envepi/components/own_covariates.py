@@ -1,0 +1,95 @@
+"""Covariates whose coefficients differ between areas, such as each area's own season."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.bases import Design, Formula
+from envepi.components.coefficients import coefficients, independent_scales
+from envepi.components.variables import area_term
+from envepi.core.designs import RowDesign
+from envepi.core.hyperparameters import Weight
+from envepi.core.observations import Observations, check_covariates
+from envepi.core.precisions import independent
+from envepi.core.rows import use
+from envepi.core.spec import dimension, spec_of
+from envepi.core.terms import AreaTerm
+from envepi.priors import Prior
+from envepi.priors.table import Priors
+
+# Quijal-Zamorano et al.'s prior for every coefficient that is not pooled.
+WINBUGS_VAGUE = Prior("Normal", mu=0, tau=0.001)
+
+
+def area_covariates(
+    data: Observations, terms: str, *, name: str = "area_terms", priors: Priors = "default"
+) -> TensorVariable:
+    """An intercept and covariates for each area, as their contribution to each row.
+
+    ``terms`` is the right side of a formula. An area's coefficients are ``<name>.mean`` plus its
+    ``<name>.deviation``, and its level is ``<name>.intercept``; no area borrows from its
+    neighbours. By default the mean is nearly free, and a deviation moves the linear predictor by
+    about 0.5 over its column's range, which keeps areas with few events stable. The paper's
+    priors fix the mean at zero and leave the deviations vague.
+    """
+    use(data)
+    if data.strata is not None:
+        raise ValueError("Strata already give each area its own level and season.")
+    formula = area_formula(data, terms)
+    check_covariates(data.panel, formula)
+    design = formula.design(data.panel.variables, data.rows)
+    design.check_rank(data.observed)
+    return own_covariates(data, design, terms, name, priors, mean=True)
+
+
+def area_formula(data: Observations, terms: str) -> Formula:
+    """The formula of the outcome on each area's own terms."""
+    if not isinstance(terms, str) or "~" in terms:
+        raise ValueError(f"Give only the right side of a formula, not {terms!r}.")
+    return Formula(f"`{data.formula.outcome}` ~ {terms}")
+
+
+def own_covariates(
+    data: Observations, design: Design, terms: str, name: str, priors: Priors, mean: bool = False
+) -> TensorVariable:
+    """The work of :func:`area_covariates`; without ``mean``, other terms must stand for that."""
+    unit, area = data._family.unit, dimension("area", data.panel.areas)
+
+    structure = independent(len(data.panel.areas))
+
+    def precision(part: str, meaning: str, sigma: float, ranges: np.ndarray) -> tuple[Weight]:
+        key = f"{name}.{part}"
+        default = Prior("ScaledNormal", sigma=sigma * unit)
+        entry = spec_of().priors.choose(
+            priors, {key: meaning}, (key, default), (key, WINBUGS_VAGUE)
+        )
+        scales, standardised = independent_scales(entry, len(ranges))
+        return (Weight((ranges**standardised / scales) ** 2),)
+
+    weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
+    pieces = [area_term(data, AreaTerm(f"{name}.intercept", (area,), None, structure, weights))]
+    if design.terms:
+        columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
+        columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
+        labels = [label for term in design.terms.values() for label in term.columns]
+        dims, ranges = (area, dimension(f"{name}.column", labels)), np.ptp(columns.table, axis=0)
+        if mean:
+            key = f"{name}.mean"
+            entry = spec_of().priors.choose(
+                priors,
+                {key: f"what the areas' coefficients of {terms} have in common"},
+                (key, Prior("ScaledNormal", sigma=2.5 * unit)),
+                (key, 0.0),
+            )
+            pieces.append(
+                coefficients(
+                    data, entry, dims[1:], columns, standardised=lambda: np.diag(ranges**2)
+                )
+            )
+        weights = precision(
+            "deviation", f"each area's own part of the coefficients of {terms}", 0.5, ranges
+        )
+        pieces.append(
+            area_term(data, AreaTerm(f"{name}.deviation", dims, columns, structure, weights))
+        )
+    return pt.add(*pieces)

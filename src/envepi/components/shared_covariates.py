@@ -1,0 +1,67 @@
+"""The intercept and the covariates of a formula."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.bases import Design
+from envepi.components.coefficients import VAGUE, coefficients
+from envepi.core.designs import RowDesign
+from envepi.core.observations import Observations
+from envepi.core.rows import use
+from envepi.core.spec import dimension, record, spec_of, storable
+from envepi.priors import Prior
+from envepi.priors.table import Priors
+
+
+def covariates(data: Observations, *, priors: Priors = "default") -> TensorVariable:
+    """The right side of the formula, as its contribution to each row's linear predictor.
+
+    Adds ``intercept``, and ``beta.<term>`` for each term, such as ``beta.C(dow)``; a prior for
+    ``beta`` sets them all. Where there is an intercept the covariates are centred, so it is the
+    linear predictor at their means and no prior depends on their origin. Strata take the
+    intercept's place.
+    """
+    use(data)
+    design = data.formula.design(data.panel.variables, data.rows)
+    design.check_rank(data.observed)
+    return shared_covariates(data, design, priors)
+
+
+def shared_covariates(
+    data: Observations, design: Design, priors: Priors, prefix: str = ""
+) -> TensorVariable:
+    """The work of :func:`covariates`, on a design for ``data.rows``."""
+    use(data)
+    unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
+    pieces = []
+    if design.intercept and data.strata is None:
+        name = f"{prefix}intercept"
+        entry = spec_of().priors.choose(
+            priors,
+            {name: "linear predictor at average covariates and exposure"},
+            (name, Prior("Normal", mu=baseline, sigma=2.5 * unit)),
+            (name, VAGUE),
+        )
+        ones = RowDesign.ones(len(data.rows))
+        pieces.append(
+            coefficients(data, entry, (), ones, standardised=lambda: np.eye(1), start=baseline)
+        )
+
+    for label, term in design.terms.items():
+        name, columns = storable(f"{prefix}beta.{label}"), RowDesign.of(term.matrix)
+        share = np.bincount(columns.index) / len(data.rows)
+        table = columns.table - share @ columns.table if design.intercept else columns.table
+        # With no intercept the covariates must carry the baseline.
+        spread = 2.5 * unit + (0.0 if design.intercept else abs(baseline))
+        entry = spec_of().priors.choose(
+            priors,
+            {name: f"coefficients of {label}"},
+            (name, Prior("ScaledNormal", sigma=spread)),
+            (name, VAGUE),
+            groups=[f"{prefix}beta"],
+        )
+        dims = (dimension(f"{name}.column", term.columns),)
+        centred, squares = RowDesign(table, columns.index), np.diag(share @ table**2)
+        pieces.append(coefficients(data, entry, dims, centred, standardised=squares.copy))
+    return pt.add(*pieces) if pieces else record(pt.zeros(len(data.rows)))

@@ -1,0 +1,1 @@
+"""Vector autoregressions, of latent or observed series."""

@@ -1,0 +1,148 @@
+"""Design matrices, kept in the compact form that their structure allows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pytensor.tensor import TensorVariable
+
+from envepi.common.cores import in_groups
+from envepi.core.lazy import lazy
+
+_CHUNK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class RowDesign:
+    """``table[index]``: covariates of time alone repeat in every area, and are held once."""
+
+    table: np.ndarray
+    index: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "RowDesign":
+        index = distinct_rows(list(matrix.T))
+        table = np.empty((index.max() + 1, matrix.shape[1]))
+        table[index] = matrix
+        return cls(table, index)
+
+    @classmethod
+    def ones(cls, rows: int) -> "RowDesign":
+        return cls(np.ones((1, 1)), np.zeros(rows, dtype=np.intp))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.index), self.table.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "RowDesign":
+        return replace(self, index=self.index[rows])
+
+    def matrix(self) -> np.ndarray:
+        return self.table[self.index]
+
+    def times(self, coefficients: TensorVariable) -> TensorVariable:
+        return (lazy(self.table) @ coefficients)[lazy(self.index)]
+
+
+@dataclass(frozen=True, eq=False)
+class LagDesign:
+    """A cross-basis matrix, as its two bases and the lags that join them.
+
+    ``cells`` is the exposure basis at every row of the panel, and ``history[r, l]`` the panel row
+    that is row ``r``'s ``l``-th lag. Columns run through the lag basis fastest.
+    """
+
+    cells: np.ndarray
+    lag_matrix: np.ndarray
+    history: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.history), self.cells.shape[1] * self.lag_matrix.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "LagDesign":
+        return replace(self, history=self.history[rows])
+
+    def matrix(self) -> np.ndarray:
+        lagged = self.cells.take(self.history, axis=0)
+        return (lagged.transpose(0, 2, 1) @ self.lag_matrix).reshape(self.shape)
+
+    def times(self, coefficients: TensorVariable) -> TensorVariable:
+        lags = len(self.lag_matrix)
+        by_lag = coefficients.reshape((self.cells.shape[1], -1)) @ self.lag_matrix.T
+        places = lazy(
+            lambda: (self.history * lags + np.arange(lags)).ravel(), (self.history.size,), "int64"
+        )
+        return (lazy(self.cells) @ by_lag).ravel()[places].reshape(self.history.shape).sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class AreaProduct:
+    """Each column of ``by_area[area_index]`` times each column of ``base``.
+
+    Coefficients on it act as coefficients of each area on ``base``, so it can share the one pass
+    over the rows that an area term with that design makes.
+    """
+
+    base: RowDesign
+    by_area: np.ndarray
+    area_index: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.area_index), self.by_area.shape[1] * self.base.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "AreaProduct":
+        return AreaProduct(self.base.take(rows), self.by_area, self.area_index[rows])
+
+    def matrix(self) -> np.ndarray:
+        products = self.by_area[self.area_index, :, None] * self.base.matrix()[:, None, :]
+        return products.reshape(self.shape)
+
+    def times(self, coefficients: TensorVariable) -> TensorVariable:
+        own = self.by_area @ coefficients.reshape((self.by_area.shape[1], -1))
+        return (own[lazy(self.area_index)] * lazy(self.base.matrix, self.base.shape)).sum(axis=1)
+
+
+type Design = RowDesign | LagDesign | AreaProduct
+
+
+def distinct_rows(columns: list[np.ndarray]) -> np.ndarray:
+    """Number the distinct rows of some columns from zero, in order of appearance."""
+    index, count = np.zeros(len(columns[0]), dtype=np.intp), 1
+    for column in columns:
+        if count == len(index):
+            break
+        witness = np.empty(count, dtype=column.dtype)
+        witness[index] = column
+        if not np.array_equal(witness[index], column):
+            codes, values = pd.factorize(column)
+            index, pairs = pd.factorize(index * len(values) + codes)
+            count = len(pairs)
+    return index
+
+
+def chunks(rows: int, size: int = _CHUNK) -> list[slice]:
+    """Slices that cover some rows."""
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+def side_by_side(designs: list[Design], rows: int) -> np.ndarray:
+    """The designs as one dense matrix, built in pieces that stay in the processor's cache."""
+    edges = np.cumsum([0, *(design.shape[1] for design in designs)])
+    matrix = np.empty((rows, edges[-1]))
+
+    def fill(parts: Sequence[slice]) -> None:
+        for part in parts:
+            for design, start, stop in zip(designs, edges, edges[1:], strict=False):
+                matrix[part, start:stop] = design.take(part).matrix()
+
+    in_groups(fill, chunks(rows), rows)
+    return matrix
+
+
+def gram(designs: list[Design], rows: int) -> np.ndarray:
+    """``XᵀX`` for the designs side by side, without holding ``X``."""
+    pieces = (np.hstack([d.take(part).matrix() for d in designs]) for part in chunks(rows))
+    return np.asarray(sum(piece.T @ piece for piece in pieces))

@@ -1,0 +1,93 @@
+"""The verdict on a fit, in plain words."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from envepi.numerics.mixing import mixing
+
+_RHAT, _BULK, _TAIL = 1.01, 400, 200
+# Up to this share of divergent draws is reported without failing the fit.
+_DIVERGENT = 0.001
+_DIVERGED = "draws diverged, so the sampler may have missed part of the posterior."
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Whether a fit can be trusted. Printing it gives the verdict.
+
+    ``problems`` say why it did not converge and what to try, ``notes`` hold lesser cautions, and
+    ``figures`` the numbers behind both.
+    """
+
+    method: str
+    problems: tuple[str, ...]
+    notes: tuple[str, ...]
+    figures: Mapping[str, float]
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdict = "Converged" if self.converged else "NOT CONVERGED: do not report these results"
+        shown = ", ".join(
+            f"{name.replace('_', ' ')} {value:{'.3f' if 'rhat' in name else ',.0f'}}"
+            for name, value in self.figures.items()
+        )
+        lines = [f"- {line}" for line in self.problems + self.notes]
+        return "\n".join([f"{verdict} ({self.method}; {shown}).", *lines])
+
+
+def diverged_too_often(verdict: Diagnostics) -> bool:
+    """Whether divergences are among the reasons why a fit did not converge."""
+    return any(_DIVERGED in problem for problem in verdict.problems)
+
+
+def _worst(values: Mapping[str, np.ndarray], row: int, sign: float) -> tuple[str, float]:
+    """The variable with the greatest value times ``sign``. A stuck chain's NaN counts as worst."""
+    signed = {name: np.nan_to_num(sign * v[row], nan=np.inf).max() for name, v in values.items()}
+    name = max(signed, key=signed.__getitem__)
+    return name, sign * float(signed[name])
+
+
+def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts") -> Diagnostics:
+    """Judge Markov chains on the named variables, by the rules of Vehtari et al. (2021)."""
+    draws = idata["posterior"].to_dataset()[list(names)].transpose("chain", "draw", ...)
+    stats = idata["sample_stats"] if "sample_stats" in idata.children else xr.DataTree()
+    chains, length = draws.sizes["chain"], draws.sizes["draw"]
+    if chains < 2 or length < 20:
+        problem = (
+            f"{chains} chain(s) of {length} draws are too few to tell whether the sampler "
+            "converged. Use at least two chains and several hundred draws."
+        )
+        return Diagnostics(method, (problem,), (), {"draws": float(chains * length)})
+
+    found = {str(name): mixing(values.to_numpy()) for name, values in draws.items()}
+    mixed, rhat = _worst(found, 0, 1)
+    slowest, bulk = _worst(found, 1, -1)
+    thinnest, tail = _worst(found, 2, -1)
+    bulk, tail = max(bulk, 0), max(tail, 0)
+    divergent = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    problems: list[str] = []
+    notes: list[str] = []
+    if rhat > _RHAT:
+        problems.append(
+            f"The chains disagree about {mixed} (R-hat {rhat:.3f}, above {_RHAT}). Raise draws= "
+            "and tune=; if that does not help, tighten its prior."
+        )
+    if bulk < _BULK or tail < _TAIL:
+        name, count, needed = (slowest, bulk, _BULK) if bulk < _BULK else (thinnest, tail, _TAIL)
+        problems.append(
+            f"The draws of {name} are worth {count:.0f} independent ones, short of {needed}. "
+            "Raise draws=."
+        )
+    if divergent:
+        (problems if divergent > _DIVERGENT * chains * length else notes).append(
+            f"{divergent} of {chains * length} {_DIVERGED} Raise target_accept= towards 1, or "
+            "tighten the priors on scales."
+        )
+    figures = {"max_rhat": rhat, "min_ess": bulk, "min_tail_ess": tail, "divergences": divergent}
+    return Diagnostics(method, tuple(problems), tuple(notes), figures)

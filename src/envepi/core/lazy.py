@@ -1,0 +1,37 @@
+"""Graph constants that are computed only if the graph is compiled.
+
+The Laplace engine reads a model's description and never its graph, so building a model should not
+pay for the eigenvectors and cross-products that only the graph needs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op
+
+
+class LazyConstant(Op):
+    """Has no inputs, so the compiler folds it into a constant."""
+
+    def __init__(self, compute: Callable[[], np.ndarray], shape: Sequence[int], dtype: str) -> None:
+        self.compute, self.shape, self.dtype = compute, tuple(map(int, shape)), dtype
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [], [pt.tensor(shape=self.shape, dtype=self.dtype)])
+
+    def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
+        output_storage[0][0] = np.array(self.compute(), dtype=self.dtype, order="C")
+
+    def __str__(self) -> str:
+        return f"constant{self.shape}"
+
+
+def lazy(
+    source: np.ndarray | Callable[[], np.ndarray], shape: Sequence[int] = (), dtype: str = "float64"
+) -> Any:
+    """A constant from an array, or from a function with the shape and type of its result."""
+    if isinstance(source, np.ndarray):
+        return lazy(lambda: source, source.shape, source.dtype.name)
+    return LazyConstant(source, shape, dtype)()

@@ -1,0 +1,167 @@
+"""A model in words, from what its components recorded."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from envepi.bases import Basis, CrossBasis
+from envepi.common.display import as_text, card
+from envepi.common.messages import first_few
+from envepi.core.observations import Observations
+from envepi.core.spec import spec_of
+from envepi.core.surface import Surface
+from envepi.data import Panel
+from envepi.priors.table import describe
+
+_FAMILIES = {
+    "poisson": "Poisson",
+    "negative_binomial": "negative binomial",
+    "poisson_lognormal": "Poisson with normal noise on each row's log rate",
+    "gaussian": "Gaussian",
+}
+_BASES = {
+    "ns": "a natural cubic spline",
+    "bs": "a B-spline",
+    "ps": "a P-spline",
+    "cr": "a cubic regression spline",
+    "cc": "a cyclic spline",
+    "poly": "a polynomial",
+    "lin": "a straight line",
+    "strata": "a step function",
+    "threshold": "a line beyond a threshold",
+    "integer": "a separate effect at each value",
+}
+# Arguments that the other facts state, or that hold data.
+_STATED = {"formula", "crossbasis", "family", "expected", "trials", "subset", "priors", "strata"}
+
+
+def title(model: pm.Model) -> str:
+    """What made the model."""
+    name = builder_name(model)
+    if name is None:
+        return "A model composed by hand"
+    recipe = spec_of(model).recipe
+    extended = recipe is not None and not recipe.variables.issuperset(model.named_vars)
+    return f"models.{name}" + ", extended by hand" * extended
+
+
+def builder_name(model: pm.Model) -> str | None:
+    """The builder of a model, or of a loaded one that was not rebuilt."""
+    if not isinstance(model, pm.Model):
+        return (model.specification["recipe"] or {}).get("builder")
+    recipe = spec_of(model).recipe
+    return None if recipe is None else recipe.name
+
+
+def outcomes(model: pm.Model) -> list[Observations]:
+    """The rows of each outcome that components describe."""
+    described = spec_of(model)
+    found = [outcome.data for outcome in described.outcomes]
+    return found or [data for data in [described.data] if data is not None]
+
+
+def facts(model: pm.Model) -> list[tuple[str, str]]:
+    """Labelled sentences that say what a model is."""
+    described = spec_of(model)
+    said = [fact for data in outcomes(model) for fact in _outcome(data)]
+    if described.data is not None:
+        panel = described.data.panel
+        said += [(f"Surface {k}", _surface(s, panel)) for k, s in described.surfaces.items()]
+    if described.slope is not None:
+        pieces = " + ".join(piece.variable for piece in described.slope.pieces)
+        said.append(("Slope", f"{described.slope.exposure} acts linearly, through {pieces}."))
+    said += described.words.items()
+    if settings := _settings(model):
+        said.append(("Settings", settings))
+    if own := _own_variables(model):
+        said.append(("Other variables", first_few(own, 12)))
+    return said
+
+
+def display(model: pm.Model) -> None:
+    """Show a model in a notebook. PyMC's own display would list its inner coordinates."""
+    from IPython.display import display as show
+
+    heading, said, priors = title(model), facts(model), describe(model)[["prior", "meaning"]]
+    plain = as_text(heading, [*said, *priors["prior"].items()])
+    show({"text/html": card(heading, said, table=priors), "text/plain": plain}, raw=True)
+
+
+def _outcome(data: Observations) -> list[tuple[str, str]]:
+    family = _FAMILIES.get(data.family, data.family)
+    text = f"{data.formula.outcome} is {family}, with the {data.link} link"
+    if data._size_column is not None:
+        role = "out of" if data.link == "logit" else "in proportion to"
+        text += f", {role} {data._size_column}"
+    said = [("Outcome", f"{text}."), ("Formula", data.formula.text)]
+    if data.strata is not None:
+        keys = " × ".join([*filter(None, [data.panel.area]), *data.strata])
+        said.append(("Design", f"Case-crossover: rows are compared within strata of {keys}."))
+    return [*said, ("Rows", repr(data))]
+
+
+def _surface(surface: Surface, panel: Panel) -> str:
+    basis: CrossBasis = surface.crossbasis
+    lags, own = basis.lags, surface.area_bases is not None
+    along = _basis(basis.exposure_basis, knots=not own) + ", with each area's own knots" * own
+    if len(lags) == 1:
+        text = f"{basis.exposure} at lag {lags[0]} (steps of {panel.step}): {along}."
+    else:
+        flat = basis.lag_basis.size == 1 and np.ptp(basis.lag_matrix) == 0
+        text = (
+            f"{basis.exposure} over lags {lags[0]} to {lags[-1]} (steps of {panel.step}). Along "
+            f"exposure, {along}; along lags, {'constant' if flat else _basis(basis.lag_basis)}."
+        )
+    if surface.area_variable is not None:
+        text += " Each area has its own."
+    elif panel.area is not None:
+        text += " All areas share it."
+    if surface.modifiers:
+        text += f" It changes with {first_few(surface.modifiers)}."
+    return text
+
+
+def _basis(basis: Basis, knots: bool = True) -> str:
+    text = _BASES.get(basis.kind, basis.kind)
+    if basis.kind != "lin":
+        text += f" with {basis.size} column{'s' * (basis.size > 1)}"
+    if knots and basis.kind in ("ns", "bs", "strata", "threshold") and basis.knots:
+        text += f" (knots at {first_few((f'{knot:.4g}' for knot in basis.knots), 8)})"
+    return text
+
+
+def _settings(model: pm.Model) -> str:
+    """The builder's other arguments, defaults included."""
+    if (recipe := spec_of(model).recipe) is None:
+        return ""
+    bound = inspect.signature(recipe.build).bind(**recipe.arguments)
+    bound.apply_defaults()
+    shown = {k: v for k, v in bound.arguments.items() if k not in _STATED and _is_setting(v)}
+    return ", ".join(f"{name}={value!r}" for name, value in shown.items())
+
+
+def _is_setting(value: Any) -> bool:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and all(map(_is_setting, value))
+    return value is None or isinstance(value, str | int | float | Basis)
+
+
+def _own_variables(model: pm.Model) -> list[str]:
+    """The variables and potentials that were written in PyMC, which no list of priors has."""
+    described = spec_of(model)
+    known = {name.partition(".")[0] for name in spec_of(model).priors.entries}
+    if not isinstance(model, pm.Model):
+        stored = model.specification
+        names = [*stored["variables"]["free"], *stored["variables"]["potentials"]]
+        return [] if stored["recipe"] else [n for n in names if n.partition(".")[0] not in known]
+    made = described.recipe.variables if described.recipe else None
+
+    def is_own(name: str) -> bool:
+        return name.partition(".")[0] not in known if made is None else name not in made
+
+    free = [pm.printing.str_for_dist(v) for v in model.free_RVs if is_own(v.name)]
+    return free + [f"{v.name} (a potential)" for v in model.potentials if is_own(v.name)]

@@ -1,0 +1,199 @@
+"""`ModelSpec`, the one description of a model, and how components add to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from envepi.common.attachment import attach, attached
+from envepi.common.messages import first_few
+from envepi.core.hyperparameters import Weight
+from envepi.core.observations import Observations
+from envepi.core.protocols import Engine, ExposureProcess
+from envepi.core.slope import Slope
+from envepi.core.surface import Surface
+from envepi.core.terms import Term
+from envepi.priors import Prior
+from envepi.priors.table import PriorTable
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A tensor that a component returned, and the terms and fixed values that add up to it."""
+
+    tensor: TensorVariable
+    terms: tuple[Term, ...]
+    fixed: np.ndarray | float = 0.0
+    per_area: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An observed variable, with its linear predictor before the offset."""
+
+    name: str
+    data: Observations
+    predictor: TensorVariable
+    dispersion: Weight
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A builder, its arguments as given (the panel among them), and the variables it made."""
+
+    build: Callable[..., pm.Model]
+    arguments: Mapping[str, Any]
+    variables: frozenset[str]
+
+    @property
+    def name(self) -> str:
+        return self.build.__name__
+
+
+# From draws by name (draws first), places among the rows and the draws wanted: places × draws.
+type Evaluator = Callable[[Mapping[str, np.ndarray], np.ndarray, np.ndarray | slice], np.ndarray]
+
+
+@dataclass
+class ModelSpec:
+    """The one description of a model. Components fill it in as they add to the graph.
+
+    Engines, effects, criteria and the file format read this, and not the graph.
+    """
+
+    # The rows of the first outcome, and every outcome that `components.likelihood` added.
+    data: Observations | None = None
+    outcomes: list[Outcome] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+    priors: PriorTable = field(default_factory=PriorTable)
+    recipe: Recipe | None = None
+    # Components' descriptions of what is no Gaussian term, such as an autoregression.
+    blocks: list[Any] = field(default_factory=list)
+
+    # What the model says about exposure.
+    surfaces: dict[str, Surface] = field(default_factory=dict)
+    slope: Slope | None = None
+    process: ExposureProcess | None = None
+
+    # The model's own sampler, and the variables that it knows of.
+    engine: Engine | None = None
+    engine_variables: frozenset[str] = frozenset()
+    best_method: str | None = None
+
+    # Labelled sentences, for displays and reports.
+    words: dict[str, str] = field(default_factory=dict)
+    derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
+    # Variables as large as the data, whose prior ties each value to its neighbours.
+    structured: set[str] = field(default_factory=set)
+    # By variable, the Normal that a ScaledNormal stands for where no term records it.
+    rescaled: dict[str, Prior] = field(default_factory=dict)
+    evaluators: dict[str, Evaluator] = field(default_factory=dict)
+    # By outcome, from draws and some of the likelihood's rows to their log likelihood, rows ×
+    # draws, where that is not the family's because each row's own noise is integrated out.
+    integrated: dict[str, Callable[[Mapping[str, np.ndarray], slice], np.ndarray]] = field(
+        default_factory=dict
+    )
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """The Gaussian terms by name, in the order in which they were added."""
+        return {term.name: term for part in self.parts for term in part.terms}
+
+    def blocks_of[T](self, kind: type[T]) -> list[T]:
+        """The blocks of one class."""
+        return [block for block in self.blocks if isinstance(block, kind)]
+
+    def copied(self, in_copy: Callable[[Any], Any]) -> "ModelSpec":
+        """The spec for a copy of the model; ``in_copy`` gives a record with the copy's tensors."""
+        spec = ModelSpec(**{name: _own_container(value) for name, value in vars(self).items()})
+        spec.priors = PriorTable(*map(_own_container, vars(self.priors).values()))
+        spec.outcomes = [in_copy(outcome) for outcome in self.outcomes]
+        spec.parts = [in_copy(part) for part in self.parts]
+        spec.blocks = [in_copy(block) for block in self.blocks]
+        return spec
+
+
+def _own_container(value: Any) -> Any:
+    return value.copy() if isinstance(value, list | dict | set) else value
+
+
+def spec_of(model: pm.Model | None = None) -> ModelSpec:
+    """The spec of a model, by default the one whose ``with`` block is open."""
+    model = pm.modelcontext(model)
+    if attached(model) is None:
+        attach(model, ModelSpec())
+    return attached(model)
+
+
+def add_engine(engine: Engine) -> None:
+    """Give the current model a sampler of its own, which becomes its default.
+
+    Call this once the model is complete: the engine is passed over if the model gains variables.
+
+    Parameters
+    ----------
+    engine
+        Any object with the attributes of :class:`Engine`.
+    """
+    if not isinstance(engine, Engine):
+        raise TypeError(f"An engine needs methods, refusal and sample, unlike {engine!r}.")
+    spec = spec_of()
+    spec.engine = engine
+    spec.engine_variables = frozenset(pm.modelcontext(None).named_vars)
+
+
+def refusal_of(engine: Engine, model: pm.Model, method: str) -> str | None:
+    """Why an engine cannot fit a model. The model's own knows only what was there when it came."""
+    spec = spec_of(model)
+    added = [name for name in model.named_vars if name not in spec.engine_variables]
+    if engine is spec.engine and added:
+        return f"it has gained {first_few(added)} since it was built"
+    return engine.refusal(model, method)
+
+
+def require_graph(model: Any) -> None:
+    """Refuse the model of a loaded fit that was not rebuilt, and say how to get it."""
+    if not isinstance(model, pm.Model) and hasattr(type(model), "refuse"):
+        model.refuse()
+
+
+def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariable:
+    """Note what a tensor is made of, and hand it back."""
+    spec_of().parts.append(Part(tensor, terms, **details))
+    return tensor
+
+
+def evaluated_by(outcome: str, function: Evaluator) -> None:
+    """Note how NumPy gives an outcome's linear predictor, before the offset, without its graph."""
+    spec_of().evaluators[storable(outcome)] = function
+
+
+def derive(name: str, function: Callable[[Any], Any], dims: tuple[str, ...] = ()) -> TensorVariable:
+    """Add a function of other variables, which must work on a model and on a dict of draws."""
+    spec_of().derived[name] = function
+    return pm.Deterministic(name, pt.as_tensor(function(pm.modelcontext(None))), dims=dims or None)
+
+
+def dimension(name: str, labels: Sequence[Any] | pd.Index | np.ndarray) -> str:
+    """Add a named dimension to the current model, unless it has the same one already."""
+    model, labels = pm.modelcontext(None), pd.Index(labels).tolist()
+    if name not in model.coords:
+        model.add_coord(name, labels)
+    elif list(model.coords[name]) != labels:
+        raise ValueError(f"The model already has a dimension {name!r} with other labels.")
+    return name
+
+
+def storable(name: str) -> str:
+    """A name that PyMC and NetCDF accept: they give ``/`` and ``::`` a meaning."""
+    return name.replace("/", "_").replace("::", "_").strip(":")
+
+
+def shape_of(dims: tuple[str, ...], model: pm.Model | None = None) -> tuple[int, ...]:
+    """The lengths of a model's dimensions."""
+    return tuple(len(pm.modelcontext(model).coords[dim]) for dim in dims)

@@ -1,0 +1,96 @@
+"""Choosing a fit's surface, and the exposures and lags at which to read it."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from envepi.bases import Basis
+from envepi.common.arguments import one_name
+from envepi.common.messages import first_few
+from envepi.core.measures import checked
+from envepi.core.surface import Surface
+from envepi.effects.curves import Curve
+from envepi.inference import Fit
+
+type Lags = int | str | ArrayLike | None
+
+
+def surface_of(fit: Fit, term: str | None) -> Surface:
+    """The surface of the cross-basis with this name, or of the only one."""
+    one_name(term, "term=")
+    surfaces = checked(fit)._surfaces
+    if not surfaces:
+        raise ValueError("This model has no cross-basis, so it has no exposure-response surface.")
+    names = ", ".join(repr(name) for name in surfaces)
+    if term is None and len(surfaces) > 1:
+        raise ValueError(f"The model has several cross-bases. Choose one with term=: {names}.")
+    if term is not None and term not in surfaces:
+        raise ValueError(f"The model has no cross-basis {term!r}. It has {names}.")
+    return next(iter(surfaces.values())) if term is None else surfaces[term]
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """One finite number or several, as a vector."""
+    try:
+        vector = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be numeric, not {values!r}.") from None
+    if vector.ndim > 1 or vector.size == 0 or not np.isfinite(vector).all():
+        raise ValueError(f"{name} must be a finite number or a list of them, not {values!r}.")
+    return vector
+
+
+def ranks(percentiles: Any, name: str = "percentiles") -> np.ndarray:
+    """Percentiles from 0 to 100, which must not look like proportions."""
+    given = numbers(percentiles, name)
+    if given.min() < 0 or given.max() > 100 or (given.max() <= 1 and ((given % 1) > 0).any()):
+        raise ValueError(
+            f"{name} must be from 0 to 100 (99 for the 99th, not 0.99), but got "
+            f"{first_few(f'{rank:g}' for rank in given)}. Give any other position as an exposure."
+        )
+    return given
+
+
+def grid(basis: Basis, limits: tuple[float, float]) -> np.ndarray:
+    """The limits, and 50 to 125 round values between them."""
+    low, high = limits
+    if basis.kind == "integer":
+        return np.array([level for level in basis.knots or () if low <= level <= high])
+    power = int(np.floor(np.log10((high - low) / 50)))
+    step = max(k * 10.0**power for k in (1, 2, 5) if k == 1 or k * 10.0**power <= (high - low) / 50)
+    inner = np.round(np.arange(np.ceil(low / step), high / step) * step, -power) + 0.0
+    return np.unique([low, *inner[(inner > low) & (inner < high)], high])
+
+
+def exposures(
+    surface: Surface, curves: list[Curve], at: ArrayLike | None, percentiles: ArrayLike | None
+) -> list[np.ndarray]:
+    """Where to read each curve. By default, over the range that all of them were fitted on."""
+    if percentiles is not None:
+        if at is not None:
+            raise ValueError("Give at= or percentiles=, not both.")
+        return [curve.percentile(ranks(percentiles)) for curve in curves]
+    if at is not None:
+        return [numbers(at, "at")] * len(curves)
+    low, high = max(c.limits[0] for c in curves), min(c.limits[1] for c in curves)
+    limits = (low, high) if low < high else surface.limits
+    return [grid(surface.crossbasis.exposure_basis, limits)] * len(curves)
+
+
+def lags_of(surface: Surface, lag: Lags) -> np.ndarray:
+    """The lags asked for, which must be among the surface's."""
+    lags = surface.crossbasis.lags
+    if lag is None or (isinstance(lag, str) and lag == "all"):
+        return lags
+    if isinstance(lag, tuple):
+        raise TypeError(
+            f"lag={lag!r} could mean those lags or the range between them. Give a list or a range."
+        )
+    wanted = np.atleast_1d(lag)
+    numeric = wanted.dtype.kind in "iuf" and wanted.ndim == 1 and wanted.size
+    if not numeric or not np.isin(wanted, lags).all():
+        raise ValueError(
+            f"lag must be 'all', or whole numbers from {lags[0]} to {lags[-1]}, not {lag!r}."
+        )
+    return wanted.astype(int)

@@ -1,0 +1,109 @@
+"""Contrasts between exposures on a fitted surface, named for the model's link."""
+
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from envepi.core.measures import MEASURES, measure_for
+from envepi.effects._reading import reading
+from envepi.effects.exposures import Lags
+from envepi.effects.references import Reference
+from envepi.inference import Fit
+
+
+def relative_risk(
+    fit: Fit,
+    *,
+    at: ArrayLike | None = None,
+    reference: Reference = None,
+    percentiles: ArrayLike | None = None,
+    reference_percentile: float | None = None,
+    lag: Lags = None,
+    cumulative: bool = False,
+    areas: Any = None,
+    pooled: bool | None = None,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the risk at each exposure relative to that at the reference, for a log link.
+
+    By default it is the overall effect, summed over all lags, with dimensions chain, draw, area
+    (if the surface varies over areas) and exposure. The attributes hold the measure, the
+    reference, and whether the fit converged.
+
+    Parameters
+    ----------
+    at
+        The exposures. By default, a grid over the fitted range; per area, the range they share.
+    reference
+        The exposure to compare with: a number; a Series or mapping by area; ``"minimum"``, for
+        each draw's own minimum-risk exposure; or draws such as :func:`minimum_risk` gives. By
+        default, the median of the fitted exposures in all areas together.
+    percentiles
+        In place of ``at``: percentiles (0 to 100) of the fitted exposures. Per area they are its
+        own, along a dimension ``percentile`` with the values in the coordinate ``exposure``.
+    reference_percentile
+        In place of ``reference``: a percentile, per area its own.
+    lag
+        A lag, a list of them, or ``"all"``: the effect at each, along a dimension ``lag``.
+    cumulative
+        Sum the effect from the first lag up to each of ``lag`` (by default, all).
+    areas
+        The labels of the areas to give.
+    pooled
+        True for one curve, whose coefficients are the areas' weighted by their events. If areas
+        have their own knots, its knots and percentiles are the same weighted means of theirs.
+        False for every area, even if they share one surface.
+    term
+        The name of the cross-basis, if the model has several.
+    """
+    return _on_link("log", **locals())
+
+
+def odds_ratio(
+    fit: Fit,
+    *,
+    at: ArrayLike | None = None,
+    reference: Reference = None,
+    percentiles: ArrayLike | None = None,
+    reference_percentile: float | None = None,
+    lag: Lags = None,
+    cumulative: bool = False,
+    areas: Any = None,
+    pooled: bool | None = None,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the odds ratio, for a logit link. Otherwise as :func:`relative_risk`."""
+    return _on_link("logit", **locals())
+
+
+def difference(
+    fit: Fit,
+    *,
+    at: ArrayLike | None = None,
+    reference: Reference = None,
+    percentiles: ArrayLike | None = None,
+    reference_percentile: float | None = None,
+    lag: Lags = None,
+    cumulative: bool = False,
+    areas: Any = None,
+    pooled: bool | None = None,
+    term: str | None = None,
+) -> xr.DataArray:
+    """Draws of the change in the mean, for an identity link. Otherwise as :func:`relative_risk`."""
+    return _on_link("identity", **locals())
+
+
+def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
+    if (right := measure_for(fit)) is not MEASURES[link]:
+        data = fit.observations
+        raise ValueError(
+            f"A {data.family} model has the {data.link} link, so it gives no "
+            f"{MEASURES[link].title.lower()}. Use effects.{right.name}."
+        )
+    return contrast(fit, **options)
+
+
+def contrast(fit: Fit, **options: Any) -> xr.DataArray:
+    """The effect in whichever measure the fit's link gives."""
+    return reading(fit, **options).draws(measure_for(fit))

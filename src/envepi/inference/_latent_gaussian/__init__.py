@@ -1,0 +1,1 @@
+"""The engine for sums of Gaussian terms: Laplace, and NUTS in coordinates from its mode."""

@@ -1,0 +1,118 @@
+"""The search for the mode: Newton steps on the latent vector, between hyperparameter searches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from envepi.inference._latent_gaussian.conditional import Conditional
+from envepi.inference._latent_gaussian.expansion import Expansion, Rows
+from envepi.inference._latent_gaussian.marginal import Marginal
+from envepi.numerics.quasi_newton import DampedBFGS
+
+# In nats, and in squared standard deviations: far below anything that shows in a result.
+_GAIN = 1e-3
+_DECREMENT = 1e-7
+# Below this decrement the expansion is close enough to steer the hyperparameters.
+_TRUSTED = 0.05
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The hyperparameters' mode ``u``, and the latent vector's approximation there."""
+
+    u: np.ndarray
+    marginal: Marginal
+    conditional: Conditional
+    steps: int
+    converged: bool
+
+
+def newton_step(rows: Rows, normal: Conditional) -> Expansion:
+    """Move towards the conditional's mean as far as the true density rises, and expand there."""
+    joint, at, weights = rows.joint, normal.at, normal.weights
+    direction = rows.times(normal.step)
+
+    def height(length: float) -> float:
+        deviation = at.x + length * normal.step - joint.prior_mean
+        with np.errstate(all="ignore"):
+            value = joint.family.value_and_score(at.eta + length * direction, weights[-1])[0]
+        return value - 0.5 * deviation @ joint.prior_times(weights, deviation)
+
+    length, floor = 1.0, height(0.0)
+    while length > 1e-9 and not height(length) >= floor - 1e-11 * abs(floor):
+        length /= 2
+    return rows.expand(at.x + length * normal.step, at.eta + length * direction, weights[-1])
+
+
+def settle(
+    rows: Rows, normal: Conditional, tolerance: float = _DECREMENT
+) -> tuple[Conditional, int]:
+    """Take Newton steps at fixed weights until the latent mode is reached."""
+    for steps in range(_MOST_STEPS):
+        if normal.decrement < tolerance and normal.at.dispersion == normal.weights[-1]:
+            return normal, steps
+        normal = Conditional(rows.joint, newton_step(rows, normal), normal.weights)
+    return normal, _MOST_STEPS
+
+
+def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: bool = True) -> Mode:
+    """Maximise the Laplace marginal of the hyperparameters, with the latent mode following them.
+
+    Without ``search`` the hyperparameters stay at their typical values.
+    """
+    try:
+        return _search(rows, tick, search)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The posterior has a direction that neither the data nor the priors pin down, so it "
+            "has no mode. Replace flat priors by the default ones, or use fewer basis functions."
+        ) from None
+
+
+def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
+    joint = rows.joint
+    u, optimiser = joint.hypers.start, DampedBFGS(joint.hypers.size)
+    weights = joint.hypers.at(u).weights
+    at = rows.expand(joint.start, joint.offset + rows.times(joint.start), weights[-1])
+    normal = Conditional(joint, at, weights)
+    search = search and joint.hypers.size > 0
+    found, reach, previous, steps = not search, 4.0, np.zeros_like(u), 0
+    while not found and steps < _MOST_STEPS:
+        normal, taken = settle(rows, normal, _TRUSTED * joint.size)
+        marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
+        moved, gain, at_top = optimiser.maximise(marginal.evaluate, u, reach)
+        if at_top and gain < _GAIN and normal.decrement < _GAIN:
+            better = _scan(rows, marginal, moved)
+            found, moved = better is None, moved if better is None else better
+        # Going back and forth means that the working model is trusted too far.
+        if gain > _GAIN and (moved - u) @ previous < -0.5 * previous @ previous:
+            reach = max(np.abs(moved - u).max() / 2, 0.01)
+            moved = (u + moved) / 2
+        u, previous = moved, moved - u
+        normal = marginal.conditional(u)
+        if not found:
+            normal = Conditional(joint, newton_step(rows, normal), normal.weights)
+        steps += taken + (not found)
+        tick()
+
+    normal, taken = settle(rows, normal)
+    if not search:
+        marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
+    marginal = Marginal(joint, normal.at, marginal.tilt, marginal.dispersion_tilt)
+    return Mode(u, marginal, normal, steps + taken, found and taken < _MOST_STEPS)
+
+
+def _scan(rows: Rows, marginal: Marginal, u: np.ndarray) -> np.ndarray | None:
+    """Look along each axis for a higher point: a plateau at heavy smoothing stalls a climb."""
+    best, height = None, marginal.value(u) + 10 * _GAIN
+    for step in np.concatenate([size * np.eye(len(u)) for size in (-6.0, -3.0, 3.0, 6.0)]):
+        value, weights = marginal.value(u + step), rows.joint.hypers.at(u + step).weights
+        if value > height and weights[-1] != rows.joint.hypers.at(u).weights[-1]:
+            # The correction for the dispersion is linear, and this far out it invents peaks.
+            there = settle(rows, marginal.conditional(u + step), _GAIN)[0]
+            value = Marginal(rows.joint, there.at, np.zeros(rows.joint.size)).value(u + step)
+        if value > height:
+            best, height = u + step, value
+    return best

@@ -1,0 +1,66 @@
+"""The exact posterior by nutpie, preconditioned by a Laplace pilot, with no graph to compile."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from envepi.core.diagnostics import Diagnostics
+from envepi.core.latent import LatentModel
+from envepi.core.nuts import DRAWS, NEARLY_NORMAL, judge, sample
+from envepi.core.posterior import labelled
+from envepi.inference._latent_gaussian.expansion import Rows
+from envepi.inference._latent_gaussian.joint import Joint, by_name
+from envepi.inference._latent_gaussian.mode import find_mode
+
+# With a smaller design than this, chains in threads only fight for the interpreter.
+_WORTH_THREADS = 1_000_000
+# In few dimensions the usual acceptance rate allows steps so long that they diverge in the tails.
+_MANY_DIMENSIONS = 500
+
+
+def nuts(
+    model: pm.Model, latent: LatentModel, *, draws: int, seed: int, progress: bool, **options: Any
+) -> tuple[xr.DataTree, Diagnostics]:
+    """Sample, and judge the chains on every free variable."""
+    joint = Joint(latent)
+    small = joint.size < _MANY_DIMENSIONS
+    settings: dict[str, Any] = {
+        "draws": draws,
+        "seed": seed,
+        "progress_bar": progress,
+        "target_accept": 0.95 if small else 0.8,
+        "tune": 400 if small else 200,
+    }
+    if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
+        settings["cores"] = 1
+
+    idata = sample(_compiled(joint), NEARLY_NORMAL | settings | options)
+    for group in DRAWS.intersection(idata.children):
+        flat = idata[group].dataset["flat"].to_numpy()
+        hypers, x = np.split(flat, [joint.hypers.size], axis=-1)
+        idata[group] = labelled(model, by_name(joint, hypers, x))
+    return idata, judge(idata, [variable.name for variable in model.free_RVs])
+
+
+def _compiled(joint: Joint) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    from envepi.inference._latent_gaussian.transport import Transport
+
+    # The pilot is wanted for the likelihood's curvature, which for counts hardly depends on the
+    # hyperparameters. With many coefficients per area, searching for those costs too much.
+    search = joint.own <= 2 or joint.family.link == "identity"
+    transport = Transport(find_mode(Rows(joint), search=search))
+    # Compile the kernels, or load them, before the chains race to.
+    transport(transport.start(0))
+    return from_pyfunc(
+        transport.size,
+        lambda: transport,
+        lambda *_: lambda position: {"flat": transport.values(position)},
+        [np.dtype("float64")],
+        [(transport.size,)],
+        ["flat"],
+        make_initial_point_fn=transport.start,
+    )

@@ -1,0 +1,105 @@
+"""The exact posterior, in coordinates where it is close to a standard normal."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from envepi.core.conditional_families import ConditionalPoisson
+from envepi.core.families import Family, PoissonLogNormal
+from envepi.core.hyperparameter_kernels import evaluate_hypers
+from envepi.core.lognormal_kernels import lognormal_scores
+from envepi.inference._latent_gaussian import stage_kernels as kernels
+from envepi.inference._latent_gaussian.area_kernels import FieldState, field_backward, field_forward
+from envepi.inference._latent_gaussian.mode import Mode
+from envepi.inference._latent_gaussian.operators import DesignOperator
+from envepi.inference._latent_gaussian.row_kernels import stratum_scores
+from envepi.inference._latent_gaussian.stages import stages
+
+type Scored = tuple[float, np.ndarray, float]
+
+
+def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, float], Scored]:
+    """The family's value, score and slope by ``log(phi)``, compiled where NumPy would dominate."""
+
+    def plain(eta: np.ndarray, phi: float) -> Scored:
+        slope = family.dispersion_slope(eta, phi) if dispersed else 0.0
+        return *family.value_and_score(eta, phi), slope
+
+    if type(family) is ConditionalPoisson:
+        totals, stratum = family.totals, family.stratum.astype(np.uint32)
+
+        def by_stratum(eta: np.ndarray, phi: float) -> Scored:
+            score = np.exp(eta)
+            value = stratum_scores(score, eta, family.y, totals, stratum)
+            return plain(eta, phi) if math.isnan(value) else (value, score, 0.0)
+
+        return by_stratum
+    if type(family) is PoissonLogNormal:
+        y, offset = np.array(family.y, float), np.zeros(len(family.y))
+
+        def by_table(eta: np.ndarray, phi: float) -> Scored:
+            score = eta.copy()
+            value, slope = lognormal_scores(score, offset, y, phi)
+            return plain(eta, phi) if math.isnan(value) else (value, score, slope)
+
+        return by_table
+    return plain
+
+
+class Transport:
+    """A position holds the unconstrained hyperparameters, then noise for each latent element."""
+
+    def __init__(self, pilot: Mode) -> None:
+        self._joint = joint = pilot.marginal.joint
+        self._pilot, self._predictor = pilot.u, DesignOperator(joint)
+        self._fields, self._shared, self._plain = stages(pilot)
+        self._likelihood = _likelihood(joint.family, joint.dispersion_is_free)
+        self.size = joint.hypers.size + joint.size
+
+    def start(self, seed: int) -> np.ndarray:
+        """A starting position, scattered about the pilot."""
+        rng = np.random.default_rng(seed)
+        u = self._pilot + rng.uniform(-1, 1, len(self._pilot))
+        return np.concatenate([u, rng.uniform(-2, 2, self._joint.size)])
+
+    def values(self, position: np.ndarray) -> np.ndarray:
+        """The hyperparameters and then the latent vector."""
+        u, z = np.split(position, [len(self._pilot)])
+        x = self._forward(evaluate_hypers(u, *self._joint.hypers.tables).weights, z)[0]
+        return np.concatenate([self._joint.hypers.values(u), x])
+
+    def _forward(
+        self, weights: np.ndarray, z: np.ndarray
+    ) -> tuple[np.ndarray, list[FieldState], kernels.SharedState]:
+        x = np.empty(len(z))
+        fields = [field_forward(field, weights, z, x) for field in self._fields]
+        shared = kernels.shared_forward(self._shared, weights, z, x)
+        if self._plain is not None:
+            kernels.plain_forward(self._plain, z, x)
+        return x, fields, shared
+
+    @np.errstate(all="ignore")
+    def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """The log density up to a constant, and its gradient."""
+        joint, count = self._joint, len(self._pilot)
+        weights, jacobian, value, slope = evaluate_hypers(position[:count], *joint.hypers.tables)
+        z, gradient, by_weight = position[count:], np.empty(self.size), np.zeros(len(weights))
+        x, fields, shared = self._forward(weights, z)
+        likelihood, score, by_log_phi = self._likelihood(self._predictor(x), weights[-1])
+
+        by_x, by_z = self._predictor.transposed(score), gradient[count:]
+        if self._plain is not None:
+            value += kernels.plain_backward(self._plain, x, by_x, by_z)
+        value += likelihood + kernels.shared_backward(
+            self._shared, shared, z, x, by_x, by_z, by_weight
+        )
+        for field, state in zip(self._fields, fields, strict=True):
+            value += field_backward(field, state, by_x, by_z, by_weight)
+        by_log_weight = by_weight * weights
+        if joint.dispersion_is_free:
+            by_log_weight[-1] = by_log_phi
+        gradient[:count] = slope + by_log_weight @ jacobian
+        if not np.isfinite(value + gradient @ gradient):
+            return -np.inf, np.zeros(self.size)
+        return float(value), gradient

@@ -1,0 +1,35 @@
+"""Opening a saved fit."""
+
+import os
+from pathlib import Path
+
+import pymc as pm
+
+from envepi.inference._result import Fit
+from envepi.storage import netcdf
+from envepi.storage.fits import restore
+
+
+def load(
+    path: str | os.PathLike[str], *, model: pm.Model | None = None, rebuild: bool = True
+) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, in this or any earlier release.
+
+    A builder's model is built again with the priors that it had, and checked against the file.
+    A model composed by hand cannot be: its draws, effects and plots work, but whatever needs its
+    PyMC graph is an error unless ``model`` is given.
+
+    Parameters
+    ----------
+    model
+        The model that was fitted, built again by your own code. It is checked against the file.
+    rebuild
+        False skips the building, for when only draws, effects and plots are wanted. The effects
+        of ``gst_sem`` and ``convolution`` need the model.
+    """
+    if model is not None and not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+    source = Path(path).expanduser()
+    fit = Fit(**vars(restore(source, *netcdf.read(source), model=model, rebuild=rebuild)))
+    fit._converged_or_warn()
+    return fit

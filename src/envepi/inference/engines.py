@@ -1,0 +1,123 @@
+"""The engines that any model can use, and the choice between those and the model's own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from envepi.common.messages import first_few
+from envepi.core import nuts as nutpie_runs
+from envepi.core.diagnostics import Diagnostics
+from envepi.core.latent import NotLatentGaussian, latent_model
+from envepi.core.protocols import Engine
+from envepi.core.spec import refusal_of, spec_of
+from envepi.inference._latent_gaussian.laplace import laplace
+from envepi.inference._latent_gaussian.nuts import nuts
+
+
+class LatentGaussianEngine:
+    """For a sum of Gaussian terms. It reads the spec, and compiles no graph."""
+
+    methods = ("laplace", "nuts")
+
+    def refusal(self, model: pm.Model, method: str) -> str | None:
+        try:
+            latent = latent_model(model)
+        except NotLatentGaussian as reason:
+            return str(reason)
+        if method == "nuts" and latent.correlated:
+            return "it has a full covariance matrix"
+        return None
+
+    def sample(
+        self, model: pm.Model, method: str, *, draws: int | None, **options: Any
+    ) -> tuple[xr.DataTree, Diagnostics]:
+        if method == "laplace":
+            return laplace(model, latent_model(model), draws=draws or 2000, **options)
+        return nuts(model, latent_model(model), draws=draws or 1000, **options)
+
+
+class GraphEngine:
+    """NUTS on the PyMC graph, which can sample any model."""
+
+    methods = ("nuts",)
+
+    def refusal(self, model: pm.Model, method: str) -> str | None:
+        return None
+
+    def sample(
+        self,
+        model: pm.Model,
+        method: str,
+        *,
+        draws: int | None,
+        seed: int,
+        progress: bool,
+        **options: Any,
+    ) -> tuple[xr.DataTree, Diagnostics]:
+        settings = {"draws": draws or 1000, "tune": 1000, "seed": seed, "progress_bar": progress}
+        idata = nutpie_runs.sample(nutpie_runs.compile_graph(model), settings | options)
+        return idata, nutpie_runs.judge(idata, [variable.name for variable in model.free_RVs])
+
+
+_LATENT_GAUSSIAN = LatentGaussianEngine()
+
+
+def choose_engine(
+    model: pm.Model, method: str | None, integrate: bool, options: Mapping[str, Any]
+) -> tuple[Engine, str]:
+    """The first engine that offers the method and can see all of the model; and that method."""
+    method = _default_method(model, integrate, options) if method is None else method
+    offering = [engine for engine in _engines(model) if method in engine.methods]
+    if not offering:
+        raise ValueError(f"There is no method {method!r} for this model: use {_methods(model)}.")
+
+    reasons = []
+    for engine in offering:
+        reasons.append(refusal_of(engine, model, method))
+        if reasons[-1] is None:
+            _check_options(engine, method, integrate, options)
+            return engine, method
+    raise ValueError(
+        f"method={method!r} cannot fit this model, because {reasons[0]}. "
+        f"Use method={_methods(model)}."
+    )
+
+
+def _engines(model: pm.Model) -> list[Engine]:
+    own = spec_of(model).engine
+    general: list[Engine] = [_LATENT_GAUSSIAN, GraphEngine()]
+    return general if own is None else [own, *general]
+
+
+def _accepted(engine: Engine, model: pm.Model) -> list[str]:
+    return [method for method in engine.methods if refusal_of(engine, model, method) is None]
+
+
+def _methods(model: pm.Model) -> str:
+    """The methods that can fit a model, in words."""
+    accepted = [method for engine in _engines(model) for method in _accepted(engine, model)]
+    return " or ".join(map(repr, dict.fromkeys(accepted)))
+
+
+def _default_method(model: pm.Model, integrate: bool, options: Mapping[str, Any]) -> str:
+    spec = spec_of(model)
+    if spec.engine is not None and (own := _accepted(spec.engine, model)):
+        return own[0]
+    if integrate:
+        return "laplace"
+    # A sampler's keyword asks for a sampler.
+    if options or spec.best_method != "laplace":
+        return "nuts"
+    return "laplace" if _LATENT_GAUSSIAN.refusal(model, "laplace") is None else "nuts"
+
+
+def _check_options(
+    engine: Engine, method: str, integrate: bool, options: Mapping[str, Any]
+) -> None:
+    is_laplace = engine is _LATENT_GAUSSIAN and method == "laplace"
+    if integrate and not is_laplace:
+        raise ValueError(f"integrate= is for method='laplace': {method!r} always integrates.")
+    if options and is_laplace:
+        raise ValueError(f"method='laplace' has no use for {first_few(options)}.")

@@ -1,0 +1,1 @@
+"""``models.convolution``: its builders, its Gibbs sampler and its effects."""

@@ -1,0 +1,1 @@
+"""The Gibbs sampler of the convolution model, with or without feedback from the outcomes."""

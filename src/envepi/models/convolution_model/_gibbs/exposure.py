@@ -1,0 +1,236 @@
+"""Sampling one pollutant's parameters, mean and field.
+
+The mean and the field are kept as standard normal deviates about their distribution given the
+readings. Holding those fixed, a move of the parameters sees the readings' marginal likelihood
+exactly, and shifts the exposures too little for the outcomes to object often.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from envepi.components.convolution.pollutant import PollutionField
+from envepi.models.convolution_model._gibbs.marginal import Factor, Marginal, Readings, marginal
+from envepi.models.convolution_model._gibbs.moves import (
+    QUARTER,
+    Slice,
+    Stride,
+    chance,
+    hamiltonian,
+    possible,
+)
+from envepi.models.convolution_model._gibbs.proposal import (
+    Mixture,
+    laplace,
+    refined,
+    with_shelf,
+    with_tail,
+)
+
+# From the exposures to the outcomes' log likelihood and, if asked for, its gradient.
+type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
+# The field at the sites, and the areas' exposures.
+type Values = tuple[np.ndarray, np.ndarray]
+
+# The share of proposals that are a random walk's, which frees a chain from where the others fail.
+_WALK = 0.03
+# Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
+# that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
+_EFFORT = (8e6, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What all chains share. ``tries`` is the number of proposals in each iteration."""
+
+    readings: Readings
+    mixture: Mixture | None
+    tries: int
+
+
+def _sweep_levels(
+    mover: Slice, current: tuple[float, Marginal], times: int, rng: np.random.Generator
+) -> tuple[float, Marginal]:
+    """Move the levels' hyperparameters, which needs no pass over the readings."""
+    factor, u = current[1].factor, current[1].level_prior.u
+    for _ in range(times):
+        u, current = mover.sweep(
+            lambda u: marginal(factor, factor.readings.level_prior(u)), u, current, rng
+        )
+    return current
+
+
+def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
+    """Fit the proposals to the readings alone."""
+    readings = Readings(field)
+    space, room = readings.space, readings.room()
+    prior = readings.level_prior(readings.level_space.start)
+
+    def at(u: np.ndarray) -> tuple[float, Marginal]:
+        return marginal(Factor(readings, u, room), prior)
+
+    def logp(u: np.ndarray) -> float:
+        return possible(at, u)[0]
+
+    if not space.size:
+        return Pilot(readings, None, 0)
+    scale, noise = (
+        np.isin(space.labels, [power.hyper.name for power in weight.powers])
+        for weight in (field.parameters.scale, field.parameters.noise)
+    )
+    # A narrow kernel and a wide one can both be modes.
+    shifts = (-1.0, 1.0) if scale.any() else (0.0,)
+    mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
+    best = at(mixture.means[mixture.shares.argmax()])
+    prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
+    _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])
+    mixture, rate = refined(logp, mixture, enough, rng)
+    if scale.any():
+        # The readings cannot tell apart kernels that are narrower than the sites' spacing.
+        mixture = with_shelf(logp, mixture, int(scale.argmax()))
+    if noise.any():
+        # Nor can they always tell a little noise from none.
+        mixture = with_tail(logp, mixture, int(noise.argmax()))
+    tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
+    return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """``logp`` goes with ``marginal``, and ``health`` is the outcomes' log likelihood."""
+
+    logp: float
+    marginal: Marginal
+    b: np.ndarray
+    centre: np.ndarray
+    field: np.ndarray
+    exposure: np.ndarray
+    health: float = 0.0
+
+
+class ExposureChain:
+    """One chain's values for one pollutant."""
+
+    def __init__(self, pilot: Pilot, rng: np.random.Generator) -> None:
+        readings = pilot.readings
+        self.pilot, self.rng, self.field = pilot, rng, readings.field
+        self._rooms = [readings.room() for _ in range(2 + (pilot.tries > 1))]
+        start = readings.level_space.start
+        self._slice, self._turn, self._stride = Slice.wide(len(start)), Stride(0.5), Stride(0.85)
+        self.accepted: dict[str, float] = {}
+        prior = readings.level_prior(start + rng.uniform(-1, 1, len(start)))
+
+        def at(u: np.ndarray) -> tuple[float, Marginal]:
+            return marginal(Factor(readings, u, self._rooms[0]), prior)
+
+        if pilot.mixture is None:
+            found = at(readings.space.start)
+        else:
+            tried = (possible(at, pilot.mixture.draw(rng)) for _ in range(1000))
+            found = next(each for each in tried if each[1] is not None)
+        areas = 0 if self.field.areas is None else len(self.field.areas)
+        self._mean_z = rng.standard_normal(len(readings.prior_mean))
+        self._z = rng.standard_normal(readings.seen.size + areas * len(self.field.timeline.later))
+        self.state = self._realised(found, self._mean_z)
+
+    def _realised(self, found: tuple[float, Marginal], mean_z: np.ndarray) -> State:
+        factor, b = found[1].factor, found[1].mean(mean_z)
+        centre = factor.centre(b)
+        return State(*found, b, centre, *self._values(factor, centre, self._z))
+
+    def _values(self, factor: Factor, centre: np.ndarray, z: np.ndarray) -> Values:
+        later = self.field.timeline.later
+        values = factor.colour(centre + z[: centre.size].reshape(centre.shape))
+        noise = z[centre.size :].reshape(len(later), -1)
+        if not noise.size:
+            return values, noise
+        return values, factor.transfer.apply(values[later], noise, self.field.timeline.starts)
+
+    def advance(self, feedback: Feedback | None, tuning: bool) -> None:
+        rng = self.rng
+        if feedback is None:
+            found = _sweep_levels(self._slice, self._propose_parameters(), 2, rng)
+            self.accepted["parameters"] = found[1].factor is not self.state.marginal.factor
+            self._z = rng.standard_normal(len(self._z))
+            self.state = self._realised(found, rng.standard_normal(len(self._mean_z)))
+        else:
+            self.state = replace(self.state, health=feedback(self.state.exposure, False)[0])
+            found = self._propose_parameters()
+            moved = found[1] is not self.state.marginal
+            self.accepted["parameters"] = moved and self._offer(found, self._mean_z, feedback)
+            found = _sweep_levels(self._slice, (self.state.logp, self.state.marginal), 2, rng)
+            angle, fresh = min(self._turn.angle, QUARTER), rng.standard_normal(len(self._mean_z))
+            mean_z = np.cos(angle) * self._mean_z + np.sin(angle) * fresh
+            self.accepted["mean"] = self._offer(found, mean_z, feedback)
+            self.accepted["field"] = self._move_field(feedback)
+            if tuning:
+                self._turn.learn(self.accepted["mean"])
+                self._stride.learn(self.accepted["field"])
+        if not self.pilot.tries:
+            del self.accepted["parameters"]
+        if tuning:
+            self._slice.learn(self.state.marginal.level_prior.u)
+
+    def _offer(
+        self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback
+    ) -> float:
+        """A move that is reversible given the readings alone needs only the outcomes' consent."""
+        new = self._realised(found, mean_z)
+        health = feedback(new.exposure, False)[0]
+        if self.rng.random() < (accepted := chance(health - self.state.health)):
+            self.state, self._mean_z = replace(new, health=health), mean_z
+        return accepted
+
+    def _propose_parameters(self) -> tuple[float, Marginal]:
+        """Metropolis-Hastings steps given the readings alone."""
+        mixture, rng, first = self.pilot.mixture, self.rng, self.state.marginal
+        logp, current = self.state.logp, first
+
+        def at(u: np.ndarray) -> tuple[float, Marginal]:
+            taken = id(first.factor.room), id(current.factor.room)
+            room = next(room for room in self._rooms if id(room) not in taken)
+            return marginal(Factor(self.pilot.readings, u, room), first.level_prior)
+
+        for _ in range(self.pilot.tries):
+            assert mixture is not None
+            if rng.random() < _WALK:
+                u, ratio = current.factor.u + mixture.step(rng), 0.0
+            else:
+                u = mixture.draw(rng)
+                ratio = float(np.subtract(*mixture.logp(np.array([current.factor.u, u]))))
+            value, found = possible(at, u)
+            if rng.random() < chance(ratio + value - logp):
+                logp, current = value, found
+        return logp, current
+
+    def _move_field(self, feedback: Feedback) -> float:
+        state, later = self.state, self.field.timeline.later
+        factor, transfer = state.marginal.factor, state.marginal.factor.transfer
+
+        def density(
+            z: np.ndarray, values: Values | None = None
+        ) -> tuple[float, np.ndarray, Values]:
+            values = values or self._values(factor, state.centre, z)
+            health, slope = feedback(values[1], True)
+            pull = np.zeros(state.centre.shape)
+            pull[later] = slope @ transfer.weights
+            by_noise = transfer.by_noise(slope, self.field.timeline.starts)
+            gradient = np.append(factor.whiten(pull), by_noise) - z
+            return health - 0.5 * z @ z, gradient, values
+
+        current = density(self._z, (state.field, state.exposure))
+        self._z, values, accepted = hamiltonian(density, self._z, current, self._stride, self.rng)
+        self.state = replace(state, field=values[0], exposure=values[1])
+        return accepted
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        readings, found = self.pilot.readings, self.state.marginal
+        own = readings.space.named(found.factor.u) | readings.level_space.named(found.level_prior.u)
+        return own | readings.named(self.state.b)
+
+    def grids(self) -> dict[str, np.ndarray]:
+        """The variables with a value for each time."""
+        name, state = self.field.name, self.state
+        areas = {} if self.field.areas is None else {f"{name}.exposure": state.exposure}
+        return {f"{name}.field": state.field} | areas

@@ -1,0 +1,118 @@
+"""Sampling one outcome's regression, and what it has to say about the exposures."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from envepi.components.convolution.pollutant import centred
+from envepi.models.convolution_model._gibbs.moves import Slice, Stride, hamiltonian
+from envepi.models.convolution_model._gibbs.regression import (
+    Frame,
+    Point,
+    Regression,
+    quadratic_at_mode,
+)
+from envepi.models.convolution_model.health import Health
+
+# The iterations of warm-up at which the coordinates are made afresh.
+_REFRESH = (3, 10, 30, 70)
+# With fewer cells the hyperparameters are skewed, and a second sweep over them is cheap.
+_FEW_CELLS = 4000
+
+
+class OutcomeChain:
+    """One chain's values for one outcome."""
+
+    def __init__(
+        self, health: Health, exposures: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> None:
+        self.health, self.rng, self.regression = health, rng, Regression(health)
+        own, space = self.regression, self.regression.space
+        own.see(exposures)
+        u = space.start + rng.uniform(-1, 0.5, space.size)
+        self._quadratic = quadratic_at_mode(own, u, own.coefficients.start, np.zeros(health.shape))
+        self.frame = Frame(self._quadratic, u)
+        self.z = rng.standard_normal(len(self.frame.position(self._quadratic.c, self._quadratic.v)))
+        self.point = self.frame.point(self.z)
+        self._slice, self._stride, self._tuned = Slice.wide(space.size), Stride(0.88), 0
+        self.accepted: dict[str, float] = {}
+        history, times = health.history, len(next(iter(exposures.values())))
+        ends = np.arange(0, history.size + 1, history.shape[1])
+        self.lagging = sparse.csr_array(
+            (np.ones(history.size), history.ravel(), ends), (len(history), times)
+        )
+
+    def advance(self, exposures: Mapping[str, np.ndarray], joint: bool, tuning: bool) -> None:
+        """Without feedback the exposures are new, so take enough steps to forget the last ones."""
+        self.regression.see(exposures)
+        if tuning and self._tuned in _REFRESH:
+            u, old = self.frame.u, self._quadratic
+            self._quadratic = quadratic_at_mode(self.regression, u, old.c, old.v)
+            self.frame = Frame(self._quadratic, u)
+            self.z = self.frame.position(self.point.c, self.point.v)
+        for _ in range(1 if joint else 4):
+            density = self.frame.density
+            self.z, _, accepted = hamiltonian(
+                density, self.z, density(self.z), self._stride, self.rng
+            )
+            if tuning:
+                self._stride.learn(accepted)
+
+        def logp(u: np.ndarray) -> tuple[float, tuple[Frame, Point]]:
+            frame = self.frame if u is self.frame.u else Frame(self._quadratic, u)
+            value, _, point = frame.density(self.z, False)
+            return value, (frame, point)
+
+        u, found = self.frame.u, logp(self.frame.u)
+        for _ in range(1 + (self.point.f.size < _FEW_CELLS)):
+            u, found = self._slice.sweep(logp, u, found, self.rng)
+        (self.frame, self.point), self.accepted = found[1], {"regression": accepted}
+        if tuning:
+            self._tuned += 1
+            self._slice.learn(u)
+
+    def parameters(self) -> dict[str, np.ndarray]:
+        own = self.regression
+        return own.space.named(self.frame.u) | own.coefficients.named(self.point.c)
+
+    def grids(self) -> dict[str, np.ndarray]:
+        return {f"{self.health.name}.innovation": self.point.v} if self.health.matrices else {}
+
+
+class Response:
+    """The outcomes' log density as one pollutant's exposures move from ``current``.
+
+    The innovations' coordinates are held, not their values, so they give way to the exposures.
+    """
+
+    def __init__(
+        self, outcomes: Sequence[OutcomeChain], pollutant: str, current: np.ndarray
+    ) -> None:
+        self._parts = []
+        for chain in outcomes:
+            by_lag = chain.health.lag_matrix @ chain.point.c[chain.regression.place(pollutant)]
+            chain.lagging.data[:] = np.tile(by_lag, chain.lagging.shape[0])
+            rest = chain.point.f - chain.lagging @ centred(current)
+            self._parts.append((chain, rest, chain.lagging.T))
+
+    def _points(
+        self, exposure: np.ndarray
+    ) -> Iterator[tuple[OutcomeChain, Point, sparse.csc_array]]:
+        exposure = centred(exposure)
+        for chain, rest, back in self._parts:
+            f = rest + chain.lagging @ exposure
+            yield chain, chain.frame.shifted(chain.point.c, f, chain.z), back
+
+    def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
+        total, gradient = 0.0, np.zeros(exposure.shape)
+        for chain, point, back in self._points(exposure):
+            value, grid, _ = chain.frame.fitness(point, slope)
+            total += value
+            if slope:
+                gradient += back @ grid
+        return total, centred(gradient) if slope else gradient
+
+    def settle(self, exposure: np.ndarray) -> None:
+        for chain, point, _ in self._points(exposure):
+            chain.point = point

@@ -1,0 +1,1 @@
+"""What a fit of the convolution model says about exposure and risk."""

@@ -1,0 +1,1 @@
+"""``models.gst_sem``: its builder, its Gibbs sampler and its effects."""

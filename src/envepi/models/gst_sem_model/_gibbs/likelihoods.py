@@ -1,0 +1,203 @@
+"""Each family as a normal likelihood for the linear predictor, and what that leaves out.
+
+For ``eta`` (series × steps, before the offset) the log likelihood is
+``pull · eta − ½ weight · eta² + remainder(eta)``. Moves that are exact for the normal part are
+accepted or refused on the remainder alone. It is of third order about a reference, which warm-up
+sets to the posterior mean. The normal part has the posterior's mean rate, not the rate at that
+mean: the remainder's slope then averages zero, and does not add up over the cells that move.
+"""
+
+import numpy as np
+from scipy import special
+
+from envepi.models.gst_sem_model._gibbs.moves import Dice, Positive, slice_move
+from envepi.models.gst_sem_model.system import Side
+
+# A logistic of this scale is close to a standard normal, with heavier tails.
+_LOGISTIC = 0.58
+
+
+class Likelihood:
+    """Normal readings, with a standard deviation for each series."""
+
+    exact = True
+
+    def __init__(self, side: Side, dice: Dice) -> None:
+        self.spans, self.seen = side.series.spans, side.series.seen.astype(float)
+        self.y, self.priors = np.nan_to_num(side.series.values), [*map(Positive, side.noise)]
+        typical = 0.5 * side.series.units
+        self.sigma = [p.start(x, dice.rng) for p, x in zip(self.priors, typical, strict=True)]
+        self.weight = self.pull = np.zeros(self.y.shape)
+
+    def update(self, eta: np.ndarray, dice: Dice) -> None:
+        """Draw the noise's parameters, and set ``weight`` and ``pull``."""
+        residuals = (self.y - eta) * self.seen
+        squares, counts = np.einsum("jt,jt->j", residuals, residuals), self.seen.sum(axis=1)
+        for k, (prior, span) in enumerate(zip(self.priors, self.spans, strict=True)):
+            self.sigma[k] = prior.given_squares(self.sigma[k], counts[span], squares[span], dice)
+        self.weight = self.seen * np.concatenate(self.sigma)[:, None] ** -2
+        self.pull = self.weight * self.y
+
+    def remainder(self, eta: np.ndarray) -> np.ndarray:
+        """For each series."""
+        return np.zeros(len(eta))
+
+
+class Counts(Likelihood):
+    """What the families for counts share: a reference, and one noise scale for each outcome."""
+
+    exact = False
+
+    def __init__(self, side: Side, dice: Dice) -> None:
+        super().__init__(side, dice)
+        self.offset = side.series.offset * self.seen
+        means = self.y.sum(axis=1, keepdims=True) / self.seen.sum(axis=1, keepdims=True).clip(1)
+        self.reference = np.log(0.5 * (self.y + means) + 0.01) * self.seen
+        self.variance = np.zeros(self.y.shape)
+        self.widths, self.updates = np.ones(len(self.spans)), 0
+
+    def log_rates(self, eta: np.ndarray) -> np.ndarray:
+        return (eta + self.offset) * self.seen
+
+    def update(self, eta: np.ndarray, dice: Dice) -> None:
+        rates = self.log_rates(eta)
+        if dice.tuning and self.updates:
+            away, speed = rates - self.reference, max(5 / (self.updates + 10), 0.01)
+            self.reference += away if dice.rough else speed * away
+            self.variance += 0 if dice.rough else speed * (np.minimum(away**2, 2) - self.variance)
+        self.updates += 1
+        score = self.expand(rates, dice)
+        self.pull = score + self.weight * (self.reference - self.offset)
+
+    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
+        """Draw the noise, set ``weight``, and return the score at the reference."""
+        raise NotImplementedError
+
+    def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
+        """The log likelihood of one outcome's noise scale."""
+        raise NotImplementedError
+
+    def draw_scales(self, rates: np.ndarray, dice: Dice) -> None:
+        for k, prior in enumerate(self.priors):
+            if not prior.parameter.free or (dice.rough and self.updates < 4):
+                continue
+
+            def density(x: float, k: int = k, prior: Positive = prior) -> float:
+                known = float(prior(x)) - np.log(x) if x > 0 else -np.inf
+                return known + self.scale_density(k, rates, x) if known > -np.inf else known
+
+            new = slice_move(density, float(self.sigma[k]), self.widths[k], dice)
+            if dice.tuning:
+                self.widths[k] += 0.05 * (8 * abs(new - self.sigma[k]) - self.widths[k])
+            self.sigma[k] = np.array(new)
+
+    def by_series(self) -> np.ndarray:
+        """The noise scales as a column."""
+        return np.repeat(self.sigma, [span.stop - span.start for span in self.spans])[:, None]
+
+
+class Poisson(Counts):
+    """With normal noise on each log rate, which may have a scale of zero.
+
+    The noise is held in the coordinates that would make it independent of everything else if the
+    counts were normal. It then follows ``eta`` and its own scale, whether it is large or small:
+    each noisy log rate is ``anchor + kept × rate``.
+    """
+
+    def __init__(self, side: Side, dice: Dice) -> None:
+        super().__init__(side, dice)
+        self.noisy = side.family == "poisson_lognormal"
+        self.anchor, self.kept = np.zeros(self.y.shape), self.seen
+        self.curvature = self.slope = self.white = self.rate = self.central = np.zeros(self.y.shape)
+
+    def _noise(
+        self, span: slice, rates: np.ndarray, sigma: np.ndarray | float, white: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The noise over its scale, and each cell's log density with the Jacobian."""
+        root = 1 / np.sqrt(1 + sigma**2 * self.curvature[span])
+        noise = root * (white + sigma * root * self.slope[span])
+        noisy = (rates[span] + sigma * noise) * self.seen[span]
+        return noise, self.y[span] * noisy - np.exp(noisy) - 0.5 * noise**2 + np.log(root)
+
+    def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
+        return float(self._noise(self.spans[k], rates, sigma, self.white[self.spans[k]])[1].sum())
+
+    def _draw_noise(self, rates: np.ndarray, dice: Dice) -> None:
+        sigma, every = self.by_series(), slice(None)
+        if self.updates == 1 or dice.rough or (dice.tuning and self.updates % 10 == 0):
+            level = self.reference + sigma**2 * self.y
+            self.mode = level - special.wrightomega(level + 2 * np.log(sigma))
+            self.curvature = np.exp(self.mode) * self.seen
+        self.slope = self.y + self.curvature * (self.mode - rates - 1)
+        root = 1 / np.sqrt(1 + sigma**2 * self.curvature)
+        fresh = dice.rng.logistic(0, _LOGISTIC, rates.shape)
+        if self.updates == 1 or dice.rough:
+            self.white = fresh
+        else:
+            white = (self.anchor + (self.kept - 1) * rates) / (sigma * root)
+            white -= sigma * root * self.slope
+            old, new = (
+                self._noise(every, rates, sigma, x)[1] + 2 * np.log(np.cosh(x / (2 * _LOGISTIC)))
+                for x in (white, fresh)
+            )
+            self.white = np.where(dice.accepts(new - old), fresh, white)
+        self.white *= self.seen
+        self.draw_scales(rates, dice)
+        sigma = self.by_series()
+        self.kept = self.seen / (1 + sigma**2 * self.curvature)
+        self.anchor = (1 - self.kept) * rates
+        self.anchor += sigma * (np.sqrt(self.kept) * self.white + sigma * self.kept * self.slope)
+
+    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
+        if self.noisy:
+            self._draw_noise(rates, dice)
+        noisy = self.anchor + self.kept * self.reference
+        self.central = np.exp(noisy) * self.seen
+        self.rate = self.central * (1 + 0.5 * self.kept**2 * self.variance)
+        self.weight = self.kept**2 * (self.rate + (self.by_series() * self.curvature) ** 2)
+        return self.kept * (self.y - self.rate + self.curvature * (noisy - self.reference))
+
+    def remainder(self, eta: np.ndarray) -> np.ndarray:
+        d = self.kept * (eta + self.offset - self.reference)
+        return (self.rate * d * (1 + 0.5 * d) - self.central * np.expm1(d)).sum(axis=1)
+
+
+class NegativeBinomial(Counts):
+    """Its noise scale is ``alpha ** −0.5``."""
+
+    def __init__(self, side: Side, dice: Dice) -> None:
+        super().__init__(side, dice)
+        counts = [self.y[span][self.y[span] > 0] for span in self.spans]
+        self.tallies = [np.unique(own, return_counts=True) for own in counts]
+        self.share = self.total = self.rate = np.zeros(self.y.shape)
+
+    def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
+        span, alpha, (counts, often) = self.spans[k], sigma**-2, self.tallies[k]
+        value = np.vdot(
+            (self.y[span] + alpha) * self.seen[span], np.log1p(np.exp(rates[span]) / alpha)
+        )
+        return -float(value + often @ (special.betaln(counts, alpha) + counts * np.log(alpha)))
+
+    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
+        self.draw_scales(rates, dice)
+        alpha = self.by_series() ** -2
+        self.share = special.expit(self.reference - np.log(alpha))
+        self.total = (self.y + alpha) * self.seen
+        self.weight = self.total * self.share * (1 - self.share)
+        self.rate = self.total * self.share + 0.5 * self.variance * self.weight * (
+            1 - 2 * self.share
+        )
+        return self.y - self.rate
+
+    def remainder(self, eta: np.ndarray) -> np.ndarray:
+        d = self.log_rates(eta) - self.reference
+        exact = self.rate * d - self.total * np.log1p(self.share * np.expm1(d))
+        return (exact + 0.5 * self.weight * d * d).sum(axis=1)
+
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {
+    "gaussian": Likelihood,
+    "poisson": Poisson,
+    "poisson_lognormal": Poisson,
+    "negative_binomial": NegativeBinomial,
+}

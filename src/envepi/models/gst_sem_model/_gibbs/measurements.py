@@ -1,0 +1,183 @@
+"""One side's measurement equations, as a chain holds and updates them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from envepi.models.gst_sem_model._gibbs.likelihoods import LIKELIHOODS
+from envepi.models.gst_sem_model._gibbs.loadings import LoadingsBlock
+from envepi.models.gst_sem_model._gibbs.moves import Dice, Tuned, normal_prior, refreshed
+from envepi.models.gst_sem_model._gibbs.solves import solve_each
+from envepi.models.gst_sem_model.system import Side
+
+
+class Evidence(NamedTuple):
+    """The normal likelihood of a side's factors and of a shift, in canonical form.
+
+    A factor and the confounders can trade any curve that the design can draw. The ``shift``
+    (factors × columns) takes such curves out of every series' coefficients, in proportion to its
+    loadings, so that drawing it with the factors makes that trade freely. ``columns`` is steps ×
+    factors × the linear term and then the cross terms with the shift.
+    """
+
+    information: np.ndarray
+    columns: np.ndarray
+    shift_precision: np.ndarray
+    shift_linear: np.ndarray
+
+
+class Measurements:
+    """``factors`` is steps × factors, and ``coefficients`` series × the design's columns."""
+
+    def __init__(self, side: Side, dice: Dice) -> None:
+        self.side, series, rng = side, side.series, dice.rng
+        self.block = LoadingsBlock(side.loadings, rng)
+        self.likelihood = LIKELIHOODS[side.family](side, dice)
+        self.common = len(series.design) == 1
+        self.design = series.design[0] if self.common else series.design[series.place]
+        levels, slopes = (map(normal_prior, part) for part in (side.intercepts, side.slopes))
+        both = [np.dstack(pair) for pair in zip(levels, slopes, strict=True)]
+        self.prior, self.centre = np.concatenate(both, axis=1)
+        self.coefficients = self.centre.copy()
+
+        steps, size = side.pilot.shape
+        rotation = stats.ortho_group.rvs(size, random_state=rng).reshape(size, size)
+        self.factors = side.pilot @ rotation * rng.lognormal(0, 0.3, size)
+        self.factors += 0.5 * rng.standard_normal((steps, size))
+        self.pattern_share = Tuned(1.0, 0.6, 1.0)
+        self.own_shares = Tuned(np.ones(len(self.prior)), 0.6, 1.0)
+        self.plain_gram = self._products(self.likelihood.seen) if self.likelihood.exact else None
+
+    def read(self, values: Any) -> None:
+        """Take the state from the model's variables."""
+        side = self.side
+        self.block.read(values)
+        self.factors = np.array(values[side.factors.name])
+        self.coefficients = np.vstack(
+            [side.coefficients(values, k) for k in range(len(side.noise))]
+        )
+        self.likelihood.sigma = [np.array(noise.value(values)) for noise in side.noise]
+
+    def variables(self) -> dict[str, np.ndarray]:
+        side = self.side
+        values = {side.factors.name: self.factors} | self.block.variables()
+        for k, span in enumerate(side.series.spans):
+            values |= side.intercepts[k].variables(self.coefficients[span, 0])
+            values |= side.slopes[k].variables(self.coefficients[span, 1:])
+            values |= side.noise[k].variables(self.likelihood.sigma[k])
+        return values
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """Series × factors."""
+        return self.block.h[:, self.side.series.variable, self.side.series.place].T
+
+    def _level(self, coefficients: np.ndarray) -> np.ndarray:
+        if self.common:
+            return coefficients @ self.design.T
+        return (self.design @ coefficients[:, :, None])[:, :, 0]
+
+    def _products(self, weight: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """Each series' weighted products of its design with some columns, or with itself."""
+        columns = self.design if columns is None else columns
+        if not self.common:
+            return self.design.transpose(0, 2, 1) @ (weight[:, :, None] * columns)
+        pairs = (self.design[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+        return (weight @ pairs).reshape(len(weight), -1, columns.shape[1])
+
+    def predictor(self, coefficients: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        if self.common:
+            return np.hstack([coefficients, self.loadings]) @ np.hstack([self.design, factors]).T
+        return self._level(coefficients) + self.loadings @ factors.T
+
+    def update_noise(self, dice: Dice) -> None:
+        """Also sets the coefficients' normal conditional, as if there were no factors."""
+        likelihood, eta = self.likelihood, self.predictor(self.coefficients, self.factors)
+        likelihood.update(eta, dice)
+        self.remainder = likelihood.remainder(eta)
+        if self.plain_gram is None:
+            self.precision = self._products(likelihood.weight)
+        else:
+            self.precision = self.plain_gram * np.concatenate(likelihood.sigma)[:, None, None] ** -2
+        np.einsum("jpp->jp", self.precision)[...] += self.prior
+        self.linear = self._products(likelihood.pull, np.ones((len(self.factors), 1)))[:, :, 0]
+        self.linear += self.prior * self.centre
+
+    def accepts(
+        self, coefficients: np.ndarray, factors: np.ndarray, share: Tuned | None, dice: Dice
+    ) -> bool:
+        """Judge a move that was exact for the normal likelihood, and take it if it passes."""
+        if not self.likelihood.exact:
+            remainder = self.likelihood.remainder(self.predictor(coefficients, factors))
+            gain = (remainder - self.remainder).sum()
+            if not (
+                dice.rough or (dice.accepts(gain) if share is None else share.judge(gain, dice))
+            ):
+                return False
+            self.remainder = remainder
+        self.coefficients, self.factors = coefficients, factors
+        return True
+
+    def update_loadings(self, dice: Dice) -> None:
+        """The loadings with the coefficients integrated out, and then the coefficients."""
+        likelihood, f, block = self.likelihood, self.factors, self.block
+        roots = np.linalg.cholesky(self.precision)
+        solved = np.dstack([self._products(likelihood.weight, f), self.linear])
+        solve_each(roots, solved, False)
+        cross, centre = solved[:, :, :-1], solved[:, :, -1:]
+        products = cross.transpose(0, 2, 1) @ solved
+        squares = likelihood.weight @ (f[:, :, None] * f[:, None, :]).reshape(len(f), -1)
+        cells = (..., self.side.series.variable, self.side.series.place)
+        information, linear = np.zeros((f.shape[1], *block.h.shape)), np.zeros(block.h.shape)
+        information[cells] = (squares.reshape(-1, f.shape[1], f.shape[1]) - products[:, :, :-1]).T
+        linear[cells] = (likelihood.pull @ f - products[:, :, -1]).T
+
+        def coloured(white: np.ndarray) -> np.ndarray:
+            coefficients = centre - cross @ self.loadings[:, :, None] + white
+            solve_each(roots, coefficients, True)
+            return coefficients[:, :, 0]
+
+        fresh = dice.rng.standard_normal(centre.shape)
+        if likelihood.exact or dice.rough:
+            block.propose(information, linear, 1.0, dice)
+            self.accepts(coloured(fresh), f, self.pattern_share, dice)
+        else:
+            white = roots.transpose(0, 2, 1) @ self.coefficients[:, :, None]
+            white += cross @ self.loadings[:, :, None] - centre
+            before = block.moved()
+            block.propose(information, linear, self.pattern_share.share(dice), dice)
+            if not self.accepts(coloured(white), f, self.pattern_share, dice):
+                block.h, block.mean, block.sigma, block.regression = before
+            shares = self.own_shares.share(dice)[:, None, None]
+            new = coloured(white + refreshed(-white, fresh, shares))
+            remainder = likelihood.remainder(self.predictor(new, f))
+            taken = self.own_shares.judge(remainder - self.remainder, dice)
+            self.coefficients = np.where(taken[:, None], new, self.coefficients)
+            self.remainder = np.where(taken, remainder, self.remainder)
+        block.update_hypers(dice)
+
+    def evidence(self) -> Evidence:
+        h, weight, (steps, size) = self.loadings, self.likelihood.weight, self.factors.shape
+        pairs, width = (h[:, :, None] * h[:, None, :]).reshape(len(h), -1), self.linear.shape[1]
+        information = weight.T @ pairs
+        if self.common:
+            cross = information[:, :, None] * self.design[:, None, :]
+            linear = weight.T @ (h[:, :, None] * self.coefficients[:, None, :]).reshape(len(h), -1)
+            linear = (linear.reshape(steps, size, width) @ self.design[:, :, None])[:, :, 0]
+        else:
+            cross = (weight.T[:, None, :] * pairs.T) @ self.design.transpose(1, 0, 2)
+            linear = (weight * self._level(self.coefficients)).T @ h
+        columns = np.dstack([self.likelihood.pull.T @ h - linear, -cross.reshape(steps, size, -1)])
+        precision = (pairs.T @ self.precision.reshape(len(h), -1)).reshape(size, size, width, width)
+        excess = (self.precision @ self.coefficients[:, :, None])[:, :, 0] - self.linear
+        return Evidence(
+            information.reshape(steps, size, size),
+            columns,
+            precision.transpose(0, 2, 1, 3).reshape(size * width, -1),
+            (h.T @ excess).ravel(),
+        )
+
+    def shifted(self, shift: np.ndarray) -> np.ndarray:
+        """The coefficients after a shift."""
+        return self.coefficients - self.loadings @ shift.reshape(self.factors.shape[1], -1)

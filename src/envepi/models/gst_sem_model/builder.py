@@ -1,0 +1,191 @@
+"""The generalised spatio-temporal structural equation model (Gamerman et al. 2022)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pymc as pm
+
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
+from envepi.components import loadings
+from envepi.components.monitor_arguments import expected_of, logs_of, names_of, require_monitors
+from envepi.components.spatial_fields import Areas, Points
+from envepi.components.var import autoregression
+from envepi.core.builders import builder
+from envepi.core.families import family_named
+from envepi.core.spec import add_engine, dimension, spec_of, storable
+from envepi.data import Monitors, Panel
+from envepi.models.gst_sem_model import series
+from envepi.models.gst_sem_model._pilot import pilot_factors
+from envepi.models.gst_sem_model.clock import clock
+from envepi.models.gst_sem_model.effects.process import FACTOR_PROCESS
+from envepi.models.gst_sem_model.engine import FactorEngine
+from envepi.models.gst_sem_model.system import READINGS, System, measure_counts, measure_readings
+from envepi.priors.table import Priors
+
+
+@builder
+def gst_sem(
+    panel: Panel | None,
+    monitors: Monitors,
+    *,
+    outcomes: str | Sequence[str] = (),
+    pollutants: str | Sequence[str],
+    log: bool | str | Sequence[str] | Mapping[str, bool] = False,
+    outcome_terms: str = "1",
+    pollutant_terms: str = "1",
+    outcome_factors: int = 1,
+    pollutant_factors: int = 1,
+    outcome_lags: int = 4,
+    pollutant_lags: int = 4,
+    effect_lags: int = 4,
+    contemporaneous: bool = True,
+    outcome_diagonal: bool = False,
+    pollutant_diagonal: bool = False,
+    selection: str = "ssvs",
+    structure: str = "full",
+    spatial: str = "car",
+    expected: str | Mapping[str, str | None] | None = None,
+    family: str = "poisson_lognormal",
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """Many pollutants at monitors and many outcomes in areas, linked through a few factors.
+
+    For outcome ``k`` in area ``s``, and pollutant ``l`` at site ``u``::
+
+        y_k(s, t) ~ Poisson(E_k(s, t) exp(z(s, t)ᵀ β_k(s) + h_k(s)ᵀ f_y(t) + ε))
+        x_l(u, t) ~ N(z(u, t)ᵀ β_l(u) + h_l(u)ᵀ f_x(t), σ_l(u)²)
+        f_x(t) = Σ_{i=1..s} D_i f_x(t − i) + v_x(t)
+        f_y(t) = Σ_{i=1..p} B_i f_y(t − i) + Σ_{i=0..q} C_i f_x(t − i) + v_y(t),   v ~ N(0, I)
+
+    With one factor on each side this is the paper's common-factor model.
+
+    ============= ==========================================================================
+    ``f_x, f_y``  ``pollutant_factors``, ``outcome_factors``
+    ``h_l, h_k``  ``pollutant_loadings``, ``outcome_loadings``
+    ``D, B, C``   ``pollutant_factors.ar``, ``outcome_factors.ar``, ``outcome_factors.input``
+    ``β``         ``<column>.intercept`` and ``<column>.beta``
+    ``σ, sd(ε)``  ``<pollutant>.sigma``, ``<outcome>.overdispersion.sigma``
+    ============= ==========================================================================
+
+    Parameters
+    ----------
+    panel
+        The counts, whose times are the model's. Readings in their short gaps, and in the steps
+        before them that the lags reach, are used too. None fits the pollutants alone.
+    outcomes, pollutants
+        Columns of the panel and of the monitors.
+    log
+        Whether to model the pollutants' logarithms: True or False for all, the name or names of
+        those to take them of, or True or False by name.
+    outcome_terms, pollutant_terms
+        The right side of a formula for ``z``, whose coefficients are each series' own. It may hold
+        ``running_mean(temp, 2)``, the mean of a column over lags 0 to 2.
+    outcome_factors, pollutant_factors
+        The paper's ``m`` and ``r``. Choose them with :func:`envepi.compare`.
+    outcome_lags, pollutant_lags, effect_lags
+        ``p``, ``s`` and ``q``.
+    contemporaneous
+        Whether to include ``C_0``.
+    outcome_diagonal, pollutant_diagonal
+        Whether each ``B_i``, or each ``D_i``, is diagonal.
+    selection
+        The prior of ``B``, ``C`` and ``D``, as in :func:`envepi.components.sparse_coefficients`.
+    structure
+        How the variables' loadings go together, as in :func:`envepi.components.point_loadings`.
+    spatial
+        ``"car"`` smooths the outcomes' loadings over the map; ``"iid"`` needs no map.
+    expected
+        The column of population or expected counts; or a mapping that gives every outcome its
+        column, or None for no offset.
+    family
+        ``"poisson_lognormal"``, which is the paper's; ``"poisson"`` or ``"negative_binomial"``.
+    subset
+        A mask over ``panel.frame``: the rows whose outcomes to model.
+    """
+    require_monitors(monitors)
+    outcomes = names_of(outcomes, "outcomes", optional=True)
+    pollutants = names_of(pollutants, "pollutants")
+    _check_sides(panel, outcomes, pollutants, family)
+    if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
+        raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
+    logged, sizes = logs_of(log, pollutants), expected_of(expected, outcomes)
+    r = whole(pollutant_factors, "pollutant_factors", 1)
+    m = whole(outcome_factors, "outcome_factors", 1)
+    s, p = whole(pollutant_lags, "pollutant_lags", 0), whole(outcome_lags, "outcome_lags", 0)
+    q = range(0 if contemporaneous else 1, whole(effect_lags, "effect_lags", 0) + 1)
+    if not q:
+        raise ValueError("With contemporaneous=False, effect_lags must be 1 or more.")
+
+    steps = clock(panel, monitors, s if panel is None else max(s, p, q[-1]))
+    x, notes = series.readings(monitors, panel, steps, pollutants, logged, pollutant_terms)
+    rough_x = pilot_factors("pollutant_factors", x, r, steps.lead, s)
+    with pm.Model() as model:
+        f_x = autoregression.declare(
+            *("pollutant_factors", steps.times, r, steps.lead, None, (rough_x, None), priors),
+            lags=s,
+            span=range(0),
+            diagonal=pollutant_diagonal,
+            selection=selection,
+        )
+        dims = dimension("pollutant", pollutants), dimension("site", monitors.sites)
+        sites = Points(monitors.coordinates)
+        h_x = loadings.declare(
+            "pollutant_loadings", sites, dims, r, structure, 0.5 * x.units, priors
+        )
+        readings, counts = measure_readings(x, f_x, h_x, rough_x, priors), None
+        if panel is not None:
+            areas = _areas(panel, spatial)
+            y, data = series.counts(panel, steps, outcomes, outcome_terms, sizes, family, subset)
+            rough_y = pilot_factors("outcome_factors", y, m, steps.lead, p, rough_x, q)
+            f_y = autoregression.declare(
+                *("outcome_factors", steps.times, m, steps.lead, model[f_x.name]),
+                *((rough_y, rough_x), priors),
+                lags=p,
+                span=q,
+                diagonal=outcome_diagonal,
+                selection=selection,
+            )
+            dims = dimension("outcome", outcomes), dimension("area", panel.areas)
+            h_y = loadings.declare("outcome_loadings", areas, dims, m, structure, 0.1, priors)
+            counts = measure_counts(y, data, steps, f_y, h_y, rough_y, priors)
+        system = System(monitors, panel, steps, logged, readings, counts, tuple(notes))
+        add_engine(FactorEngine(system))
+        spec_of().process = FACTOR_PROCESS
+    spec_of(model).priors.check()
+    return model
+
+
+def _check_sides(
+    panel: Panel | None, outcomes: list[str], pollutants: list[str], family: str
+) -> None:
+    if panel is not None and not isinstance(panel, Panel):
+        raise TypeError(
+            f"Expected an envepi.Panel, or None for pollutants alone, not {type(panel).__name__}."
+        )
+    if (panel is None) != (not outcomes):
+        raise ValueError("Give both a panel and its outcomes=, or for pollutants alone neither.")
+    names = [storable(name) for name in (*outcomes, *pollutants)]
+    taken = [READINGS, "time", "site", "area", "outcome", "pollutant", "reading", "row"]
+    if twice := [name for name in names if names.count(name) > 1 or name in taken]:
+        raise ValueError(
+            f"Each outcome and pollutant needs a name of its own, other than {first_few(taken, 9)}"
+            f": see {twice[0]!r}."
+        )
+    if family_named(family).link != "log":
+        raise ValueError(
+            f"The outcomes are counts: family is 'poisson_lognormal', 'poisson' or "
+            f"'negative_binomial', not {family!r}."
+        )
+
+
+def _areas(panel: Panel, spatial: str) -> Areas:
+    if spatial not in ("car", "iid"):
+        raise ValueError(f"spatial is 'car' or 'iid' here, not {spatial!r}.")
+    count = len(panel.areas)
+    if spatial == "iid" or count == 1:
+        return Areas(np.zeros((count, count)))
+    if panel.geography is None:
+        raise ValueError("spatial='car' needs a map. Give the Panel geography=, or use 'iid'.")
+    return Areas(panel.geography.adjacency.toarray())

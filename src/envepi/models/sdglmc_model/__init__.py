@@ -1,0 +1,1 @@
+"""``models.sdglmc``: its builder, and its Hamiltonian sampler."""

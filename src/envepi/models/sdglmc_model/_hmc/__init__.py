@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo for coefficients that vary over areas and times."""

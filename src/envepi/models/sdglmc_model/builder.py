@@ -1,0 +1,141 @@
+"""The spatial dynamic generalised linear model for confounding (Zaccardi et al.)."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from envepi import components
+from envepi.components.coefficients import coefficients
+from envepi.components.interactions import interaction_field, kind_of_interaction
+from envepi.components.spatial import area_field
+from envepi.components.temporal import walk_field
+from envepi.core.builders import builder
+from envepi.core.designs import RowDesign
+from envepi.core.slope import Piece, Slope
+from envepi.core.spec import add_engine, spec_of
+from envepi.data import Panel
+from envepi.models._checks import finish
+from envepi.models._local import exposure_rows, local_part
+from envepi.models.sdglmc_model.engine import LatticeEngine
+from envepi.models.sdglmc_model.lattice import Lattice, Margin
+from envepi.priors import Prior
+from envepi.priors.table import Priors
+
+# An inverse gamma on a variance is that gamma on its precision. The slope's are those of the
+# authors' own script, converted to exposure in µg/m³.
+_VAGUE, _FIXED = Prior("Gamma", alpha=0.01, beta=0.01), Prior("Normal", mu=0, sigma=1e3)
+_PAPER = {
+    **dict.fromkeys(["intercept", "beta", "slope.global"], _FIXED),
+    **{f"intercept.{part}.tau": _VAGUE for part in ("area", "time", "interaction")},
+    "slope.time.tau": Prior("Gamma", alpha=10, beta=1e-6),
+    "slope.area.tau": Prior("Gamma", alpha=1, beta=1e-8),
+    "overdispersion.tau": Prior("Gamma", alpha=1, beta=2.1e-5),
+}
+# How much a standard deviation of local exposure is expected to vary in its effect.
+_SLOPE_VARIES = 0.05
+
+
+@builder
+def sdglmc(
+    panel: Panel,
+    formula: str,
+    *,
+    exposure: str,
+    trend: str | None = "auto",
+    interaction: str | None = "auto",
+    spatial: str | None = "auto",
+    family: str = "poisson_lognormal",
+    expected: str | None = None,
+    trials: str | None = None,
+    subset: np.ndarray | None = None,
+    priors: Priors = "default",
+) -> pm.Model:
+    """A linear effect that varies in space and time, under smooth unmeasured confounding.
+
+    For area ``i`` at time ``t``, with exposure ``X`` and its trend ``X̂``::
+
+        log E y[i, t] = log expected + β₀[i, t] + β₁[i, t] (X − X̂) + Mᵀ α + u[i, t]
+        β₀[i, t] = δ̄₀ + δ₀[i] + δ₀[t] + δ₀*[i, t]        β₁[i, t] = δ̄₁ + δ₁[i] + δ₁[t]
+
+    ``δ̄₀`` is ``intercept`` and ``δ̄₁`` is ``slope.global``. The ICAR effects ``δ[i]`` are
+    ``intercept.area.effect`` and ``slope.area.effect``, the random walks ``δ[t]`` are
+    ``intercept.time.effect`` and ``slope.time.effect``, and ``δ₀*`` is
+    ``intercept.interaction.effect``; each has a ``.sigma``. ``α`` is ``beta.<term>``. The noise
+    ``u``, with standard deviation ``overdispersion.sigma``, is integrated out.
+
+    Parameters
+    ----------
+    formula
+        The outcome and the measured confounders ``M``, as in ``"deaths ~ ns(temp, df=7)"``.
+    trend
+        A column that holds ``X̂``; ``"auto"`` for :func:`envepi.bases.exposure_trend` with its
+        defaults; or None for the paper's single-step variant, in which ``X̂`` is the overall mean.
+    interaction
+        ``"T2"`` to ``"T5"``, as in :func:`envepi.components.interaction`; or ``"T1"`` or None for
+        no ``δ₀*``, since ``u`` is unstructured already. ``"auto"`` is ``"T4"`` with a map, ``"T2"``
+        without one, and ``"T1"`` for one series.
+    spatial
+        The prior for both ``δ[i]``, as in :func:`envepi.components.spatial_effect`, or None for
+        none. ``"auto"`` is ``"icar"`` with a map, ``"iid"`` without one, and None for one series.
+    family, expected, trials, subset
+        As in :func:`envepi.components.observations`.
+    priors
+        ``"default"``, ``"paper"`` (for exposure in µg/m³), a mapping or a ``PriorSet``.
+    """
+    options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
+    data = exposure_rows(panel, formula, exposure, trend, **options)
+    local = local_part(data, exposure, trend)
+    if trend is None:
+        local = local - local.mean()
+    mapped = panel.geography is not None and panel.geography.adjacency.count_nonzero() > 0
+    many = len(panel.areas) > 1
+    if spatial == "auto":
+        spatial = "icar" if mapped else "iid" if many else None
+    if interaction == "auto":
+        interaction = "T4" if mapped else "T2" if many else None
+    kind = "T1" if interaction is None else kind_of_interaction(interaction)
+    lattice = Lattice(data, local)
+    scales: dict[str, dict[str, Any]] = {
+        "intercept": {},
+        "slope": {"typical": _SLOPE_VARIES, "multiplier": float(local.std())},
+    }
+
+    with pm.Model() as model:
+        spec_of().priors.paper.update(_PAPER)
+        eta = components.covariates(data, priors=priors) + _global_slope(data, local, priors)
+        for part, scale in scales.items():
+            terms = [walk_field(data, f"{part}.time", priors, of=f" of the {part}", **scale)[0]]
+            if spatial is not None:
+                name = f"{part}.area"
+                terms += area_field(
+                    data, spatial, name, False, priors, of=f" on the {part}", **scale
+                )[0]
+            lattice.margins += [Margin(term, on_slope=part == "slope") for term in terms]
+        if kind != "T1":
+            lattice.interaction = interaction_field(data, kind, "intercept.interaction", priors)[0]
+        components.likelihood(data, eta + lattice.varying(), priors=priors)
+        pieces = [
+            "slope.global",
+            "slope.time.effect",
+            *["slope.area.effect"] * (spatial is not None),
+        ]
+        spec_of().slope = Slope(exposure, data.times, panel.areas, tuple(map(Piece, pieces)))
+        if lattice.close():
+            add_engine(LatticeEngine(lattice))
+    return finish(model, best_method="hmc")
+
+
+def _global_slope(
+    data: components.Observations, local: np.ndarray, priors: Priors
+) -> TensorVariable:
+    entry = spec_of().priors.choose(
+        priors,
+        {"slope.global": "mean change in the linear predictor for a unit of local exposure"},
+        ("slope.global", Prior("ScaledNormal", sigma=data._family.unit)),
+    )
+    # Centring changes only the meaning of the intercept, as it does for covariates.
+    column = local - local.mean() * ("intercept" in spec_of().priors.entries)
+    design = RowDesign(column[:, None], np.arange(len(column)))
+    return coefficients(data, entry, (), design, standardised=lambda: np.eye(1) * local.var())

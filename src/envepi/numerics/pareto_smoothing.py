@@ -1,0 +1,91 @@
+"""Pareto-smoothed importance sampling for many units at once (Vehtari et al. 2024).
+
+ArviZ fits one unit's tail at a time in Python, which for a city's rows takes minutes. This gives
+the same numbers from whole blocks.
+"""
+
+import numpy as np
+from scipy import special
+
+from envepi.numerics.jit import compiled
+
+FEWEST_DRAWS = 25
+
+
+def good_k(draws: int) -> float:
+    """The Pareto k above which this many draws give an unreliable estimate."""
+    return min(1 - 1 / np.log10(draws), 0.7)
+
+
+def log_mean_exp(values: np.ndarray) -> np.ndarray:
+    """The log of the mean of the exponentials along each row."""
+    top = values.max(axis=1)
+    shifted = values - top[:, None]
+    return top + np.log(np.exp(shifted, out=shifted).mean(axis=1))
+
+
+def leave_one_out(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's left-out log density and Pareto k, from log likelihoods (units × draws).
+
+    ``efficiency`` is the effective share of the draws. Where the weights' tail is tied or flat, it
+    is left as it is and k is NaN.
+    """
+    draws = values.shape[1]
+    size = int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
+    # The weights are the inverse likelihoods, here scaled so that the largest is 1.
+    least = values.min(axis=1)
+    log_weights = least[:, None] - values
+    log_weights.partition(draws - size - 1, axis=1)
+    log_tail = np.sort(log_weights[:, -size:], axis=1)
+    weights = np.exp(log_weights, out=log_weights)
+    tail, cutoff = np.exp(log_tail), weights[:, -size - 1, None]
+
+    with np.errstate(all="ignore"):
+        k, scale = _pareto(tail - cutoff)
+        survival = np.log1p(-np.arange(0.5, size) / size)
+        smooth = (cutoff - scale[:, None] * survival * special.exprel(-np.outer(k, survival))).clip(
+            max=1.0
+        )
+        k[cutoff[:, 0] > 1 - 1e-12] = np.nan
+        # Weights that underflow within the tail leave nothing to fit, and are as bad as can be.
+        k[np.isnan(k) & (cutoff[:, 0] == 0)] = np.inf
+        fitted = np.isfinite(k)[:, None]
+        smooth = np.where(fitted, smooth, tail)
+        changes = np.where(fitted, np.log(smooth) - log_tail, 0.0)
+    # Outside the tail, a weight times its likelihood is the same for every draw.
+    above = np.logaddexp(np.log(draws - size), np.log(size) + log_mean_exp(changes))
+    return least + above - np.log(weights[:, :-size].sum(axis=1) + smooth.sum(axis=1)), k
+
+
+def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shape and scale of each sorted row, by Zhang and Stephens's (2009) posterior mean."""
+    size = excess.shape[1]
+    points, quartile = 30 + int(np.sqrt(size)), excess[:, int(size / 4 + 0.5) - 1]
+    steps = 1 - np.sqrt(points / np.arange(0.5, points))
+    grid = 1 / excess[:, -1:] + steps / (3 * quartile[:, None])
+    shapes = _mean_logs(grid, excess)
+    profile = size * (np.log(-grid / shapes) - shapes - 1)
+    rate = (special.softmax(profile, axis=1) * grid).sum(axis=1)
+    shape = _mean_logs(rate[:, None].copy(), excess)[:, 0]
+    # A weak prior pulls the shape towards one half.
+    k = np.nan_to_num((size * shape + 5) / (size + 10), nan=np.inf, posinf=np.inf)
+    return np.where(quartile > excess[:, 0], k, np.nan), -shape / rate
+
+
+@compiled
+def _mean_logs(rates: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """The mean of ``log(1 − rate × excess)``, as one log of a product unless that overflows."""
+    size, out = excess.shape[1], np.empty(rates.shape)
+    for i in range(rates.shape[0]):
+        for j in range(rates.shape[1]):
+            product = 1.0
+            for n in range(size):
+                product *= 1 - rates[i, j] * excess[i, n]
+            if 1e-300 < product < 1e300:
+                out[i, j] = np.log(product) / size
+            else:
+                total = 0.0
+                for n in range(size):
+                    total += np.log1p(-rates[i, j] * excess[i, n])
+                out[i, j] = total / size
+    return out

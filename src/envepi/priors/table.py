@@ -1,0 +1,158 @@
+"""Choosing each parameter's prior by name, and keeping the list of what was chosen."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from envepi.common.attachment import attached
+from envepi.common.display import card
+from envepi.priors._prior import Prior
+
+type Setting = Prior | float
+type Priors = str | Mapping[str, Setting] | PriorSet
+
+
+@dataclass(frozen=True)
+class PriorSet:
+    """The default or the paper's priors, with some replaced or fixed by name.
+
+    ``PriorSet("paper", {"spatial.rho": 0.9})``. A bare mapping starts from ``"default"``.
+    """
+
+    base: str = "default"
+    overrides: Mapping[str, Setting] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.base not in ("default", "paper"):
+            raise ValueError(f"There is no prior set {self.base!r}: use 'default' or 'paper'.")
+        checked: dict[str, Setting] = {}
+        for name, value in self.overrides.items():
+            if isinstance(value, Prior):
+                checked[name] = value
+            elif isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value):
+                checked[name] = float(value)
+            else:
+                raise ValueError(
+                    f"The prior for {name!r} must be a Prior, or a finite number to fix it at, "
+                    f"not {value!r}."
+                )
+        object.__setattr__(self, "overrides", checked)
+
+    def _repr_html_(self) -> str:
+        base = "The paper's priors" if self.base == "paper" else "The default priors"
+        facts = [(name, _in_words(setting)) for name, setting in self.overrides.items()]
+        return card(base + ", except:" * bool(facts), facts)
+
+
+def _in_words(setting: Setting) -> str:
+    return str(setting) if isinstance(setting, Prior) else f"fixed at {setting:g}"
+
+
+def as_prior_set(priors: Priors) -> PriorSet:
+    """Any accepted form of ``priors=`` as a set."""
+    if isinstance(priors, PriorSet):
+        return priors
+    if isinstance(priors, str):
+        return PriorSet(priors)
+    if isinstance(priors, Mapping):
+        return PriorSet("default", priors)
+    raise TypeError(
+        "priors must be 'default', 'paper', a PriorSet or a mapping from parameter name to a "
+        f"Prior or a number, not {priors!r}."
+    )
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One parameter's prior, with where it came from."""
+
+    name: str
+    setting: Setting
+    meaning: str
+    source: str
+    other_names: tuple[str, ...]
+
+
+@dataclass
+class PriorTable:
+    """The priors that a model's components chose, and the names that the user asked for."""
+
+    entries: dict[str, Entry] = field(default_factory=dict)
+    requested: set[str] = field(default_factory=set)
+    # Where a builder's paper differs from the one that a component comes from.
+    paper: dict[str, Setting] = field(default_factory=dict)
+
+    def choose(
+        self,
+        priors: Priors,
+        meanings: Mapping[str, str],
+        default: tuple[str, Setting],
+        paper: tuple[str, Setting] | None = None,
+        groups: Sequence[str] = (),
+    ) -> Entry:
+        """Settle one parameter's prior.
+
+        ``meanings`` has the names under which it can be given (a precision, or its standard
+        deviation); ``default`` and ``paper`` say which of them each set uses. A name in
+        ``groups`` sets many parameters at once, and yields to a parameter's own.
+        """
+        chosen = as_prior_set(priors)
+        self.requested.update(chosen.overrides)
+        own = [name for name in meanings if name in chosen.overrides]
+        shared = [name for name in groups if name in chosen.overrides]
+        for key in (key for key in (*groups, *meanings) if key in self.paper):
+            paper = key if key in meanings else default[0], self.paper[key]
+        if len(own) > 1:
+            raise ValueError(f"{' and '.join(own)} are one parameter: give a prior for only one.")
+        if own:
+            name, setting, source = own[0], chosen.overrides[own[0]], "user"
+        elif shared:
+            name, setting, source = default[0], chosen.overrides[shared[0]], "user"
+        elif chosen.base == "paper" and paper is not None:
+            name, setting, source = *paper, "paper"
+        else:
+            name, setting, source = *default, "default"
+        others = tuple(other for other in (*meanings, *groups) if other != name)
+        self.entries[name] = Entry(name, setting, meanings[name], source, others)
+        return self.entries[name]
+
+    def check(self) -> None:
+        """Refuse a prior that was given for no parameter of the model."""
+        valid = list(
+            dict.fromkeys(name for e in self.entries.values() for name in (e.name, *e.other_names))
+        )
+        if unknown := sorted(self.requested.difference(valid), key=str):
+            near = difflib.get_close_matches(str(unknown[0]), valid, n=1)
+            raise ValueError(
+                f"The model has no parameter {', '.join(map(repr, unknown))}. "
+                + (f"Did you mean {near[0]!r}? " if near else "")
+                + f"Its parameters are: {', '.join(valid)}."
+            )
+
+
+def describe(model: pm.Model) -> pd.DataFrame:
+    """List a model's parameters with their priors and meanings.
+
+    The index holds the names that ``priors=`` accepts; ``also`` gives the other names under
+    which the same parameter can be set, and ``source`` says who chose the prior.
+    """
+    spec = attached(pm.modelcontext(model))
+    book = PriorTable() if spec is None else spec.priors
+    book.check()
+    rows = [
+        (
+            e.name,
+            _in_words(e.setting),
+            e.meaning,
+            e.source,
+            ", ".join(e.other_names),
+        )
+        for e in book.entries.values()
+    ]
+    columns = ["parameter", "prior", "meaning", "source", "also"]
+    return pd.DataFrame(rows, columns=columns).set_index("parameter")

@@ -1,0 +1,212 @@
+"""Choosing a fit's sections, and putting them on a page."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import count, groupby
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pandas as pd
+import pymc as pm
+
+from envepi.common.display import card
+from envepi.common.messages import ConvergenceWarning, EnvepiWarning, warn, without_repeats
+from envepi.common.writing import write_text
+from envepi.core import model_summary
+from envepi.core.measures import UNCONVERGED, checked
+from envepi.core.spec import spec_of
+from envepi.inference import Fit
+from envepi.report import _checks, _slope, _sources, _surfaces, background
+from envepi.report._spreadsheet import write_csv
+from envepi.report.folder import replacing
+from envepi.report.options import Options
+from envepi.report.parts import Section, Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """A fit's report. Made by :func:`make`.
+
+    ``converged`` is the fit's verdict. ``cautions`` are what else a reader should know first:
+    warnings about the data, extrapolation, and predictive checks that fail.
+    """
+
+    title: str
+    converged: bool
+    cautions: tuple[str, ...]
+    _notes: tuple[str, ...]
+    _sections: tuple[Section, ...]
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table in full, by name. If the fit did not converge, each row says so."""
+        mark = {} if self.converged else {"warning": UNCONVERGED}
+        return {table.name: table.frame.assign(**mark) for table in _tables(self._sections)}
+
+    @cached_property
+    def html(self) -> str:
+        """The page. It holds its figures and styles, and no script."""
+        pages = jinja2.Environment(
+            loader=jinja2.PackageLoader("envepi.report", "."),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        pages.globals |= {"runs": lambda parts: groupby(parts, lambda part: part.kind), "zip": zip}
+        return pages.get_template("page.html").render(
+            report=self, notes=self._notes, sections=self._sections, mark=UNCONVERGED
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the page. A file already at ``path`` is replaced once the new one is whole."""
+        target = Path(path).expanduser()
+        write_text(target, self.html)
+        return target
+
+    def save_tables(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write each of ``tables`` as ``<name>.csv``, by :func:`write_csv`.
+
+        The folder must be new, empty, or one that this wrote. Earlier tables are replaced all at
+        once, so that two fits' never mix; files that you have added are kept.
+        """
+        target = Path(folder).expanduser()
+        with replacing(target) as new:
+            paths = [write_csv(table, new / f"{name}.csv") for name, table in self.tables.items()]
+        return [target / path.name for path in paths]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Verdict", "Converged" if self.converged else UNCONVERGED),
+            *(("Caution", line) for line in self.cautions),
+            ("Sections", "; ".join(section.title for section in self._sections)),
+            ("Tables", ", ".join(self.tables)),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n  ".join([f"Report: {self.title}", *map(": ".join, self._facts())])
+
+    def _repr_html_(self) -> str:
+        return card(f"Report: {self.title}", self._facts(), alarm=not self.converged)
+
+
+def make(
+    fit: Fit,
+    *,
+    title: str | None = None,
+    reference: float | str | Mapping[str, float | str] | None = None,
+    reference_percentile: float | Mapping[str, float] | None = None,
+    at: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    percentiles: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+    per: float | Mapping[str, float] | None = None,
+    labels: Mapping[str, str] | None = None,
+    notes: str | Sequence[str] = (),
+    checks: bool = True,
+) -> Report:
+    """Report on a fit: the verdict, data, model, effects, checks, and what to cite.
+
+    The sections on effects follow from what the model holds, so a model composed by hand and a
+    loaded fit get theirs too. The report summarises the data, and holds none of its rows.
+
+    Parameters
+    ----------
+    reference, reference_percentile
+        The exposure to compare with: a number, ``"minimum"``, or a percentile. With several
+        cross-bases, a mapping from their names. Without one the median is used, and attributable
+        numbers are left out.
+    at, percentiles
+        The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
+        and maps are shown at the highest.
+    per
+        The increment of exposure for a slope or for ``models.convolution``, by default 10 of its
+        units. For the latter it may be a mapping by pollutant.
+    labels
+        What to write on the axis of each exposure column, such as its units.
+    notes
+        Paragraphs to put under the verdict, such as the data's credit.
+    checks
+        False leaves out the posterior predictive checks, which take longest.
+    """
+    options = {name: value for name, value in locals().items() if name != "fit"}
+    options["labels"] = labels or {}
+    return assemble(checked(fit), Options(**options))
+
+
+def assemble(fit: Fit, options: Options, source: str = "") -> Report:
+    """``source`` is the text of the analysis file, if there was one."""
+    options.check(fit.model)
+    converged, sections = fit._converged_or_warn(), []
+
+    def add(title: str, fill: Callable[[Section, Fit], Any]) -> Any:
+        sections.append(Section(title, converged, dict(options.labels)))
+        return fill(sections[-1], fit)
+
+    with warnings.catch_warnings(record=True, action="always") as caught, without_repeats():
+        add("Verdict", background.verdict)
+        add("Data", background.data)
+        add("Model and priors", background.model)
+        for term in fit._surfaces:
+            fill = partial(_surfaces.surface, term=term, given=options.of_surface(term))
+            add(f"Effect of {term}", fill)
+        if (slope := spec_of(fit.model).slope) is not None:
+            add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
+        if (process := spec_of(fit.model).process) is not None:
+            add(process.heading, lambda part, _: process.report(part, fit, options.per or 10))
+        _warn_if_not_rebuilt(fit.model)
+        if spec_of(fit.model).data is not None:
+            add("Area effects", _surfaces.area_effects)
+            add("Time effects", _slope.time_effects)
+        add("Parameters", background.parameters)
+        failed = add("Checks", _checks.checks) if options.checks else []
+        burden = any(table.name.startswith("attributable") for table in _tables(sections))
+        add("What to cite", partial(_sources.sources, burden=burden))
+        if source:
+            add("Analysis file", lambda section, _: section.say(source, "code"))
+    # A verdict against the fit heads the page already; doubts about one table of a good fit do not.
+    said = [w for w in caught if converged or w.category is not ConvergenceWarning]
+    raised = {str(w.message): w.category for w in said}
+    for message, category in raised.items():
+        warnings.warn(message, category, stacklevel=3)
+    ours = [message for message, category in raised.items() if issubclass(category, EnvepiWarning)]
+
+    outcomes = ", ".join(rows.formula.outcome for rows in model_summary.outcomes(fit.model))
+    _name_apart(sections)
+    return Report(
+        options.title or (f"A model of {outcomes}" if outcomes else "A fitted model"),
+        converged,
+        (*ours, *failed),
+        (options.notes,) if isinstance(options.notes, str) else tuple(options.notes),
+        tuple(section for section in sections if section.parts),
+    )
+
+
+def _warn_if_not_rebuilt(model: pm.Model) -> None:
+    """A file holds a model's surfaces and slope, but what follows from monitors needs the graph."""
+    if isinstance(model, pm.Model):
+        return
+    recipe = model.specification["recipe"]
+    if recipe is not None and "monitors" in recipe["arguments"]:
+        warn(
+            f"The report leaves out the effects of models.{recipe['builder']}, which need the "
+            "model. Load the fit without rebuild=False."
+        )
+
+
+def _tables(sections: Sequence[Section]) -> list[Table]:
+    return [part for section in sections for part in section.parts if isinstance(part, Table)]
+
+
+def _name_apart(sections: Sequence[Section]) -> None:
+    """Number the tables whose names would be one file's, also where case is ignored."""
+    taken: set[str] = set()
+    for section in sections:
+        for place, part in enumerate(section.parts):
+            if isinstance(part, Table):
+                names = (part.name + f"_{k}" * (k > 1) for k in count(1))
+                name = next(name for name in names if name.lower() not in taken)
+                taken.add(name.lower())
+                section.parts[place] = replace(part, name=name)

@@ -1,0 +1,112 @@
+"""What a report is asked for, checked against the model before anything is computed."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from envepi.common.messages import first_few
+from envepi.core.spec import spec_of
+from envepi.effects.exposures import numbers, ranks
+from envepi.effects.percent import check_increment
+
+_BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of :func:`envepi.report.make`."""
+
+    title: str | None = None
+    reference: Any = None
+    reference_percentile: Any = None
+    at: Any = None
+    percentiles: Any = None
+    per: Any = None
+    labels: Mapping[str, str] = field(default_factory=dict)
+    notes: str | Sequence[str] = ()
+    checks: bool = True
+
+    def of_surface(self, term: str) -> dict[str, Any]:
+        """The references and exposures that were given for a cross-basis."""
+        given = {name: getattr(self, name) for name in _BY_SURFACE}
+        own = {k: v.get(term) if isinstance(v, Mapping) else v for k, v in given.items()}
+        return {name: value for name, value in own.items() if value is not None}
+
+    def check(self, model: pm.Model) -> None:
+        """Refuse what could not be honoured for this model."""
+        if not isinstance(self.title, str | None):
+            raise TypeError(f"title must be text, not {self.title!r}.")
+        if not isinstance(self.checks, bool):
+            raise TypeError(f"checks must be true or false, not {self.checks!r}.")
+        if not (isinstance(self.notes, Sequence) and all(isinstance(x, str) for x in self.notes)):
+            raise TypeError(f"notes must be text or a list of texts, not {self.notes!r}.")
+        if not isinstance(self.labels, Mapping) or not all(
+            isinstance(label, str) for label in self.labels.values()
+        ):
+            raise TypeError(f"labels must give a text for each column, not {self.labels!r}.")
+        surfaces = spec_of(model).surfaces
+        exposures = [surface.crossbasis.exposure for surface in surfaces.values()]
+        if unknown := [name for name in self.labels if name not in exposures]:
+            raise ValueError(
+                f"labels names {first_few(map(repr, unknown))}, but the model's exposures are: "
+                f"{first_few(map(repr, exposures)) or 'none with a cross-basis'}."
+            )
+        if self.per is not None:
+            _check_per(self.per, model)
+        for name in _BY_SURFACE:
+            _check_terms(name, getattr(self, name), list(surfaces))
+        for term in surfaces:
+            _check_values(self.of_surface(term))
+
+
+def _check_per(per: Any, model: pm.Model) -> None:
+    described = spec_of(model)
+    if described.process is None or not described.process.increments:
+        if described.slope is None:
+            raise ValueError("per is for a model with a slope, and this one has none.")
+        check_increment(per)
+        return
+    names = described.process.increments
+    if isinstance(per, Mapping) and set(per) != set(names):
+        raise ValueError(f"per must give a number for each of {first_few(map(repr, names))}.")
+    for value in per.values() if isinstance(per, Mapping) else [per]:
+        check_increment(value)
+
+
+def _check_terms(name: str, value: Any, terms: list[str]) -> None:
+    if value is None:
+        return
+    if not terms:
+        raise ValueError(f"{name} is for a cross-basis, and this model has none.")
+    if isinstance(value, Mapping):
+        if unknown := [term for term in value if term not in terms]:
+            raise ValueError(
+                f"{name} names {first_few(map(repr, unknown))}, but the model's cross-bases are "
+                f"{first_few(map(repr, terms))}."
+            )
+    elif len(terms) > 1 and name in ("reference", "at") and not isinstance(value, str):
+        raise ValueError(
+            f"The model has several cross-bases, each in its own units. Give {name} for each by "
+            f"its name: {first_few(map(repr, terms))}."
+        )
+
+
+def _check_values(given: dict[str, Any]) -> None:
+    for one, other in (_BY_SURFACE[:2], _BY_SURFACE[2:]):
+        if one in given and other in given:
+            raise ValueError(f"Give {one} or {other}, not both.")
+    for name, value in given.items():
+        if name == "reference" and isinstance(value, str) and value == "minimum":
+            continue
+        if name.startswith("reference") and (
+            isinstance(value, bool) or not isinstance(value, Real)
+        ):
+            also = ' or "minimum"' * (name == "reference")
+            raise ValueError(f"{name} must be a number{also}, not {value!r}.")
+        values = (ranks if "percentile" in name else numbers)(value, name)
+        if len(np.unique(values)) < len(values):
+            raise ValueError(f"{name} has the same value twice: {value!r}.")

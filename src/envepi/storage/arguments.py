@@ -1,0 +1,130 @@
+"""Bases, priors and the other arguments of a builder, as plain data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from envepi.bases import Basis, CrossBasis
+from envepi.data import Geography, Monitors, Panel
+from envepi.priors import Prior, PriorSet
+from envepi.storage import _tables
+from envepi.storage.cells import read_cell, write_cell
+
+# The file's name for each attribute of a basis.
+_BASIS = {
+    "kind": "kind",
+    "df": "df",
+    "knots": "knots",
+    "percentiles": "percentiles",
+    "degree": "degree",
+    "penalty_order": "order",
+    "side": "side",
+    "intercept": "intercept",
+    "boundary": "boundary",
+    "fitted_range": "range",
+}
+
+
+def write_basis(basis: Basis) -> dict[str, Any]:
+    values = {key: getattr(basis, name) for key, name in _BASIS.items()}
+    return {key: list(v) if isinstance(v, tuple) else v for key, v in values.items()}
+
+
+def read_basis(stored: Mapping[str, Any]) -> Basis:
+    return Basis(**{name: stored[key] for key, name in _BASIS.items()})
+
+
+def write_crossbasis(basis: CrossBasis) -> dict[str, Any]:
+    return {
+        "name": basis.name,
+        "exposure": basis.exposure,
+        "lags": [int(basis.lags[0]), int(basis.lags[-1])],
+        "exposure_basis": write_basis(basis.exposure_basis),
+        "lag_basis": write_basis(basis.lag_basis),
+    }
+
+
+def read_crossbasis(stored: Mapping[str, Any]) -> CrossBasis:
+    return CrossBasis(
+        stored["exposure"],
+        tuple(stored["lags"]),
+        exposure_basis=read_basis(stored["exposure_basis"]),
+        lag_basis=read_basis(stored["lag_basis"]),
+        name=stored["name"],
+    )
+
+
+def write_prior(prior: Any) -> Any:
+    """A distribution with its parameters, or the number or numbers that stand in its place."""
+    if not isinstance(prior, Prior):
+        return np.asarray(prior, dtype=float).tolist()
+    parameters = {key: write_prior(value) for key, value in prior.parameters.items()}
+    return {"distribution": prior.distribution, "parameters": parameters}
+
+
+def read_prior(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    parameters = {key: read_prior(value) for key, value in stored["parameters"].items()}
+    return Prior(stored["distribution"], **parameters)
+
+
+def write_argument(value: Any) -> Any:
+    """Like a cell, but it may also be or contain arrays, tables and the library's own types."""
+
+    def tagged(kind: str, content: Any) -> dict[str, Any]:
+        return {"type": kind, "value": content}
+
+    match value:
+        case Basis():
+            return tagged("basis", write_basis(value))
+        case CrossBasis():
+            return tagged("crossbasis", write_crossbasis(value))
+        case Prior():
+            return tagged("prior", write_prior(value))
+        case PriorSet():
+            return tagged("prior_set", [value.base, write_argument(value.overrides)])
+        case Panel():
+            return tagged("panel", _tables.write_panel(value))
+        case Monitors():
+            return tagged("monitors", _tables.write_monitors(value))
+        case Geography():
+            return tagged("geography", _tables.write_geography(value))
+        case pd.DataFrame():
+            return tagged("table", [_tables.write_table(value), _tables.write_column(value.index)])
+        case pd.Series():
+            return tagged("series", [*map(_tables.write_column, (value, value.index))])
+        case np.ndarray() | pd.Index() | pd.api.extensions.ExtensionArray():
+            array = np.asarray(value)
+            return tagged("array", [_tables.write_column(pd.Series(array.ravel())), [*array.shape]])
+        case list() | tuple():
+            kind = "list" if isinstance(value, list) else "tuple"
+            return tagged(kind, [*map(write_argument, value)])
+        case Mapping():
+            return tagged("mapping", [[write_cell(k), write_argument(v)] for k, v in value.items()])
+    return write_cell(value)
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "basis": read_basis,
+    "crossbasis": read_crossbasis,
+    "prior": read_prior,
+    "prior_set": lambda parts: PriorSet(parts[0], read_argument(parts[1])),
+    "panel": _tables.read_panel,
+    "monitors": _tables.read_monitors,
+    "geography": _tables.read_geography,
+    "table": lambda parts: _tables.read_table(parts[0]).set_axis(_tables.read_index(parts[1])),
+    "series": lambda parts: _tables.read_column(parts[0]).set_axis(_tables.read_index(parts[1])),
+    "array": lambda parts: np.array(_tables.read_column(parts[0])).reshape(parts[1]),
+    "list": lambda items: [*map(read_argument, items)],
+    "tuple": lambda items: tuple(map(read_argument, items)),
+    "mapping": lambda pairs: {read_cell(k): read_argument(v) for k, v in pairs},
+}
+
+
+def read_argument(stored: Any) -> Any:
+    if isinstance(stored, dict) and stored["type"] in _READERS:
+        return _READERS[stored["type"]](stored["value"])
+    return read_cell(stored)
