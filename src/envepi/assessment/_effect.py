@@ -28,10 +28,10 @@ def extremes(fit: Fit) -> xr.DataArray:
     data, measure, pieces = fit.observations, measure_for(fit), []
     function = getattr(effects, measure.name)
     for term, surface in fit._surfaces.items():
-        values = data.panel.numeric(surface.crossbasis.exposure)[data.rows[data._recorded]]
+        values = data.panel.numeric(surface.exposure)[data.rows[data._recorded]]
         ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
         (curve,) = curves_of(fit, surface, pooled=True)
-        if surface.area_bases is not None:
+        if surface.own_knots:
             ranked = _mean_percentiles(data, values)
         low, reference, high = ranked.clip(*curve.limits)
         at = [x for x in (low, high) if x != reference] or list(set(curve.limits) - {reference})

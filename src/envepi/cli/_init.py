@@ -5,6 +5,7 @@ import json
 import os
 import tomllib
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -230,7 +231,7 @@ def _model(
     """The builder's arguments that can be guessed, by their usual names."""
     outcome = outcomes[0] if outcomes[0].isidentifier() else f"`{outcomes[0]}`"
     usual = confounders(panel, outcome)
-    name = build.__name__
+    takes = inspect.signature(build).parameters
     known: dict[str, Any] = {
         "formula": f"{outcome} ~ {usual.terms}",
         "outcomes": outcomes,
@@ -239,25 +240,26 @@ def _model(
         "pollutant_terms": usual.terms,
         "exposure": exposure,
         "expected": expected,
-        "crossbasis": [{"exposure": exposure, "lag": usual.lag, **_bases(name, usual.lag)}],
+        "crossbasis": [{"exposure": exposure, "lag": usual.lag, **_bases(takes, usual.lag)}],
     }
     if panel is not None:
         dates = site_time if isinstance(site_time, str) else "date"
         known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{dates}`")
 
-    # These follow the trend in their own way, and in daily data the season too.
-    if name in ("sdglmc", "hierarchical_glm"):
+    # Such a builder follows the trend in its own way, and in daily data the season too.
+    if "trend" in takes:
         known |= {"formula": f"{outcome} ~ {usual.without_trend}", "time_df": usual.trend_df}
-    if name == "sb_dlnm":
+    if "area_terms" in takes:
         known["formula"] = f"{outcome} ~ 1"
         if panel is not None and not is_daily(panel):
             known |= {"design": "time_series", "area_terms": usual.terms}
-    takes = inspect.signature(build).parameters
-    return {"builder": name} | {key: value for key, value in known.items() if key in takes}
+    chosen = {key: value for key, value in known.items() if key in takes}
+    return {"builder": build.__name__} | chosen
 
 
-def _bases(builder: str, lag: int) -> dict[str, str]:
-    shapes = _PENALISED if builder == "lps_dlnm" else _PLAIN
+def _bases(takes: Container[str], lag: int) -> dict[str, str]:
+    # A builder that cannot be told not to penalise is meant for penalised bases.
+    shapes = _PLAIN if "penalize" in takes else _PENALISED
     bases = {axis: text.format(lag=lag, df=min(10, lag + 1)) for axis, text in shapes.items()}
     # So few lags leave nothing to smooth.
     return bases | {"lag_basis": "integer()"} if lag < 4 else bases

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from envepi.bases import Basis, CrossBasis, Formula
+from envepi.bases import Basis, CrossBasis
 from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
+from envepi.core.basis_surface import BasisSurface
 from envepi.core.designs import LagDesign
 from envepi.core.observations import Observations
+from envepi.core.own_effects import exposure_history
 from envepi.core.rows import use
 from envepi.core.spec import dimension, spec_of, storable
-from envepi.core.surface import Surface
+from envepi.core.surface import fitted_exposures
 
 # How many percentiles a subset may move a knot by, without a warning.
 _STRAY = 10
@@ -57,10 +59,12 @@ class Lagged:
 
     def register(self, variable: str, **details: Any) -> None:
         """Leave the surface on the current model, for effects."""
-        values = self.values[self.seen]
-        limits, median = (float(values.min()), float(values.max())), float(np.median(values))
-        spec_of().surfaces[self.basis.name] = Surface(
-            self.basis, variable, self.seen, limits, median, area_bases=self.area_bases, **details
+        spec_of().surfaces[self.basis.name] = BasisSurface(
+            crossbasis=self.basis,
+            variable=variable,
+            area_bases=self.area_bases,
+            **fitted_exposures(self.values, self.seen),
+            **details,
         )
 
 
@@ -71,7 +75,7 @@ def lagged(
     use(data)
     if basis.name in spec_of().surfaces:
         raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
-    values, history, seen = _exposures(data, basis)
+    values, history, seen = exposure_history(data, basis.exposure, basis.lags)
     fitted, panel = basis.fit(values), data.panel
     if data._restricted:
         _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
@@ -123,35 +127,5 @@ def _warn_if_knots_stray(
             f"subset: the one at {fitted.knots[worst]:.4g} is at percentile {whole[worst]:.0f} of "
             f"all exposures, but {used[worst]:.0f} of those in use. Give knots= and boundary=, or "
             "build the Panel from the rows you want and their history.",
-            DataWarning,
-        )
-
-
-def _exposures(data: Observations, basis: CrossBasis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The panel's exposures, each row's lags among them, and which the likelihood sees."""
-    name = basis.exposure
-    values, history = data.panel.numeric(name), data.panel.lag_index(basis.lags)[data.rows]
-    if history.min() < 0 or np.isnan(values)[history].any():
-        raise ValueError(
-            f"Some rows lack the history of {name!r}. Pass this cross-basis to "
-            "components.observations too, so that they drop out."
-        )
-    seen = np.zeros(len(values), dtype=bool)
-    seen[history[data._recorded]] = True
-    if np.ptp(values[seen]) == 0:
-        raise ValueError(
-            f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "
-            "effect cannot be estimated."
-        )
-    warn_if_also_in(data, data.formula, name, "the formula")
-    return values, history, seen
-
-
-def warn_if_also_in(data: Observations, formula: Formula, exposure: str, where: str) -> None:
-    """Say so if a cross-basis's exposure is among a formula's variables."""
-    if exposure in formula.variables(data.panel.variables.columns):
-        warn(
-            f"{exposure!r} is in {where} as well as in a cross-basis. Effects describe the "
-            "cross-basis alone, and leave out whatever the formula's term takes up.",
             DataWarning,
         )

@@ -37,6 +37,16 @@ def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
     return recording
 
 
+def published[F](citation: str) -> Callable[[F], F]:
+    """Note the paper that a builder's model comes from, which the report then cites."""
+
+    def note(build: F) -> F:
+        vars(build)["citation"] = citation
+        return build
+
+    return note
+
+
 def _copied(value: Any) -> Any:
     """A list, mapping or mask that the caller goes on to change must not change the recipe."""
     if isinstance(value, Mapping):

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from envepi.bases import Basis, CrossBasis
+from envepi.bases import Basis
 from envepi.common.display import as_text, card
 from envepi.common.messages import first_few
+from envepi.core.basis_surface import BasisSurface
 from envepi.core.observations import Observations
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
@@ -103,7 +104,10 @@ def _outcome(data: Observations) -> list[tuple[str, str]]:
 
 
 def _surface(surface: Surface, panel: Panel) -> str:
-    basis: CrossBasis = surface.crossbasis
+    if not isinstance(surface, BasisSurface):
+        first, last = surface.lags[[0, -1]]
+        return f"{surface.exposure} over lags {first} to {last}, in a form of the model's own."
+    basis = surface.crossbasis
     lags, own = basis.lags, surface.area_bases is not None
     along = _basis(basis.exposure_basis, knots=not own) + ", with each area's own knots" * own
     if len(lags) == 1:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -61,6 +62,55 @@ class Engine(Protocol):
             Its group ``posterior`` holds every free variable, by chain and draw.
         Diagnostics
             The verdict, such as :func:`judge_chains` gives.
+        """
+
+
+type LogRisk = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@runtime_checkable
+class Effect(Protocol):
+    """What an exposure, at each of its lags, adds to the linear predictor.
+
+    Risks, the exposure of least risk, burden, their plots and the report read a model through this
+    alone. A cross-basis is one, and :func:`add_effect` gives a model another.
+
+    Attributes
+    ----------
+    exposure
+        The panel's column.
+    lags
+        Consecutive whole numbers, in the panel's steps.
+    by_area
+        Whether the effect differs between areas.
+    """
+
+    @property
+    def exposure(self) -> str: ...
+
+    @property
+    def lags(self) -> Sequence[int] | np.ndarray: ...
+
+    @property
+    def by_area(self) -> bool: ...
+
+    def log_risk(self, fit: Any, area: int | None) -> LogRisk:
+        """The log risk in one area, at each of a fit's draws.
+
+        Parameters
+        ----------
+        fit
+            A :class:`envepi.Fit` of the model.
+        area
+            A position in ``panel.areas``, or None for all areas together.
+
+        Returns
+        -------
+        callable
+            A function of ``exposures`` and ``lags``, which are some or all of the effect's. The
+            exposures are rows × those lags, or chain × draw × rows × those lags. It gives the sum
+            of their effects over the lags, as chain × draw × rows. Its zero may be anywhere, as
+            only differences are read. For another link than the log, it is on that link's scale.
         """
 
 

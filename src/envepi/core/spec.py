@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.common.attachment import attach, attached
 from envepi.common.messages import first_few
+from envepi.core.basis_surface import BasisSurface
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.protocols import Engine, ExposureProcess
@@ -103,6 +104,11 @@ class ModelSpec:
     def terms(self) -> dict[str, Term]:
         """The Gaussian terms by name, in the order in which they were added."""
         return {term.name: term for part in self.parts for term in part.terms}
+
+    @property
+    def basis_surfaces(self) -> dict[str, BasisSurface]:
+        """The surfaces that are cross-bases. Any other is the user's code."""
+        return {name: s for name, s in self.surfaces.items() if isinstance(s, BasisSurface)}
 
     def blocks_of[T](self, kind: type[T]) -> list[T]:
         """The blocks of one class."""

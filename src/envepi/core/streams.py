@@ -38,7 +38,7 @@ def _telling(model: pm.Model, data: Observations) -> list[np.ndarray]:
         return [y]
     described = spec_of(model)
     table = data.panel.variables
-    names = [surface.crossbasis.exposure for surface in described.surfaces.values()]
+    names = [surface.exposure for surface in described.surfaces.values()]
     if described.slope is not None:
         names.append(described.slope.exposure)
     names = names or data.formula._numeric_variables(table)

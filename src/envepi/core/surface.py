@@ -1,11 +1,13 @@
-"""What a fit remembers of a cross-basis, so that effects need nothing else."""
+"""An exposure-lag-response surface, as a fit remembers it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from envepi.bases import Basis, CrossBasis
+from envepi.core.protocols import LogRisk
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,25 +25,62 @@ class Modifier:
     values: tuple[object, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Surface:
-    """An exposure-lag-response surface in a model.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Surface(ABC):
+    """An `Effect` in a model, with the exposures that it was fitted on.
 
-    ``crossbasis`` has knots frozen on all areas together. ``variable`` names its coefficients in
-    the posterior, whose last two dimensions are the exposure and lag columns. ``seen`` marks the
-    panel's rows whose exposure lies within the lags of a usable row with an outcome; ``limits``
-    are the least and greatest of those exposures, and ``reference``, the default, their median.
-
-    Where the surface varies, ``area_variable`` names each area's whole coefficients and
-    ``variable`` their weighted mean. ``area_bases`` are the areas' exposure bases, if they have
-    their own knots; the mean is then read on the mean of those, and not with ``crossbasis``.
+    ``seen`` marks the panel's rows whose exposure lies within the lags of a usable row with an
+    outcome. ``limits`` are the least and greatest of those exposures, and ``reference``, the
+    default, is their median.
     """
 
-    crossbasis: CrossBasis
-    variable: str
     seen: np.ndarray
     limits: tuple[float, float]
     reference: float
-    area_variable: str | None = None
-    area_bases: tuple[Basis, ...] | None = None
     modifiers: Mapping[str, Modifier] = field(default_factory=dict)
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def exposure(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def lags(self) -> np.ndarray: ...
+
+    @property
+    @abstractmethod
+    def by_area(self) -> bool: ...
+
+    @abstractmethod
+    def log_risk(self, fit: Any, area: int | None) -> LogRisk: ...
+
+    @property
+    def levels(self) -> tuple[float, ...] | None:
+        """The only exposures at which it has a value, if it has none between them."""
+        return None
+
+    @property
+    def own_knots(self) -> bool:
+        """Whether each area's curve is stretched to its own exposures."""
+        return False
+
+    @property
+    def can_turn(self) -> bool:
+        """Whether its shape leaves room for a minimum."""
+        return True
+
+    @property
+    def beyond_limits(self) -> str:
+        """A further caution on extrapolating it."""
+        return ""
+
+
+def fitted_exposures(values: np.ndarray, seen: np.ndarray) -> dict[str, Any]:
+    """The fields of a `Surface` that come from the panel's exposures."""
+    fitted = values[seen]
+    limits = float(fitted.min()), float(fitted.max())
+    return {"seen": seen, "limits": limits, "reference": float(np.median(fitted))}

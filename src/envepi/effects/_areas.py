@@ -21,7 +21,7 @@ def area_effect(fit: Fit, name: str = "spatial") -> xr.DataArray:
     ]
     if name not in names:
         advice = f"It has {', '.join(map(repr, names))}." if names else "Build it with spatial=."
-        if not names and any(surface.area_variable for surface in fit._surfaces.values()):
+        if not names and any(surface.by_area for surface in fit._surfaces.values()):
             advice = f"Its surface varies over areas: see effects.{measure.name}."
         elif not names and fit.observations.strata is not None:
             advice = "Its strata take the place of one, and are conditioned away."

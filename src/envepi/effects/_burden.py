@@ -1,10 +1,11 @@
 """Attributable fractions and numbers (Gasparrini and Leone 2014)."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from math import prod
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -78,10 +79,10 @@ def attributable(
     """
     surface, data = exposures.surface_of(fit, term), fit.observations
     _check(data, perspective, kind, reference is None and reference_percentile is None)
-    basis, days = surface.crossbasis, days_of(data, surface, perspective, exposure)
+    days = days_of(data, surface, perspective, exposure)
     pools = pools_of(data.panel, days)
     if scale_up:
-        warn_of_unlike_rows(data.panel, days, pools, basis.exposure, kind)
+        warn_of_unlike_rows(data.panel, days, pools, surface.exposure, kind)
     spare = days.spare * ~pools.unmatched * (scale_up and kind == "number")
     covered = days.usable | (spare > 0)
     cells, axes = _rows.groups(data.panel, by, covered)
@@ -100,7 +101,7 @@ def attributable(
 
     def added_up(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         risks = (
-            _Risk.of(curve, days.lag_weights, centre, limits)
+            _Risk(curve, centre, limits)
             for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
         )
         # The products are many and small: threads would spend their time waiting for each other.
@@ -120,8 +121,8 @@ def attributable(
         burden += sparse.csr_array((spare, (cells, pools.index)), (size, pools.count)) @ fractions
         burden[np.bincount(cells[covered], minlength=size) == 0] = np.nan
     attrs = {
-        "exposure": basis.exposure,
-        "term": basis.name,
+        "exposure": surface.exposure,
+        "term": surface.name,
         **references.attrs,
         "perspective": perspective,
         "between": _describe(between),
@@ -160,7 +161,7 @@ def _curves(
 ) -> tuple[list[Curve], References]:
     """The curves of the areas that have usable rows, or one for all if nothing differs by area."""
     panel, ends = fit.observations.panel, between if isinstance(between, tuple | list) else ()
-    varies = surface.area_variable is not None
+    varies = surface.by_area
     by_area = varies or any(map(is_by_area, (reference, *ends)))
     areas = panel.areas[np.unique(panel.area_index[days.usable])] if by_area else None
     curves = curves_of(fit, surface, areas)
@@ -203,37 +204,68 @@ def _describe(between: Any) -> str:
     )
 
 
-@dataclass(frozen=True, eq=False)
 class _Risk:
-    """A curve against its reference, with the range of exposures that count.
+    """A curve against its reference, with the range of exposures that count."""
 
-    ``slopes`` are lags × exposure columns × draws. A last column takes away the reference.
-    """
+    def __init__(self, curve: Curve, reference: np.ndarray, limits: Range) -> None:
+        self.curve = curve
+        self.limits = limits
+        self._reference = reference[..., None]
+        self._lags = curve.surface.lags
+        self._log_risk = curve.log_risk()
+        self._overall_reference = self._at(self._reference[..., None], self._lags)
 
-    curve: Curve
-    slopes: np.ndarray
-    limits: Range
+    def _at(self, x: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """Rows × draws, for exposures with a column for each of the lags, or one for all."""
+        values = self._log_risk(np.broadcast_to(x, (*x.shape[:-1], len(lags))), lags)
+        return np.moveaxis(values, -1, 0).reshape(values.shape[-1], -1)
 
-    @classmethod
-    def of(
-        cls, curve: Curve, lag_weights: np.ndarray, reference: np.ndarray, limits: Range
-    ) -> Self:
-        by_lag = curve.coefficients @ lag_weights.T
-        slopes = np.concatenate([by_lag, -curve.columns(reference[..., None]) @ by_lag], axis=2)
-        return cls(curve, slopes.reshape(-1, *slopes.shape[2:]).T.copy(), limits)
+    def _by_lag(self, exposure: np.ndarray) -> np.ndarray:
+        """Lags × draws, for one exposure, or one in each draw."""
+        return np.vstack([self._at(exposure[..., None], lag) for lag in self._lags[:, None]])
+
+    @cached_property
+    def _references(self) -> np.ndarray:
+        return self._by_lag(self._reference)
+
+    @cached_property
+    def _stand_in(self) -> tuple[np.ndarray, np.ndarray]:
+        """An exposure to put in the place of those that do not count, and its log risk against
+        the references, lags × draws.
+        """
+        exposure = self.curve.percentile(np.array([50]))
+        return exposure, self._by_lag(exposure) - self._references
 
     def log(self, x: np.ndarray, limits: Range = _OPEN) -> np.ndarray:
         """Rows × draws of the log relative risk of exposures, rows × lags, within the limits."""
-        columns = np.concatenate([self.curve.columns(x), np.ones((*x.shape, 1))], axis=2)
         low, high = (np.ravel(end) for end in limits)
-        if low.size == high.size == 1:
-            columns *= ((x >= low) & (x <= high))[..., None]
-            return columns.reshape(len(x), -1) @ self.slopes.reshape(-1, self.slopes.shape[2])
-        total = np.zeros((len(x), self.slopes.shape[2]))
-        for lag, slopes in enumerate(self.slopes):
-            piece = columns[:, lag] @ slopes
-            piece *= (x[:, [lag]] >= low) & (x[:, [lag]] <= high)
+        if x.shape[1] > 1 and low.size == high.size == 1:
+            return self._where((x >= low) & (x <= high), x)
+        if x.shape[1] == 1:
+            total = self._at(x, self._lags)
+            total -= self._overall_reference
+            total *= (x >= low) & (x <= high)
+            return total
+
+        total = np.zeros((len(x), self._references.shape[1]))
+        for k, references in enumerate(self._references):
+            column = x[:, [k]]
+            piece = self._at(column, self._lags[[k]]) - references
+            piece *= (column >= low) & (column <= high)
             total += piece
+        return total
+
+    def _where(self, counts: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The same where every draw counts the same exposures."""
+        if self._reference.size == 1 or counts.all():
+            total = self._at(np.where(counts, x, self._reference.flat[0]), self._lags)
+        else:
+            exposure, excess = self._stand_in
+            total = self._at(np.where(counts, x, exposure), self._lags)
+            total -= (1.0 - counts) @ excess
+
+        total -= self._overall_reference
+        total[~counts.any(axis=1)] = 0
         return total
 
 

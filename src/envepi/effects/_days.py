@@ -14,7 +14,7 @@ from envepi.effects._rows import new_exposure
 class Days:
     """For each row of the panel, the ``events`` at stake and the rows whose exposure acts on them.
 
-    Those are ``sources``, with a column for each row of ``lag_weights``; ``needed`` marks all that
+    Those are ``sources``, with a column for each lag, or one for all; ``needed`` marks all that
     a ``usable`` row has. ``spare`` holds the events that no usable row accounts for. ``exposure``
     is ``observed`` itself unless there is a scenario.
     """
@@ -24,7 +24,6 @@ class Days:
     spare: np.ndarray
     sources: np.ndarray
     needed: np.ndarray
-    lag_weights: np.ndarray
     observed: np.ndarray
     exposure: np.ndarray
     scenario: str
@@ -35,13 +34,16 @@ class Days:
 
 
 def days_of(data: Observations, surface: Surface, perspective: str, exposure: Any) -> Days:
-    panel, basis, outcome = data.panel, surface.crossbasis, data.formula.outcome
-    y, observed = panel.counts(outcome), panel.numeric(basis.exposure)
+    panel = data.panel
+    outcome = data.formula.outcome
+    y = panel.counts(outcome)
+    observed = panel.numeric(surface.exposure)
     if perspective == "backward":
-        sources, events, weights = panel.lag_index(basis.lags), y, basis.lag_matrix
+        sources = panel.lag_index(surface.lags)
+        events = y
     else:
-        sources, events = np.arange(len(y))[:, None], panel.history(y, -basis.lags).mean(axis=1)
-        weights = basis.lag_matrix.sum(axis=0, keepdims=True)
+        sources = np.arange(len(y))[:, None]
+        events = panel.history(y, -surface.lags).mean(axis=1)
     usable = ~np.isnan(events) & ~np.isnan(np.append(observed, np.nan))[sources].any(axis=1)
     if restricted := data._restricted:
         usable &= np.isin(np.arange(len(y)), data.rows)
@@ -49,7 +51,8 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
     if not events.any():
         raise ValueError(
             f"No {outcome} can be attributed {perspective}: no row with any is followed by an "
-            f"outcome at each of lags {basis.lags[0]} to {basis.lags[-1]}. Look backward instead."
+            f"outcome at each of lags {surface.lags[0]} to {surface.lags[-1]}. "
+            "Look backward instead."
         )
 
     # Looking forward, usable rows take a part of the events in others, so what is left is shared.
@@ -66,6 +69,6 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
     if (blank := needed & np.isnan(x)).any():
         raise ValueError(
             f"The new exposure is missing for {panel.describe_rows(blank)}. It needs a value "
-            f"wherever {basis.exposure!r} has one."
+            f"wherever {surface.exposure!r} has one."
         )
-    return Days(usable, events, spare, sources, needed, weights, observed, x, text)
+    return Days(usable, events, spare, sources, needed, observed, x, text)

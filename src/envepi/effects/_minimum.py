@@ -1,21 +1,29 @@
 """The exposure at which the overall risk is least."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from envepi.core.designs import chunks
 from envepi.core.measures import verdict
 from envepi.core.surface import Surface
 from envepi.effects import exposures
-from envepi.effects.curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
+from envepi.effects.curves import (
+    Curve,
+    area_labels,
+    curves_of,
+    held_at,
+    sample_coords,
+    warn_if_outside,
+)
 from envepi.inference import Fit
 
 USUAL_PERCENTILES = (1.0, 99.0)
-# The search takes this many steps over the range, then divides those beside the best one.
-_STEPS, _DIVISIONS = 200, 20
+# The search takes this many steps over the range, then ever shorter ones beside the best.
+_STEPS = 200
+_STRIDES: tuple[int, ...] = (20, 4, 1)
 
 
 def minimum_risk(
@@ -60,8 +68,11 @@ def minimum_risk(
         "search_to": ("area", high),
         "at_limit": ("area", ((values <= low) | (values >= high)).mean(axis=(0, 1))),
     }
-    basis = surface.crossbasis
-    attrs = {"exposure": basis.exposure, "term": basis.name, **verdict(fit._converged_or_warn())}
+    attrs = {
+        "exposure": surface.exposure,
+        "term": surface.name,
+        **verdict(fit._converged_or_warn()),
+    }
     draws = xr.DataArray(values, coords, ("chain", "draw", "area"), "minimum_risk", attrs)
     labels = area_labels(curves)
     return draws.isel(area=0) if labels is None else draws.assign_coords(area=labels)
@@ -80,18 +91,19 @@ def minima(surface: Surface, curves: list[Curve], ends: list[np.ndarray]) -> lis
 
 
 def _least(surface: Surface, curve: Curve, ends: np.ndarray) -> np.ndarray:
-    overall = curve.coefficients @ surface.crossbasis.lag_matrix.sum(axis=0)
-    if curve.basis.kind == "integer":
-        x, stride = exposures.grid(curve.basis, (ends[0], ends[1])), 1
-        if not x.size:
-            raise ValueError(f"The exposure has no level from {ends[0]:g} to {ends[1]:g}.")
+    if surface.levels is None:
+        x = np.linspace(ends[0], ends[1], _STEPS * _STRIDES[0] + 1)
+        strides = _STRIDES
     else:
-        x, stride = np.linspace(ends[0], ends[1], _STEPS * _DIVISIONS + 1), _DIVISIONS
-    columns, flat = curve.columns(x), overall.reshape(-1, overall.shape[-1])
-    found = np.empty(len(flat))
-    for part in chunks(len(flat), 1024):
-        best = stride * (flat[part] @ columns[::stride].T).argmin(axis=1)
-        near = (best[:, None] + np.arange(-stride, stride + 1)).clip(0, len(x) - 1)
-        heights = np.einsum("dkc,dc->dk", columns.take(near, axis=0), flat[part])
-        found[part] = x[near[np.arange(len(near)), heights.argmin(axis=1)]]
-    return found.reshape(overall.shape[:-1])
+        x = exposures.grid(surface, (ends[0], ends[1]))
+        strides = (1,)
+    if not x.size:
+        raise ValueError(f"The exposure has no level from {ends[0]:g} to {ends[1]:g}.")
+
+    log_risk = curve.log_risk()
+    best = strides[0] * held_at(log_risk, x[:: strides[0]], surface.lags).argmin(axis=-1)
+    for reach, stride in pairwise(strides):
+        near = (best[..., None] + np.arange(-reach, reach + 1, stride)).clip(0, len(x) - 1)
+        lowest = held_at(log_risk, x[near], surface.lags).argmin(axis=-1, keepdims=True)
+        best = np.take_along_axis(near, lowest, axis=-1)[..., 0]
+    return x[best]

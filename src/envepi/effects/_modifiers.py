@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from envepi.common.arguments import one_name
 from envepi.common.messages import ExtrapolationWarning, first_few, warn
+from envepi.core.basis_surface import BasisLogRisk
 from envepi.core.measures import COMPARISONS, measure_for
 from envepi.core.observations import area_shares
+from envepi.core.protocols import LogRisk
 from envepi.core.surface import Modifier
 from envepi.data.labels import quoted
 from envepi.effects._reading import Reading, reading
@@ -47,11 +49,11 @@ def modifier_contrast(
             f"A contrast is between two levels of {modifier!r}, not {quoted(chosen)}. Give "
             "levels=(baseline, other)."
         )
-    change = _change(asked, described, np.diff(_codes(described, chosen), axis=0))
+    lower, upper = _codes(described, chosen)
     other, baseline = (f"{x:g}" if described.levels is None else x for x in chosen[::-1])
     return asked.draws(
         COMPARISONS[fit.observations.link],
-        change.assign_coords(level=[0]),
+        {0: _changed(asked, described, upper - lower, pooled=False)},
         modifier=modifier,
         contrast=f"{other} vs {baseline}",
     ).isel(level=0, drop=True)
@@ -80,9 +82,11 @@ def modifier_curves(
     known = [value is not None for value in described.values]
     codes = _codes(described, [value for value in described.values if value is not None])
     average = np.average(codes, axis=0, weights=area_shares(fit.observations)[known])
-    change = _change(asked, described, _codes(described, chosen) - average)
-    coefficients = change.assign_coords(level=chosen) + asked.curves[0].coefficients
-    return asked.draws(measure_for(fit), coefficients, modifier=modifier)
+    curves = {
+        level: _changed(asked, described, own - average, pooled=True)
+        for level, own in zip(chosen, _codes(described, chosen), strict=True)
+    }
+    return asked.draws(measure_for(fit), curves, modifier=modifier)
 
 
 def _settle(
@@ -123,9 +127,12 @@ def _codes(described: Modifier, levels: list[Any]) -> np.ndarray:
     return np.array([[level == other for other in described.levels[1:]] for level in levels], float)
 
 
-def _change(asked: Reading, described: Modifier, codes: np.ndarray) -> xr.DataArray:
-    """What each row of codes adds to the surface's coefficients."""
+def _changed(asked: Reading, described: Modifier, codes: np.ndarray, pooled: bool) -> LogRisk:
+    """What a row of codes adds to the surface: alone, or on top of the ``pooled`` curve."""
+    whole = asked.curves[0].log_risk()
+    assert isinstance(whole, BasisLogRisk)
     slopes = asked.fit.idata["posterior"][described.variable].to_numpy()
-    flat = np.moveaxis(codes @ slopes @ described.shapes.T, 2, 0)
-    shaped = flat.reshape(len(codes), *asked.curves[0].coefficients.shape)
-    return xr.DataArray(shaped, dims=("level", "chain", "draw", "exposure_column", "lag_column"))
+    coefficients = (codes @ slopes @ described.shapes.T).reshape(whole.coefficients.shape)
+    if pooled:
+        coefficients += whole.coefficients
+    return BasisLogRisk(whole.basis, whole.crossbasis, coefficients)

@@ -174,18 +174,18 @@ def _condition(
 
 def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> None:
     for surface in fit._surfaces.values():
-        basis, limits = surface.crossbasis, np.empty((len(data.panel), 2))
+        limits = np.empty((len(data.panel), 2))
         for curve in curves_of(fit, surface):
             limits[curve.rows] = curve.limits
         history, (low, high) = (
-            data.panel.history(basis.exposure, basis.lags)[chosen],
+            data.panel.history(surface.exposure, surface.lags)[chosen],
             limits[chosen].T,
         )
         if (outside := (history.min(axis=1) < low) | (history.max(axis=1) > high)).any():
             span = f"from {low[0]:g} to {high[0]:g}"
             warn(
-                f"The model was fitted on {basis.exposure} "
-                f"{span if surface.area_variable is None else 'within a range in each area'}. The "
+                f"The model was fitted on {surface.exposure} "
+                f"{'within a range in each area' if surface.by_area else span}. The "
                 f"predictions for {data.panel.describe_rows(chosen[outside])} rest on exposures "
                 "outside that range.",
                 ExtrapolationWarning,

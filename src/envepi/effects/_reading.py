@@ -1,16 +1,27 @@
 """Reading curves at exposures and lags, against their references."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from envepi.core.measures import Measure, label
+from envepi.core.protocols import LogRisk
 from envepi.core.surface import Surface
 from envepi.effects import exposures
-from envepi.effects.curves import Curve, area_labels, curves_of, sample_coords, warn_if_outside
+from envepi.effects.curves import (
+    Curve,
+    area_labels,
+    curves_of,
+    held_at,
+    sample_coords,
+    warn_if_outside,
+)
 from envepi.effects.exposures import Lags
 from envepi.effects.references import Reference, References, references_for
 from envepi.inference import Fit
@@ -32,34 +43,43 @@ class Reading:
     lags: np.ndarray | None
     cumulative: bool
 
-    def _lag_weights(self) -> np.ndarray:
-        basis = self.surface.crossbasis
+    def _lag_sets(self) -> list[np.ndarray]:
+        """The lags that each result is summed over."""
+        every = self.surface.lags
         if self.lags is None:
-            return basis.lag_matrix.sum(axis=0, keepdims=True)
-        weights = basis.lag_matrix.cumsum(axis=0) if self.cumulative else basis.lag_matrix
-        return weights[self.lags - basis.lags[0]]
+            return [every]
+        return [every[every <= lag if self.cumulative else every == lag] for lag in self.lags]
+
+    def _change(self, log_risk: LogRisk, at: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """Against the reference: chain × draw × exposures × sets of lags."""
+        reference = reference[..., None]
+        there, here = (
+            np.stack([held_at(log_risk, x, lags) for lags in self._lag_sets()], axis=-1)
+            for x in (at, reference)
+        )
+        # Exactly zero at the reference, where rounding would otherwise decide an exceedance.
+        return (there - here) * (at != reference)[..., None]
 
     def draws(
-        self, measure: Measure, coefficients: xr.DataArray | None = None, **attrs: Any
+        self, measure: Measure, levels: Mapping[Any, LogRisk] | None = None, **attrs: Any
     ) -> xr.DataArray:
-        """The labelled effect of each curve; or of the only one, with other coefficients.
+        """The labelled effect of each curve; or of other log risks in the only curve's place.
 
-        Those have a first dimension of their own, which takes the place of the areas.
+        Those lie along a dimension ``level``, which takes the place of the areas.
         """
-        weights, coords = self._lag_weights(), sample_coords(self.fit)
-        if coefficients is None:
+        if levels is None:
             index = area_labels(self.curves)
-            sets = [(k, curve.coefficients) for k, curve in enumerate(self.curves)]
+            sets = ((k, curve.log_risk()) for k, curve in enumerate(self.curves))
         else:
-            index = coefficients.get_index(coefficients.dims[0])
-            sets = [(0, own) for own in coefficients.to_numpy()]
-        values = np.empty((*map(len, coords.values()), len(sets), len(self.at[0]), len(weights)))
-        for place, (k, own) in enumerate(sets):
-            curve, at, reference = self.curves[k], self.at[k], self.references.values[k]
-            by_lag = own @ weights.T
-            change = curve.columns(at) @ by_lag - curve.columns(reference[..., None]) @ by_lag
-            # Exactly zero at the reference, where rounding would otherwise decide an exceedance.
-            values[:, :, place] = measure.natural(change * (at != reference[..., None])[..., None])
+            index = pd.Index(list(levels), name="level")
+            sets = ((0, log_risk) for log_risk in levels.values())
+
+        coords = sample_coords(self.fit)
+        shape = 1 if index is None else len(index), len(self.at[0]), len(self._lag_sets())
+        values = np.empty((*map(len, coords.values()), *shape))
+        for place, (k, log_risk) in enumerate(sets):
+            change = self._change(log_risk, self.at[k], self.references.values[k])
+            values[:, :, place] = measure.natural(change)
 
         along, outer = "exposure", "area" if index is None else str(index.name)
         if self.ranks is None:
@@ -78,8 +98,8 @@ class Reading:
             draws.isel(lag=0) if self.lags is None else draws.assign_coords(lag=self.lags),
             measure,
             self.fit,
-            exposure=self.surface.crossbasis.exposure,
-            term=self.surface.crossbasis.name,
+            exposure=self.surface.exposure,
+            term=self.surface.name,
             **self.references.attrs,
             lags="overall" if self.lags is None else summed,
             **attrs,
@@ -105,7 +125,7 @@ def reading(
     lags = None if lag is None and not cumulative else exposures.lags_of(surface, lag)
     points = exposures.exposures(surface, curves, at, percentiles)
     if at is None and percentiles is None and len(curves) > 1:
-        size = curves[0].coefficients[..., 0, 0].size * len(curves) * len(points[0])
+        size = prod(map(len, sample_coords(fit).values())) * len(curves) * len(points[0])
         if (size := size * (1 if lags is None else len(lags))) > _LARGEST_DEFAULT:
             raise ValueError(
                 f"Every draw for {len(curves):,} areas on the default grid of {len(points[0])} "

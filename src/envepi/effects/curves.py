@@ -1,6 +1,5 @@
 """A fit's surface as it applies to one area, or to all together."""
 
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -8,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from envepi.bases import Basis
 from envepi.common.messages import ExtrapolationWarning, first_few, warn
 from envepi.core.observations import area_shares
-from envepi.core.pooled_knots import basis_without_outcomes, mean_basis, mean_distribution
+from envepi.core.pooled_knots import mean_distribution
+from envepi.core.protocols import LogRisk
 from envepi.core.surface import Surface
 from envepi.data import Panel
 from envepi.data.labels import match, quoted, tidy
@@ -20,25 +19,27 @@ from envepi.inference import Fit
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """``coefficients`` are chain × draw × exposure columns × lag columns, read with ``basis``.
+    """A surface in one area, at ``position`` in the panel; or, where that is None, in all together.
 
-    ``area`` is a label, or None for all areas together, and ``rows`` its part of the panel.
-    Percentiles are those of ``exposures``; ``limits`` are the range that was fitted.
+    ``rows`` are its part of the panel. Percentiles are those of ``exposures``, and ``limits`` are
+    the range that was fitted.
     """
 
-    area: Any
+    fit: Fit
+    surface: Surface
+    position: int | None
     rows: slice
-    basis: Basis
-    coefficients: np.ndarray
     exposures: np.ndarray
     limits: tuple[float, float]
 
-    def columns(self, x: np.ndarray | float) -> np.ndarray:
-        """The basis along a new last axis. The caller warns of extrapolation, once."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            flat = self.basis(np.ravel(x))
-        return flat.reshape(*np.shape(x), flat.shape[1])
+    @property
+    def area(self) -> Any:
+        """The area's label, or None."""
+        return None if self.position is None else self.fit.observations.panel.areas[self.position]
+
+    def log_risk(self) -> LogRisk:
+        """It may hold work arrays as large as the draws, so take one curve's at a time."""
+        return self.surface.log_risk(self.fit, self.position)
 
     def outside(self, x: np.ndarray | float) -> np.ndarray:
         """Those of these exposures that lie beyond the fitted range."""
@@ -46,10 +47,17 @@ class Curve:
         return x[(x < self.limits[0]) | (x > self.limits[1])]
 
     def percentile(self, ranks: np.ndarray | float) -> np.ndarray:
-        # An integer basis has no value between its levels.
-        if self.basis.kind == "integer":
+        if self.surface.levels is not None:
             return np.percentile(self.exposures, ranks, method="lower")
         return np.percentile(self.exposures, ranks)
+
+
+def held_at(log_risk: LogRisk, exposures: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """The log risk of each exposure when it holds at all of these lags: chain × draw × exposures.
+
+    The exposures are a vector, or have one for each chain and draw.
+    """
+    return log_risk(np.broadcast_to(exposures[..., None], (*exposures.shape, len(lags))), lags)
 
 
 def curves_of(
@@ -60,47 +68,37 @@ def curves_of(
         raise TypeError(f"pooled must be True or False, not {pooled!r}.")
     if pooled and areas is not None:
         raise ValueError("The pooled curve is that of all areas: give areas= or pooled=True.")
-    panel, posterior = fit.observations.panel, fit.idata["posterior"]
-    values = panel.numeric(surface.crossbasis.exposure)
+    panel = fit.observations.panel
+    values = panel.numeric(surface.exposure)
     edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
     area_rows = [slice(start, stop) for start, stop in pairwise(edges)]
     seen = [values[rows][surface.seen[rows]] for rows in area_rows]
-    whole = _pooled_curve(fit, surface, seen)
-    if pooled or (pooled is None and areas is None and surface.area_variable is None):
-        return [whole]
+    if pooled or (pooled is None and areas is None and not surface.by_area):
+        return [_pooled_curve(fit, surface, seen)]
 
-    own = None if surface.area_variable is None else posterior[surface.area_variable].to_numpy()
-    placed = [basis for basis, x in zip(surface.area_bases or (), seen, strict=False) if x.size]
     curves = []
     for k in _positions(panel, areas):
-        known = values[area_rows[k]][~np.isnan(values[area_rows[k]])]
-        if surface.area_bases is None:
-            basis = whole.basis
-        elif seen[k].size:
-            basis = surface.area_bases[k]
-        else:
-            basis = basis_without_outcomes(placed, whole.basis, known)
-        exposures = next(x for x in (seen[k], known, whole.exposures) if x.size)
-        informed = seen[k].size or surface.area_bases is not None
+        exposures = seen[k]
+        if not exposures.size:
+            exposures = values[area_rows[k]][~np.isnan(values[area_rows[k]])]
+        if not exposures.size:
+            exposures = _pooled_curve(fit, surface, seen).exposures
+        informed = seen[k].size or surface.own_knots
         limits = (exposures.min(), exposures.max()) if informed else surface.limits
-        coefficients = whole.coefficients if own is None else own[:, :, k]
-        curves.append(Curve(panel.areas[k], area_rows[k], basis, coefficients, exposures, limits))
+        curves.append(Curve(fit, surface, int(k), area_rows[k], exposures, limits))
     return curves
 
 
 def _pooled_curve(fit: Fit, surface: Surface, seen: list[np.ndarray]) -> Curve:
     """The curve of all areas together. ``seen`` holds each area's fitted exposures."""
     rows = slice(0, len(fit.observations.panel))
-    coefficients = fit.idata["posterior"][surface.variable].to_numpy()
-    if surface.area_bases is None:
-        basis = surface.crossbasis.exposure_basis
-        return Curve(None, rows, basis, coefficients, np.concatenate(seen), surface.limits)
+    if not surface.own_knots:
+        return Curve(fit, surface, None, rows, np.concatenate(seen), surface.limits)
 
     shares = area_shares(fit.observations)
     counted = np.flatnonzero(shares)
-    basis = mean_basis([surface.area_bases[k] for k in counted], shares[counted])
     exposures = mean_distribution([seen[k] for k in counted], shares[counted])
-    return Curve(None, rows, basis, coefficients, exposures, (exposures[0], exposures[-1]))
+    return Curve(fit, surface, None, rows, exposures, (exposures[0], exposures[-1]))
 
 
 def _positions(panel: Panel, areas: Any) -> np.ndarray:
@@ -142,14 +140,13 @@ def warn_if_outside(
             found.append((curve, ", ".join(texts)))
     if not found:
         return
-    (first, values), basis = found[0], surface.crossbasis
+    first, values = found[0]
+    low, high = first.limits
     message = (
-        f"The model was fitted on {basis.exposure} from {first.limits[0]:g} to {first.limits[1]:g}"
+        f"The model was fitted on {surface.exposure} from {low:g} to {high:g}"
         f"{'' if first.area is None else f' in area {first.area}'}. Outside that range ({values}) "
         "the result is extrapolated: it follows the shape of the basis, not the data."
     )
     if len(found) > 1:
         message += f" So it is in {first_few(curve.area for curve, _ in found[1:])}."
-    if basis.exposure_basis.kind == "ps":
-        message += " A P-spline fades beyond its boundary: widen ps(boundary=...) or use cr."
-    warn(message, ExtrapolationWarning)
+    warn(message + surface.beyond_limits, ExtrapolationWarning)

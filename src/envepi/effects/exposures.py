@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from envepi.bases import Basis
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
 from envepi.core.measures import checked
@@ -52,11 +51,11 @@ def ranks(percentiles: Any, name: str = "percentiles") -> np.ndarray:
     return given
 
 
-def grid(basis: Basis, limits: tuple[float, float]) -> np.ndarray:
+def grid(surface: Surface, limits: tuple[float, float]) -> np.ndarray:
     """The limits, and 50 to 125 round values between them."""
     low, high = limits
-    if basis.kind == "integer":
-        return np.array([level for level in basis.knots or () if low <= level <= high])
+    if surface.levels is not None:
+        return np.array([level for level in surface.levels if low <= level <= high])
     power = int(np.floor(np.log10((high - low) / 50)))
     step = max(k * 10.0**power for k in (1, 2, 5) if k == 1 or k * 10.0**power <= (high - low) / 50)
     inner = np.round(np.arange(np.ceil(low / step), high / step) * step, -power) + 0.0
@@ -75,12 +74,12 @@ def exposures(
         return [numbers(at, "at")] * len(curves)
     low, high = max(c.limits[0] for c in curves), min(c.limits[1] for c in curves)
     limits = (low, high) if low < high else surface.limits
-    return [grid(surface.crossbasis.exposure_basis, limits)] * len(curves)
+    return [grid(surface, limits)] * len(curves)
 
 
 def lags_of(surface: Surface, lag: Lags) -> np.ndarray:
     """The lags asked for, which must be among the surface's."""
-    lags = surface.crossbasis.lags
+    lags = surface.lags
     if lag is None or (isinstance(lag, str) and lag == "all"):
         return lags
     if isinstance(lag, tuple):

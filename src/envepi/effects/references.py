@@ -13,7 +13,7 @@ from envepi.core.surface import Surface
 from envepi.data.labels import match, quoted, tidy
 from envepi.effects import exposures
 from envepi.effects._minimum import USUAL_PERCENTILES, minima
-from envepi.effects.curves import Curve, area_labels
+from envepi.effects.curves import Curve, area_labels, sample_coords
 
 type Reference = float | str | Mapping[Any, float] | pd.Series | xr.DataArray | None
 
@@ -65,13 +65,12 @@ def references_for(
 
 
 def _median(surface: Surface, curves: list[Curve]) -> float:
-    if surface.area_bases is not None and curves[0].area is None:
+    if surface.own_knots and curves[0].area is None:
         return float(curves[0].percentile(50))
-    basis = surface.crossbasis.exposure_basis
-    if basis.kind != "integer":
+    if surface.levels is None:
         return surface.reference
-    # The median may fall between two levels, where this basis has no value.
-    return float(max(level for level in basis.knots or () if level <= surface.reference))
+    # The median may fall between two levels, where the surface has no value.
+    return float(max(level for level in surface.levels if level <= surface.reference))
 
 
 def is_by_area(given: Any) -> bool:
@@ -94,7 +93,7 @@ def for_each(curves: list[Curve], given: Any, name: str) -> list[np.ndarray]:
             )
         return [np.asarray(values[0])] * len(curves)
 
-    batch = dict(zip(("chain", "draw"), curves[0].coefficients.shape, strict=False))
+    batch = {dim: len(labels) for dim, labels in sample_coords(curves[0].fit).items()}
     sizes = {dim: size for dim, size in given.sizes.items() if dim != "area"}
     if sizes not in ({}, batch):
         raise ValueError(

@@ -111,13 +111,13 @@ def _check(model: pm.Model, names: list[str]) -> None:
     described = spec_of(model)
     assert described.data is not None
     formula, variables = described.data.formula, described.data.panel.variables
-    surfaces = [s for s in described.surfaces.values() if s.crossbasis.exposure in names]
+    surfaces = [s for s in described.surfaces.values() if s.exposure in names]
     if not surfaces:
         raise ValueError(
             f"The draws are of {first_few(names)}, but the model's cross-bases are of "
-            f"{first_few(s.crossbasis.exposure for s in described.surfaces.values())}."
+            f"{first_few(s.exposure for s in described.surfaces.values())}."
         )
-    if any(surface.area_bases is not None for surface in surfaces):
+    if any(surface.own_knots for surface in surfaces):
         raise ValueError(
             "Each area's own knots would move from one draw to the next. Build the model with "
             "knots='common'."

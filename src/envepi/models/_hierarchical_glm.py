@@ -10,12 +10,12 @@ from envepi.common.arguments import whole
 from envepi.components.own_covariates import own_covariates
 from envepi.components.pooled_slopes import VAGUE, pooled_slopes
 from envepi.components.shared_covariates import shared_covariates
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.spec import spec_of
 from envepi.core.time_splines import is_identified
 from envepi.data import Panel
 from envepi.models._checks import finish
-from envepi.models._local import exposure_rows, local_part
+from envepi.models._local import ZACCARDI, exposure_rows, local_part
 from envepi.models._slope_designs import kind_named, slope_design
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -26,6 +26,7 @@ _PAPER = {
 }
 
 
+@published(ZACCARDI)
 @builder
 def hierarchical_glm(
     panel: Panel,

@@ -9,6 +9,11 @@ from envepi.bases import CrossBasis, exposure_trend
 from envepi.components import Observations
 from envepi.data import Panel
 
+ZACCARDI = (
+    "Zaccardi C, Valentini P, Ippoliti L, Schmidt AM. On the PM2.5–mortality relationship: a "
+    "Bayesian model for spatio-temporal confounding."
+)
+
 
 def exposure_rows(
     panel: Panel, formula: str, exposure: str, trend: str | None, **options: Any

@@ -6,14 +6,20 @@ import numpy as np
 import pymc as pm
 
 from envepi.bases import CrossBasis
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.observations import as_list
 from envepi.data import Panel
 from envepi.models._checks import for_each
 from envepi.models._dlnm import dlnm
 from envepi.priors.table import Priors
 
+_CITATION = (
+    "Rutten S, Sumalinab B, Gressani O, Neyens T, Duarte E, Hens N, Faes C. Distributed lag "
+    "non-linear models with Laplacian-P-splines for analysis of spatially structured time series."
+)
 
+
+@published(_CITATION)
 @builder
 def lps_dlnm(
     panel: Panel,

@@ -7,17 +7,24 @@ import pymc as pm
 
 from envepi import components
 from envepi.bases import CrossBasis
-from envepi.components.lagged import warn_if_also_in
 from envepi.components.own_covariates import WINBUGS_VAGUE, area_formula
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.observations import as_list, without_unknown_levels
+from envepi.core.own_effects import warn_if_also_in
 from envepi.core.spec import spec_of, storable
 from envepi.data import Panel
 from envepi.models._checks import finish, for_each
 from envepi.models.calendar_terms import strata_for, usual_terms
 from envepi.priors.table import Priors
 
+_CITATION = (
+    "Quijal-Zamorano M, Martinez-Beneito MA, Ballester J, Marí-Dell'Olmo M (2024). Spatial "
+    "Bayesian distributed lag non-linear models (SB-DLNM) for small-area exposure-lag-response "
+    "epidemiological modelling. International Journal of Epidemiology 53(3), dyae061."
+)
 
+
+@published(_CITATION)
 @builder
 def sb_dlnm(
     panel: Panel,

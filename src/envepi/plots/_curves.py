@@ -170,7 +170,7 @@ def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.Da
         raise ValueError(f"area must be one label, not {area!r}. For several, use area_curves.")
     if smooth and options.get("at") is None:
         surface, curve = _chosen(fit, area, options["term"])
-        if curve.basis.kind != "integer":
+        if surface.levels is None:
             given = options["reference"], options["reference_percentile"]
             centre = references_for(surface, [curve], *given).values[0]
             through = [] if centre.ndim else [np.clip(centre, *curve.limits)]
@@ -188,7 +188,7 @@ def _chosen(fit: Fit, area: Any, term: str | None) -> tuple[Surface, Curve]:
 
 def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
     """Title the axes with the curve's area, or as pooled, unless they hold others' curves too."""
-    title = "All areas, pooled" if fit._surfaces[draws.attrs["term"]].area_variable else ""
+    title = "All areas, pooled" if fit._surfaces[draws.attrs["term"]].by_area else ""
     title = style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
     if not ax.has_data():
         ax.set_title(ax.get_title() or title)

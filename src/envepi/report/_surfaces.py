@@ -27,18 +27,18 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     against["term"] = term
     where = {k: v for k, v in given.items() if k not in against}
     if not where:
-        levels = own.crossbasis.exposure_basis.kind == "integer"
+        levels = own.levels is not None
         where = {"at": None} if levels else {"percentiles": _distinct_percentiles(fit, term)}
     draws = contrast(fit, pooled=True, **against, **where)
     # Lags and maps are shown at one exposure: the highest asked for.
     top: dict[str, Any] = {
         k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()
     }
-    name, lags, stem = own.crossbasis.exposure, own.crossbasis.lags, slug(term)
+    name, lags, stem = own.exposure, own.lags, slug(term)
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
 
-    pooled = " The curves pool all areas, weighted by their events." * bool(own.area_variable)
-    if own.area_bases is not None:
+    pooled = " The curves pool all areas, weighted by their events." * own.by_area
+    if own.own_knots:
         pooled += " Each percentile is the mean of the areas' own."
     section.say(f"{measure.title}s are against {name} of {reference_text(draws)}.{pooled}")
     if len(against) == 1:
@@ -70,7 +70,7 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
         caption = f"{measure.title} at each lag. {INTERVALS}"
         section.table(f"{measure.name}_by_lag_{stem}", by_lag, caption)
 
-    if own.crossbasis.exposure_basis.size > 1:
+    if own.can_turn:
         with section.attempt(f"the {name} of least risk"):
             least = effects.minimum_risk(fit, term=term, pooled=True)
             table = effects.summarize(least).assign(at_limit=least["at_limit"].item())
@@ -83,7 +83,7 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     if len(against) > 1 and fit.observations.link == "log":
         with section.attempt(f"the burden of {name}"):
             _burden(section, fit, name, against)
-    if own.area_variable is not None:
+    if own.by_area:
         with section.attempt(f"the areas' own effects of {name}"):
             _by_area(section, fit, against, top)
     for modifier, described in own.modifiers.items():

@@ -82,7 +82,7 @@ def inputs(model: pm.Model) -> list[Panel | Monitors]:
 def _names(model: pm.Model) -> list[str]:
     """Whatever in a model may name a column."""
     described = spec_of(model)
-    names = [surface.crossbasis.exposure for surface in described.surfaces.values()]
+    names = [surface.exposure for surface in described.surfaces.values()]
     for rows in reversed(model_summary.outcomes(model)):
         covariates = rows.formula.variables(rows.panel.variables.columns)
         names = [rows.formula.outcome, *names, *covariates, rows._size_column or ""]

@@ -49,7 +49,7 @@ class Options:
         ):
             raise TypeError(f"labels must give a text for each column, not {self.labels!r}.")
         surfaces = spec_of(model).surfaces
-        exposures = [surface.crossbasis.exposure for surface in surfaces.values()]
+        exposures = [surface.exposure for surface in surfaces.values()]
         if unknown := [name for name in self.labels if name not in exposures]:
             raise ValueError(
                 f"labels names {first_few(map(repr, unknown))}, but the model's exposures are: "

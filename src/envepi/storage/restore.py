@@ -3,14 +3,13 @@
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi.common.messages import DataWarning, first_few
+from envepi.common.messages import DataWarning, first_few, warn
 from envepi.core.builders import with_priors
 from envepi.core.latent import NotLatentGaussian
 from envepi.core.spec import spec_of
@@ -45,6 +44,11 @@ class ModelWithoutGraph:
                 raise Different("it uses other rows")
         described.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
         described.slope = read_slope(specification.get("slope"))
+        if own := specification.get("own_effects"):
+            warn(
+                f"The effect of {first_few(own)} is defined by code, which a file does not hold, "
+                "so results leave it out. Use envepi.load(path, model=model)."
+            )
         spec_of(self).priors.entries = read_entries(specification["priors"])
 
     def refuse(self, *_: Any) -> NoReturn:
@@ -95,7 +99,7 @@ def rebuilt(specification: dict[str, Any], probe: dict[str, Any], idata: xr.Data
     # Equal to rounding; the stored ones give the same effects to the last digit.
     surfaces = spec_of(model).surfaces
     for name, stored in specification["surfaces"].items():
-        surfaces[name] = replace(surfaces[name], **vars(read_surface(stored)))
+        surfaces[name] = read_surface(stored)
     spec_of(model).slope = read_slope(specification.get("slope"))
     return model
 

@@ -9,11 +9,12 @@ import pymc as pm
 
 from envepi import models
 from envepi.components import Observations
+from envepi.core.basis_surface import BasisSurface
 from envepi.core.builders import recipe_of
 from envepi.core.observations import select_rows
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import spec_of
-from envepi.core.surface import Modifier, Surface
+from envepi.core.surface import Modifier
 from envepi.data import Panel
 from envepi.priors.table import Entry
 from envepi.storage._tables import read_index, write_column, write_panel
@@ -38,14 +39,14 @@ def builder_named(name: str) -> Any:
 def write_specification(model: pm.Model) -> dict[str, Any]:
     described = spec_of(model)
     data = described.data
-    return {
+    specification: dict[str, Any] = {
         "recipe": _write_recipe(model),
         "panel": None if data is None else write_panel(data.panel),
         "observations": None if data is None else _write_observations(data),
         "priors": {
             name: _write_entry(entry) for name, entry in spec_of(model).priors.entries.items()
         },
-        "surfaces": {name: _write_surface(s) for name, s in described.surfaces.items()},
+        "surfaces": {name: _write_surface(s) for name, s in described.basis_surfaces.items()},
         "slope": None if described.slope is None else _write_slope(described.slope),
         "variables": {
             "free": _write_variables(model, model.free_RVs),
@@ -53,6 +54,10 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
             "potentials": _write_variables(model, model.potentials),
         },
     }
+    # These are code, of which a file holds only the names.
+    if own := [name for name in described.surfaces if name not in described.basis_surfaces]:
+        specification["own_effects"] = own
+    return specification
 
 
 def _write_recipe(model: pm.Model) -> dict[str, Any] | None:
@@ -126,7 +131,7 @@ def read_entries(stored: dict[str, Any]) -> dict[str, Entry]:
     }
 
 
-def _write_surface(surface: Surface) -> dict[str, Any]:
+def _write_surface(surface: BasisSurface) -> dict[str, Any]:
     own = surface.area_bases
     return {
         "crossbasis": write_crossbasis(surface.crossbasis),
@@ -148,9 +153,9 @@ def _write_surface(surface: Surface) -> dict[str, Any]:
     }
 
 
-def read_surface(stored: dict[str, Any]) -> Surface:
+def read_surface(stored: dict[str, Any]) -> BasisSurface:
     own = stored["area_exposure_bases"]
-    return Surface(
+    return BasisSurface(
         crossbasis=read_crossbasis(stored["crossbasis"]),
         variable=stored["coefficients"],
         seen=stored["rows_seen"],

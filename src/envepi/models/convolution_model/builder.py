@@ -10,7 +10,7 @@ from envepi import components
 from envepi.bases import Basis
 from envepi.common.messages import first_few
 from envepi.components.monitor_arguments import by_name, expected_of, names_of
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.spec import add_engine, spec_of
 from envepi.data import Geography, Monitors, Panel
 from envepi.models.convolution_model.effects.process import field_process
@@ -18,7 +18,13 @@ from envepi.models.convolution_model.engine import ConvolutionEngine
 from envepi.models.convolution_model.health import health_stage
 from envepi.priors.table import Priors
 
+_CITATION = (
+    "Fontanella L, Ippoliti L, Valentini P. A hierarchical Bayesian spatio-temporal model to "
+    "estimate the short-term effects of air pollution on human health."
+)
 
+
+@published(_CITATION)
 @builder
 def convolution(
     panel: Panel,
@@ -112,6 +118,7 @@ def convolution(
     return model
 
 
+@published(_CITATION)
 @builder
 def convolution_exposure(
     monitors: Monitors,

@@ -11,7 +11,7 @@ from envepi.components import loadings
 from envepi.components.monitor_arguments import expected_of, logs_of, names_of, require_monitors
 from envepi.components.spatial_fields import Areas, Points
 from envepi.components.var import autoregression
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.families import family_named
 from envepi.core.spec import add_engine, dimension, spec_of, storable
 from envepi.data import Monitors, Panel
@@ -23,7 +23,14 @@ from envepi.models.gst_sem_model.engine import FactorEngine
 from envepi.models.gst_sem_model.system import READINGS, System, measure_counts, measure_readings
 from envepi.priors.table import Priors
 
+_CITATION = (
+    "Gamerman D, Ippoliti L, Valentini P (2022). A dynamic structural equation approach to "
+    "estimate the short-term effects of air pollution on human health. Journal of the Royal "
+    "Statistical Society C, doi:10.1111/rssc.12584."
+)
 
+
+@published(_CITATION)
 @builder
 def gst_sem(
     panel: Panel | None,

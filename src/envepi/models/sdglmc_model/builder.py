@@ -11,13 +11,13 @@ from envepi.components.coefficients import coefficients
 from envepi.components.interactions import interaction_field, kind_of_interaction
 from envepi.components.spatial import area_field
 from envepi.components.temporal import walk_field
-from envepi.core.builders import builder
+from envepi.core.builders import builder, published
 from envepi.core.designs import RowDesign
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import add_engine, spec_of
 from envepi.data import Panel
 from envepi.models._checks import finish
-from envepi.models._local import exposure_rows, local_part
+from envepi.models._local import ZACCARDI, exposure_rows, local_part
 from envepi.models.sdglmc_model.engine import LatticeEngine
 from envepi.models.sdglmc_model.lattice import Lattice, Margin
 from envepi.priors import Prior
@@ -37,6 +37,7 @@ _PAPER = {
 _SLOPE_VARIES = 0.05
 
 
+@published(ZACCARDI)
 @builder
 def sdglmc(
     panel: Panel,
