@@ -9,7 +9,6 @@ from bs4 import BeautifulSoup
 import envepi
 import support
 from envepi import bases, components, effects, models, report
-from envepi.report._sources import PAPERS
 
 pytestmark = pytest.mark.filterwarnings("error:The report leaves out")
 ESTIMATES = ["median", "lower", "upper"]
@@ -50,7 +49,8 @@ def test_parameters_at_their_mode_get_no_interval(page):
 def test_the_model_and_its_sources_are_named(fit, page):
     words = ["leroux", "lags 0 to 3", "population", "Rutten", "Leone", fit.versions["pymc"]]
     assert [word for word in words if word not in page.html] == []
-    assert set(PAPERS) | {"dlnm"} >= {name for name in models.__all__ if name != "rebuild"}
+    uncited = [name for name in models.__all__ if not hasattr(getattr(models, name), "citation")]
+    assert uncited == ["dlnm", "rebuild"]
 
 
 def test_an_unconverged_fit_is_marked_everywhere(page, stalled_page):
