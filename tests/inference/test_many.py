@@ -7,8 +7,10 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from dask_cluster import local_client
@@ -16,6 +18,7 @@ from dask_cluster import local_client
 import envepi
 import support
 from envepi import ConvergenceWarning, DataWarning, EnvepiWarning, components, effects, models
+from envepi.common.attachment import tag_variables
 from envepi.common.cores import allowed_cores
 from envepi.inference._batch import _job
 from envepi.inference._batch._fingerprint import file_name, fingerprint
@@ -200,6 +203,51 @@ def test_local_processes_survive_deaths_and_pass_on_warnings(serial, tmp_path):
     assert "'fatal': Its worker died" in said[EnvepiWarning]
     share = max(1, allowed_cores() // 2)
     assert said[DataWarning] == f"'noisy': NUTS may use {share} core(s)"
+
+
+def with_a_walk():
+    data = components.observations(support.panel(support.frame(days=8)), "poisson ~ 1")
+    with pm.Model() as model:
+        walk = components.random_walk(data)
+        components.likelihood(data, components.covariates(data) + walk[data.time_index])
+    tag_variables(model)
+    return model
+
+
+def test_a_pickled_model_has_the_same_density_and_fingerprint_in_a_fresh_process():
+    def measure(model):
+        with pytensor.config.change_flags(mode="FAST_COMPILE"):
+            point = {name: value + 0.1 for name, value in model.initial_point().items()}
+            return f"{model.compile_logp()(point):.8f} {fingerprint(model, {})}"
+
+    model = with_a_walk()
+    with model:
+        components.autoregression("series", model.coords["time"], 1, lags=1)
+        pm.Deterministic("doubled", 2 * model["series"])
+    tag_variables(model)
+
+    script = "import pickle, sys; f, model = pickle.load(sys.stdin.buffer); print(f(model))"
+    sent = cloudpickle.dumps((measure, model))
+    run = subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True)
+    assert run.stdout.decode().strip() == measure(model), run.stderr.decode()
+
+
+@pytest.mark.filterwarnings("ignore:.*Support point not defined")
+def test_a_walk_is_fitted_on_a_worker_and_a_custom_dist_is_explained(fitted, tmp_path):
+    with pm.Model() as custom:
+        pm.CustomDist("x", logp=lambda x: -(x**2))
+    sources = {"walk": with_a_walk(), "custom": custom}
+    options = QUICK | {"method": "nuts", "tune": 100, "chains": 1, "folder": tmp_path}
+
+    with pytest.warns(EnvepiWarning):
+        fits = envepi.fit_many(sources, workers=2, **options)
+    assert fits["walk"].idata.posterior["temporal.effect"].shape == (1, 100, 8)
+    assert "Give a function that builds the model" in fits.failures["custom"]
+
+    with support.heard():
+        again = envepi.fit_many({"walk": with_a_walk()}, workers=1, **options)
+    assert_same(fits, again)
+    assert fitted == []
 
 
 def test_a_script_needs_no_main_guard_and_finds_the_same_fingerprints(serial, tmp_path):

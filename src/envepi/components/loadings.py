@@ -24,6 +24,7 @@ from envepi.components.spatial_fields import Areas, Points
 from envepi.core.spec import dimension
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
+from envepi.priors.distribution import Distribution
 from envepi.priors.table import Priors
 
 STRUCTURES = ("full", "separable", "independent")
@@ -220,32 +221,28 @@ def _dependence(
 
 
 def _variable(loadings: Loadings, dims: tuple[str, ...]) -> None:
-    model, field, shape = pm.modelcontext(None), loadings.field, loadings.shape
+    model = pm.modelcontext(None)
+    field = loadings.field
+    shape = loadings.shape
 
     def logp(h: Any, mean: Any, unmixing: Any, sigma: Any, dependence: Any) -> Any:
         forms, determinants = field.graph(dependence, unmixing @ (h - mean[..., None]))
         spread = field.size * pt.log(2 * np.pi * sigma**2)
         return 0.5 * (determinants - forms / sigma**2 - spread).sum()
 
-    def random(
-        mean: Any, unmixing: Any, sigma: Any, dependence: Any, rng: Any = None, size: Any = None
-    ) -> np.ndarray:
+    def draw(rng: Any, mean: Any, unmixing: Any, sigma: Any, dependence: Any, size: Any) -> Any:
         parts = rng.standard_normal((*(tuple(size or ()) or mean.shape[:-2]), *shape))
         values = np.broadcast_to(dependence, parts.shape[:-1])
         for index in np.ndindex(values.shape):
             parts[index] = field.colour(values.item(index), parts[index])
         return mean[..., None] + np.linalg.inv(unmixing) @ (sigma[..., None] * parts)
 
-    pm.CustomDist(
-        loadings.name,
-        loadings.mean.value(model),
-        loadings.unmixing(loadings.regression.value(model)),
-        loadings.sigma.value(model),
-        loadings.dependences(model),
-        logp=logp,
-        random=random,
-        support_point=lambda *_: pt.as_tensor(loadings.start),
-        signature=f"(k,v),(k,v,v),(k,v),(k,v)->(k,v,{field.size})",
-        class_name="Coregionalised",
-        dims=dims,
+    signature = "(k,v),(k,v,v),(k,v),(k,v)->({},{},{})".format(*shape)
+    distribution = Distribution(
+        "Coregionalised", signature, draw, logp, lambda *_: loadings.start, in_numpy=True
     )
+    mean = loadings.mean.value(model)
+    unmixing = loadings.unmixing(loadings.regression.value(model))
+    sigma = loadings.sigma.value(model)
+    dependence = loadings.dependences(model)
+    distribution.create(loadings.name, mean, unmixing, sigma, dependence, dims=dims)

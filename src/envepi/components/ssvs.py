@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from envepi.components.parameters import Parameter, positive
 from envepi.core.spec import derive, shape_of
 from envepi.priors import Prior
+from envepi.priors.distribution import Distribution
 from envepi.priors.table import Priors
 
 KINDS = ("ssvs", "horseshoe", "normal")
@@ -135,7 +136,8 @@ def declare(
     """`sparse_coefficients`, returning their description."""
     if kind not in KINDS:
         raise ValueError(f"There is no selection {kind!r}: use {', '.join(map(repr, KINDS))}.")
-    given, shape, model = np.asarray(standard_errors, float), shape_of(dims), pm.modelcontext(None)
+    given = np.asarray(standard_errors, float)
+    shape = shape_of(dims)
     if given.shape not in ((), shape) or not np.all(np.isfinite(given) & (given > 0)):
         raise ValueError(
             f"The standard errors of {name} must be positive: one number, or an array of shape "
@@ -167,7 +169,7 @@ def declare(
         hypers = (hyper("sigma", f"standard deviation of a coefficient, {unit}", 10.0),)
 
     result = Selection(name, kind, errors, hypers)
-    narrow, wide, weight = result.mixture(model)
+    narrow, wide, weight = result.mixture(pm.modelcontext(None))
     if kind != "ssvs":
         pm.Normal(name, 0, wide, dims=dims, default_transform=_Standardised(errors))
         return result
@@ -175,17 +177,12 @@ def declare(
     def draw(narrow: Any, wide: Any, weight: Any, size: Any) -> Any:
         return pm.Normal.dist(0, pt.where(pm.Bernoulli.dist(weight, size=size), wide, narrow))
 
-    pm.CustomDist(
-        name,
-        *(narrow, wide, weight),
-        dist=draw,
-        logp=lambda x, narrow, wide, weight: log_mixture(x, narrow, wide, weight, pt),
-        support_point=lambda rv, *_: pt.zeros(shape),
-        default_transform=_Stretched(
-            errors * (0.1 if isinstance(spike, Prior) else spike), 2 * errors
-        ),
-        class_name="SpikeAndSlab",
-        dims=dims,
-    )
+    def logp(x: Any, narrow: Any, wide: Any, weight: Any) -> Any:
+        return log_mixture(x, narrow, wide, weight, pt)
+
+    transform = _Stretched(errors * (0.1 if isinstance(spike, Prior) else spike), 2 * errors)
+    zeros = pt.zeros(shape)
+    mixture = Distribution("SpikeAndSlab", "(),(),()->()", draw, logp, lambda *_: zeros, transform)
+    mixture.create(name, narrow, wide, weight, dims=dims)
     derive(f"{name}.included", result.included, dims)
     return result

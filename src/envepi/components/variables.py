@@ -4,9 +4,6 @@ The variable is the term itself with its declared prior. Better coordinates for 
 a PyMC transform, which cannot change the posterior: they scale by the prior's precision plus a
 rough figure for the data's, so they are non-centred where the prior dominates and centred where
 the data do.
-
-PyMC keeps a custom variable's ``dist``, ``logp`` and ``support_point`` until the process ends, so
-those must not close over a term, whose design is as long as the data.
 """
 
 from collections.abc import Callable
@@ -26,13 +23,14 @@ from envepi.core.nutpie_dims import keep_whole
 from envepi.core.observations import Observations
 from envepi.core.spec import record, shape_of
 from envepi.core.terms import AreaTerm, CommonTerm
+from envepi.priors.distribution import Distribution
 
 LOG_2PI = float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened(Transform):
-    """Three functions of the weights, which follow the size among a custom variable's inputs."""
+    """Three functions of the weights, which follow the size among a variable's inputs."""
 
     name = "whitened"
     to_sampler: Callable[[Any, Any], Any]
@@ -55,23 +53,17 @@ def gaussian_variable(
     """A variable whose ``dist``, ``logp`` and ``default_transform`` are functions of weights."""
     inputs = ",".join("jk"[: weights.ndim])
     outputs = ",".join("abc"[: len(dims)])
-    known, logp = pm.modelcontext(None).dim_lengths, parts.pop("logp")
+    signature = f"({inputs})->({outputs})"
+    known_dims = pm.modelcontext(None).dim_lengths
 
-    def density(x: Any, w: Any) -> Any:
+    def logp(x: Any, w: Any) -> Any:
         # A sampler asks for the density before it draws.
-        keep_whole(known)
-        return logp(x, w)
+        keep_whole(known_dims)
+        return parts["logp"](x, w)
 
-    return pm.CustomDist(
-        name,
-        weights,
-        support_point=lambda *_: pt.as_tensor(start),
-        signature=f"({inputs})->({outputs})",
-        logp=density,
-        class_name="Gaussian",
-        dims=dims or None,
-        **parts,
-    )
+    transform = parts.get("default_transform")
+    gaussian = Distribution("Gaussian", signature, parts["dist"], logp, lambda _: start, transform)
+    return gaussian.create(name, weights, dims=dims or None)
 
 
 def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:

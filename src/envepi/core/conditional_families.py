@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy import sparse, special
 
 from envepi.core.families import Family, Form, NegativeBinomial, log_multisets
+from envepi.priors.distribution import Distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +62,22 @@ class ConditionalPoisson(Family):
         return mu, mu
 
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
+        def draw(log_shares: Any, phi: Any, size: Any) -> Any:
+            return pm.Multinomial.dist(self.totals.astype(int), self._chances(log_shares, phi))
+
+        def logp(y: Any, log_shares: Any, phi: Any) -> Any:
+            orderings = pt.gammaln(y.sum(axis=-1) + 1.0) - pt.gammaln(y + 1.0).sum(axis=-1)
+            return orderings + self._log_sequence(y, log_shares, phi)
+
         real = self.slots >= 0
+        counts = np.where(real, self.y[self.slots], 0).astype(int)
         # Far enough below any predictor to have no share, yet finite, so that zero times it is 0.
         padded = pt.where(real, eta[pt.constant(self.slots.clip(0))], -1e4)
-        return pm.CustomDist(
-            name,
-            pt.special.log_softmax(padded, axis=-1),
-            pt.as_tensor(phi, dtype="float64"),
-            dist=lambda *inputs: pm.Multinomial.dist(
-                self.totals.astype(int), self._chances(*inputs[:2])
-            ),
-            logp=lambda y, log_shares, phi: (
-                pt.gammaln(y.sum(axis=-1) + 1.0)
-                - pt.gammaln(y + 1.0).sum(axis=-1)
-                + self._log_sequence(y, log_shares, phi)
-            ),
-            signature="(k),()->(k)",
-            class_name="Conditional",
-            observed=np.where(real, self.y[self.slots], 0).astype(int),
-            **kwargs,
-        )
+        log_shares = pt.special.log_softmax(padded, axis=-1)
+        phi = pt.as_tensor(phi, dtype="float64")
+
+        distribution = Distribution("Conditional", "(k),()->(k)", draw, logp)
+        return distribution.create(name, log_shares, phi, observed=counts, **kwargs)
 
     def _chances(self, log_shares: Any, phi: Any) -> Any:
         return pt.exp(log_shares)

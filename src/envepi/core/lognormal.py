@@ -16,6 +16,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
+from envepi.priors.distribution import Distribution
+
 # Quintic pieces this wide hold F to 1e-12 of the rate.
 SPACING = 1 / 16
 _NODES, _CHUNK = 24, 4096
@@ -127,18 +129,10 @@ def variable(name: str, eta: Any, sigma: Any, **kwargs: Any) -> Any:
         return pm.Poisson.dist(pt.exp(pm.Normal.dist(eta, sigma, size=size)), size=size)
 
     def logp(y: Any, eta: Any, sigma: Any) -> Any:
-        variance, y = sigma**2, pt.cast(y, "float64")
+        variance = sigma**2
+        y = pt.cast(y, "float64")
         value = _quadrature(eta + variance * y, variance, _NODES // 2 + 4, pt)[0]
         return value + y * eta + 0.5 * variance * y * y - pt.gammaln(y + 1)
 
-    return pm.CustomDist(
-        name,
-        eta,
-        sigma,
-        dist=draw,
-        logp=logp,
-        support_point=lambda rv, *_: pt.ones_like(rv),
-        class_name="PoissonLogNormal",
-        dtype="int64",
-        **kwargs,
-    )
+    distribution = Distribution("PoissonLogNormal", "(),()->()", draw, logp)
+    return distribution.create(name, eta, sigma, **kwargs)

@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.common.display import card
 from envepi.priors.densities import DENSITIES, Density
+from envepi.priors.distribution import Distribution
 
 _OWN = ("RobustGamma", "ScaledNormal")
 
@@ -151,13 +152,6 @@ def _robust_gamma(name: str, nu: Any, a: Any, b: Any, **kwargs: Any) -> TensorVa
         constant = pt.gammaln(h + a) - pt.gammaln(h) - pt.gammaln(a) + a * pt.log(b) + h * pt.log(h)
         return constant + (h - 1) * pt.log(x) - (h + a) * pt.log(b + h * x)
 
-    return pm.CustomDist(
-        name,
-        *(nu, a, b),
-        dist=draw,
-        logp=logp,
-        support_point=lambda rv, *_: pt.ones_like(rv),
-        default_transform=pm.distributions.transforms.log,
-        class_name="RobustGamma",
-        **kwargs,
-    )
+    log = pm.distributions.transforms.log
+    distribution = Distribution("RobustGamma", "(),(),()->()", draw, logp, transform=log)
+    return distribution.create(name, nu, a, b, **kwargs)

@@ -15,6 +15,7 @@ from envepi.components.convolution.dynamics import (
 )
 from envepi.components.convolution.support import Support
 from envepi.components.convolution.timeline import Timeline
+from envepi.priors.distribution import Distribution
 
 _LOG_2PI = float(np.log(2 * np.pi))
 
@@ -30,17 +31,17 @@ def normal_rows(name: str, mean: Any, covariance: Any, dims: tuple[str, ...]) ->
     model = pm.modelcontext(None)
     shape = tuple(len(model.coords[dim]) for dim in dims)
     axes = ",".join("ab"[-len(dims) :])
-    return pm.CustomDist(
-        name,
-        pt.broadcast_to(mean, shape),
-        pt.linalg.cholesky(covariance),
-        dist=lambda mean, lower, _: mean + pm.Normal.dist(size=shape) @ lower.T,
-        logp=lambda x, mean, lower: _white(pt.atleast_2d(x - mean), lower),
-        support_point=lambda rv, size, mean, lower: mean,
-        signature=f"({axes}),(b,b)->({axes})",
-        class_name="Gaussian",
-        dims=dims,
-    )
+    signature = f"({axes}),(b,b)->({axes})"
+
+    def draw(mean: Any, lower: Any, _: Any) -> Any:
+        return mean + pm.Normal.dist(size=shape) @ lower.T
+
+    def logp(x: Any, mean: Any, lower: Any) -> Any:
+        return _white(pt.atleast_2d(x - mean), lower)
+
+    rows = Distribution("Gaussian", signature, draw, logp, start=lambda mean, _: mean)
+    lower = pt.linalg.cholesky(covariance)
+    return rows.create(name, pt.broadcast_to(mean, shape), lower, dims=dims)
 
 
 def autoregression(
@@ -56,32 +57,28 @@ def autoregression(
         return pt.linalg.cholesky((stationary + stationary.T) / 2), pt.linalg.cholesky(covariance)
 
     def draw(mean: Any, propagator: Any, covariance: Any, _: Any) -> Any:
-        z, (start, step) = pm.Normal.dist(size=shape), roots(propagator, covariance)
-        field, reach = pt.where(first[:, None], z @ start.T, z @ step.T), 1
+        z = pm.Normal.dist(size=shape)
+        start, step = roots(propagator, covariance)
+        field = pt.where(first[:, None], z @ start.T, z @ step.T)
+
+        reach = 1
         # Each pass doubles the number of past innovations in the sum, so no loop over time is run.
         while reach <= age.max():
             earlier = field[pt.constant((np.arange(len(age)) - reach).clip(0))]
             field += (age >= reach)[:, None] * (earlier @ propagator.T)
-            propagator, reach = propagator @ propagator, 2 * reach
+            propagator = propagator @ propagator
+            reach *= 2
         return pt.specify_shape(mean + field, shape)
 
     def logp(x: Any, mean: Any, propagator: Any, covariance: Any) -> Any:
-        x, (start, step) = x - mean, roots(propagator, covariance)
+        x = x - mean
+        start, step = roots(propagator, covariance)
         innovations = x[pt.constant(later)] - x[pt.constant(later - 1)] @ propagator.T
         return _white(x[pt.constant(np.flatnonzero(first))], start) + _white(innovations, step)
 
-    return pm.CustomDist(
-        name,
-        pt.broadcast_to(mean, shape),
-        propagator,
-        covariance,
-        dist=draw,
-        logp=logp,
-        support_point=lambda rv, size, mean, *_: mean,
-        signature="(t,n),(n,n),(n,n)->(t,n)",
-        class_name="Autoregression",
-        dims=dims,
-    )
+    signature = "(t,n),(n,n),(n,n)->(t,n)"
+    series = Distribution("Autoregression", signature, draw, logp, start=lambda mean, *_: mean)
+    return series.create(name, pt.broadcast_to(mean, shape), propagator, covariance, dims=dims)
 
 
 def field_variables(

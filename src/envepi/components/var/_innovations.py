@@ -12,6 +12,7 @@ from envepi.components.parameters import positive
 from envepi.components.var.equations import Equations
 from envepi.core.spec import dimension, spec_of
 from envepi.priors import Prior
+from envepi.priors.distribution import Distribution
 from envepi.priors.table import Priors
 
 
@@ -106,25 +107,19 @@ def observe(
         first = -0.5 * (((f - mean) / first_spread) ** 2).sum(axis=1) - np.log(first_spread).sum()
         return first[rows].set(later) - 0.5 * equations.size * np.log(2 * np.pi)
 
-    def random(mean: Any, matrices: Any, root: Any, rng: Any = None, size: Any = None) -> Any:
+    def draw(rng: Any, mean: Any, matrices: Any, root: Any, size: Any) -> Any:
         noise = rng.standard_normal((*(tuple(size or ()) or mean.shape[:-1]), equations.size))
         later = (root @ noise[..., None])[..., 0]
         f = mean - centre + np.where(equations.lead[:, None], first_spread * noise, later)
         return centre + equations.propagate(f, matrices[..., 0, :, :, :])
 
     drive = pt.zeros(observed.shape)[rows].set(equations.drive(innovations.input_centre))
-    pm.CustomDist(
-        equations.name,
-        innovations.level + drive,
-        equations.matrices()[None],
-        innovations.root[None],
-        logp=logp,
-        random=random,
-        signature="(k),(l,k,k),(k,k)->(k)",
-        class_name="ObservedAutoregression",
-        dims=("time", equations.numbered("factor")),
-        observed=observed,
-    )
+    parameters = innovations.level + drive, equations.matrices()[None], innovations.root[None]
+    dims = "time", equations.numbered("factor")
+
+    signature = f"(k),(l,k,k),(k,k)->({equations.size})"
+    series = Distribution("ObservedAutoregression", signature, draw, logp, in_numpy=True)
+    series.create(equations.name, *parameters, dims=dims, observed=observed)
 
 
 def _level(name: str, dim: str, centre: np.ndarray, spread: np.ndarray, priors: Priors) -> Any:

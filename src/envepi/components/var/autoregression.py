@@ -1,13 +1,12 @@
 """Vector autoregressions of latent or observed series, which other series may drive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -20,6 +19,7 @@ from envepi.components.var._innovations import Innovations
 from envepi.components.var._least_squares import standard_errors, with_intercepts
 from envepi.components.var.equations import Equations, matrix
 from envepi.core.spec import dimension, spec_of
+from envepi.priors.distribution import Distribution
 from envepi.priors.table import Priors
 
 # The standard deviation of the steps that start a season, where innovations have unit variance.
@@ -208,24 +208,19 @@ def declare(
         squares = (shocks**2).sum() + (lead[:, None] * f**2).sum() / initial**2
         return -0.5 * (squares + count * size * np.log(2 * np.pi)) - log_initial
 
-    def random(matrices: Any, drive: Any, rng: Any = None, size: Any = None) -> np.ndarray:
+    def draw(rng: Any, matrices: Any, drive: Any, size: Any) -> np.ndarray:
         batch = tuple(size or ()) or np.broadcast_shapes(matrices.shape[:-3], drive.shape[:-2])
         f = rng.standard_normal((*batch, *start.shape)) * np.where(lead, initial, 1.0)[:, None]
-        f[..., equations.rows, :] += drive
-        return equations.propagate(f, matrices)
+        f[..., undriven.rows, :] += drive
+        return undriven.propagate(f, matrices)
 
+    # The inputs may be variables of the model, which a draw must not hold.
+    undriven = replace(equations, inputs=None)
     log_initial = lead.sum() * size * np.log(initial)
-    pm.CustomDist(
-        name,
-        equations.matrices(),
-        equations.drive(),
-        logp=logp,
-        random=random,
-        support_point=lambda *_: pt.as_tensor(start),
-        signature=f"(l,k,k),(n,k)->({count},k)",
-        class_name="Autoregression",
-        dims=dims,
-    )
+    signature = f"(l,k,k),(n,k)->({count},{size})"
+    series = Distribution("Autoregression", signature, draw, logp, lambda *_: start, in_numpy=True)
+    series.create(name, equations.matrices(), equations.drive(), dims=dims)
+
     result = Autoregression(name, size, lead, initial, own, driven, span, inputs)
     spec_of().blocks.append(result)
     return result

@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_limits
 from envepi.common.cores import core_limit
 from envepi.common.messages import EnvepiWarning
 from envepi.core.builders import recipe_of, with_priors
-from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.spec import spec_of
 from envepi.inference._batch._fingerprint import fingerprint
 from envepi.inference._fit import fit
@@ -27,6 +26,10 @@ type Said = tuple[type[Warning], str]
 
 # Warning filters, BLAS's threads and PyTensor's settings belong to a process, not to a thread.
 _ONE_AT_A_TIME = threading.RLock()
+_LEFT_BEHIND = (
+    "The logp of a pm.CustomDist does not go with its model to a worker. Give a function that "
+    "builds the model, or use workers=1."
+)
 
 
 @dataclass(frozen=True)
@@ -67,18 +70,6 @@ def portable(source: Source) -> Source:
     return partial(with_priors, recipe.build, recipe.arguments, spec_of(source).priors.entries)
 
 
-def can_travel(source: Source) -> bool:
-    """PyMC keeps a custom variable's density in a registry that stays behind in this process."""
-    if not isinstance(source, pm.Model):
-        return True
-    try:
-        latent_model(source)
-    except NotLatentGaussian:
-        custom = CustomDistRV | CustomSymbolicDistRV
-        return not any(isinstance(rv.owner.op, custom) for rv in source.basic_RVs)
-    return True
-
-
 def run(job: Job, cores: int | None = None) -> Outcome:
     with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EnvepiWarning)
@@ -100,7 +91,16 @@ def run_pickled(job: bytes, cores: int | None = None) -> Outcome:
             unpickled = cloudpickle.loads(job)
     except Exception as error:
         return failed(error)
-    return run(unpickled, cores)
+
+    outcome = run(unpickled, cores)
+    if outcome.failure and _has_custom_dist(unpickled.source):
+        return replace(outcome, failure=f"{_LEFT_BEHIND} The worker said: {outcome.failure}")
+    return outcome
+
+
+def _has_custom_dist(source: Source) -> bool:
+    variables = source.basic_RVs if isinstance(source, pm.Model) else []
+    return any(isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV) for rv in variables)
 
 
 def _attempt(job: Job) -> Outcome:
