@@ -4,7 +4,6 @@ import os
 from functools import partial
 
 import joblib
-import numpy as np
 import pytest
 from dask_cluster import local_client
 
@@ -12,7 +11,7 @@ import factors
 from envepi.common import cores as limits
 from envepi.common.cores import allowed_cores, core_limit
 from envepi.core import nuts
-from envepi.models.gst_sem_model._gibbs import running
+from envepi.models.gst_sem_model.engine import gibbs_stages
 
 
 @pytest.fixture
@@ -72,21 +71,20 @@ def test_nutpie_keeps_to_the_allowance_unless_told_otherwise(monkeypatch, given,
 
 
 def test_gibbs_chains_leave_a_dask_worker_and_draw_the_same(tmp_path):
-    run = partial(running.stages, factors.system_of(factors.build()), 4, 1, False, chains=2, tune=2)
-    ((serial, _),) = run(cores=1)
+    run = partial(gibbs_stages, factors.system_of(factors.build()), 4, 1, False, chains=2, tune=2)
+    (serial,) = run(cores=1)
 
     def on_worker():
         from envepi.models.gst_sem_model._gibbs.chain import Chain
 
         # Only this process counts its sweeps.
         sweeps = []
-        sweep = Chain.sweep
-        Chain.sweep = lambda chain: sweeps.append(sweep(chain))
-        ((values, _),) = run(cores=2)
-        return values, len(sweeps), allowed_cores()
+        step = Chain.step
+        Chain.step = lambda chain, tuning: sweeps.append(step(chain, tuning))
+        (idata,) = run(cores=2)
+        return idata, len(sweeps), allowed_cores()
 
     with local_client(1, tmp_path) as client:
-        values, sweeps, cores = client.submit(on_worker).result()
+        idata, sweeps, cores = client.submit(on_worker).result()
     assert (sweeps, cores) == (2, 1), "each chain makes only its first sweep on the worker"
-    for name, expected in serial.items():
-        np.testing.assert_array_equal(values[name], expected)
+    assert idata.identical(serial)

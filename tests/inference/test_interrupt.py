@@ -11,8 +11,8 @@ import xarray as xr
 import envepi
 import support
 from envepi import ConvergenceWarning, EnvepiWarning, models
-from envepi.core.nuts import judge
-from envepi.numerics.chains import squared
+from envepi.core.diagnostics import judge_chains
+from envepi.numerics.chains import keep_finished
 
 pytestmark = pytest.mark.usefixtures("ctrl_c_raises")
 
@@ -93,9 +93,9 @@ def test_unequal_chains_are_judged_on_what_is_left_out_too(lengths, diverges, sh
         "posterior": xr.Dataset({"x": (dims, x)}),
         "sample_stats": xr.Dataset({"logp": (dims, x), "diverging": (dims, diverging)}),
     }
-    kept = squared(xr.DataTree.from_dict(groups), 4, 2000)
+    kept = keep_finished(xr.DataTree.from_dict(groups), np.array(lengths), 4, 2000)
     assert kept["posterior"]["x"].shape == shape
     assert np.isfinite(kept["posterior"]["x"]).all()
     assert kept.get("unfinished_posterior", kept["posterior"])["x"].count() == sum(lengths)
     with pytest.warns(EnvepiWarning, match="interrupted") if converged else nullcontext():
-        assert judge(kept, ["x"]).converged == converged
+        assert judge_chains(kept, ["x"]).converged == converged

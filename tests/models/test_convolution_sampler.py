@@ -299,7 +299,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(small):
 
 def test_large_variables_are_thinned(small, monkeypatch):
     whole = brief(small).idata["posterior"].to_dataset()
-    for name, value in (("_SMALL", 100), ("_FEWEST", 20)):
+    for name, value in (("SMALL", 100), ("_FEWEST", 20)):
         monkeypatch.setattr(f"envepi.models.convolution_model._gibbs.chain.{name}", value)
     fit = brief(small)
     assert "pm10.field" not in fit.idata["posterior"]
@@ -308,15 +308,15 @@ def test_large_variables_are_thinned(small, monkeypatch):
 
 
 def test_an_interrupt_keeps_the_draws_so_far(small, monkeypatch):
-    whole, advance, calls = brief(small).idata["posterior"].to_dataset(), Chain.advance, []
+    whole, step, calls = brief(small).idata["posterior"].to_dataset(), Chain.step, []
 
     def interrupted(self, tuning):
         calls.append(tuning)
         if len(calls) == 75:
             raise KeyboardInterrupt
-        advance(self, tuning)
+        return step(self, tuning)
 
-    monkeypatch.setattr(Chain, "advance", interrupted)
+    monkeypatch.setattr(Chain, "step", interrupted)
     fit = brief(small)
     assert fit.interrupted
     assert "20 of 30 draws" in str(fit.diagnostics)

@@ -1,5 +1,7 @@
 """The Gibbs sampler of the GST-SEM, against the model's density written out afresh."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -8,9 +10,10 @@ import pytest
 import envepi
 import factors
 from envepi.models.gst_sem_model._gibbs.chain import Chain
-from envepi.models.gst_sem_model._gibbs.running import _advance, stages
 from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
 from envepi.models.gst_sem_model.alignment import Aligned, settled
+from envepi.models.gst_sem_model.engine import gibbs_stages
+from envepi.numerics import run_chains
 from envepi.priors import Prior
 from envepi.storage._probe import _log_density
 
@@ -37,8 +40,9 @@ def build(case):
 
 
 def run(model, sweeps, tune=150, seed=1):
-    chain = Chain(factors.system_of(model), np.random.default_rng(seed), tune)
-    return _advance(chain, tune + sweeps, 1)[1]
+    start = partial(Chain, factors.system_of(model))
+    idata = run_chains(start, draws=sweeps, tune=tune, chains=1, seed=seed)
+    return {name: x.to_numpy()[0] for name, x in idata["posterior"].items()}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -112,14 +116,13 @@ def test_alignment_undoes_any_rotation():
 
 
 def test_running_on_gives_the_draws_of_a_longer_run(monkeypatch):
-    monkeypatch.setattr("envepi.models.gst_sem_model._gibbs.running._WORTH_THINNING", 1)
+    monkeypatch.setattr("envepi.models.gst_sem_model.engine._WORTH_THINNING", 1)
     system, options = factors.system_of(build("plain")), {"chains": 2, "tune": 3}
-    growing = stages(system, 5, 1, False, **options)
-    values, idata = [next(growing) for _ in range(2)][-1]
-    (direct, _), *more = stages(system, 5, 1, False, thin=2, **options)
-    assert (idata.attrs["thin"], more) == (2, [])
-    for name, x in direct.items():
-        np.testing.assert_array_equal(values[name], x)
+    growing = gibbs_stages(system, 5, 1, False, **options)
+    idata = [next(growing) for _ in range(2)][-1]
+    (direct,) = gibbs_stages(system, 5, 1, False, thin=2, **options)
+    assert idata.attrs["thin"] == 2
+    assert idata.identical(direct)
 
 
 def test_the_step_method_runs_the_same_sweep_under_pymc():
@@ -162,17 +165,17 @@ def test_short_chains_are_called_unconverged_and_unknown_options_refused():
 
 
 def test_ctrl_c_keeps_the_draws_made_so_far(monkeypatch):
-    sweep = Chain.sweep
+    step = Chain.step
 
-    def interrupted(chain):
+    def interrupted(chain, tuning):
         if chain.sweeps == 13:
             raise KeyboardInterrupt
-        sweep(chain)
+        step(chain, tuning)
 
-    monkeypatch.setattr(Chain, "sweep", interrupted)
-    monkeypatch.setattr("envepi.models.gst_sem_model._gibbs.running._SEGMENT", 5)
+    monkeypatch.setattr(Chain, "step", interrupted)
+    monkeypatch.setattr("envepi.numerics.chains._TURN", 5)
     options = {"draws": 30, "chains": 2, "seed": 1, "progressbar": False}
-    with pytest.warns(envepi.ConvergenceWarning, match="8 of 30 draws"):
+    with pytest.warns(envepi.ConvergenceWarning, match="7 of 30 draws"):
         assert envepi.fit(build("plain"), tune=3, **options).interrupted
     with pytest.raises(KeyboardInterrupt, match="no draws"):
         envepi.fit(build("plain"), tune=20, **options)

@@ -301,7 +301,7 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
     record, calls = Recording.record, iter(range(10**6))
 
     def counting(self, *arguments):
-        if next(calls) == 1100:
+        if next(calls) == 100:
             _thread.interrupt_main()
         return record(self, *arguments)
 

@@ -1,10 +1,11 @@
-"""Worker processes that can be started anywhere, also by a Dask worker."""
+"""Worker threads, and processes that can be started anywhere, also by a Dask worker."""
 
 import multiprocessing
 import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,6 +45,13 @@ def _end_with(parent: int) -> None:
     # Windows gives an orphan no new parent, and may start Python through a launcher.
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def thread_map(workers: int) -> Iterator[Callable[..., Iterable[Any]]]:
+    """Give a ``map`` that runs in several threads; or for one worker in this, as Ctrl-C needs."""
+    with ThreadPoolExecutor(workers) as pool:
+        yield map if workers == 1 else pool.map
 
 
 @contextmanager

@@ -1,14 +1,19 @@
 """The verdict on a fit, in plain words."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from envepi.common.messages import warn
+from envepi.numerics.chains import count_divergences
 from envepi.numerics.mixing import mixing
 
-_RHAT, _BULK, _TAIL = 1.01, 400, 200
+_RHAT = 1.01
+_BULK = 400
+_TAIL = 200
 # Up to this share of divergent draws is reported without failing the fit.
 _DIVERGENT = 0.001
 _DIVERGED = "draws diverged, so the sampler may have missed part of the posterior."
@@ -53,11 +58,46 @@ def _worst(values: Mapping[str, np.ndarray], row: int, sign: float) -> tuple[str
     return name, sign * float(signed[name])
 
 
-def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts") -> Diagnostics:
-    """Judge Markov chains on the named variables, by the rules of Vehtari et al. (2021)."""
-    draws = idata["posterior"].to_dataset()[list(names)].transpose("chain", "draw", ...)
-    stats = idata["sample_stats"] if "sample_stats" in idata.children else xr.DataTree()
-    chains, length = draws.sizes["chain"], draws.sizes["draw"]
+def judge_chains(
+    idata: xr.DataTree,
+    names: Iterable[str],
+    method: str = "nuts",
+    *,
+    also: Mapping[str, np.ndarray] | None = None,
+) -> Diagnostics:
+    """Judge Markov chains by the rules of Vehtari et al. (2021).
+
+    Parameters
+    ----------
+    idata
+        The draws, in the group ``posterior``. The verdict counts ``diverging`` in
+        ``sample_stats``, if it is there, and says if the chains were interrupted.
+    names
+        The variables to judge.
+    method
+        The sampler's name, which becomes the fit's ``method``.
+    also
+        Other quantities to judge, by name, as arrays whose first axes are chain and draw.
+
+    Returns
+    -------
+    Diagnostics
+        The verdict, from the worst R-hat and effective sample sizes, and the divergences.
+    """
+    posterior = idata["posterior"].to_dataset().transpose("chain", "draw", ...)
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
+    draws = {name: posterior[name].to_numpy() for name in names} | dict(also or {})
+
+    verdict = _judge_mixing(draws, chains, length, count_divergences(idata), method)
+    if idata.attrs.get("interrupted"):
+        return _with_interruption(verdict, chains, length, idata.attrs)
+    return verdict
+
+
+def _judge_mixing(
+    draws: Mapping[str, np.ndarray], chains: int, length: int, divergent: int, method: str
+) -> Diagnostics:
     if chains < 2 or length < 20:
         problem = (
             f"{chains} chain(s) of {length} draws are too few to tell whether the sampler "
@@ -65,12 +105,13 @@ def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts")
         )
         return Diagnostics(method, (problem,), (), {"draws": float(chains * length)})
 
-    found = {str(name): mixing(values.to_numpy()) for name, values in draws.items()}
+    found = {name: mixing(values) for name, values in draws.items()}
     mixed, rhat = _worst(found, 0, 1)
     slowest, bulk = _worst(found, 1, -1)
     thinnest, tail = _worst(found, 2, -1)
-    bulk, tail = max(bulk, 0), max(tail, 0)
-    divergent = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    bulk = max(bulk, 0)
+    tail = max(tail, 0)
+
     problems: list[str] = []
     notes: list[str] = []
     if rhat > _RHAT:
@@ -91,3 +132,25 @@ def judge_chains(idata: xr.DataTree, names: Iterable[str], method: str = "nuts")
         )
     figures = {"max_rhat": rhat, "min_ess": bulk, "min_tail_ess": tail, "divergences": divergent}
     return Diagnostics(method, tuple(problems), tuple(notes), figures)
+
+
+def _with_interruption(
+    verdict: Diagnostics, chains: int, length: int, attrs: Mapping[Any, Any]
+) -> Diagnostics:
+    """Say what is missing. Leaving out the slow chains must not make the rest look good."""
+    said = (
+        f"Sampling was interrupted: the fit has {chains} of {attrs['chains_asked']} chains, with "
+        f"{length:,} of {attrs['draws_asked']:,} draws each."
+    )
+    doubts = []
+    if chains < attrs["chains_asked"]:
+        doubts.append("The chains that lagged are left out, and they may have disagreed.")
+    if attrs["divergences_left_out"]:
+        doubts.append(f"{attrs['divergences_left_out']} of the draws left out diverged.")
+
+    if doubts:
+        problem = " ".join([said, *doubts, "Fit again and let it finish."])
+        return replace(verdict, problems=(problem, *verdict.problems))
+    if verdict.converged:
+        warn(said)
+    return replace(verdict, notes=(said, *verdict.notes))

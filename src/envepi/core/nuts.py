@@ -1,24 +1,23 @@
 """Running nutpie within a share of the cores, and keeping its draws if it is interrupted."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from envepi.common.caches import make_numba_cache_optional
 from envepi.common.cores import allowed_cores
-from envepi.common.messages import warn
-from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.diagnostics import judge_chains
 from envepi.core.nutpie_dims import keep_whole
-from envepi.numerics.chains import squared
+from envepi.numerics.chains import keep_finished
 
-# The groups that hold draws of the variables.
-DRAWS = frozenset({"posterior", "warmup_posterior", "unfinished_posterior"})
+judge = judge_chains
+
 # For a posterior near a standard normal. Integrating that part exactly doubles the step. Left free,
 # the step can then grow to half a period, which only flips the signs.
-NEARLY_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 0.7}
+_NEARLY_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 0.7}
 
 
 def compile_graph(model: Any, **options: Any) -> Any:
@@ -46,33 +45,42 @@ def sample(compiled: Any, settings: dict[str, Any]) -> xr.DataTree:
         with warnings.catch_warnings():
             # ArviZ takes fewer draws than chains for a mix-up of the two.
             warnings.filterwarnings("ignore", "Found chain dimension to be longer")
-            kept = squared(sampler.abort(), settings["chains"], settings["draws"])
-        if kept is None:
-            raise KeyboardInterrupt("No chain had left warm-up: there are no draws.") from None
-        return kept
+            idata = sampler.abort()
+        lengths = _lengths(idata)
+        return keep_finished(idata, lengths, settings["chains"] or len(lengths), settings["draws"])
     except BaseException:
         sampler.cancel()
         raise
 
 
-def judge(idata: xr.DataTree, names: Sequence[str], method: str = "nuts") -> Diagnostics:
-    """The verdict on the chains. Leaving out the slow ones must not make the rest look good."""
-    verdict, attrs = judge_chains(idata, names, method), idata.attrs
-    if not attrs.get("interrupted"):
-        return verdict
-    chains, draws = (idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
-    said = (
-        f"Sampling was interrupted: the fit has {chains} of {attrs['chains_asked']} chains, with "
-        f"{draws:,} of {attrs['draws_asked']:,} draws each."
+def _lengths(idata: xr.DataTree) -> np.ndarray:
+    """The number of draws that each chain had made when it was stopped."""
+    if "sample_stats" not in idata.children or "logp" not in idata["sample_stats"]:
+        return np.zeros(0, int)
+    return idata["sample_stats"].dataset["logp"].notnull().sum("draw").to_numpy()
+
+
+def sample_density(
+    make_density: Callable[[], Callable[[np.ndarray], tuple[float, np.ndarray]]],
+    make_record: Callable[[], Callable[[np.ndarray], Mapping[str, np.ndarray]]],
+    example: Mapping[str, np.ndarray],
+    start: Callable[[int], np.ndarray],
+    settings: dict[str, Any],
+) -> xr.DataTree:
+    """Sample a posterior that is close to a standard normal, from functions and not a graph.
+
+    Each chain makes two: its log density with the gradient, and one from a position to what is
+    kept of it, which is like ``example``. ``start`` takes a seed to a first position.
+    """
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    compiled = from_pyfunc(
+        len(start(0)),
+        make_density,
+        lambda *_: make_record(),
+        [value.dtype for value in example.values()],
+        [value.shape for value in example.values()],
+        list(example),
+        make_initial_point_fn=start,
     )
-    doubts = []
-    if chains < attrs["chains_asked"]:
-        doubts.append("The chains that lagged are left out, and they may have disagreed.")
-    if attrs["divergences_left_out"]:
-        doubts.append(f"{attrs['divergences_left_out']} of the draws left out diverged.")
-    if doubts:
-        problem = " ".join([said, *doubts, "Fit again and let it finish."])
-        return replace(verdict, problems=(problem, *verdict.problems))
-    if verdict.converged:
-        warn(said)
-    return replace(verdict, notes=(said, *verdict.notes))
+    return sample(compiled, _NEARLY_NORMAL | settings)

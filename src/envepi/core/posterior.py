@@ -1,7 +1,7 @@
 """A model with its draws and their verdict, and how an engine's flat draws get their names."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import version
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from envepi.common.messages import ConvergenceWarning, warn
 from envepi.core.diagnostics import Diagnostics
@@ -22,6 +23,8 @@ DATA_KEY = "data_key"
 # Where variables with a value for each row are too large to keep at every draw, this group holds
 # all the variables at some of the draws.
 THINNED = "thinned_posterior"
+# The groups in which a sampler returns draws of the variables.
+_DRAWS = frozenset({"posterior", "warmup_posterior", "unfinished_posterior"})
 _PACKAGES = "envepi", "arviz", "numba", "numpy", "nutpie", "pandas", "pymc", "pytensor", "scipy"
 
 
@@ -91,29 +94,59 @@ def whole_draws(idata: xr.DataTree) -> xr.Dataset:
     return idata[THINNED if THINNED in idata.children else "posterior"].to_dataset()
 
 
-def labelled(model: pm.Model, flat: dict[str, np.ndarray]) -> xr.Dataset:
-    """Shape and label draws of free variables, and add what is derived from them."""
-    batch = next(iter(flat.values())).shape[:2]
+def labelled(model: pm.Model, flat: Mapping[Any, Any]) -> xr.Dataset:
+    """Give draws the model's dimensions and coordinates, and add what is derived from them.
 
-    def dims(name: str) -> tuple[str, ...]:
-        return tuple(model.named_vars_to_dims.get(name, ()))
+    Parameters
+    ----------
+    model
+        The model that was sampled.
+    flat
+        Draws of its free variables by name, such as the ``posterior`` of
+        :func:`envepi.numerics.run_chains`. The first axes are chain and draw. A variable with
+        named dimensions may have the rest flattened, in C order. Other names are left out.
 
-    values: dict[str, Any] = {
-        name: np.ascontiguousarray(draws).reshape(batch + shape_of(dims(name), model))
-        for name, draws in flat.items()
+    Returns
+    -------
+    xarray.Dataset
+        The group ``posterior`` of a fit, with those deterministics that the draws determine.
+    """
+    values = {
+        rv.name: np.ascontiguousarray(flat[rv.name]) for rv in model.free_RVs if rv.name in flat
     }
+    batch = next(iter(values.values())).shape[:2]
     derived = spec_of(model).derived
-    for name, function in derived.items():
-        values[name] = np.broadcast_to(function(values), batch + shape_of(dims(name), model)).copy()
+    dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in (*values, *derived)}
+    coords = {dim: list(model.coords[dim]) for own in dims.values() for dim in own}
 
-    order = [variable.name for variable in model.free_RVs if variable.name in flat] + list(derived)
-    coords = {dim: list(model.coords[dim]) for name in order for dim in dims(name)}
+    for name, draws in values.items():
+        if dims[name] or model[name].ndim == 0:
+            values[name] = draws.reshape(batch + shape_of(dims[name], model))
+        else:
+            dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(draws.ndim - 2))
+    for name, function in derived.items():
+        values[name] = np.broadcast_to(function(values), batch + shape_of(dims[name], model)).copy()
     dataset = xr.Dataset(
-        {name: (("chain", "draw", *dims(name)), values[name]) for name in order},
+        {name: (("chain", "draw", *dims[name]), draws) for name, draws in values.items()},
         {"chain": np.arange(batch[0]), "draw": np.arange(batch[1]), **coords},
     )
-    if others := [v.name for v in model.deterministics if v.name not in derived]:
+
+    absent = {rv for rv in model.free_RVs if rv.name not in values}
+    others = [
+        variable.name
+        for variable in model.deterministics
+        if variable.name not in derived and absent.isdisjoint(ancestors([variable], model.free_RVs))
+    ]
+    if others:
         dataset = pm.compute_deterministics(
             dataset, var_names=others, model=model, extend_dataset=True, progressbar=False
         )
     return dataset
+
+
+def label_groups(
+    model: pm.Model, idata: xr.DataTree, variables: Callable[[xr.Dataset], Mapping[Any, Any]]
+) -> None:
+    """Label every group of draws. ``variables`` finds the free variables in what was recorded."""
+    for group in _DRAWS.intersection(idata.children):
+        idata[group] = labelled(model, variables(idata[group].to_dataset()))

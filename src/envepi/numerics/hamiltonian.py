@@ -7,19 +7,11 @@ stop, and in 10⁵ dimensions its bookkeeping costs more than the gradients.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass
-from numbers import Integral
-from threading import Event
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import Protocol
 
 import numpy as np
-import xarray as xr
-from tqdm import tqdm
 
-from envepi.common.cores import allowed_cores
-from envepi.numerics.chains import squared
 from envepi.numerics.jit import compiled
 
 # The angle of a trajectory. A little past a quarter turn makes up for the rejections.
@@ -42,26 +34,6 @@ class Target(Protocol):
         """What to keep of a draw; ``fresh`` says that it is the last position evaluated."""
 
 
-@dataclass(frozen=True)
-class Settings:
-    draws: int
-    chains: int = 4
-    tune: int = 150
-    cores: int | None = None
-    target_accept: float = 0.9
-
-    def __post_init__(self) -> None:
-        for name, least in (("chains", 1), ("tune", 0), ("cores", 1)):
-            value = getattr(self, name)
-            if not (isinstance(value, Integral) and int(value) >= least) and (name, value) != (
-                "cores",
-                None,
-            ):
-                raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-        if not 0 < self.target_accept < 1:
-            raise ValueError(f"target_accept must be between 0 and 1, not {self.target_accept!r}.")
-
-
 @compiled
 def _kick(z: np.ndarray, p: np.ndarray, gradient: np.ndarray, size: float, angle: float) -> float:
     """Push the momentum by the remainder's gradient, then rotate. Returns the kinetic energy."""
@@ -73,10 +45,17 @@ def _kick(z: np.ndarray, p: np.ndarray, gradient: np.ndarray, size: float, angle
     return energy / 2
 
 
-class _Chain:
+class HamiltonianChain:
     """The target's position is ``z``, but ``centre + scale × z`` in the adapted coordinates."""
 
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: Target, rng: np.random.Generator, tune: int, target_accept: float
+    ) -> None:
+        self.tune = tune
+        self.target_accept = target_accept
+        self.log_step = math.log(0.5)
+        self.log_steps: list[float] = []
+        self.history: list[tuple[np.ndarray, np.ndarray]] = []
         self.target, self.rng, self.head = target, rng, slice(target.adapted)
         self.centre, self.scale = np.zeros(target.adapted), np.ones(target.adapted)
         for attempt in range(30):
@@ -127,81 +106,26 @@ class _Chain:
         self.z[self.head] = (self.z[self.head] - centre) / scale
         self.gradient[self.head] *= scale
 
-    def warm_up(self, settings: Settings, tick: Callable[[], bool]) -> float:
-        """Adapt the scales, and return the step, found by stochastic approximation."""
-        log_step, steps, history = math.log(0.5), [], []
-        for k in range(settings.tune):
-            chance = self.move(math.exp(log_step))[1]["acceptance_rate"]
-            log_step += (chance - settings.target_accept) * 3 / math.sqrt(k + 10)
-            log_step = min(max(log_step, math.log(1e-4)), math.log(_TURN[1]))
-            steps.append(log_step)
-            if k >= settings.tune // 10:
-                history.append((self.z[self.head].copy(), self.gradient[self.head].copy()))
-            if k in (settings.tune * 3 // 10, settings.tune * 7 // 10) and len(history) >= 20:
-                self.rescale(history)
-                history = []
-            if not tick():
-                break
-        return math.exp(np.mean(steps[len(steps) * 7 // 10 :] or [log_step]))
+    def step(self, tuning: bool) -> dict[str, float]:
+        self.moved, stats = self.move(math.exp(self.log_step))
+        if tuning:
+            self.adapt(stats["acceptance_rate"])
+        return stats
 
+    def variables(self) -> Mapping[str, np.ndarray]:
+        return self.target.record(self.position(self.z), self.moved)
 
-def hmc(make: Callable[[], Target], settings: Settings, seed: int, progress: bool) -> xr.DataTree:
-    """Sample in threads. After Ctrl-C, return what there is, as `squared` leaves it."""
-    stop, shape = Event(), (settings.chains, settings.draws)
-    found: dict[str, dict[str, np.ndarray]] = {"posterior": {}, "sample_stats": {}}
+    def adapt(self, chance: float) -> None:
+        """Adapt the scales, and the step by stochastic approximation."""
+        k = len(self.log_steps)
+        self.log_step += (chance - self.target_accept) * 3 / math.sqrt(k + 10)
+        self.log_step = min(max(self.log_step, math.log(1e-4)), math.log(_TURN[1]))
+        self.log_steps.append(self.log_step)
+        if k + 1 == self.tune:
+            self.log_step = float(np.mean(self.log_steps[self.tune * 7 // 10 :]))
 
-    def tick() -> bool:
-        bar.update()
-        return not stop.is_set()
-
-    def run(index: int, stream: np.random.SeedSequence) -> None:
-        if stop.is_set():
-            return
-        chain = _Chain(make(), np.random.default_rng(stream))
-        step = chain.warm_up(settings, tick)
-        for k in range(settings.draws):
-            if not tick():
-                return
-            moved, stats = chain.move(step)
-            draw = chain.target.record(chain.position(chain.z), moved)
-            both: tuple[Mapping[str, Any], ...] = draw, stats
-            for group, values in zip(found.values(), both, strict=True):
-                for name, value in values.items():
-                    if name not in group:
-                        group.setdefault(name, np.full(shape + np.shape(value), np.nan))
-                    group[name][index, k] = value
-
-    cores = settings.cores or allowed_cores()
-    interrupted = False
-    total = settings.chains * (settings.tune + settings.draws)
-    with (
-        tqdm(desc="Sampling", total=total, disable=not progress, leave=False) as bar,
-        ThreadPoolExecutor(min(cores, settings.chains)) as pool,
-    ):
-        streams = np.random.SeedSequence(seed).spawn(settings.chains)
-        jobs = [pool.submit(run, *job) for job in enumerate(streams)]
-        try:
-            # Short waits, because some systems deliver Ctrl-C only between them.
-            while (state := wait(jobs, 0.1)).not_done and not any(
-                j.exception() for j in state.done
-            ):
-                pass
-        except KeyboardInterrupt:
-            interrupted = True
-        finally:
-            stop.set()
-    for job in jobs:
-        job.result()
-    coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    groups = {
-        name: xr.Dataset(
-            {k: (("chain", "draw", f"{k}_dim")[: v.ndim], v) for k, v in group.items()}, coords
-        )
-        for name, group in found.items()
-    }
-    if "diverging" in groups["sample_stats"]:
-        groups["sample_stats"]["diverging"] = groups["sample_stats"]["diverging"] == 1
-    idata = xr.DataTree.from_dict(groups)
-    if (kept := squared(idata, *shape) if interrupted else idata) is None:
-        raise KeyboardInterrupt("No chain had left warm-up: there are no draws.")
-    return kept
+        if k >= self.tune // 10:
+            self.history.append((self.z[self.head].copy(), self.gradient[self.head].copy()))
+        if k in (self.tune * 3 // 10, self.tune * 7 // 10) and len(self.history) >= 20:
+            self.rescale(self.history)
+            self.history = []

@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi.core.diagnostics import Diagnostics
+from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.latent import LatentModel
-from envepi.core.nuts import DRAWS, NEARLY_NORMAL, judge, sample
-from envepi.core.posterior import labelled
+from envepi.core.nuts import sample_density
+from envepi.core.posterior import label_groups
 from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import find_mode
@@ -36,17 +36,16 @@ def nuts(
     if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
         settings["cores"] = 1
 
-    idata = sample(_compiled(joint), NEARLY_NORMAL | settings | options)
-    for group in DRAWS.intersection(idata.children):
-        flat = idata[group].dataset["flat"].to_numpy()
-        hypers, x = np.split(flat, [joint.hypers.size], axis=-1)
-        idata[group] = labelled(model, by_name(joint, hypers, x))
-    return idata, judge(idata, [variable.name for variable in model.free_RVs])
+    def variables(recorded: xr.Dataset) -> dict[str, np.ndarray]:
+        hypers, x = np.split(recorded["flat"].to_numpy(), [joint.hypers.size], axis=-1)
+        return by_name(joint, hypers, x)
+
+    idata = _sample(joint, settings | options)
+    label_groups(model, idata, variables)
+    return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
 
 
-def _compiled(joint: Joint) -> Any:
-    from nutpie.compiled_pyfunc import from_pyfunc
-
+def _sample(joint: Joint, settings: dict[str, Any]) -> xr.DataTree:
     from envepi.inference._latent_gaussian.transport import Transport
 
     # The pilot is wanted for the likelihood's curvature, which for counts hardly depends on the
@@ -55,12 +54,9 @@ def _compiled(joint: Joint) -> Any:
     transport = Transport(find_mode(Rows(joint), search=search))
     # Compile the kernels, or load them, before the chains race to.
     transport(transport.start(0))
-    return from_pyfunc(
-        transport.size,
-        lambda: transport,
-        lambda *_: lambda position: {"flat": transport.values(position)},
-        [np.dtype("float64")],
-        [(transport.size,)],
-        ["flat"],
-        make_initial_point_fn=transport.start,
-    )
+
+    def record(position: np.ndarray) -> dict[str, np.ndarray]:
+        return {"flat": transport.values(position)}
+
+    example = {"flat": np.zeros(transport.size)}
+    return sample_density(lambda: transport, lambda: record, example, transport.start, settings)

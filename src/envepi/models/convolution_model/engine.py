@@ -1,27 +1,25 @@
 """Running the chains, and judging them."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from tqdm import tqdm
 
 from envepi.common.arguments import whole
 from envepi.common.cores import allowed_cores
 from envepi.common.messages import first_few
+from envepi.common.processes import thread_map
 from envepi.components.convolution.pollutant import PollutionField
-from envepi.core.diagnostics import Diagnostics
+from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.hyperparameters import hypers_of
-from envepi.core.nuts import judge
+from envepi.core.posterior import label_groups
 from envepi.models.convolution_model.health import Health
+from envepi.numerics.chains import Settings, run_chains
 
-# Chains advance together by this many iterations, so that Ctrl-C leaves them of one length.
-_BLOCK = 10
 # With fewer times × sites² than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 300_000
 
@@ -72,53 +70,29 @@ class ConvolutionEngine:
                 f"method={method!r} has no use for {first_few(unknown)}, "
                 "only chains, tune and cores."
             )
-        chains, tune = whole(chains, "chains", 1), whole(tune, "tune", 1)
-        cores = None if cores is None else whole(cores, "cores", 1)
         # Imported here, so that other models do not wait for numba to load.
-        from envepi.models.convolution_model._gibbs.chain import Chain, Trace
+        from envepi.models.convolution_model._gibbs import chain
         from envepi.models.convolution_model._gibbs.exposure import pilot
 
-        fields = self.fields
-        stages = self.stages
-        draws = draws or 1000
         if cores is None:
-            work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in fields)
+            work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in self.fields)
             cores = allowed_cores() if work > _WORTH_THREADS else 1
-        streams, done = np.random.default_rng(seed).spawn(len(fields) + chains), 0
-        bar = tqdm(total=tune + draws, desc="Sampling", disable=not progress, leave=False)
-        with ThreadPoolExecutor(cores) as pool, bar:
+        settings = Settings(draws or 1000, chains, whole(tune, "tune", 1), cores)
+        large = chain.large_sizes(model, self.fields, self.stages)
+        store = chain.large_store(sum(large.values()), settings.chains, settings.draws)
 
-            def each[R](function: Callable[..., R], *arguments: Any) -> list[R]:
-                mapping: Any = map if cores == 1 else pool.map
-                return list(mapping(np.errstate(all="ignore")(function), *arguments))
+        rng = np.random.default_rng(seed)
+        with thread_map(settings.workers) as spread:
+            pilots = list(spread(pilot, self.fields, rng.spawn(len(self.fields))))
+        start = partial(chain.Chain, pilots, self.stages, method == "gibbs", store)
+        idata = run_chains(start, seed=rng, progress=progress, **asdict(settings))
 
-            def advance(block: range, number: int) -> None:
-                for draw in block:
-                    running[number].advance(tuning=draw < 0)
-                    if draw >= 0:
-                        trace.record(running[number], number, draw)
+        recorded = idata["posterior"].to_dataset()
+        verdict = judge_chains(idata, [str(name) for name in recorded if name != chain.KEY], method)
+        label_groups(model, idata, lambda group: group.drop_vars(large))
+        store.add_to(idata, model, recorded[chain.KEY].to_numpy())
+        if "sample_stats" not in idata.children:
+            idata["sample_stats"] = xr.Dataset(coords=recorded.coords)
 
-            pilots = each(pilot, fields, streams)
-            running = each(
-                partial(Chain, pilots, stages, method == "gibbs"), streams[len(fields) :]
-            )
-            trace = Trace(running[0], chains, draws)
-            try:
-                for first in range(-tune, draws, _BLOCK):
-                    block = range(first, min(first + _BLOCK, draws))
-                    each(partial(advance, block), range(chains))
-                    done = block.stop
-                    bar.update(len(block))
-            except KeyboardInterrupt:
-                if done <= 0:
-                    raise KeyboardInterrupt(
-                        "No chain had left warm-up: there are no draws."
-                    ) from None
-
-        idata, judged = trace.groups(model, done)
-        if done < draws:
-            asked = {"chains_asked": chains, "draws_asked": draws, "divergences_left_out": 0}
-            idata.attrs = judged.attrs = {"interrupted": 1, **asked}
-        verdict = judge(judged, list(map(str, judged["posterior"].data_vars)), method)
         figures = {name: value for name, value in verdict.figures.items() if name != "divergences"}
         return idata, replace(verdict, figures=figures)

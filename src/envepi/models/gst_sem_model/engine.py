@@ -1,23 +1,33 @@
 """Running the samplers of a factor model, and judging their draws after alignment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from envepi.common.arguments import whole
+from envepi.common.messages import first_few
 from envepi.core import nuts
-from envepi.core.diagnostics import Diagnostics
-from envepi.core.spec import spec_of
+from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.posterior import labelled
 from envepi.models.gst_sem_model._spread import spread_notes
 from envepi.models.gst_sem_model.alignment import Aligned, Values, settled
 from envepi.models.gst_sem_model.system import System
+from envepi.numerics.chains import Runner, Settings
 from envepi.priors import Prior
 
 # The responses are judged up to this lag.
 _HORIZON = 14
+# Fewer sweeps than this, over all chains, are done before worker processes would have started.
+_WORTH_PROCESSES = 4000
+# Sweeps for each draw, stage by stage.
+_THINNING = (1, 2, 4, 8, 16)
+# Fewer draws than this could not pass, however long the chains ran.
+_WORTH_THINNING = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,48 +69,84 @@ class FactorEngine:
         **options: Any,
     ) -> tuple[xr.DataTree, Diagnostics]:
         """Draws in their common frame, and the verdict on what is identified."""
-        system = self.system
         if method == "nuts":
-            drawn = _nuts(model, draws or 1000, seed, progress, **options)
-            return _judged(model, system, method, *drawn)
-        # Imported here, so that other models do not wait for numba to load.
-        from envepi.models.gst_sem_model._gibbs.running import stages
+            idata = _nuts(model, draws or 1000, seed, progress, **options)
+            return idata, _align_and_judge(model, self.system, method, idata)
 
-        for drawn in stages(system, draws or 1000, seed, progress, **options):
-            idata, verdict = _judged(model, system, method, *drawn)
+        for idata in gibbs_stages(self.system, draws or 1000, seed, progress, **options):
+            verdict = _align_and_judge(model, self.system, method, idata)
             if verdict.converged:
                 break
         return idata, verdict
 
 
-def _judged(
-    model: pm.Model, system: System, method: str, values: Values, idata: xr.DataTree
-) -> tuple[xr.DataTree, Diagnostics]:
-    batch = values[system.pollutants.factors.name].shape[:2]
-    values = {name: x.reshape(-1, *x.shape[2:]) for name, x in values.items()}
-    values = settled(system, values)
-    values |= {name: function(values) for name, function in spec_of(model).derived.items()}
+def gibbs_stages(
+    system: System,
+    draws: int,
+    seed: int,
+    progress: bool,
+    *,
+    chains: int = 4,
+    tune: int = 300,
+    thin: int | None = None,
+    cores: int | None = None,
+    **unknown: Any,
+) -> Iterator[xr.DataTree]:
+    """Yield the Gibbs sampler's draws, as the chains made them.
 
-    dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in values}
-    coords = {dim: pd.Index(model.coords[dim]) for own in dims.values() for dim in own}
+    Unless ``thin`` is given, asking again runs the chains as long again, and keeps every second
+    draw, in the same arrays.
+    """
+    # Imported here, so that other models do not wait for numba to load.
+    from envepi.models.gst_sem_model._gibbs.chain import Chain
+
+    if unknown:
+        raise ValueError(
+            f"method='gibbs' has no use for {first_few(unknown)}: it takes chains, tune, thin and "
+            "cores. For NUTS, give method='nuts'."
+        )
+    settings = Settings(draws, chains, tune, cores)
+    plan = _THINNING if chains > 1 and chains * draws >= _WORTH_THINNING else (1,)
+    if thin is not None:
+        plan = (whole(thin, "thin", 1),)
+
+    runner = Runner(partial(Chain, system), settings, seed, progress, processes=True)
+    for thin in plan:
+        brief = cores is None and chains * (tune + draws * thin) < _WORTH_PROCESSES
+        idata = runner.run(thin, 1 if brief else settings.workers)
+        idata.attrs["thin"] = thin
+        yield idata
+        if idata.attrs.get("interrupted"):
+            return
+
+
+def _align_and_judge(
+    model: pm.Model, system: System, method: str, idata: xr.DataTree
+) -> Diagnostics:
+    """Replace the posterior by its relabelled draws, with their rotations, and judge those."""
+    drawn = idata["posterior"].to_dataset()
+    batch = drawn.sizes["chain"], drawn.sizes["draw"]
+
+    def pooled(draws: xr.DataArray) -> np.ndarray:
+        return draws.to_numpy().reshape(-1, *draws.shape[2:])
+
+    def by_chain(values: Values) -> Values:
+        return {name: x.reshape(*batch, *x.shape[1:]) for name, x in values.items()}
+
+    values = settled(system, {rv.name: pooled(drawn[rv.name]) for rv in model.free_RVs})
+    chains = by_chain(values)
+    posterior = labelled(model, chains)
     for side in system.sides:
-        own, common = f"{side.factors.name}.factor", f"{side.factors.name}.aligned"
-        dims[f"{side.factors.name}.rotation"], coords[common] = (own, common), coords[own]
-    idata["posterior"] = xr.Dataset(
-        {
-            k: (("chain", "draw", *dims[k]), x.reshape(*batch, *x.shape[1:]))
-            for k, x in values.items()
-        },
-        {"chain": np.arange(batch[0]), "draw": np.arange(batch[1]), **coords},
-    )
+        name = side.factors.name
+        dims = "chain", "draw", f"{name}.factor", f"{name}.aligned"
+        posterior[f"{name}.rotation"] = dims, chains[f"{name}.rotation"]
+        posterior.coords[f"{name}.aligned"] = posterior[f"{name}.factor"].to_numpy()
+    idata["posterior"] = posterior
 
-    judged, identified = idata.copy(), _identified(system, values)
-    judged["posterior"] = xr.Dataset(
-        {k: (("chain", "draw", f"{k} cell"), x.reshape(*batch, -1)) for k, x in identified.items()}
-    )
-    verdict = nuts.judge(judged, list(identified), method)
+    values = {str(name): pooled(draws) for name, draws in posterior.items()}
+    verdict = judge_chains(idata, [], method, also=by_chain(_identified(system, values)))
     notes = *verdict.notes, *spread_notes(system, values, batch), *system.notes
-    return idata, replace(verdict, notes=notes)
+    return replace(verdict, notes=notes)
 
 
 def _identified(system: System, values: Values) -> Values:
@@ -110,7 +156,8 @@ def _identified(system: System, values: Values) -> Values:
     the responses to the pollutants' shocks, though forecasts also run ``B`` on the outcomes' own.
     The loadings' hyperparameters do not count: `spread_notes` looks at those that kriging uses.
     """
-    aligned, found = Aligned(system, values), {}
+    aligned = Aligned(system, values)
+    found = {}
     responses = aligned.responses(_HORIZON)
     for k, side in enumerate(system.sides):
         found[side.loadings.name] = aligned.loadings(k)
@@ -124,13 +171,10 @@ def _identified(system: System, values: Values) -> Values:
     return {name: x for name, x in found.items() if x.size}
 
 
-def _nuts(
-    model: pm.Model, draws: int, seed: int, progress: bool, **options: Any
-) -> tuple[Values, xr.DataTree]:
+def _nuts(model: pm.Model, draws: int, seed: int, progress: bool, **options: Any) -> xr.DataTree:
     # The usual jitter, of 1 in any units, would throw loadings and coefficients far out.
     positive = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
     compiled = nuts.compile_graph(model, jitter_rvs=set(positive))
     settings = {"tune": 1000, "target_accept": 0.9}
     settings |= {"draws": draws, "seed": seed, "progress_bar": progress}
-    idata = nuts.sample(compiled, settings | options)
-    return {rv.name: idata["posterior"][rv.name].to_numpy() for rv in model.free_RVs}, idata
+    return nuts.sample(compiled, settings | options)

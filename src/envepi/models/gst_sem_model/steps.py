@@ -86,14 +86,15 @@ class FactorStep(_Step):
         from envepi.models.gst_sem_model._gibbs.chain import Chain
 
         super().setup_chain(rng, tune, draws)
-        self._chain = Chain(self._system, self.rng, tune)
+        self._chain = Chain(self._system, self.rng)
+        self._warm_up = tune
         self._last: Point | None = None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         last = self._last
         if last is None or not all(np.array_equal(point[k], last[k]) for k in self._inputs):
             self._chain.read(self._read(point))
-        self._chain.sweep()
+        self._chain.step(tuning=self._chain.sweeps < self._warm_up)
         result = self._written(point, self._chain.variables())
         self._last = result[0]
         return result

@@ -61,6 +61,7 @@ def _sweep_levels(
     return current
 
 
+@np.errstate(all="ignore")
 def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     """Fit the proposals to the readings alone."""
     readings = Readings(field)
@@ -147,7 +148,7 @@ class ExposureChain:
             return values, noise
         return values, factor.transfer.apply(values[later], noise, self.field.timeline.starts)
 
-    def advance(self, feedback: Feedback | None, tuning: bool) -> None:
+    def step(self, feedback: Feedback | None, tuning: bool) -> None:
         rng = self.rng
         if feedback is None:
             found = _sweep_levels(self._slice, self._propose_parameters(), 2, rng)

@@ -43,7 +43,7 @@ class OutcomeChain:
             (np.ones(history.size), history.ravel(), ends), (len(history), times)
         )
 
-    def advance(self, exposures: Mapping[str, np.ndarray], joint: bool, tuning: bool) -> None:
+    def step(self, exposures: Mapping[str, np.ndarray], joint: bool, tuning: bool) -> None:
         """Without feedback the exposures are new, so take enough steps to forget the last ones."""
         self.regression.see(exposures)
         if tuning and self._tuned in _REFRESH:

@@ -23,8 +23,9 @@ _ROUNDS = 10
 class Chain:
     """It starts from the pilot factors, rotated, rescaled and disturbed at random."""
 
-    def __init__(self, system: System, rng: np.random.Generator, tune: int) -> None:
-        self.dice, self.tune, self.sweeps = Dice(rng), tune, 0
+    def __init__(self, system: System, rng: np.random.Generator) -> None:
+        self.dice = Dice(rng)
+        self.sweeps = 0
         self.sides = [Measurements(side, self.dice) for side in system.sides]
         self.spans, self.lead = system.spans, system.clock.lead
         self.dynamics = Dynamics(system.shape, system.blocks(), self.lead)
@@ -49,10 +50,11 @@ class Chain:
         return values
 
     @np.errstate(over="ignore", invalid="ignore", divide="ignore")
-    def sweep(self) -> None:
+    def step(self, tuning: bool) -> None:
         """Update everything once. A proposal that overflows is refused."""
         dice = self.dice
-        dice.tuning, dice.rough = self.sweeps < self.tune, self.sweeps < min(self.tune, _ROUGH)
+        dice.tuning = tuning
+        dice.rough = tuning and self.sweeps < _ROUGH
         self.sweeps += 1
         for side in self.sides:
             side.update_noise(dice)

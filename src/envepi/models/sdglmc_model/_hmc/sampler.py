@@ -1,7 +1,7 @@
 """Sampling in the pilot's coordinates, and the verdict."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,13 @@ from tqdm import tqdm
 
 from envepi.common.messages import first_few
 from envepi.core import nuts
-from envepi.core.diagnostics import Diagnostics
-from envepi.core.posterior import THINNED
+from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.posterior import label_groups
 from envepi.models.sdglmc_model._hmc.pilot import pilot
-from envepi.models.sdglmc_model._hmc.record import Recording, Store, named
+from envepi.models.sdglmc_model._hmc.record import Recording, by_name, interaction_store
 from envepi.models.sdglmc_model.lattice import Lattice
-from envepi.numerics.hamiltonian import Settings, hmc
+from envepi.numerics.chains import Settings, run_chains
+from envepi.numerics.hamiltonian import HamiltonianChain
 
 # With fewer cells than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 15_000
@@ -32,53 +33,50 @@ def sample(
     seed: int,
     progress: bool,
     keep: int | str | None = None,
+    chains: int = 4,
+    tune: int = 150,
+    target_accept: float = 0.9,
     **options: Any,
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
     cells = len(lattice.data.times) * len(lattice.data.panel.areas)
-    options = {"draws": draws or 1000, "cores": None if cells >= _WORTH_THREADS else 1} | options
-    own = {field.name for field in fields(Settings)}
-    if method == "hmc" and (others := options.keys() - own):
-        raise ValueError(f"method='hmc' has no use for {first_few(others)}. Use method='nuts'.")
-    settings = Settings(**{name: options[name] for name in own.intersection(options)})
-    store = Store.keeping(keep, settings.chains, settings.draws, cells)
+    cores = options.pop("cores", None if cells >= _WORTH_THREADS else 1)
+    if method == "hmc" and options:
+        raise ValueError(f"method='hmc' has no use for {first_few(options)}. Use method='nuts'.")
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
+    settings = Settings(draws or 1000, chains, tune, cores)
+    store = interaction_store(keep, settings.chains, settings.draws, cells)
+
     with tqdm(desc="Pilot", unit=" rounds", disable=not progress, leave=False) as bar:
         coordinates, quantile_map = pilot(lattice, np.random.default_rng(seed), bar.update)
-    make = partial(Recording, coordinates, quantile_map, store)
+    interaction = "" if lattice.interaction is None else lattice.interaction.name
+    make = partial(Recording, coordinates, quantile_map, store, interaction)
+
+    def start(rng: np.random.Generator) -> HamiltonianChain:
+        return HamiltonianChain(make(), rng, settings.tune, target_accept)
+
     if method == "hmc":
-        idata = hmc(make, settings, seed, progress)
+        idata = run_chains(start, seed=seed, progress=progress, **asdict(settings))
     else:
-        idata = _nuts(make, vars(settings) | {"seed": seed, "progress_bar": progress} | options)
+        given = {"seed": seed, "progress_bar": progress, "target_accept": target_accept}
+        idata = _nuts(make, asdict(settings) | given | options)
 
-    raw = idata["posterior"].to_dataset()
-    for group in nuts.DRAWS.intersection(idata.children):
-        idata[group] = named(model, coordinates.modes, idata[group].dataset["flat"].to_numpy())
-    names = [variable.name for variable in model.free_RVs]
-    if lattice.interaction is None:
-        return idata, nuts.judge(idata, names, method)
-
-    name, small = lattice.interaction.name, idata["posterior"].to_dataset()
-    idata["posterior"] = small.assign({name: (raw["watched"].dims, raw["watched"].to_numpy())})
-    verdict = nuts.judge(idata, names, method)
-    kept, values = store.take(raw["key"].to_numpy()[..., 0])
-    whole = small.isel(draw=kept).assign({name: (("chain", "draw", "area", "time"), values)})
-    idata["posterior"] = small
-    idata["posterior" if len(kept) == small.sizes["draw"] else THINNED] = whole
+    recorded = idata["posterior"].to_dataset()
+    label_groups(model, idata, partial(by_name, coordinates.modes))
+    names = [variable.name for variable in model.free_RVs if variable.name != interaction]
+    watched = {interaction: recorded["watched"].to_numpy()} if interaction else {}
+    verdict = judge_chains(idata, names, method, also=watched)
+    if interaction:
+        store.add_to(idata, model, recorded["key"].to_numpy()[..., 0])
     return idata, verdict
 
 
 def _nuts(make: Callable[[], Recording], settings: dict[str, Any]) -> xr.DataTree:
-    from nutpie.compiled_pyfunc import from_pyfunc
+    first = make()
+    example = first.draw(np.zeros(first.size))
 
-    size = (first := make()).size
-    example = first.draw(np.zeros(size))
-    compiled = from_pyfunc(
-        size,
-        make,
-        lambda *_: make().record,
-        [value.dtype for value in example.values()],
-        [value.shape for value in example.values()],
-        list(example),
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
-    )
-    return nuts.sample(compiled, nuts.NEARLY_NORMAL | settings)
+    def start(seed: int) -> np.ndarray:
+        return np.random.default_rng(seed).uniform(-2, 2, first.size)
+
+    return nuts.sample_density(make, lambda: make().record, example, start, settings)
