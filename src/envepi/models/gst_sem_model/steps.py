@@ -77,7 +77,9 @@ class FactorStep(_Step):
         if not isinstance(engine, FactorEngine):
             raise ValueError("FactorStep needs a model from envepi.models.gst_sem.")
         if (reason := refusal_of(engine, model, "gibbs")) is not None:
-            raise ValueError(f"FactorStep cannot sample this model, because {reason}.")
+            raise ValueError(
+                f"FactorStep cannot sample this model, because {reason}. Use method='nuts'."
+            )
         self._system = engine.system
         self._bind(model, [rv.name for rv in model.free_RVs], {}, rng)
         self.setup_chain(self.rng, 0, 0)
