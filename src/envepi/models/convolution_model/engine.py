@@ -36,7 +36,7 @@ class ConvolutionEngine:
         fields = self.fields
         stages = self.stages
         if method == "cut" and not stages:
-            return "it has no outcomes"
+            return "it is for a model with outcomes"
         blocks = [block for field in fields for block in field.mean.blocks]
         blocks += [
             b for stage in stages for b in (*stage.mean.blocks, stage.area, *stage.slopes.values())
