@@ -110,6 +110,10 @@ def gibbs_stages(
     if thin is not None:
         plan = (whole(thin, "thin", 1),)
 
+    if system.outcomes is not None:
+        # The inputs are a variable of the graph, which must not travel to the workers.
+        factors = replace(system.outcomes.factors, inputs=None)
+        system = replace(system, outcomes=replace(system.outcomes, factors=factors))
     runner = Runner(partial(Chain, system), settings, seed, progress, processes=True)
     for thin in plan:
         brief = cores is None and chains * (tune + draws * thin) < _WORTH_PROCESSES
