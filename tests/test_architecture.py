@@ -2,7 +2,10 @@
 
 import ast
 from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import envepi
 
@@ -96,3 +99,16 @@ def test_no_model_is_known_to_another():
         others = tuple(other for other in folders if other != folder)
         own = [module for module in FILES if module.startswith(folder)]
         assert [name for module in own for name in imports(module) if name.startswith(others)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def source(name):
+        return name if name in FILES else name.rpartition(".")[0]
+
+    graph = {module: {source(name) for name in imports(module)} & FILES.keys() for module in FILES}
+    # The top module imports the packages on first use, and only a type checker sees it do so.
+    graph["envepi"] = set()
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))

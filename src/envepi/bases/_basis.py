@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from envepi.bases._arguments import Floats, increasing, listed, vector
 from envepi.bases._columns import COLUMNS, penalty
+from envepi.bases._options import BasisOptions
 from envepi.bases._placement import PLACEMENTS
 from envepi.common.arguments import one_name, whole
 
@@ -17,7 +18,7 @@ _SIDES = ("above", "below", "both")
 
 
 @dataclass(frozen=True, repr=False)
-class Basis:
+class Basis(BasisOptions):
     """A set of functions of one variable. Make one with `ns`, `bs`, `ps` and the like.
 
     `fit` places the knots on data and returns a basis that keeps them. Calling that basis
@@ -37,17 +38,6 @@ class Basis:
     range
         The least and greatest value that the basis was fitted on.
     """
-
-    kind: str
-    df: int | None = None
-    knots: tuple[float, ...] | None = None
-    percentiles: tuple[float, ...] | None = None
-    degree: int | None = None
-    order: int | None = None
-    side: str | None = None
-    intercept: bool | None = None
-    boundary: tuple[float, ...] | None = None
-    range: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         one_name(self.kind, "kind")

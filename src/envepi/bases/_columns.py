@@ -5,28 +5,25 @@ long series and have no public form of the second derivatives that the penalty n
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.interpolate import BSpline, CubicSpline
 
 from envepi.bases._arguments import Floats, listed
+from envepi.bases._options import BasisOptions
 from envepi.common.messages import ExtrapolationWarning, warn
 
-if TYPE_CHECKING:
-    from envepi.bases._basis import Basis
 
-
-def _kept(basis: "Basis", count: int) -> Floats:
+def _kept(basis: BasisOptions, count: int) -> Floats:
     """Of ``count`` functions that sum to one, select all, or without intercept drop the first."""
     return np.eye(count)[:, 0 if basis.intercept else 1 :]
 
 
-def _with_intercept(basis: "Basis", columns: Floats) -> Floats:
+def _with_intercept(basis: BasisOptions, columns: Floats) -> Floats:
     return np.column_stack([np.ones(len(columns)), columns]) if basis.intercept else columns
 
 
-def _clamped(basis: "Basis", degree: int) -> BSpline:
+def _clamped(basis: BasisOptions, degree: int) -> BSpline:
     assert basis.boundary is not None
     assert basis.knots is not None
     low, high = basis.boundary
@@ -34,7 +31,7 @@ def _clamped(basis: "Basis", degree: int) -> BSpline:
     return BSpline(knots, _kept(basis, len(knots) - degree - 1), degree)
 
 
-def _linear_outside(spline: BSpline | CubicSpline, basis: "Basis", x: Floats) -> Floats:
+def _linear_outside(spline: BSpline | CubicSpline, basis: BasisOptions, x: Floats) -> Floats:
     assert basis.boundary is not None
     nearest = np.clip(x, basis.boundary[0], basis.boundary[1])
     columns = spline(nearest)
@@ -43,7 +40,7 @@ def _linear_outside(spline: BSpline | CubicSpline, basis: "Basis", x: Floats) ->
     return columns
 
 
-def _ns(basis: "Basis", x: Floats) -> Floats:
+def _ns(basis: BasisOptions, x: Floats) -> Floats:
     cubic = _clamped(basis, 3)
     # The combinations of B-splines with no curvature at either end. Any basis of that space
     # would serve; the one from a Householder QR gives the same columns as R.
@@ -51,12 +48,12 @@ def _ns(basis: "Basis", x: Floats) -> Floats:
     return _linear_outside(BSpline(cubic.t, cubic.c @ rotation[:, 2:], 3), basis, x)
 
 
-def _bs(basis: "Basis", x: Floats) -> Floats:
+def _bs(basis: BasisOptions, x: Floats) -> Floats:
     assert basis.degree is not None
     return _clamped(basis, basis.degree)(x)
 
 
-def _ps(basis: "Basis", x: Floats) -> Floats:
+def _ps(basis: BasisOptions, x: Floats) -> Floats:
     assert basis.degree is not None
     knots = np.array(basis.knots)
     degree = basis.degree
@@ -76,7 +73,7 @@ def _ps(basis: "Basis", x: Floats) -> Floats:
     return BSpline(padded, coefficients, degree)(np.clip(x, knots[0], knots[-1]))
 
 
-def _cardinal(basis: "Basis") -> CubicSpline:
+def _cardinal(basis: BasisOptions) -> CubicSpline:
     """The cubic splines that are one at a knot and zero at the others."""
     knots = np.array(basis.knots)
     if basis.kind == "cr":
@@ -85,19 +82,19 @@ def _cardinal(basis: "Basis") -> CubicSpline:
     return CubicSpline(knots, np.vstack([heights, heights[0]]), bc_type="periodic")
 
 
-def _poly(basis: "Basis", x: Floats) -> Floats:
+def _poly(basis: BasisOptions, x: Floats) -> Floats:
     assert basis.degree is not None
     powers = np.vander(x / np.abs(np.array(basis.range)).max(), basis.degree + 1, increasing=True)
     return powers if basis.intercept else powers[:, 1:].copy()
 
 
-def _strata(basis: "Basis", x: Floats) -> Floats:
+def _strata(basis: BasisOptions, x: Floats) -> Floats:
     breaks = np.array(basis.knots)
     indicators = _with_intercept(basis, np.eye(breaks.size + 1)[:, 1:])
     return indicators[np.searchsorted(breaks, x, side="right")]
 
 
-def _threshold(basis: "Basis", x: Floats) -> Floats:
+def _threshold(basis: BasisOptions, x: Floats) -> Floats:
     knots = np.array(basis.knots)
     if basis.side == "both":
         excess = np.column_stack([knots[0] - x, x - knots[-1]])
@@ -106,7 +103,7 @@ def _threshold(basis: "Basis", x: Floats) -> Floats:
     return _with_intercept(basis, np.maximum(excess, 0))
 
 
-def _integer(basis: "Basis", x: Floats) -> Floats:
+def _integer(basis: BasisOptions, x: Floats) -> Floats:
     values = np.array(basis.knots)
     position = np.searchsorted(values, x).clip(max=values.size - 1)
     unseen = x[values[position] != x]
@@ -118,7 +115,7 @@ def _integer(basis: "Basis", x: Floats) -> Floats:
     return _kept(basis, values.size)[position]
 
 
-COLUMNS: dict[str, Callable[["Basis", Floats], Floats]] = {
+COLUMNS: dict[str, Callable[[BasisOptions, Floats], Floats]] = {
     "ns": _ns,
     "bs": _bs,
     "ps": _ps,
@@ -132,7 +129,7 @@ COLUMNS: dict[str, Callable[["Basis", Floats], Floats]] = {
 }
 
 
-def penalty(basis: "Basis") -> Floats:
+def penalty(basis: BasisOptions) -> Floats:
     """The penalty of a ``ps``, ``cr`` or ``cc`` basis."""
     knots = np.array(basis.knots)
     if basis.kind == "ps":

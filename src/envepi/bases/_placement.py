@@ -4,15 +4,13 @@ Each function takes the basis and the sorted, non-missing values, and returns th
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from envepi.bases._arguments import Floats, listed
+from envepi.bases._options import BasisOptions
 from envepi.common.messages import ExtrapolationWarning, first_few, warn
-
-if TYPE_CHECKING:
-    from envepi.bases._basis import Basis
 
 type Fields = dict[str, Any]
 
@@ -20,7 +18,7 @@ type Fields = dict[str, Any]
 _PS_MARGIN = 0.001
 
 
-def _ends(basis: "Basis", x: Floats) -> tuple[float, float]:
+def _ends(basis: BasisOptions, x: Floats) -> tuple[float, float]:
     low, high = basis.boundary or (x[0], x[-1])
     if high <= x[0] or low >= x[-1]:
         raise ValueError(
@@ -30,7 +28,7 @@ def _ends(basis: "Basis", x: Floats) -> tuple[float, float]:
     return low, high
 
 
-def _spare_df(basis: "Basis", least: int) -> int:
+def _spare_df(basis: BasisOptions, least: int) -> int:
     """How far df exceeds that of the smallest basis of this kind."""
     if basis.df is None:
         return 0
@@ -51,7 +49,7 @@ def _percentiles(x: Floats, percentiles: Any) -> Floats:
     return knots
 
 
-def _chosen(basis: "Basis", x: Floats) -> Floats | None:
+def _chosen(basis: BasisOptions, x: Floats) -> Floats | None:
     """The knots that the user asked for, by value or by percentile."""
     if basis.percentiles is not None:
         return _percentiles(x, basis.percentiles)
@@ -77,7 +75,7 @@ def _require_inside(knots: Floats, low: float, high: float, where: str) -> None:
         )
 
 
-def _regression_spline(basis: "Basis", x: Floats) -> Fields:
+def _regression_spline(basis: BasisOptions, x: Floats) -> Fields:
     low, high = _ends(basis, x)
     knots = _chosen(basis, x)
     if knots is None:
@@ -95,7 +93,7 @@ def _regression_spline(basis: "Basis", x: Floats) -> Fields:
     return {"knots": knots, "boundary": (low, high)}
 
 
-def _p_spline(basis: "Basis", x: Floats) -> Fields:
+def _p_spline(basis: BasisOptions, x: Floats) -> Fields:
     assert basis.degree is not None
     assert basis.order is not None
     low, high = _ends(basis, x)
@@ -112,7 +110,7 @@ def _p_spline(basis: "Basis", x: Floats) -> Fields:
     return {"knots": knots, "boundary": (low, high)}
 
 
-def _cardinal_spline(basis: "Basis", x: Floats) -> Fields:
+def _cardinal_spline(basis: BasisOptions, x: Floats) -> Fields:
     low, high = _ends(basis, x)
     cyclic = basis.kind == "cc"
     least = 3 + cyclic
@@ -136,7 +134,7 @@ def _cardinal_spline(basis: "Basis", x: Floats) -> Fields:
     return {"knots": knots, "boundary": (knots[0], knots[-1])}
 
 
-def _strata(basis: "Basis", x: Floats) -> Fields:
+def _strata(basis: BasisOptions, x: Floats) -> Fields:
     breaks = _chosen(basis, x)
     if breaks is None:
         breaks = _quantiles(x, (basis.df or 1) - bool(basis.intercept))
@@ -153,7 +151,7 @@ def _strata(basis: "Basis", x: Floats) -> Fields:
     return {"knots": breaks}
 
 
-def _threshold(basis: "Basis", x: Floats) -> Fields:
+def _threshold(basis: BasisOptions, x: Floats) -> Fields:
     knots = _chosen(basis, x)
     if knots is None or knots.size == 0:
         raise ValueError("it needs a threshold, by knots= or percentiles=.")
@@ -168,7 +166,7 @@ def _threshold(basis: "Basis", x: Floats) -> Fields:
     return {"knots": knots, "side": side}
 
 
-def _integer(basis: "Basis", x: Floats) -> Fields:
+def _integer(basis: BasisOptions, x: Floats) -> Fields:
     values = np.unique(x)
     fractional = values[values != np.round(values)]
     if fractional.size:
@@ -176,7 +174,7 @@ def _integer(basis: "Basis", x: Floats) -> Fields:
     return {"knots": values}
 
 
-PLACEMENTS: dict[str, Callable[["Basis", Floats], Fields]] = {
+PLACEMENTS: dict[str, Callable[[BasisOptions, Floats], Fields]] = {
     "ns": _regression_spline,
     "bs": _regression_spline,
     "ps": _p_spline,

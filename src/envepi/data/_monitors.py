@@ -16,7 +16,8 @@ from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import _positions
 from envepi.data._alignment import steps_of
 from envepi.data._limits import check_size
-from envepi.data._panel import Panel, Wording
+from envepi.data._panel import Panel
+from envepi.data._rows import Wording
 from envepi.data.maps import as_geography
 from envepi.data.plane import Plane
 from envepi.data.times import Step, show

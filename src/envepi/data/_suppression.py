@@ -1,20 +1,15 @@
 """Counts that an agency has hidden, to protect privacy, because they were below a threshold."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from envepi.data._panel import Panel
+from envepi.data._rows import PanelRows
 
 # With this many counts expected just below a threshold for each one there, a cliff is no chance.
 _TELLING = 10
 _BESIDE = 2
 
 
-def suppressed_counts(panel: Panel, column: str) -> str | None:
+def suppressed_counts(panel: PanelRows, column: str) -> str | None:
     """A sentence that says that a column's small counts look suppressed, or None.
 
     The sign is a distribution that stops dead at its least positive count, where it should tail

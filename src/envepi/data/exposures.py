@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from envepi.common.messages import first_few
+from envepi.data._rows import PanelRows
 from envepi.data.labels import match, quoted
 from envepi.data.times import tick_of, to_dates, to_ticks
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from envepi.data._panel import Panel
 
-
-def exposure_columns(panel: Panel, exposure: xr.DataArray) -> dict[str, np.ndarray]:
+def exposure_columns(panel: PanelRows, exposure: xr.DataArray) -> dict[str, np.ndarray]:
     """By pollutant, draws × the panel's rows; NaN at times that the draws do not cover."""
     dims = ("chain", "draw", "pollutant", "time", "area")
     if "pollutant" in getattr(exposure, "coords", ()) and "pollutant" not in exposure.dims:

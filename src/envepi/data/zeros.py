@@ -1,8 +1,6 @@
 """Tables that leave out the rows in which nothing happened."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +9,11 @@ from envepi.common.arguments import one_name
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._areas import read_areas
 from envepi.data._limits import check_size
+from envepi.data._rows import PanelRows
 from envepi.data.columns import as_table
 from envepi.data.dates import read_times
 from envepi.data.labels import match, quoted, tidy
 from envepi.data.times import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
-
-if TYPE_CHECKING:
-    from envepi.data._panel import Panel
 
 # The shortest stretch without a count anywhere that is taken for a break in recording.
 _BREAK = {"s": 28 * 86400, "D": 28, "M": 1, None: 28}
@@ -33,7 +29,7 @@ def _study_period(steps: np.ndarray, step: Step) -> np.ndarray:
     return np.concatenate([np.arange(first, last + 1) for first, last in runs])
 
 
-def warn_if_omitted(panel: Panel, column: str) -> None:
+def warn_if_omitted(panel: PanelRows, column: str) -> None:
     """See `Panel.warn_if_zeros_omitted`."""
     counts = panel.numeric(column)
     known = ~np.isnan(counts)
@@ -60,7 +56,7 @@ def warn_if_omitted(panel: Panel, column: str) -> None:
     )
 
 
-def _never_zero_with(panel: Panel, counts: np.ndarray) -> str | None:
+def _never_zero_with(panel: PanelRows, counts: np.ndarray) -> str | None:
     """Another count, such as a second age group, that is positive wherever this one is zero."""
     zero = counts == 0
     known = ~np.isnan(counts)
@@ -109,7 +105,7 @@ def count_events(
     return events.groupby(keys, observed=True).size().rename(name).reset_index(), step, notes
 
 
-def _steps_of(panel: Panel, times: pd.Index, what: str) -> np.ndarray:
+def _steps_of(panel: PanelRows, times: pd.Index, what: str) -> np.ndarray:
     """Step numbers on the panel's calendar, which it continues in both directions."""
     own = pd.Index(panel.frame[panel.time])
     tick, size = tick_of(panel.step)
@@ -128,7 +124,7 @@ def _steps_of(panel: Panel, times: pd.Index, what: str) -> np.ndarray:
     return steps
 
 
-def _times_of(panel: Panel, steps: np.ndarray) -> pd.Index:
+def _times_of(panel: PanelRows, steps: np.ndarray) -> pd.Index:
     own = pd.Index(panel.frame[panel.time])
     tick, size = tick_of(panel.step)
     times = from_ticks(to_ticks(own, tick).min() + steps * size, tick, own)
@@ -138,7 +134,7 @@ def _times_of(panel: Panel, steps: np.ndarray) -> pd.Index:
 
 
 def _read_exposure(
-    panel: Panel, exposure: pd.DataFrame, labels: pd.Index
+    panel: PanelRows, exposure: pd.DataFrame, labels: pd.Index
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The exposure indexed by (area position,) step; and `labels` with its new areas added."""
     try:
@@ -182,7 +178,7 @@ def _carry(column: pd.Series, level: int, index: pd.MultiIndex) -> pd.Series | N
 
 
 def complete(
-    panel: Panel, names: list[str], exposure: Any, times: Any, areas: Any, blanks: bool | None
+    panel: PanelRows, names: list[str], exposure: Any, times: Any, areas: Any, blanks: bool | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The completed table and notes on it; see `Panel.complete`."""
     counts = np.column_stack([panel.counts(name) for name in names])
@@ -275,7 +271,7 @@ def complete(
     return table.reset_index(drop=True), notes
 
 
-def _warn_of_breaks(panel: Panel, period: np.ndarray) -> None:
+def _warn_of_breaks(panel: PanelRows, period: np.ndarray) -> None:
     breaks = np.flatnonzero(np.diff(period) > 1)
     if len(breaks):
         starts = show(_times_of(panel, period[breaks] + 1))

@@ -1,0 +1,273 @@
+"""A table's rows in order of area and time, and the ways to read their columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from envepi.common.arguments import one_name
+from envepi.common.messages import (
+    DataWarning,
+    first_few,
+    repeats_are_dropped,
+    warn,
+)
+from envepi.data._areas import read_areas
+from envepi.data._geography import Geography
+from envepi.data.columns import as_numbers, as_table, require
+from envepi.data.dates import read_times
+from envepi.data.lags import lag_index
+from envepi.data.suspects import suspect_values
+from envepi.data.times import Step, as_step, calendar_variables, place, show
+
+
+class Wording(NamedTuple):
+    """What errors call a table's places, and what they advise about repeated rows."""
+
+    place: str
+    repeats: str
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class PanelRows:
+    """All that is read from a panel. `envepi.Panel` explains it, and adds ways to make new ones."""
+
+    time: str
+    area: str | None
+    areas: pd.Index
+    area_index: np.ndarray
+    step_index: np.ndarray
+    step: Step
+    geography: Geography | None
+    notes: tuple[str, ...]
+    _frame: pd.DataFrame
+    _wording: ClassVar[Wording] = Wording(
+        "area", "Drop or add up the repeats; for one row per death, use Panel.from_events."
+    )
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        time: str,
+        area: str | None = None,
+        geography: Any = None,
+        step: Step | str | int | None = None,
+    ) -> None:
+        frame = as_table(frame, [time] if area is None else [area, time])
+        step = None if step is None else as_step(step)
+        times, notes = read_times(frame[time], step is not None and step.unit is None)
+        if area is not None:
+            areas, rows, column, geography, area_notes = read_areas(
+                frame[area], geography, self._wording.place
+            )
+            frame[area] = column
+        elif geography is not None:
+            raise ValueError("A geography needs area=, the table's column of area ids.")
+        else:
+            areas = pd.Index(["all"])
+            rows = np.zeros(len(frame), np.intp)
+            area_notes = []
+        times, steps, step, time_notes = place(times, rows, step, time)
+        frame[time] = times
+        order = np.lexsort((steps, rows))
+        rows = rows[order]
+        steps = steps[order]
+        rows.flags.writeable = steps.flags.writeable = False
+        vars(self).update(
+            time=time,
+            area=area,
+            areas=areas,
+            area_index=rows,
+            step_index=steps,
+            step=step,
+            geography=geography,
+            notes=(f"The time step is {step}.", *notes, *time_notes, *area_notes),
+            _frame=frame.take(order).reset_index(drop=True).copy(),
+        )
+        repeats = np.append(False, (np.diff(rows) == 0) & (np.diff(steps) == 0))
+        if repeats.any():
+            first = repeats & ~np.roll(repeats, 1)
+            hint = "If it holds several areas, name their column with area=. " * (area is None)
+            raise ValueError(
+                f"The table has more than one row for {self.describe_rows(first)}. {hint}"
+                f"{self._wording.repeats}"
+            )
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The table, sorted by area and time. Changing it does not change the panel."""
+        return self._frame.copy(deep=False)
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """`frame`, with ``dow``, ``doy``, ``month``, ``year`` and ``t`` unless it has them."""
+        return self._variables.copy(deep=False)
+
+    @cached_property
+    def _variables(self) -> pd.DataFrame:
+        derived = calendar_variables(pd.Index(self._frame[self.time])) | {"t": self.step_index}
+        return self._frame.assign(**{k: v for k, v in derived.items() if k not in self._frame})
+
+    @cached_property
+    def _doubts(self) -> dict[str, str | None]:
+        """For each column read so far, the warning about its codes and slips, or None."""
+        return {}
+
+    def lag_index(self, lags: ArrayLike) -> np.ndarray:
+        """Find the row of the same area that lies each lag earlier by the calendar.
+
+        Parameters
+        ----------
+        lags
+            Whole numbers of steps. Negative lags look forward.
+
+        Returns
+        -------
+        Positions in `frame`, of shape (rows, lags), with -1 where there is no such row.
+        """
+        return lag_index(self.area_index, self.step_index, lags)
+
+    def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
+        """Each row's earlier values in the same area, by the calendar.
+
+        Parameters
+        ----------
+        values
+            The name of a column, or one value for each row of `frame`.
+        lags
+            Whole numbers of steps. Negative lags look forward.
+
+        Returns
+        -------
+        An array with a column for each lag, and NaN where the earlier value is absent.
+
+        Examples
+        --------
+        No lag reaches across the missing day:
+
+        >>> import pandas as pd
+        >>> from envepi import Panel
+        >>> dates = ["2022-07-18", "2022-07-19", "2022-07-21"]
+        >>> panel = Panel(pd.DataFrame({"date": dates, "tmean": [27, 30, 22]}), time="date")
+        >>> panel.history("tmean", lags=[0, 1])
+        array([[27., nan],
+               [30., 27.],
+               [22., nan]])
+        """
+        if isinstance(values, list) and any(isinstance(value, str) for value in values):
+            one_name(values, "A history's column")
+        numbers = self.numeric(values) if isinstance(values, str) else np.asarray(values, float)
+        if numbers.shape != (len(self),):
+            raise ValueError(
+                f"A history needs one value for each of the panel's {len(self):,} rows, not an "
+                f"array of shape {numbers.shape}."
+            )
+        return np.append(numbers, np.nan)[self.lag_index(lags)]
+
+    def numeric(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN where it is missing. Text and infinities are errors.
+
+        Values that look like codes or slips give a warning the first time that a column is read,
+        and again for each model or report that uses it.
+
+        Parameters
+        ----------
+        column
+            The name of a column of `variables`.
+
+        Returns
+        -------
+        A float for each row of `frame`.
+        """
+        one_name(column, "A column's name")
+        table = self._frame if column in self._frame else self._variables
+        require(column, table.columns)
+        values = as_numbers(table[column], self.describe_rows)
+        self._warn_of_suspects(column, values)
+        return values
+
+    def _warn_of_suspects(self, column: str, values: np.ndarray | None = None) -> None:
+        """Name the codes and slips in a column of numbers. Calendar variables have none."""
+        if column not in self._frame:
+            return
+        first_time = column not in self._doubts
+        if first_time:
+            if values is None:
+                values = self._frame[column].to_numpy(float, na_value=np.nan)
+            finite = np.where(np.isinf(values), np.nan, values)
+            doubt = suspect_values(finite, column, self.describe_rows, self.area_index)
+            self._doubts[column] = doubt
+        if (doubt := self._doubts[column]) and (first_time or repeats_are_dropped()):
+            warn(doubt, DataWarning)
+
+    def counts(self, column: str) -> np.ndarray:
+        """Like `numeric`, and negative or fractional values are errors too.
+
+        Parameters
+        ----------
+        column
+            The name of the column of counts.
+
+        Returns
+        -------
+        A whole number for each row of `frame`, as floats, with NaN where it is missing.
+        """
+        values = self.numeric(column)
+        whole = np.round(values)
+        if (bad := (whole < 0) | (np.abs(values - whole) > 1e-9)).any():
+            raise ValueError(
+                f"The column {column!r} must hold counts, whole numbers from 0 up, but has "
+                f"{first_few(f'{x:.12g}' for x in pd.unique(values[bad]))}: see "
+                f"{self.describe_rows(bad)}. Correct them, or make them NaN if they are unknown."
+            )
+        return whole
+
+    def expected(self, column: str, outcome: str) -> np.ndarray:
+        """Population or expected counts: never negative, and zero only where `outcome` is.
+
+        Parameters
+        ----------
+        column
+            The name of the column of population or expected counts, not of their logarithm.
+        outcome
+            The name of the column of observed counts.
+
+        Returns
+        -------
+        A float for each row of `frame`, with NaN where it is missing.
+        """
+        values = self.numeric(column)
+        if (bad := (values < 0) | ((values == 0) & (self.numeric(outcome) > 0))).any():
+            raise ValueError(
+                f"The column {column!r} is negative, or zero beside a positive {outcome!r}, for "
+                f"{self.describe_rows(bad)}. It must hold the population or expected count "
+                "itself, not its logarithm."
+            )
+        return values
+
+    def describe_rows(self, rows: ArrayLike) -> str:
+        """Name some rows by their area and time, for a message.
+
+        Parameters
+        ----------
+        rows
+            A mask or positions in `frame`.
+
+        Returns
+        -------
+        Text that names the first five, and counts the rest.
+        """
+        rows = np.asarray(rows)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else np.atleast_1d(rows).astype(np.intp)
+        names = show(pd.Index(self._frame[self.time].iloc[rows[:5]]))
+        if self.area is not None:
+            areas = self.areas[self.area_index[rows[:5]]]
+            names = [f"{area} at {time}" for area, time in zip(areas, names, strict=True)]
+        return ", ".join(names) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+
+    def __len__(self) -> int:
+        return len(self._frame)
