@@ -24,18 +24,37 @@ def p_values(
     ``ok`` from 0.1 to 0.9. ``chi_square`` is ``Σ (y − mean)² / variance`` (Gamerman et al. 2022),
     whose ``p`` is small if the data are overdispersed.
 
-    Every check has these columns: ``observed``, the statistic's posterior mean; ``lower`` and
-    ``upper``, its 95% interval in replicated data; ``p``, the probability that the replicated one
-    is the larger; and ``ok``, whether that is from 0.025 to 0.975.
-
     Parameters
     ----------
+    fit
+        The fit to check.
     draws
         How many posterior draws to use, evenly spaced.
     seed
         For the replicates. By default the fit's, so that a check repeats.
     outcome
         The observed variable, if there are several. By default the health outcome.
+
+    Returns
+    -------
+    A table with a line for each statistic. Every check has these columns: ``observed``, the
+    statistic's posterior mean; ``lower`` and ``upper``, its 95% interval in replicated data; ``p``,
+    the probability that the replicated one is the larger; and ``ok``, whether that is from 0.025 to
+    0.975.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import assessment, bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> table = assessment.p_values(fit)
+    >>> table.index.tolist()
+    ['chi_square', 'mid_p']
+    >>> table.loc["mid_p", "p"].round(1).item()
+    0.5
     """
     replicates, pairs, mid = Replicates.of(fit, draws, seed, outcome), [], 0.0
     for observed, replicated, variance in replicates.errors():
@@ -53,8 +72,17 @@ def residuals(
 ) -> pd.DataFrame:
     """Each row of the likelihood against its posterior predictive distribution.
 
-    The columns are ``observed``, ``expected``, the ``pearson`` residual, the row's ``mid_p`` and
-    its ``pit`` (randomised for counts). Arguments are as in :func:`p_values`.
+    Parameters
+    ----------
+    fit
+        The fit to check.
+    draws, seed, outcome
+        As in :func:`p_values`.
+
+    Returns
+    -------
+    A table by area and time, with the columns ``observed``, ``expected``, the ``pearson`` residual,
+    the row's ``mid_p`` and its ``pit`` (randomised for counts).
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
     family, y = replicates.data._family, replicates.data._family.y
@@ -87,8 +115,21 @@ def pit(
     """The histogram of the probability integral transform, as a density: flat at 1 is good.
 
     A U shape means that the data vary more than the model allows, and a hump that they vary less.
-    Counts are randomised within their step of the distribution. ``attrs["p"]`` is the probability
-    that a replicated histogram is further from flat. The rest is as in :func:`p_values`.
+    Counts are randomised within their step of the distribution.
+
+    Parameters
+    ----------
+    fit
+        The fit to check.
+    bins
+        The number of equal bins from 0 to 1.
+    draws, seed, outcome
+        As in :func:`p_values`.
+
+    Returns
+    -------
+    A table with a line for each bin, and the columns of :func:`p_values`. ``attrs["p"]`` is the
+    probability that a replicated histogram is further from flat.
     """
     if not (isinstance(bins, Integral) and bins >= 2):
         raise ValueError(f"bins must be a whole number, 2 or more, not {bins!r}.")

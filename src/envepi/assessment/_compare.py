@@ -53,6 +53,27 @@ def compare(
     outcome
         The observed variable to compare on, if there are several; or a list of them, whose
         criteria are added. By default the health outcome, or all of a builder's.
+
+    Returns
+    -------
+    A table with a line for each model: its ``rank``, and the columns above.
+
+    Examples
+    --------
+    In a simulated city, a curve predicts better than a straight line:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> line = models.rebuild(model, crossbasis=bases.CrossBasis("tmean", lag=7))
+    >>> fits = {
+    ...     "line": envepi.fit(line, seed=1, progressbar=False),
+    ...     "curve": envepi.fit(model, seed=1, progressbar=False),
+    ... }
+    >>> envepi.compare(fits).index.tolist()
+    ['curve', 'line']
     """
     named(fits, "fits")
     if failures := getattr(fits, "failures", None):
@@ -209,7 +230,16 @@ def _stacking(terms: np.ndarray) -> np.ndarray:
 def on_common_rows[K](models: Mapping[K, pm.Model]) -> dict[K, pm.Model]:
     """The models again, each on only the rows that all of them can use, ready to fit and compare.
 
-    The other rows still serve as history. A model that loses no row is returned as it is.
+    The other rows still serve as history.
+
+    Parameters
+    ----------
+    models
+        By name, models from builders, such as one with a short lag and one with a long one.
+
+    Returns
+    -------
+    The models, by the same names. One that loses no row is returned as it is.
     """
     named(models, "models")
     data = {name: observations_of(model) for name, model in models.items()}

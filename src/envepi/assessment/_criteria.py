@@ -35,9 +35,19 @@ _MOST_ELEMENTS = 10_000
 class Score:
     """How well a model predicts, by one criterion. Made by :func:`score` or :func:`cross_validate`.
 
-    ``pointwise`` has a line for each row or stratum, with its ``elpd`` and, where they apply, its
-    ``pareto_k`` or ``fold``. ``p`` is the effective number of parameters, and ``warnings`` say in
-    plain words why the score may mislead.
+    Attributes
+    ----------
+    criterion
+        One of :func:`envepi.compare`'s, or ``"cv"`` for cross-validation.
+    pointwise
+        A line for each row or stratum, with its ``elpd`` and, where they apply, its ``pareto_k`` or
+        ``fold``.
+    p
+        The effective number of parameters; NaN for cross-validation.
+    warnings
+        Why the score may mislead, in plain words.
+    converged
+        Whether the fit, or that of every fold, converged.
     """
 
     criterion: str
@@ -92,7 +102,35 @@ def check_criterion(criterion: str) -> None:
 
 
 def score(fit: Fit, criterion: str = "loo", *, outcome: str | None = None) -> Score:
-    """One fit's criterion, with its pointwise terms. Arguments are as in :func:`compare`."""
+    """One fit's criterion, with its pointwise terms.
+
+    Parameters
+    ----------
+    fit
+        The fit to score.
+    criterion
+        As in :func:`envepi.compare`.
+    outcome
+        The observed variable, if there are several. By default the health outcome.
+
+    Returns
+    -------
+    A :class:`Score`, which :func:`envepi.compare` takes in the fit's place.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import assessment, bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> result = assessment.score(fit)
+    >>> result.pointwise.columns.tolist()
+    ['elpd', 'pareto_k']
+    >>> result.warnings
+    ()
+    """
     result = quiet_score(fit, criterion, outcome)
     if cautions := [line for line in result.warnings if not line.startswith(UNCONVERGED)]:
         warn(" ".join(cautions))

@@ -34,12 +34,13 @@ def cross_validate(
 ) -> Any:
     """Refit with each fold's outcomes hidden, and score the predictions of them.
 
-    One model gives a :class:`Score`. Several, by name, give one each, for :func:`compare`. Hidden
-    rows keep their exposures, so lags and knots do not change. Strata are held out whole. Each
-    model must have one health outcome.
+    Hidden rows keep their exposures, so lags and knots do not change. Strata are held out whole.
+    Each model must have one health outcome.
 
     Parameters
     ----------
+    models
+        A model from a builder, or several by name.
     by
         ``"time"`` hides runs of consecutive times in all areas; ``"area"`` hides whole areas.
     folds
@@ -49,6 +50,10 @@ def cross_validate(
         By default one for each fold. A flexible trend or season needs runs short enough to bridge.
     **options
         For :func:`envepi.fit_many`, such as ``seed``, ``method``, ``workers`` and ``folder``.
+
+    Returns
+    -------
+    For one model, a :class:`Score`. For several, one each by name, for :func:`envepi.compare`.
     """
     if isinstance(models, pm.Model | Fit):
         alone = cross_validate({"model": models}, by=by, folds=folds, blocks=blocks, **options)

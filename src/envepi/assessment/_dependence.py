@@ -24,16 +24,23 @@ def autocorrelation(
     """The correlation of Pearson residuals with those of the same area some steps earlier.
 
     Steps go by the calendar, so no pair spans a gap; a lag with no pair is left out. Under strata
-    the reference is negative between rows of one stratum, whose total is fixed. The columns and
-    other arguments are as in :func:`p_values`.
+    the reference is negative between rows of one stratum, whose total is fixed.
 
     Parameters
     ----------
+    fit
+        The fit to check.
     lags
         The longest lag, or a list of lags.
     summed
         Add up the areas first. This finds a trend or an epidemic that they share, which small
         areas' own noise would hide.
+    draws, seed, outcome
+        As in :func:`p_values`.
+
+    Returns
+    -------
+    A table with a line for each lag, and the columns of :func:`p_values`.
     """
     wanted = np.arange(1, int(lags) + 1) if isinstance(lags, Integral) else np.atleast_1d(lags)
     if wanted.dtype.kind not in "iu" or wanted.ndim > 1 or not wanted.size or wanted.min() < 1:
@@ -68,7 +75,18 @@ def moran(
 
     ``same_time`` pairs neighbours at each time, and finds shocks that they share. ``area_totals``
     first adds up each area over time, and finds a missing area effect; strata fix those totals, so
-    there it is left out. The columns and arguments are as in :func:`p_values`.
+    there it is left out.
+
+    Parameters
+    ----------
+    fit
+        A fit whose panel has a map.
+    draws, seed, outcome
+        As in :func:`p_values`.
+
+    Returns
+    -------
+    A table with a line for each statistic, and the columns of :func:`p_values`.
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
     panel, rows = replicates.data.panel, replicates.rows

@@ -29,17 +29,23 @@ def power_scaling(
 ) -> pd.DataFrame:
     """How far an effect moves when a prior, or the likelihood, is raised to a power near 1.
 
-    There is a line for each effect and prior, and one for ``all`` of those priors together.
-    ``prior`` and ``likelihood`` are ArviZ's sensitivities, which matter from 0.05 up. Each prior is
-    scaled as it was declared; the densities of spatial effects and penalised coefficients given
-    their hyperparameters are the model's structure, and are not scaled.
+    Each prior is scaled as it was declared; the densities of spatial effects and penalised
+    coefficients given their hyperparameters are the model's structure, and are not scaled.
 
     Parameters
     ----------
+    fit
+        The fit whose draws are reweighted.
     effect
         A function of a fit, as in :func:`sensitivity`.
     priors
         Names from ``envepi.priors.describe(model)``. By default, all that are not fixed or flat.
+
+    Returns
+    -------
+    A table with a line for each effect and prior, and one for ``all`` of those priors together.
+    ``prior`` and ``likelihood`` are ArviZ's sensitivities, which matter from 0.05 up, and
+    ``diagnosis`` reads the two in words.
     """
     draws = Draws(checked(fit))
     values = flattened(chosen(effect, fit.model)(_at_whole_draws(fit)))

@@ -19,9 +19,22 @@ def prior_predictive(
 ) -> xr.DataArray:
     """Draws of an effect under the priors alone, for :func:`envepi.summarize`.
 
-    ``effect`` is a function of a fit, as in :func:`sensitivity`. By default it is the overall
-    effect at the 1st and 99th percentiles of exposure against the median; for a model with a
-    slope, the overall percent change for 10 units.
+    Parameters
+    ----------
+    model
+        A model none of whose priors is flat.
+    effect
+        A function of a fit, as in :func:`sensitivity`. By default it is the overall effect at the
+        1st and 99th percentiles of exposure against the median; for a model with a slope, the
+        overall percent change for 10 units.
+    draws
+        How many draws to make.
+    seed
+        Repeats the result.
+
+    Returns
+    -------
+    What ``effect`` gives for the draws from the priors.
     """
     if not isinstance(model, pm.Model):
         hint = " Pass fit.model." * isinstance(model, Fit)

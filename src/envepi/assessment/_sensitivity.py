@@ -46,16 +46,12 @@ def sensitivity(
 ) -> pd.DataFrame:
     """Fit a model and its alternatives, and tabulate how an effect moves, beside the criteria.
 
-    There is a line for each effect and model, the unchanged one being ``"baseline"``. ``median``,
-    ``lower`` and ``upper`` summarise the effect, and ``shift`` is the median's move in the
-    baseline's posterior standard deviations. ``loo_diff`` and ``loo_dse`` (likewise for other
-    criteria) are the gain in elpd over the baseline, and its standard error; they are blank where
-    the two cannot be compared, and ``warning`` says why.
-
     Where lags or missing values differ, all are fitted on their common rows, the baseline too.
 
     Parameters
     ----------
+    model
+        A model from a builder, not its fit.
     alternatives
         By label, the builder's arguments to change:
         ``{"bym2": {"spatial": "bym2"}, "rho 0.9": {"priors": {"spatial.rho": 0.9}}}``. A mapping
@@ -68,8 +64,34 @@ def sensitivity(
         a slope, the overall percent change for 10 units.
     criteria
         Any of :func:`compare`'s, or ``()`` for none.
+    prob
+        The probability within each interval.
     **options
         For :func:`envepi.fit_many`, such as ``seed``, ``method``, ``workers`` and ``folder``.
+
+    Returns
+    -------
+    A table with a line for each effect and model, the unchanged one being ``"baseline"``.
+    ``median``, ``lower`` and ``upper`` summarise the effect, and ``shift`` is the median's move in
+    the baseline's posterior standard deviations. ``loo_diff`` and ``loo_dse`` (likewise for other
+    criteria) are the gain in elpd over the baseline, and its standard error; they are blank where
+    the two cannot be compared, and ``warning`` says why.
+
+    Examples
+    --------
+    In a simulated city, the effect of heat hardly rests on the area effect's prior:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> alternatives = {"leroux": {"spatial": "leroux"}}
+    >>> table = envepi.sensitivity(model, alternatives, seed=1, workers=1, progressbar=False)
+    >>> table.columns.tolist()
+    ['median', 'lower', 'upper', 'shift', 'loo_diff', 'loo_dse', 'warning']
+    >>> bool(table["shift"].abs().max() < 0.5)
+    True
     """
     if isinstance(model, Fit):
         raise TypeError("Expected a model, not a fit: pass fit.model.")

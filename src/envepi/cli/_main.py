@@ -10,7 +10,17 @@ from envepi.cli import _commands, _demo, _warnings
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 1 for an error, 3 for an unconverged fit."""
+    """Run a command of ``envepi``.
+
+    Parameters
+    ----------
+    argv
+        The arguments after the program's name. By default, those of the command line.
+
+    Returns
+    -------
+    The exit status: 0, 1 for an error, 3 for an unconverged fit, or 130 after Ctrl-C.
+    """
     parser = argparse.ArgumentParser(prog="envepi", description=envepi.__doc__)
     parser.add_argument("--version", action="version", version=f"envepi {envepi.__version__}")
     parser.add_argument("--debug", action="store_true", help="show the traceback of an error")

@@ -7,11 +7,33 @@ from envepi.inference import Fit
 
 
 def area_effect(fit: Fit, name: str = "spatial") -> xr.DataArray:
-    """Draws of each area's effect, with dimensions chain, draw and area.
+    """Draws of each area's effect.
 
     It is a ratio (for the identity link, a difference) against an area whose effect is zero.
     Areas on the map without data are included. In a count model without ``expected=``, it also
     reflects how many people live in the area.
+
+    Parameters
+    ----------
+    fit
+        A fit of a model with an area effect.
+    name
+        The effect's name in the model, whose draws are ``<name>.effect``.
+
+    Returns
+    -------
+    Ratios or differences, with dimensions chain, draw and area.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> dict(effects.area_effect(fit).sizes)
+    {'chain': 1, 'draw': 2000, 'area': 4}
     """
     measure, posterior = measure_for(fit), fit.idata["posterior"].to_dataset()
     names = [

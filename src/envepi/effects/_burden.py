@@ -56,6 +56,8 @@ def attributable(
 
     Parameters
     ----------
+    fit
+        A fit of a model with a cross-basis and the log link.
     reference, reference_percentile
         One is needed; see :func:`relative_risk`. A percentile or ``"minimum"`` is each area's own
         if the surface varies, and otherwise that of all areas together.
@@ -76,6 +78,28 @@ def attributable(
         a series, at the overall fraction. Where an area's lost rows are unlike the rest, they
         take the fraction of their own area and month; without one they are left out, with a
         warning. A model with ``subset=`` covers only its own rows, and is never scaled up.
+    term
+        As in :func:`relative_risk`.
+
+    Returns
+    -------
+    Fractions (not percentages) or numbers of events, with dimensions chain, draw and those of
+    ``by``. The attributes ``events_used`` and ``events_scaled_up`` say how many events they rest
+    on.
+
+    Examples
+    --------
+    The deaths due to days above 18 °C, in each summer of a simulated city:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> deaths = effects.attributable(fit, reference=18, between="heat", kind="number", by="year")
+    >>> envepi.summarize(deaths).index.tolist()
+    [2001, 2002]
     """
     surface, data = exposures.surface_of(fit, term), fit.observations
     _check(data, perspective, kind, reference is None and reference_percentile is None)

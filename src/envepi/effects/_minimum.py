@@ -37,18 +37,41 @@ def minimum_risk(
 ) -> xr.DataArray:
     """Draws of the exposure with the least overall risk, such as the minimum-mortality temperature.
 
-    The dimensions are chain, draw and, as in :func:`relative_risk`, area. The result can be the
-    ``reference`` of any effect of the same fit. The coordinate ``at_limit`` is the share of draws
-    at an end of the search, where the curve has no minimum within it. Of equal risks, as below a
-    threshold, the lowest exposure is taken.
+    Of equal risks, as below a threshold, the lowest exposure is taken.
 
     Parameters
     ----------
+    fit
+        A fit of a model with a cross-basis.
     percentiles
         The ends of the search, as percentiles of the fitted exposures (per area, its own). By
         default 1 and 99.
     between
         In place of ``percentiles``: the ends as exposures.
+    areas, pooled, term
+        As in :func:`relative_risk`.
+
+    Returns
+    -------
+    Exposures, with dimensions chain, draw and, as in :func:`relative_risk`, area. They can be the
+    ``reference`` of any effect of the same fit. The coordinate ``at_limit`` is the share of draws
+    at an end of the search, where the curve has no minimum within it.
+
+    Examples
+    --------
+    In a simulated city, each draw's curve is measured against its own minimum:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> least = effects.minimum_risk(fit)
+    >>> least.dims
+    ('chain', 'draw')
+    >>> effects.relative_risk(fit, percentiles=99, reference=least).attrs["reference"]
+    'minimum risk'
     """
     surface = exposures.surface_of(fit, term)
     curves = curves_of(fit, surface, areas, pooled)

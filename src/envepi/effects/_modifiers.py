@@ -37,11 +37,24 @@ def modifier_contrast(
 ) -> xr.DataArray:
     """Draws of the relative risk at one level of a modifier, divided by that at another.
 
-    ``levels`` is a pair, the baseline first: ``("low", "high")`` gives high over low. By default
-    it is a factor's two levels, or a number's lower and upper quartile over the areas; the
-    attribute ``contrast`` says which. For a logit link it is a ratio of odds ratios, and for the
-    identity link a difference. Other arguments are as in
-    :func:`relative_risk` with ``pooled=True``.
+    For a logit link it is a ratio of odds ratios, and for the identity link a difference.
+
+    Parameters
+    ----------
+    fit
+        A fit of a model built with ``modifiers=``.
+    modifier
+        The name of one of those columns.
+    levels
+        A pair, the baseline first: ``("low", "high")`` gives high over low. By default a factor's
+        two levels, or a number's lower and upper quartile over the areas.
+    at, reference, percentiles, reference_percentile, lag, cumulative, term
+        As in :func:`relative_risk` with ``pooled=True``.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw and exposure, and lag if that is asked for. The attribute
+    ``contrast`` names the two levels.
     """
     asked, described, chosen = _settle(**locals())
     if len(chosen) != 2:
@@ -74,9 +87,22 @@ def modifier_curves(
 ) -> xr.DataArray:
     """Draws of the pooled effect as it would be if every area had each of a modifier's ``levels``.
 
-    The dimensions are chain, draw, level and exposure. By default the levels are all of a
-    factor's, or a number's lower and upper quartile over the areas. Other arguments are as in
-    :func:`relative_risk` with ``pooled=True``: all levels share the pooled curve's reference.
+    All levels share the pooled curve's reference.
+
+    Parameters
+    ----------
+    fit
+        A fit of a model built with ``modifiers=``.
+    modifier
+        The name of one of those columns.
+    levels
+        By default all of a factor's, or a number's lower and upper quartile over the areas.
+    at, reference, percentiles, reference_percentile, lag, cumulative, term
+        As in :func:`relative_risk` with ``pooled=True``.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw, level and exposure, and lag if that is asked for.
     """
     asked, described, chosen = _settle(**locals())
     known = [value is not None for value in described.values]

@@ -47,6 +47,10 @@ def impulse_response(
 
     Parameters
     ----------
+    fit
+        A fit of ``models.gst_sem``, ``convolution`` or ``convolution_exposure``.
+    horizon
+        The last lag.
     to
         ``"risk"``, each outcome's relative risk in each area; ``"pollutant"``, the change in each
         area's mean, in the readings' units; or, for ``gst_sem``, ``"factor"``.
@@ -59,6 +63,10 @@ def impulse_response(
         For ``gst_sem``: ``shock="pollutant"`` for the likeliest mix of factors that raises each
         pollutant, and ``pooled=True`` to average over places. For ``convolution``: ``source``, the
         district shocked; ``size``, the rise; and ``outcome`` and ``pollutant`` to choose some.
+
+    Returns
+    -------
+    Draws by lag, and by what responds, where it does, and what was shocked.
     """
     options |= {"horizon": horizon, "to": to, "cumulative": cumulative, "percent": percent}
     return _call(_process_of(fit).impulse_response, fit, **options)
@@ -71,6 +79,10 @@ def forecast(
 
     Parameters
     ----------
+    fit
+        A fit of ``models.gst_sem``, ``convolution`` or ``convolution_exposure``.
+    steps
+        How many time steps to look ahead.
     of
         ``"pollutant"`` for the monitors' readings. For ``gst_sem`` also ``"risk"``, relative to the
         expected counts and the terms, and ``"factor"``; for ``convolution`` also ``"exposure"``,
@@ -80,6 +92,10 @@ def forecast(
     **options
         ``covariates``, a table of the coming values of covariates that are not of the calendar.
         For ``convolution`` also ``noise`` and ``pollutant``.
+
+    Returns
+    -------
+    Draws by time, and by the variables and places that ``of`` chooses.
     """
     return _call(_process_of(fit).forecast, fit, steps=steps, of=of, seed=seed, **options)
 
@@ -97,6 +113,8 @@ def interpolate(
 
     Parameters
     ----------
+    fit
+        A fit of ``models.gst_sem``, ``convolution`` or ``convolution_exposure``.
     sites
         As in :meth:`envepi.Monitors.locate`.
     of
@@ -108,6 +126,10 @@ def interpolate(
     **options
         ``crs``, that of the sites; ``times``, some of the model's; and ``covariates``, a table of
         those that differ between sites. For ``convolution`` also ``pollutant``.
+
+    Returns
+    -------
+    Draws by time, site and pollutant. Loadings are by shock in place of time.
     """
     options |= {"of": of, "noise": noise, "seed": seed}
     return _call(_process_of(fit).interpolate, fit, sites, **options)
@@ -116,8 +138,19 @@ def interpolate(
 def impute(fit: Fit, *, seed: int | None = None, **options: Any) -> xr.DataArray:
     """Draws of the readings that are missing, at the sites that measure each pollutant.
 
-    The dimension ``reading`` is labelled by pollutant, site and time. For ``convolution``,
-    ``pollutant`` chooses some, and ``covariates`` supplies any that the gaps lack. Without a
-    ``seed`` the draws follow the fit's, so a call repeats.
+    Parameters
+    ----------
+    fit
+        A fit of ``models.gst_sem``, ``convolution`` or ``convolution_exposure``.
+    seed
+        By default the draws follow the fit's seed, so a call repeats.
+    **options
+        For ``convolution``: ``pollutant`` chooses some, and ``covariates`` supplies any that the
+        gaps lack.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw and ``reading``, which is labelled by pollutant, site and
+    time.
     """
     return _call(_process_of(fit).impute, fit, seed=seed, **options)

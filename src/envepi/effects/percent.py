@@ -32,9 +32,8 @@ def percent_change(
 ) -> xr.DataArray:
     """Draws of ``100 (exp(per × slope) − 1)``, for models such as ``hierarchical_glm``.
 
-    The dimensions are chain, draw and those in ``by``; one series has no ``area``. It is a change
-    in the rate or, for a binomial outcome, in the odds. Where the slope depends on a covariate
-    that is missing, it is NaN.
+    It is a change in the rate or, for a binomial outcome, in the odds. Where the slope depends on a
+    covariate that is missing, it is NaN.
 
     A result of more than 17 million numbers is in single precision. Beyond 134 million (half a
     gigabyte) the draws are evenly thinned, but to no fewer than 400; ``attrs["thinned_from"]``
@@ -42,6 +41,8 @@ def percent_change(
 
     Parameters
     ----------
+    fit
+        A fit of a model with a slope.
     per
         The increment, in the exposure's units.
     by
@@ -50,6 +51,22 @@ def percent_change(
         which some area has data.
     draws
         How many of the fit's draws to use at most, evenly spaced within each chain.
+
+    Returns
+    -------
+    Percent changes, with dimensions chain, draw and those in ``by``. One series has no ``area``.
+
+    Examples
+    --------
+    The change in deaths for 10 µg/m³ of PM2.5, in each of six simulated districts:
+
+    >>> import envepi
+    >>> from envepi import effects, models, simulation
+    >>> panel = simulation.districts(seed=1, areas=6, days=120).panel
+    >>> model = models.hierarchical_glm(panel, "deaths ~ 1", exposure="pm25", expected="expected")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> dict(effects.percent_change(fit, per=10, by="area").sizes)
+    {'chain': 1, 'draw': 2000, 'area': 6}
     """
     slope, kept = slope_of(fit), kept_dims(by)
     check_increment(per)

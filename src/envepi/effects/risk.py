@@ -27,12 +27,10 @@ def relative_risk(
 ) -> xr.DataArray:
     """Draws of the risk at each exposure relative to that at the reference, for a log link.
 
-    By default it is the overall effect, summed over all lags, with dimensions chain, draw, area
-    (if the surface varies over areas) and exposure. The attributes hold the measure, the
-    reference, and whether the fit converged.
-
     Parameters
     ----------
+    fit
+        A fit of a model with a cross-basis.
     at
         The exposures. By default, a grid over the fitted range; per area, the range they share.
     reference
@@ -56,6 +54,28 @@ def relative_risk(
         False for every area, even if they share one surface.
     term
         The name of the cross-basis, if the model has several.
+
+    Returns
+    -------
+    By default the overall effect, summed over all lags, with dimensions chain, draw, area (if the
+    surface varies over areas) and exposure. The attributes hold the measure, the reference, and
+    whether the fit converged.
+
+    Examples
+    --------
+    The risk at 24 °C against 18 °C in a simulated city, overall and then by lag:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> risk = effects.relative_risk(fit, at=24, reference=18)
+    >>> bool(risk.quantile(0.025) > 1)
+    True
+    >>> dict(effects.relative_risk(fit, at=24, reference=18, lag="all").sizes)
+    {'chain': 1, 'draw': 2000, 'exposure': 1, 'lag': 8}
     """
     return _on_link("log", **locals())
 
@@ -73,7 +93,19 @@ def odds_ratio(
     pooled: bool | None = None,
     term: str | None = None,
 ) -> xr.DataArray:
-    """Draws of the odds ratio, for a logit link. Otherwise as :func:`relative_risk`."""
+    """Draws of the odds at each exposure relative to those at the reference, for a logit link.
+
+    Parameters
+    ----------
+    fit
+        A fit of a binomial model with a cross-basis.
+    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
+        As in :func:`relative_risk`.
+
+    Returns
+    -------
+    Odds ratios, with the dimensions and attributes that :func:`relative_risk` gives.
+    """
     return _on_link("logit", **locals())
 
 
@@ -90,7 +122,20 @@ def difference(
     pooled: bool | None = None,
     term: str | None = None,
 ) -> xr.DataArray:
-    """Draws of the change in the mean, for an identity link. Otherwise as :func:`relative_risk`."""
+    """Draws of the mean at each exposure less that at the reference, for an identity link.
+
+    Parameters
+    ----------
+    fit
+        A fit of a Gaussian model with a cross-basis.
+    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
+        As in :func:`relative_risk`.
+
+    Returns
+    -------
+    Differences in the outcome's units, with the dimensions and attributes that
+    :func:`relative_risk` gives.
+    """
     return _on_link("identity", **locals())
 
 

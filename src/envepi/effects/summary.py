@@ -15,10 +15,33 @@ _BLOCK = 2**19
 def summarize(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
     """The posterior median and equal-tailed interval, with a row for each labelled quantity.
 
-    The columns are ``median``, ``lower`` and ``upper``. Draws of an effect also get the
+    Parameters
+    ----------
+    draws
+        Posterior draws, such as those of an effect.
+    prob
+        The probability within the interval.
+
+    Returns
+    -------
+    A table with the columns ``median``, ``lower`` and ``upper``. Draws of an effect also get the
     probability that it is above its null value, such as ``P(RR > 1)``; any other draws, including
     transformed effects such as ``np.log(rr)``, do not. If the fit did not converge, a column
     ``warning`` says so on every row.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> table = envepi.summarize(effects.relative_risk(fit, at=[22, 24], reference=18))
+    >>> table.columns.tolist()
+    ['median', 'lower', 'upper', 'P(RR > 1)']
+    >>> table.index.tolist()
+    [22.0, 24.0]
     """
     measure, converged = measure_of(draws), converged_or_warn(draws)
     columns = dict(zip(("median", "lower", "upper"), interval(draws, prob), strict=True))
@@ -39,8 +62,33 @@ def summarize(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
 def exceedance(draws: xr.DataArray, threshold: float | None = None) -> xr.DataArray:
     """The posterior probability of being above a threshold.
 
-    By default that is the value for no effect: 1 for ratios and 0 for differences. At the
-    reference the effect equals that value exactly, and so the probability is 0.
+    Parameters
+    ----------
+    draws
+        Posterior draws, such as those of an effect.
+    threshold
+        By default the value for no effect: 1 for ratios and 0 for differences. At the reference the
+        effect equals that value exactly, and so the probability is 0.
+
+    Returns
+    -------
+    The share of draws above it, with the dimensions of ``draws`` other than chain and draw.
+
+    Examples
+    --------
+    In a simulated city, 24 °C surely raises the risk, and surely does not triple it:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> risk = effects.relative_risk(fit, at=24, reference=18)
+    >>> effects.exceedance(risk).round(2).item()
+    1.0
+    >>> effects.exceedance(risk, threshold=3).round(2).item()
+    0.0
     """
     measure = measure_of(draws)
     if threshold is None:

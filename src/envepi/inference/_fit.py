@@ -43,6 +43,8 @@ def fit(
 
     Parameters
     ----------
+    model
+        From a builder in ``envepi.models``, composed from components, or any other PyMC model.
     method
         ``"laplace"`` approximates the posterior by a normal at its mode, in seconds. ``"nuts"``
         samples the exact posterior. By default, the builder's best; for a model of your own, or
@@ -56,11 +58,33 @@ def fit(
     integrate
         For Laplace: integrate over the hyperparameters, where otherwise they are held at their
         mode, and move the normal from the posterior's mode to its mean.
+    progressbar
+        Whether to show progress, and to print the verdict of a fit that converged.
     **sampler
         For NUTS: ``chains`` (4), ``tune``, ``cores``, ``target_accept``, and any other keyword
         of ``nutpie.sample``. Ctrl-C stops it and returns the draws made so far. The other
         samplers take the first four where they apply. If too many draws diverge, the sampler
         starts again with a higher ``target_accept``, twice at most, and the verdict says so.
+
+    Returns
+    -------
+    A :class:`Fit`, with the draws in ``idata`` and the verdict in ``diagnostics``. One that did not
+    converge is returned too, with a `ConvergenceWarning`.
+
+    Examples
+    --------
+    Deaths and temperature in a simulated city:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> fit.method, fit.diagnostics.converged
+    ('laplace', True)
+    >>> fit.idata.posterior["intercept"].shape
+    (1, 2000)
     """
     require_graph(model)
     if not isinstance(model, pm.Model):

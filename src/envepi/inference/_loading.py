@@ -21,11 +21,32 @@ def load(
 
     Parameters
     ----------
+    path
+        The file.
     model
         The model that was fitted, built again by your own code. It is checked against the file.
     rebuild
         False skips the building, for when only draws, effects and plots are wanted. The effects
         of ``gst_sem`` and ``convolution`` need the model.
+
+    Returns
+    -------
+    The fit, with the draws and the verdict that it was saved with.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = fit.save(f"{folder}/simulated.nc")
+    ...     loaded = envepi.load(path)
+    >>> loaded.idata.posterior.equals(fit.idata.posterior)
+    True
     """
     if model is not None and not isinstance(model, pm.Model):
         raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")

@@ -48,8 +48,17 @@ def fit_pooled(
         Draws by pollutant, time and area, as from ``effects.area_exposure``.
     imputations
         The number of fits. They use evenly spaced draws.
+    seed
+        Repeats the result. Each fit's own seed is drawn from it.
+    progressbar
+        Whether to show progress, and to print the verdict of a fit that converged.
     **fit_options
         As in :func:`envepi.fit`, for each of the fits. Laplace makes 200 draws in each.
+
+    Returns
+    -------
+    One :class:`Fit` with the draws of all. It has converged only if all of them have, and so has
+    the fit that gave the exposure.
     """
     recipe = recipe_of(model)
     if "crossbasis" not in recipe.arguments:

@@ -14,15 +14,46 @@ from envepi.storage.fits import save
 class Fit(Posterior):
     """A fitted model. Made by :func:`envepi.fit`.
 
-    ``idata`` holds the draws as ArviZ expects them, ``diagnostics`` the verdict, and ``seed`` the
-    seed that repeats the result, also when none was given. ``options`` are the other keywords of
-    the fitting, and ``versions`` those of the packages that did it.
+    Attributes
+    ----------
+    model
+        The model that was fitted.
+    idata
+        The draws, as ArviZ expects them.
+    diagnostics
+        The verdict.
+    seed
+        The seed that repeats the result, also when none was given.
+    options
+        The other keywords of the fitting.
+    versions
+        The versions of the packages that did it.
     """
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one NetCDF file, which :func:`envepi.load` and ArviZ open. It holds your data.
 
-        A file already at ``path`` is replaced, and only once the new one is whole.
+        Parameters
+        ----------
+        path
+            Where to write. A file already there is replaced, and only once the new one is whole.
+
+        Returns
+        -------
+        The file's path.
+
+        Examples
+        --------
+        >>> import envepi
+        >>> from envepi import bases, models, simulation
+        >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+        >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+        >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+        >>> fit = envepi.fit(model, seed=1, progressbar=False)
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/simulated.nc").name
+        'simulated.nc'
         """
         return save(self, path)
 

@@ -44,6 +44,8 @@ def dlnm(
 
     Parameters
     ----------
+    panel
+        The outcome, exposures and covariates, by area and time.
     formula
         The outcome and the covariates ``z``, as in ``"deaths ~ C(dow) + ns(t, df=98)"``.
     crossbasis
@@ -61,6 +63,23 @@ def dlnm(
         As in :func:`envepi.components.observations`.
     priors
         ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+
+    Examples
+    --------
+    One curve for all the areas of a simulated city, and a level for each:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> fit.idata.posterior["spatial.effect"].dims
+    ('chain', 'draw', 'area')
     """
     bases = as_list(crossbasis)
     data = components.observations(

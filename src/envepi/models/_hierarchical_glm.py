@@ -69,8 +69,14 @@ def hierarchical_glm(
 
     Parameters
     ----------
+    panel
+        The outcome, exposures and covariates, by area and time.
     formula
         The outcome and the measured confounders, without the exposure; ``"deaths ~ 1"`` for none.
+    exposure
+        The column of the exposure ``x``.
+    kind
+        One of the models in the table, in upper or lower case.
     trend
         Used by JDZ alone: the column of the exposure's trend. ``"auto"`` fits one trend in time
         to all areas, ``bases.exposure_trend(panel, exposure, space_df=1)``.
@@ -83,6 +89,22 @@ def hierarchical_glm(
         that an area's seasons share. Where ``A`` has one column the two are the same model.
     family, expected, trials, subset, priors
         As in :func:`dlnm`.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+
+    Examples
+    --------
+    A slope of PM2.5 for each of six simulated districts:
+
+    >>> import envepi
+    >>> from envepi import models, simulation
+    >>> panel = simulation.districts(seed=1, areas=6, days=120).panel
+    >>> model = models.hierarchical_glm(panel, "deaths ~ 1", exposure="pm25", expected="expected")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> fit.idata.posterior["slope.deviation"].sizes["area"]
+    6
     """
     kind = kind_named(kind)
     if covariance not in ("diagonal", "full"):

@@ -55,8 +55,37 @@ def lps_dlnm(
     ``u, τ, ρ``       ``spatial.effect``, ``spatial.tau``, ``spatial.rho``
     ================= =========================================================================
 
-    Parameters are those of :func:`dlnm`, except that ``spatial="auto"`` is ``"leroux"`` where the
-    panel has a map, and that the ridge on long lags is on unless ``ridge=False``.
+    Parameters
+    ----------
+    panel, formula, design, strata, family, expected, trials, subset, priors
+        As in :func:`dlnm`.
+    crossbasis
+        One cross-basis or a list. The axes with ``ps``, ``cr`` or ``cc`` bases are penalised.
+    spatial
+        As in :func:`dlnm`, except that for a time series ``"auto"`` is ``"leroux"`` where the panel
+        has a map.
+    ridge
+        Whether to shrink the effect towards none at long lags: for all cross-bases, or by their
+        names.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+
+    Examples
+    --------
+    In a simulated city, the data choose how smooth the surface is:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=6, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis(
+    ...     "tmean", lag=7, exposure_basis=bases.ps(df=6), lag_basis=bases.ps(df=5)
+    ... )
+    >>> model = models.lps_dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> sorted(name for name in fit.idata.posterior if "lambda" in name)
+    ['tmean.lambda_exposure', 'tmean.lambda_lag', 'tmean.lambda_ridge']
     """
     bases = as_list(crossbasis)
     if (

@@ -70,9 +70,15 @@ def sb_dlnm(
 
     Parameters
     ----------
+    panel
+        The outcome, exposures and covariates, by area and time.
     formula
         The outcome, and any further covariates, whose coefficients all areas share.
         ``"deaths ~ 1"`` is the paper's model in either design.
+    crossbasis
+        One cross-basis or a list.
+    spatial, knots, modifiers, rho_per_coefficient, shapes
+        As in :func:`envepi.components.varying_crossbasis`.
     design, strata
         ``"case_crossover"``, with strata of area and by default year, month and weekday; or
         ``"time_series"``.
@@ -81,12 +87,27 @@ def sb_dlnm(
         By default weekday, a linear trend and a 4-df spline of the season in each year; for data
         that cover the whole year, weekday and a spline of time with 7 df a year. Their knots
         are at equal steps of the calendar, also where the areas cover unequal periods.
-    spatial, knots, modifiers, rho_per_coefficient, shapes
-        As in :func:`envepi.components.varying_crossbasis`.
     vary
         By name, whether each cross-basis varies over areas. One that does not is common to all.
     penalize, ridge, family, expected, trials, subset, priors
         As in :func:`dlnm`. With ``ps`` or ``cr`` bases the surface is penalised.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` samples by NUTS unless told otherwise.
+
+    Examples
+    --------
+    A curve for each area of a simulated city. Laplace gives a quick first look:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=6, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=2))
+    >>> model = models.sb_dlnm(city.panel, "deaths ~ 1", heat)
+    >>> fit = envepi.fit(model, "laplace", seed=1, progressbar=False)
+    >>> effects.relative_risk(fit, percentiles=99, reference_percentile=50).dims
+    ('chain', 'draw', 'area', 'percentile')
     """
     bases = as_list(crossbasis)
     strata = strata_for(design, strata, panel)

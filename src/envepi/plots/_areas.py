@@ -39,8 +39,24 @@ def risk_map(
 ) -> Axes:
     """A map of each area's posterior median effect at one exposure: by default its 99th percentile.
 
-    ``limits`` and ``cmap`` are as in :func:`area_map`, and the other arguments as in
-    :func:`envepi.effects.relative_risk`.
+    Parameters
+    ----------
+    fit
+        A fit of a model with a cross-basis, whose panel has the areas' shapes.
+    at, percentiles
+        The exposure: one value for all areas, or one percentile (0 to 100) of each area's own.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    lag
+        One lag to show. By default, the overall effect.
+    limits, cmap
+        As in :func:`area_map`.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, term)
     label = f"{measure_for(fit).title} {where}"
@@ -62,7 +78,24 @@ def exceedance_map(
 ) -> Axes:
     """A map of the probability that each area's effect is above a threshold (by default, none).
 
-    Other arguments are as in :func:`risk_map`.
+    Parameters
+    ----------
+    fit, at, percentiles
+        As in :func:`risk_map`.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    threshold
+        The value to exceed. By default, that of no effect.
+    lag
+        One lag to show. By default, the overall effect.
+    cmap
+        As in :func:`area_map`.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, term)
     probability = exceedance(draws, threshold)
@@ -116,19 +149,31 @@ def area_curves(
     limits: tuple[float, float] | None = None,
     axes: Any = None,
 ) -> np.ndarray:
-    """Exposure-response curves with a panel for each area, and their array of Axes.
+    """Exposure-response curves with a panel for each area.
 
     Parameters
     ----------
     fits
         One fit, or several by the names to show.
+    areas
+        The labels of the areas to show.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    lag
+        One lag to show. By default, the overall effect.
+    prob
+        The probability within the interval.
     overlay
         Draw all fits in each panel. If False each fit has its own row of panels.
     limits
         Of the vertical axis, which the panels share. By default it holds each area's narrowest
         band, so the band of a fit that says little may run off the panel.
     axes
-        One for each panel. Other arguments are as in :func:`exposure_response`.
+        One for each panel. By default, those of a new figure.
+
+    Returns
+    -------
+    An array of Axes, by area; without ``overlay``, by fit and area.
     """
     named: Mapping[Any, Fit] = {None: fits} if isinstance(fits, Fit) else fits
     if not isinstance(named, Mapping) or not named:

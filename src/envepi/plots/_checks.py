@@ -12,7 +12,19 @@ _REFERENCE = "95% of replicated data"
 
 
 def pit(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The histogram from :func:`envepi.assessment.pit`, over its range in replicated data."""
+    """The histogram from :func:`envepi.assessment.pit`, over its range in replicated data.
+
+    Parameters
+    ----------
+    table
+        What that function returned.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+    """
     _require(table, "pit")
     ax, bins = style.axes(ax), pd.IntervalIndex(table.index)
     edges = np.append(bins.left, bins.right[-1])
@@ -26,7 +38,19 @@ def pit(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
 
 def autocorrelation(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The result of :func:`envepi.assessment.autocorrelation`, over its replicated range."""
+    """The result of :func:`envepi.assessment.autocorrelation`, over its replicated range.
+
+    Parameters
+    ----------
+    table
+        What that function returned.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+    """
     _require(table, "autocorrelation")
     ax, lags = style.axes(ax), table.index.to_numpy()
     heights = table["upper"] - table["lower"]

@@ -15,6 +15,17 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
 
     The bars reach one standard error of the difference (thick) and two (thin). A model with a
     warning in the table has a hollow marker.
+
+    Parameters
+    ----------
+    table
+        What :func:`envepi.compare` returned.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     _require(table, ["elpd_diff", "dse", "warning"], "envepi.compare")
     ax, places = _rows(ax, table.index, 1), np.arange(len(table))
@@ -34,6 +45,17 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """An effect's median and interval under each alternative, from :func:`envepi.sensitivity`.
 
     Dotted lines mark the first model's medians. A model with a warning has hollow markers.
+
+    Parameters
+    ----------
+    table
+        What :func:`envepi.sensitivity` returned, or some of its lines: seven effects at most.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     _require(table, ["median", "lower", "upper", "shift", "warning"], "envepi.sensitivity")
     models = table.index.get_level_values("model").unique()

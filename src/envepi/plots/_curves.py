@@ -39,10 +39,44 @@ def exposure_response(
 ) -> Axes:
     """The effect against exposure: its posterior median and interval, with the reference marked.
 
-    It is the overall effect unless ``lag`` names one lag. ``distribution`` puts a histogram of the
-    fitted exposures along the bottom. To compare fits, draw each on one ``ax`` with a ``label``.
-    ``area`` is the label of one area; by default a surface that varies is shown pooled. Other
-    arguments are as in :func:`envepi.effects.relative_risk`.
+    Parameters
+    ----------
+    fit
+        A fit of a model with a cross-basis.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    area
+        The label of one area. By default a surface that varies is shown pooled.
+    lag
+        One lag to show. By default, the overall effect.
+    at
+        The exposures. By default, a fine grid over the fitted range.
+    prob
+        The probability within the interval.
+    distribution
+        Whether to put a histogram of the fitted exposures along the bottom.
+    label
+        The curve's name in the legend. To compare fits, draw each on one ``ax`` with a label.
+    color
+        A Matplotlib colour. By default, the next of the palette.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import bases, models, plots, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> ax = plots.exposure_response(fit, reference=18)
+    >>> ax.get_ylabel()
+    'Relative risk, overall (95% CrI)'
     """
     draws = _along_exposure(
         fit,
@@ -80,8 +114,26 @@ def lag_response(
 ) -> Axes:
     """The effect against lag, with a curve for each exposure; by default, the 99th percentile.
 
-    Arguments are as in :func:`exposure_response` and :func:`envepi.effects.relative_risk`;
-    ``label`` heads the legend's entries.
+    Parameters
+    ----------
+    fit
+        A fit of a model with a cross-basis.
+    at, percentiles
+        The exposures, as values or as percentiles (0 to 100) of those fitted.
+    reference, reference_percentile, cumulative, term
+        As in :func:`envepi.effects.relative_risk`.
+    area
+        The label of one area. By default a surface that varies is shown pooled.
+    prob
+        The probability within the interval.
+    label
+        Heads the legend's entries.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     if at is None and percentiles is None:
         percentiles = 99
@@ -132,7 +184,31 @@ def exceedance(
     """The probability that the effect is above a threshold (by default, none), against exposure.
 
     Against no effect the curve breaks at the reference, where the effect is null by definition.
-    Other arguments are as in :func:`exposure_response`.
+
+    Parameters
+    ----------
+    fit
+        A fit of a model with a cross-basis.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    area
+        The label of one area. By default a surface that varies is shown pooled.
+    threshold
+        The value to exceed. By default, that of no effect.
+    lag
+        One lag to show. By default, the overall effect.
+    at
+        The exposures. By default, a fine grid over the fitted range.
+    label
+        The curve's name in the legend. To compare fits, draw each on one ``ax`` with a label.
+    color
+        A Matplotlib colour. By default, the next of the palette.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws = _along_exposure(
         fit,

@@ -49,6 +49,21 @@ def lag_risk(
     """The risk at each lag, as :func:`envepi.effects.lag_risk` gives it, with its interval.
 
     For a pollutant on the log scale, the legend says where the rise starts.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.convolution``.
+    per, cumulative, reference, outcome, pollutant
+        As in :func:`envepi.effects.lag_risk`.
+    prob
+        The probability within the interval.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws = effects.lag_risk(
         fit,
@@ -80,8 +95,23 @@ def lag_risk(
 def series(
     draws: xr.DataArray, *, prob: float = 0.95, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The median and interval of draws along ``time`` or ``lag``, such as one area's exposure,
-    one site's forecast, or one district's response to an impulse. Choose it with ``.sel``.
+    """The median and interval of draws along ``time`` or ``lag``.
+
+    Parameters
+    ----------
+    draws
+        Those of one series, such as one area's exposure, one site's forecast, or one district's
+        response to an impulse. Choose it with ``.sel``.
+    prob
+        The probability within the interval.
+    label
+        The line's name in the legend.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     others = [dim for dim in draws.dims if dim not in sample_dims(draws)]
     along = [dim for dim in others if dim in ("time", "lag")]
@@ -128,7 +158,26 @@ def spread_map(
 ) -> Axes:
     """A map of each district's median response at a lag to an impulse in ``source``, outlined.
 
-    The arguments are those of :func:`envepi.effects.impulse_response`. A risk is in percent.
+    A risk is in percent.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.convolution``.
+    source
+        The label of the district that gets the impulse.
+    lag
+        The lag to show.
+    to, cumulative, size
+        As in :func:`envepi.effects.impulse_response`.
+    outcome, pollutant
+        The one to show, if the model has several.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
     stage = stages_of(fit)[_one(stages_of(fit, outcome), "outcome")] if to == "risk" else None
@@ -164,8 +213,26 @@ def field_map(
 ) -> Axes:
     """A map of the interpolated pollutant at one time, with the monitors that read it then.
 
-    ``statistic`` is ``"median"`` or ``"sd"``, and the grid has ``cells`` along its longer side.
     The terms must depend on time alone.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.convolution`` or ``convolution_exposure``.
+    time
+        One of the model's times.
+    pollutant
+        The one to show, if the model has several.
+    statistic
+        The posterior ``"median"`` or ``"sd"``.
+    cells
+        The number of cells along the grid's longer side.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     one_of(statistic, "statistic", ("median", "sd"))
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
@@ -200,7 +267,23 @@ def field_map(
 def kernel(
     fit: Fit, *, pollutant: str | None = None, draws: int = 40, ax: Axes | None = None
 ) -> Axes:
-    """The sites and their cells, under draws of the ellipse on which the kernel falls to 1/e."""
+    """The sites and their cells, under draws of the ellipse on which the kernel falls to 1/e.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.convolution`` or ``convolution_exposure``.
+    pollutant
+        The one to show, if the model has several.
+    draws
+        The number of ellipses, from evenly spaced draws.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
+    """
     field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
     found, ax = effects.kernel(fit, pollutant=field.pollutant), style.axes(ax)
     values, centre = found.to_numpy().reshape(-1, 4), field.support.sites.mean(axis=0)

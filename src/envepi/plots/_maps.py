@@ -41,10 +41,20 @@ def area_map(
         Draws with a dimension ``area``, of which the median is shown, or one value per area as a
         DataArray or Series. They are matched to the map by label. By default, the fit's area
         effect called ``name``.
+    name
+        The area effect to show if there are no ``values``.
     label
         The colour bar's label.
+    cmap
+        The name of a Matplotlib colour map, in place of the default.
     limits
         Values that the colour scale spans in place of those mapped, so that maps can share one.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     shapes = _shapes(where)
     if values is not None:

@@ -34,12 +34,22 @@ def percent_change(
 
     Parameters
     ----------
+    fit
+        A fit of a model with a slope.
     others
         Competing fits by the names to show. Their medians are drawn as broken lines.
     per
         The increment, in the exposure's units.
+    prob
+        The probability within the interval.
     label
         The name of ``fit`` in the legend.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     if not isinstance(others, Mapping | None):
         raise TypeError("others takes fits by name, as in others={'GLMadj': fit}.")
@@ -88,7 +98,20 @@ def percent_change_map(
 ) -> Axes:
     """A map of each area's posterior median percent change, for its mean slope over time.
 
-    ``limits`` and ``cmap`` are as in :func:`area_map`.
+    Parameters
+    ----------
+    fit
+        A fit of a model with a slope, whose panel has the areas' shapes.
+    per
+        The increment, in the exposure's units.
+    limits, cmap
+        As in :func:`area_map`.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws = effects.percent_change(fit, per=per, by="area")
     return area_map(fit, draws, limits=limits, cmap=cmap, ax=ax)

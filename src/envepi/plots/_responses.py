@@ -46,8 +46,18 @@ def impulse_response(
     draws
         What :func:`envepi.effects.impulse_response` returned, or any selection from it; or a fit,
         for which that is called with ``options``.
+    prob
+        The probability within the interval.
     label
         Heads the legend's entries.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+    **options
+        With a fit, the keywords of :func:`envepi.effects.impulse_response`.
+
+    Returns
+    -------
+    The Axes.
     """
     if isinstance(draws, Fit):
         draws = effects.impulse_response(draws, **options)
@@ -104,8 +114,23 @@ def _word(dim: object, value: object) -> str:
 def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = None) -> Axes:
     """The posterior median of one factor's loadings on a pollutant or an outcome.
 
-    A pollutant's are kriged over the map or between the monitors, which are dots, and hatched
-    where their 95% interval holds zero. An outcome's are by area. Factors count from 1.
+    A pollutant's are kriged over the map or between the monitors, which are dots, and hatched where
+    their 95% interval holds zero. An outcome's are by area.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.gst_sem``.
+    variable
+        The name of the pollutant or the outcome.
+    factor
+        Which of its factors, counting from 1.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     draws = fitted(fit)
     sides = {name: k for k, side in enumerate(draws.system.sides) for name in side.series.names}

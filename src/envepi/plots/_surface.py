@@ -26,9 +26,23 @@ def surface(
 ) -> Axes:
     """The posterior median effect over exposure and lag.
 
-    ``kind`` is ``"contour"``, for filled contours on a scale centred on no effect, or ``"3d"``,
-    for which any ``ax`` must have ``projection="3d"``. A surface that varies is shown pooled,
-    unless ``area`` is the label of one area.
+    Parameters
+    ----------
+    fit
+        A fit of a model with a cross-basis.
+    reference, reference_percentile, term
+        As in :func:`envepi.effects.relative_risk`.
+    area
+        The label of one area. By default a surface that varies is shown pooled.
+    kind
+        ``"contour"``, for filled contours on a scale centred on no effect, or ``"3d"``, for which
+        any ``ax`` must have ``projection="3d"``.
+    ax
+        The Axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    The Axes.
     """
     one_of(kind, "kind", ("contour", "3d"))
     if ax is not None and (ax.name == "3d") != (kind == "3d"):

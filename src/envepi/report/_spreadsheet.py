@@ -19,9 +19,19 @@ _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
     """Write a table as CSV, with its index if that has names or labels.
 
-    Text in cells, headers or the index that a spreadsheet would run as a formula, such as
-    ``=1+1``, gets an apostrophe in front. Numbers are written as numbers, to full precision. A
-    file already at ``path`` is replaced, and only once the new one is whole.
+    Text in cells, headers or the index that a spreadsheet would run as a formula, such as ``=1+1``,
+    gets an apostrophe in front. Numbers are written as numbers, to full precision.
+
+    Parameters
+    ----------
+    table
+        The table.
+    path
+        Where to write. A file already there is replaced, and only once the new one is whole.
+
+    Returns
+    -------
+    The file's path.
     """
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"Expected a pandas DataFrame, not {type(table).__name__}.")

@@ -31,8 +31,15 @@ from envepi.report.parts import Section, Table
 class Report:
     """A fit's report. Made by :func:`make`.
 
-    ``converged`` is the fit's verdict. ``cautions`` are what else a reader should know first:
-    warnings about the data, extrapolation, and predictive checks that fail.
+    Attributes
+    ----------
+    title
+        The page's heading.
+    converged
+        The fit's verdict.
+    cautions
+        What else a reader should know first: warnings about the data, extrapolation, and predictive
+        checks that fail.
     """
 
     title: str
@@ -63,7 +70,17 @@ class Report:
         )
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the page. A file already at ``path`` is replaced once the new one is whole."""
+        """Write the page, as one HTML file.
+
+        Parameters
+        ----------
+        path
+            Where to write. A file already there is replaced once the new one is whole.
+
+        Returns
+        -------
+        The file's path.
+        """
         target = Path(path).expanduser()
         write_text(target, self.html)
         return target
@@ -71,8 +88,17 @@ class Report:
     def save_tables(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write each of ``tables`` as ``<name>.csv``, by :func:`write_csv`.
 
-        The folder must be new, empty, or one that this wrote. Earlier tables are replaced all at
-        once, so that two fits' never mix; files that you have added are kept.
+        Earlier tables are replaced all at once, so that two fits' never mix; files that you have
+        added are kept.
+
+        Parameters
+        ----------
+        folder
+            It must be new, empty, or one that this wrote.
+
+        Returns
+        -------
+        The paths of the files.
         """
         target = Path(folder).expanduser()
         with replacing(target) as new:
@@ -114,6 +140,10 @@ def make(
 
     Parameters
     ----------
+    fit
+        The fit to report on.
+    title
+        The page's heading. By default it names the outcomes.
     reference, reference_percentile
         The exposure to compare with: a number, ``"minimum"``, or a percentile. With several
         cross-bases, a mapping from their names. Without one the median is used, and attributable
@@ -130,6 +160,26 @@ def make(
         Paragraphs to put under the verdict, such as the data's credit.
     checks
         False leaves out the posterior predictive checks, which take longest.
+
+    Returns
+    -------
+    A :class:`Report`. Nothing is written until you save it.
+
+    Examples
+    --------
+    >>> import envepi
+    >>> from envepi import bases, models, report, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> page = report.make(fit, title="A simulated city", reference=18, checks=False)
+    >>> page.converged
+    True
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     page.save(f"{folder}/report.html").name
+    'report.html'
     """
     options = {name: value for name, value in locals().items() if name != "fit"}
     options["labels"] = labels or {}
