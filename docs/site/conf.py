@@ -26,6 +26,7 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 napoleon_use_param = False
+napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = "envepi"
