@@ -8,12 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from envepi import effects
-from envepi.components import Observations
 from envepi.core.measures import label, measure_for
-from envepi.core.observations import area_shares
-from envepi.core.pooled_knots import mean_distribution
 from envepi.core.spec import spec_of
-from envepi.effects.curves import curves_of
+from envepi.effects.curves import curves_of, mean_exposures
 from envepi.inference import Fit
 
 type Effect = Callable[[Fit], xr.DataArray]
@@ -32,22 +29,15 @@ def extremes(fit: Fit) -> xr.DataArray:
         ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
         (curve,) = curves_of(fit, surface, pooled=True)
         if surface.own_knots:
-            ranked = _mean_percentiles(data, values)
+            areas = data.area_index[data._recorded]
+            by_area = [values[(areas == k) & ~np.isnan(values)] for k in range(areas.max() + 1)]
+            ranked = np.percentile(mean_exposures(fit, by_area), [1, 50, 99])
         low, reference, high = ranked.clip(*curve.limits)
         at = [x for x in (low, high) if x != reference] or list(set(curve.limits) - {reference})
         draws = function(fit, at=at, reference=reference, term=term, pooled=True)
         names = [f"{term} {x:.4g} vs {reference:.4g}" for x in at]
         pieces.append(draws.reset_coords(drop=True).assign_coords(exposure=names).drop_attrs())
     return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
-
-
-def _mean_percentiles(data: Observations, values: np.ndarray) -> np.ndarray:
-    """The percentiles at which a curve that is pooled over the areas' own knots is read."""
-    areas = data.area_index[data._recorded]
-    shares = area_shares(data)
-    counted = np.flatnonzero(shares)
-    each = [values[(areas == k) & ~np.isnan(values)] for k in counted]
-    return np.percentile(mean_distribution(each, shares[counted]), [1, 50, 99])
 
 
 def overall_change(fit: Fit) -> xr.DataArray:

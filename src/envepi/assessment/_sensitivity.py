@@ -24,7 +24,7 @@ from envepi.common.messages import first_few, warn, without_repeats
 from envepi.core.builders import recipe_of
 from envepi.core.measures import UNCONVERGED, measure_of, verdict
 from envepi.core.spec import spec_of
-from envepi.effects.summary import interval
+from envepi.effects.summary import check_probability, interval
 from envepi.inference import Fit
 from envepi.priors import PriorSet
 from envepi.priors.table import as_prior_set
@@ -103,8 +103,7 @@ def sensitivity(
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     for criterion in criteria:
         check_criterion(criterion)
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must be between 0 and 1 (0.95 for 95%), not {prob!r}.")
+    check_probability(prob)
 
     candidates = _candidates(model, alternatives)
     fits = inference.fit_many(candidates, **options)

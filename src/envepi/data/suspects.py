@@ -220,17 +220,20 @@ def _stretches(x: np.ndarray) -> np.ndarray:
     is_one_value = beyond.any() and np.ptp(x[beyond]) == 0 and abs(x[beyond][0]) > 1000
     if is_one_value and np.count_nonzero(beyond) >= _STRETCH:
         return beyond
-    found = _in_runs(beyond, _STRETCH)
+    found = in_runs(beyond, _STRETCH)
 
     # In tenths, a winter overlaps the true values and leaves no gap. Counts have epidemics, and
     # skewed measurements have seasons of smog.
     lowest, lower, middle, upper = np.percentile(x, [5, 25, 50, 75])
     if (x % 1).any() and middle - lowest > (upper - middle) / 2 > 0:
-        found |= _in_runs(x - middle > 4 * (upper - lower), _LONG_STRETCH)
+        found |= in_runs(x - middle > 4 * (upper - lower), _LONG_STRETCH)
     return found
 
 
-def _in_runs(marked: np.ndarray, length: int) -> np.ndarray:
-    """Those of the marked rows that lie in a run of at least this many."""
-    runs = np.cumsum(np.diff(marked, prepend=False))
+def in_runs(marked: np.ndarray, length: int, areas: np.ndarray | None = None) -> np.ndarray:
+    """Those of the marked rows that lie in a run of at least this many, within one area."""
+    starts = np.diff(marked, prepend=False)
+    if areas is not None:
+        starts |= np.diff(areas, prepend=-1) > 0
+    runs = np.cumsum(starts)
     return marked & (np.bincount(runs)[runs] >= length)

@@ -13,6 +13,7 @@ from scipy import special
 
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import Panel
+from envepi.data.suspects import in_runs
 from envepi.effects._days import Days
 
 # The share of an area's rows that may be in the wrong season, or be lost beyond the usual share.
@@ -94,10 +95,7 @@ def _seasons(panel: Panel, days: Days) -> np.ndarray:
     times = pd.Index(panel.frame[panel.time])
     if isinstance(times, pd.DatetimeIndex):
         return times.month.to_numpy() - 1
-    missing = np.isnan(days.observed)
-    starts = (np.diff(missing, prepend=False) != 0) | (np.diff(panel.area_index, prepend=-1) > 0)
-    runs = np.cumsum(starts)
-    return (missing & (np.bincount(runs)[runs] >= _LONG_GAP)).astype(np.intp)
+    return in_runs(np.isnan(days.observed), _LONG_GAP, panel.area_index).astype(np.intp)
 
 
 def warn_of_unlike_rows(panel: Panel, days: Days, pools: Pools, exposure: str, kind: str) -> None:

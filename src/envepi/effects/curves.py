@@ -95,10 +95,15 @@ def _pooled_curve(fit: Fit, surface: Surface, seen: list[np.ndarray]) -> Curve:
     if not surface.own_knots:
         return Curve(fit, surface, None, rows, np.concatenate(seen), surface.limits)
 
+    exposures = mean_exposures(fit, seen)
+    return Curve(fit, surface, None, rows, exposures, (exposures[0], exposures[-1]))
+
+
+def mean_exposures(fit: Fit, by_area: list[np.ndarray]) -> np.ndarray:
+    """Exposures whose percentiles are the means of the areas' own, weighted by their events."""
     shares = area_shares(fit.observations)
     counted = np.flatnonzero(shares)
-    exposures = mean_distribution([seen[k] for k in counted], shares[counted])
-    return Curve(fit, surface, None, rows, exposures, (exposures[0], exposures[-1]))
+    return mean_distribution([by_area[k] for k in counted], shares[counted])
 
 
 def _positions(panel: Panel, areas: Any) -> np.ndarray:

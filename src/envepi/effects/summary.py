@@ -111,10 +111,14 @@ def exceedance(draws: xr.DataArray, threshold: float | None = None) -> xr.DataAr
     return probability
 
 
-def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, ...]:
-    """The median, and the lower and upper ends of the equal-tailed interval."""
+def check_probability(prob: float) -> None:
     if not 0 < prob < 1:
         raise ValueError(f"prob must be between 0 and 1 (0.95 for 95%), not {prob!r}.")
+
+
+def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, ...]:
+    """The median, and the lower and upper ends of the equal-tailed interval."""
+    check_probability(prob)
     levels = np.array([0.5, (1 - prob) / 2, (1 + prob) / 2])
 
     def quantiles(block: np.ndarray) -> np.ndarray:

@@ -79,13 +79,7 @@ def exposure_response(
     'Relative risk, overall (95% CrI)'
     """
     draws = _along_exposure(
-        fit,
-        area,
-        at,
-        lag,
-        reference=reference,
-        reference_percentile=reference_percentile,
-        term=term,
+        fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
     band, ax = interval(draws, prob), style.axes(ax)
@@ -211,13 +205,7 @@ def exceedance(
     The Axes.
     """
     draws = _along_exposure(
-        fit,
-        area,
-        at,
-        lag,
-        reference=reference,
-        reference_percentile=reference_percentile,
-        term=term,
+        fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
     threshold = measure.null if threshold is None else exposures.numbers(threshold, "threshold")[0]
@@ -273,12 +261,12 @@ def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
 
 
 def _along_exposure(
-    fit: Fit, area: Any, at: ArrayLike | None, lag: int | None, **options: Any
+    fit: Fit, area: Any, at: ArrayLike | None, lag: int | None, term: str | None, **options: Any
 ) -> xr.DataArray:
     if not isinstance(lag, Real | None):
         raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
     at = None if at is None else np.sort(exposures.numbers(at, "at"))
-    draws = one_curve(fit, area, at=at, lag=lag, **options)
+    draws = one_curve(fit, area, at=at, lag=lag, term=term, **options)
     return draws if lag is None else draws.isel(lag=0)
 
 

@@ -29,10 +29,10 @@ from envepi.plots import style
 from envepi.plots._maps import area_map
 
 
-def _one(found: dict[str, Any], keyword: str) -> str:
+def _one[T](found: dict[str, T], keyword: str) -> T:
     if len(found) > 1:
         raise ValueError(f"Choose one of {first_few(found)} with {keyword}=.")
-    return next(iter(found))
+    return next(iter(found.values()))
 
 
 def lag_risk(
@@ -179,8 +179,8 @@ def spread_map(
     -------
     The Axes.
     """
-    field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
-    stage = stages_of(fit)[_one(stages_of(fit, outcome), "outcome")] if to == "risk" else None
+    field = _one(fields_of(fit, pollutant), "pollutant")
+    stage = _one(stages_of(fit, outcome), "outcome") if to == "risk" else None
     draws = effects.impulse_response(
         fit,
         horizon=lag,
@@ -235,7 +235,7 @@ def field_map(
     The Axes.
     """
     one_of(statistic, "statistic", ("median", "sd"))
-    field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
+    field = _one(fields_of(fit, pollutant), "pollutant")
     support, monitors = field.support, field.timeline.monitors
     outline = shapely.union_all(
         support.cells if support.polygons is None else shapely.make_valid(support.polygons)
@@ -284,7 +284,7 @@ def kernel(
     -------
     The Axes.
     """
-    field = fields_of(fit)[_one(fields_of(fit, pollutant), "pollutant")]
+    field = _one(fields_of(fit, pollutant), "pollutant")
     found, ax = effects.kernel(fit, pollutant=field.pollutant), style.axes(ax)
     values, centre = found.to_numpy().reshape(-1, 4), field.support.sites.mean(axis=0)
     gpd.GeoSeries(field.support.cells).plot(ax=ax, facecolor="0.95", edgecolor="white")
