@@ -60,20 +60,20 @@ def compare(
 
     Examples
     --------
-    In a simulated city, a curve predicts better than a straight line:
+    The areas of a simulated city differ, so an effect for each predicts better than none:
 
     >>> import envepi
     >>> from envepi import bases, models, simulation
     >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
     >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
     >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
-    >>> line = models.rebuild(model, crossbasis=bases.CrossBasis("tmean", lag=7))
+    >>> plain = models.rebuild(model, spatial=None)
     >>> fits = {
-    ...     "line": envepi.fit(line, seed=1, progressbar=False),
-    ...     "curve": envepi.fit(model, seed=1, progressbar=False),
+    ...     "no area effect": envepi.fit(plain, seed=1, progressbar=False),
+    ...     "area effect": envepi.fit(model, seed=1, progressbar=False),
     ... }
     >>> envepi.compare(fits).index.tolist()
-    ['curve', 'line']
+    ['area effect', 'no area effect']
     """
     named(fits, "fits")
     if failures := getattr(fits, "failures", None):

@@ -67,7 +67,7 @@ def relative_risk(
 
     >>> import envepi
     >>> from envepi import bases, effects, models, simulation
-    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=500)
     >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
     >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
     >>> fit = envepi.fit(model, seed=1, progressbar=False)

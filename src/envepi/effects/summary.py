@@ -33,7 +33,7 @@ def summarize(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
     --------
     >>> import envepi
     >>> from envepi import bases, effects, models, simulation
-    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=500)
     >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
     >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
     >>> fit = envepi.fit(model, seed=1, progressbar=False)
@@ -80,7 +80,7 @@ def exceedance(draws: xr.DataArray, threshold: float | None = None) -> xr.DataAr
 
     >>> import envepi
     >>> from envepi import bases, effects, models, simulation
-    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=500)
     >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
     >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
     >>> fit = envepi.fit(model, seed=1, progressbar=False)
