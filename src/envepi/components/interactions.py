@@ -87,7 +87,8 @@ def interaction_field(
 ) -> tuple[InteractionTerm, TensorVariable]:
     """The term of `interaction`, and its variable."""
     kind = kind_of_interaction(kind)
-    (smooth, walks, what), (timeline, unit, curvature) = _KINDS[kind], timeline_of(where)
+    smooth, walks, what = _KINDS[kind]
+    timeline, unit, curvature = timeline_of(where)
     panel = where.panel if isinstance(where, Observations) else where
     if len(panel.areas) < 2:
         raise ValueError(f"The interaction {kind} needs at least two areas: leave it out.")
@@ -96,6 +97,7 @@ def interaction_field(
             f"The interaction {kind} needs a map on which some areas touch: pass geography= to "
             "the Panel, or use T2 or T5."
         )
+
     labels, adjacency = areas_of(panel, "icar" if smooth else "iid")
     dimension("area", labels)
     space = precisions.intrinsic_car(adjacency, scale=False)
@@ -107,6 +109,7 @@ def interaction_field(
         typical=0.25 * unit / (time.spread if isinstance(time, Walk) else 1.0),
         dim="area" if kind == "T5" else None,
     )
+
     term = InteractionTerm(f"{name}.effect", space, time, weight)
     spec_of().words[term.name] = f"An effect for each area and time, of type {kind}."
     if smooth or walks:
@@ -124,8 +127,10 @@ def _axis(structure: Precision) -> tuple[Any, Any]:
 
 def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
     """In the products of the two axes' eigenvectors, the precision is diagonal."""
-    (maps, of_maps), (waves, of_waves) = _axis(term.space), _axis(term.time)
-    shape, ranks = (term.space.size, term.time.size), (term.space.rank, term.time.rank)
+    maps, of_maps = _axis(term.space)
+    waves, of_waves = _axis(term.time)
+    shape = (term.space.size, term.time.size)
+    ranks = (term.space.rank, term.time.rank)
     weights = term.weight.value(pm.modelcontext(None)) * pt.ones(ranks[0])
 
     def mode_precisions(w: Any) -> Any:
@@ -143,7 +148,8 @@ def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
         return to_cells(pm.Normal.dist(size=ranks) / pt.sqrt(mode_precisions(w)))
 
     def logp(x: Any, w: Any) -> Any:
-        p, density = mode_precisions(w), 0.0
+        p = mode_precisions(w)
+        density = 0.0
         for sums, values in ((term.space.constraints, x), (term.time.constraints, x.T)):
             if sums is not None:
                 violation = pt.abs(pt.as_tensor(sums.toarray()) @ values).max()

@@ -164,7 +164,8 @@ def declare(
             f"There is no structure {structure!r}: use {', '.join(map(repr, STRUCTURES))}."
         )
     model = pm.modelcontext(None)
-    labels, sizes = model.coords[dims[0]], np.asarray(typical, float)
+    labels = model.coords[dims[0]]
+    sizes = np.asarray(typical, float)
     if sizes.shape not in ((), (len(labels),)) or not np.all(np.isfinite(sizes) & (sizes > 0)):
         raise ValueError(f"typical must be a positive number, or {len(labels)} of them.")
     each = np.broadcast_to(sizes, len(labels))
@@ -215,7 +216,8 @@ def _dependence(
     if not field.adjacency.any():
         coords = pm.modelcontext(None).coords
         return Parameter(f"{name}.rho", 0.0, tuple(len(coords[dim]) for dim in dims))
-    meaning, uniform = "dependence of the loadings on their neighbours'", Prior("Uniform")
+    meaning = "dependence of the loadings on their neighbours'"
+    uniform = Prior("Uniform")
     options: dict[str, Any] = {"upper": 1, "lists": lists, "zero_allowed": True}
     return positive(priors, f"{name}.rho", meaning, uniform, dims, **options)
 

@@ -28,7 +28,8 @@ from envepi.priors.table import Entry, Priors
 VAGUE = Prior("Normal", mu=0, sigma=1000)
 # Their inverse-Wishart has p + 1.1 degrees of freedom and the scale 1e-4 I. Under it, one over
 # each variance has this distribution.
-_EXTRA_DF, _SCALE = 1.1, 1e-4
+_EXTRA_DF = 1.1
+_SCALE = 1e-4
 _MARGINAL = Prior("Gamma", alpha=(_EXTRA_DF + 1) / 2, beta=_SCALE / 2)
 
 
@@ -60,10 +61,13 @@ def pooled_slopes(
     The columns are centred within each area, so the model needs area intercepts.
     """
     use(data)
-    areas, width, unit = len(data.panel.areas), len(slope.labels), data._family.unit
+    areas = len(data.panel.areas)
+    width = len(slope.labels)
+    unit = data._family.unit
     matrix = slope.matrix
     matrix -= pd.DataFrame(matrix).groupby(data.area_index).transform("mean").to_numpy()
-    design, column = RowDesign(matrix, np.arange(len(matrix))), "slope.column"
+    design = RowDesign(matrix, np.arange(len(matrix)))
+    column = "slope.column"
     # A coefficient of one over its size moves the linear predictor by about 1.
     sizes = slope.values.std() * slope.spreads
     entry = spec_of().priors.choose(
@@ -73,12 +77,14 @@ def pooled_slopes(
         ("slope.mean", VAGUE),
     )
     shared = AreaProduct(design, np.ones((areas, 1)), data.area_index) if areas > 1 else design
-    dims, weights = (dimension(column, slope.labels),), _on_grid(data, slope.weights)
+    dims = (dimension(column, slope.labels),)
+    weights = _on_grid(data, slope.weights)
     eta = coefficients(data, entry, dims, shared, standardised=lambda: np.diag(sizes**2))
     pieces = [Piece("slope.mean", weights)]
 
     if areas > 1:
-        area, structure = dimension("area", data.panel.areas), independent(areas)
+        area = dimension("area", data.panel.areas)
+        structure = independent(areas)
         pieces.append(Piece("slope.deviation", weights))
         if full and width > 1:
             eta += _correlated(data, design, (area, column), sizes / unit, priors)
@@ -131,7 +137,8 @@ def _correlated(
     data: Observations, design: RowDesign, dims: tuple[str, str], sizes: np.ndarray, priors: Priors
 ) -> TensorVariable:
     """Deviations whose covariance is inverse-Wishart, by Bartlett's factors of its inverse."""
-    areas, width = len(data.panel.areas), len(sizes)
+    areas = len(data.panel.areas)
+    width = len(sizes)
     about = "the inverse-Wishart prior of slope.covariance"
     df = spec_of().priors.choose(
         priors,
@@ -150,7 +157,8 @@ def _correlated(
     )
     spread = np.sqrt(_number(scale, 0)) / (np.ones(width) if scale.name == "slope.scale" else sizes)
     names = "slope.bartlett_squares", "slope.bartlett_normals"
-    wishart, below = Wishart(_number(df, width - 1), spread, names), np.tril_indices(width, -1)
+    wishart = Wishart(_number(df, width - 1), spread, names)
+    below = np.tril_indices(width, -1)
     pm.ChiSquared(names[0], wishart.df - np.arange(width), dims=dims[1])
     pm.Normal(names[1], dims=dimension("slope.pair", range(len(below[0]))))
     places = np.eye(width**2).reshape(width, width, -1)

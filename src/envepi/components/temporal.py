@@ -26,10 +26,14 @@ def timeline_of(where: Observations | Panel) -> tuple[Timeline, float, float]:
     """The times, the scale of the linear predictor, and the information at an average time."""
     if isinstance(where, Observations):
         use(where)
-        timeline, family = where._timeline, where._family
-        unit, curvature = family.unit, family.typical_curvature() * len(family.y) / len(timeline)
+        timeline = where._timeline
+        family = where._family
+        unit = family.unit
+        curvature = family.typical_curvature() * len(family.y) / len(timeline)
     elif isinstance(where, Panel):
-        timeline, unit, curvature = Timeline.of(where), 1.0, 0.0
+        timeline = Timeline.of(where)
+        unit = 1.0
+        curvature = 0.0
     else:
         raise TypeError(f"Expected observations or a Panel, not {type(where).__name__}.")
     if len(timeline) < 3:
@@ -118,10 +122,14 @@ def ar1(
     the correlation ``<name>.rho`` (from 0 to 1) to the power ``k``, so gaps are crossed exactly.
     """
     timeline, unit, curvature = timeline_of(where)
-    names, what = (f"{name}.tau", f"{name}.sigma"), "the autoregressive effect"
+    names = (f"{name}.tau", f"{name}.sigma")
+    what = "the autoregressive effect"
     tau = precision(priors, names, what, typical=0.5 * unit)
     rho, _ = proportion(priors, f"{name}.rho", "correlation from one step to the next")
-    model, size, gaps = pm.modelcontext(None), len(timeline), timeline.gaps
+
+    model = pm.modelcontext(None)
+    size = len(timeline)
+    gaps = timeline.gaps
     weights = pt.stack([pt.as_tensor(w.value(model), dtype="float64") for w in (tau, rho)])
     apart = lazy(lambda: np.subtract.outer(timeline.steps, timeline.steps).clip(0), (size, size))
     cosines = lazy(lambda: fft.dct(np.eye(size), axis=0, norm="ortho"), (size, size))
@@ -139,7 +147,8 @@ def ar1(
 
     def roots(w: Any) -> Any:
         # Cosines nearly diagonalise the precision, which is all that a sampler needs.
-        waves, r = np.sin(np.pi * np.arange(size) / (2 * size)) ** 2, w[1]
+        waves = np.sin(np.pi * np.arange(size) / (2 * size)) ** 2
+        r = w[1]
         prior = (1 - r) ** 2 + 4 * r * waves + 2 * r * (1 - r) / size
         return pt.sqrt(w[0] * prior / (1 - r**2) + curvature)
 

@@ -68,10 +68,14 @@ def gaussian_variable(
 
 def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
     """The variable for shared coefficients, given the information in an average row."""
-    shape, size, model = shape_of(term.dims), term.width, pm.modelcontext(None)
+    shape = shape_of(term.dims)
+    size = term.width
+    model = pm.modelcontext(None)
     if not term.matrices:
         return pm.Flat(term.name, dims=term.dims or None, initval=term.start.reshape(shape))
-    matrices, mean = np.array(term.matrices), term.mean
+
+    matrices = np.array(term.matrices)
+    mean = term.mean
     weights = pt.stack([pt.as_tensor(w.value(model), dtype="float64") for w in term.weights])
     information = lazy(lambda: curvature * gram([term.design], term.design.shape[0]), (size, size))
     fixed = not any(weight.powers for weight in term.weights)
@@ -111,8 +115,13 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
 
 def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
     """The variable for area coefficients, given the information in an average area's rows."""
-    structure, width, model = term.structure, term.width, pm.modelcontext(None)
-    shape, areas, rank = shape_of(term.dims), structure.size, structure.rank
+    structure = term.structure
+    width = term.width
+    model = pm.modelcontext(None)
+    shape = shape_of(term.dims)
+    areas = structure.size
+    rank = structure.rank
+
     weights = pt.stack([weight.value(model) * pt.ones(width) for weight in term.weights])
     diagonals = lazy(lambda: structure.spectrum[1].T, (rank, len(structure.matrices)))
     vectors = lazy(lambda: structure.spectrum[0], (areas, rank))
@@ -174,7 +183,10 @@ def area_curvature(data: Observations) -> float:
 
 def area_term(data: Observations, *terms: AreaTerm) -> TensorVariable:
     """Add layers that share a design, and return their contribution to each row."""
-    design, index, curvature = terms[0].design, pt.constant(data.area_index), area_curvature(data)
+    design = terms[0].design
+    index = pt.constant(data.area_index)
+    curvature = area_curvature(data)
+
     by_row = pt.add(*(area_variable(term, curvature) for term in terms))[index]
     if design is not None:
         by_row = by_row if by_row.ndim == 2 else by_row[:, None]

@@ -86,15 +86,20 @@ def field_variables(
 ) -> tuple[Any, Any]:
     """``<name>.field`` at the sites and, if there are areas, ``<name>.exposure`` in them."""
     propagator, memory = propagation(parameters, support, kernel(parameters, support, pt))
-    between, variance = correlation(parameters, support, pt), parameters.sigma**2
+    between = correlation(parameters, support, pt)
+    variance = parameters.sigma**2
     field = autoregression(
         f"{name}.field", 0.0, propagator, variance * between, timeline.first, dims
     )
     if support.polygons is None:
         return field, None
+
     across, among = correlations(parameters, support.areas, pt)
     kriging = pt.linalg.solve(between, across.T, assume_a="pos")
-    mean, rest = field[pt.constant(timeline.later)] @ kriging, variance * (among - across @ kriging)
-    lasting, first = memory * np.eye(len(support.polygons)), timeline.first[timeline.later - 1]
+    mean = field[pt.constant(timeline.later)] @ kriging
+    rest = variance * (among - across @ kriging)
+
+    lasting = memory * np.eye(len(support.polygons))
+    first = timeline.first[timeline.later - 1]
     dims = "exposure_time", "area"
     return field, autoregression(f"{name}.exposure", mean, lasting, rest, first, dims)

@@ -124,8 +124,10 @@ def autoregression(
     unit_innovations
         Whether observed series too have ``c = 0`` and ``Σ = I``. Standardising does not make it so.
     """
-    count, size = len(pd.Index(times)), whole(size, "size", 1)
-    lags, input_lags = whole(lags, "lags", 0), whole(input_lags, "input_lags", 0)
+    count = len(pd.Index(times))
+    size = whole(size, "size", 1)
+    lags = whole(lags, "lags", 0)
+    input_lags = whole(input_lags, "input_lags", 0)
     span = range(0 if inputs is None or contemporaneous else 1, input_lags + 1)
     if inputs is None:
         if input_lags:
