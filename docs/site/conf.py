@@ -27,6 +27,8 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 napoleon_use_param = False
 napoleon_use_rtype = False
+# A result is described in sentences. Napoleon would read each of their lines as another type.
+napoleon_custom_sections = ["Returns"]
 
 html_theme = "furo"
 html_title = "envepi"
