@@ -7,10 +7,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import joblib
 from joblib.externals.loky import ProcessPoolExecutor
+from threadpoolctl import threadpool_limits
 
 _STARTING = threading.Lock()
 
@@ -56,20 +58,26 @@ def thread_map(workers: int) -> Iterator[Callable[..., Iterable[Any]]]:
 
 @contextmanager
 def process_map(workers: int) -> Iterator[Callable[..., Iterable[Any]]]:
-    """Give a ``map`` that runs in several processes. They start when it is first used."""
+    """Give a ``map`` that runs in several processes, or for one worker in this.
 
-    def with_joblib(function: Callable[..., Any], items: Iterable[Any]) -> Iterable[Any]:
-        return joblib.Parallel(workers, max_nbytes=None)(map(joblib.delayed(function), items))
-
+    They start when it is first used, and keep BLAS to one thread each.
+    """
     with _STARTING:
         daemon = multiprocessing.current_process().daemon
-    if workers == 1 or not daemon:
+    if workers == 1:
+        yield map
+    elif not daemon:
         # joblib keeps its processes for the next fit, but in a daemon it would use none.
-        yield with_joblib
-        return
+        parallel = joblib.Parallel(workers, max_nbytes=None)
+        yield lambda work, items: parallel(joblib.delayed(_unthreaded)(work, x) for x in items)
+    else:
+        pool = Pool(workers)
+        try:
+            yield lambda work, items: pool.map(partial(_unthreaded, work), items)
+        finally:
+            pool.shutdown(kill_workers=True)
 
-    pool = Pool(workers)
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(kill_workers=True)
+
+def _unthreaded(work: Callable[[Any], Any], item: Any) -> Any:
+    with threadpool_limits(1, "blas"):
+        return work(item)

@@ -1,7 +1,7 @@
 """Running Markov chains side by side, and keeping their draws if they are interrupted."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
@@ -186,12 +186,10 @@ class Runner:
         )
         try:
             with self._bar, threadpool_limits(1, "blas"):
-                if workers == 1:
-                    self._run_in_rounds(map, _advance, _TURN)
-                elif self._processes:
-                    self._run_in_processes(workers)
-                else:
+                if workers > 1 and not self._processes:
                     self._run_in_threads(workers)
+                else:
+                    self._run_in_rounds(workers)
         except KeyboardInterrupt:
             lengths = self._next.clip(0) // thin
             return keep_finished(self._padded(lengths), lengths, settings.chains, settings.draws)
@@ -201,23 +199,18 @@ class Runner:
         """The iterations of a chain's next turn."""
         return range(self._next[index], min(self._next[index] + length, self._end))
 
-    def _round(self, spread: Callable[..., Iterable[Any]], advance: Any, turn: range) -> None:
-        """Give every chain the same turn. Nothing is kept of a round that is interrupted."""
-        results = list(spread(partial(advance, turn=turn, thin=self._thin), self._chains))
-        for index, result in enumerate(results):
-            self._keep(index, turn, *result)
-
-    def _run_in_rounds(
-        self, spread: Callable[..., Iterable[Any]], advance: Any, length: int
-    ) -> None:
-        while turn := self._turn(0, length):
-            self._round(spread, advance, turn)
-
-    def _run_in_processes(self, workers: int) -> None:
-        # One step is made here, so that whatever it compiles is cached before the workers need it.
-        self._round(map, _advance, self._turn(0, 1))
+    def _run_in_rounds(self, workers: int) -> None:
+        """Give every chain the same turn, here or in processes. Ctrl-C drops the whole round."""
         with process_map(workers) as spread:
-            self._run_in_rounds(spread, _advance_in_process, _TURN_IN_PROCESS)
+            while turn := self._turn(0, _TURN if workers == 1 else _TURN_IN_PROCESS):
+                mapping = spread
+                if workers > 1 and turn.start == -self._settings.tune:
+                    # One step is made here, so that the workers find its compiled code cached.
+                    mapping = map
+                    turn = turn[:1]
+                results = list(mapping(partial(_advance, turn=turn, thin=self._thin), self._chains))
+                for index, result in enumerate(results):
+                    self._keep(index, turn, *result)
 
     def _run_in_threads(self, workers: int) -> None:
         """After its turn a chain joins the queue again, so that no thread waits for another."""
@@ -272,11 +265,6 @@ def _advance(chain: MarkovChain, turn: range, thin: int) -> tuple[MarkovChain, _
                 for name, value in values.items():
                     kept[group, name].append(np.array(value))
     return chain, {key: np.array(values) for key, values in kept.items()}
-
-
-def _advance_in_process(chain: MarkovChain, turn: range, thin: int) -> tuple[MarkovChain, _Draws]:
-    with threadpool_limits(1, "blas"):
-        return _advance(chain, turn, thin)
 
 
 def _tree(draws: _Draws) -> xr.DataTree:

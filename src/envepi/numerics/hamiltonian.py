@@ -1,24 +1,82 @@
 """Hamiltonian Monte Carlo for a posterior that is close to a standard normal.
 
-The normal's own motion is a rotation, which is exact at any step (Shahbaba et al. 2014), and a
-quarter turn gives an independent draw. Only the remainder takes steps, often one or two for a
-draw, and a Metropolis test makes the chain exact. NUTS goes on to a half turn before it knows to
-stop, and in 10⁵ dimensions its bookkeeping costs more than the gradients.
+The normal's own motion is a rotation, which can be followed exactly at any step (Shahbaba et al.
+2014), and a quarter turn gives an independent draw. Here the leapfrog's kick and drift are
+``tan(θ/2)`` and ``sin θ``, which turns a normal of unit covariance by exactly ``θ``, whatever its
+mean. Only the remainder limits the step, so one or two often make a draw, and a Metropolis test
+makes the chain exact. NUTS goes on to a half turn before it knows to stop, and in 10⁵ dimensions
+its bookkeeping costs more than the gradients.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
 from envepi.numerics.jit import compiled
+from envepi.numerics.step_size import StepSize, acceptance_probability
 
-# The angle of a trajectory. A little past a quarter turn makes up for the rejections.
-_TURN = (1.45, 2.0)
-# Now and then steps are shorter, so that a chain cannot stay stuck where the density is steep.
-_CAREFUL, _SHORTER = 0.1, 3
-_MOST_STEPS, _DIVERGENT = 256, 1000.0
+# A log density, its gradient, and whatever else was found on the way.
+type Evaluation = tuple[float, np.ndarray, Any]
+
+# An error in the energy beyond this is a divergence.
+_DIVERGENT = 1000.0
+# The angle of a trajectory varies by up to this share, so that it cannot resonate.
+_JITTER = 0.15
+# A little past a quarter turn makes up for the rejections.
+_TURN = 1.725
+# This share of draws take shorter steps, so that a chain cannot stay where the density is steep.
+_CAREFUL = 0.1
+
+
+@compiled
+def _kick(z: np.ndarray, p: np.ndarray, gradient: np.ndarray, kick: float, drift: float) -> float:
+    """Push the momentum and then move the position, in one pass. Returns the kinetic energy."""
+    energy = 0.0
+    for k in range(len(z)):
+        p[k] += kick * gradient[k]
+        z[k] += drift * p[k]
+        energy += p[k] * p[k]
+    return energy / 2
+
+
+def hamiltonian_step(
+    density: Callable[[np.ndarray], Evaluation],
+    position: np.ndarray,
+    current: Evaluation,
+    step_size: float,
+    rng: np.random.Generator,
+    turn: float = _TURN,
+    most_steps: int = 256,
+) -> tuple[np.ndarray, Evaluation, dict[str, float]]:
+    """One transition, through an angle of about ``turn`` in steps of at most ``step_size``.
+
+    ``current`` is what ``density`` gives at the position. Returns both anew, and the statistics.
+    """
+    turn *= rng.uniform(1 - _JITTER, 1 + _JITTER)
+    steps = min(math.ceil(turn / step_size), most_steps)
+    angle = min(turn / steps, step_size)
+    half_kick = math.tan(angle / 2)
+
+    momentum = rng.standard_normal(len(position))
+    energy = momentum @ momentum / 2 - current[0]
+    proposal = position.copy()
+    found = current
+    for k in range(steps):
+        _kick(proposal, momentum, found[1], 2 * half_kick if k else half_kick, math.sin(angle))
+        found = density(proposal)
+        if not np.isfinite(found[0]):
+            break
+    error = _kick(proposal, momentum, found[1], half_kick, 0.0) - found[0] - energy
+
+    diverging = not error < _DIVERGENT
+    acceptance = float(acceptance_probability(-error))
+    if rng.random() < acceptance:
+        position = proposal
+        current = found
+    stats = {"logp": current[0], "diverging": diverging, "acceptance_rate": acceptance}
+    return position, current, stats | {"n_steps": steps, "step_size": angle}
 
 
 class Target(Protocol):
@@ -34,98 +92,81 @@ class Target(Protocol):
         """What to keep of a draw; ``fresh`` says that it is the last position evaluated."""
 
 
-@compiled
-def _kick(z: np.ndarray, p: np.ndarray, gradient: np.ndarray, size: float, angle: float) -> float:
-    """Push the momentum by the remainder's gradient, then rotate. Returns the kinetic energy."""
-    cos, sin, energy = np.cos(angle), np.sin(angle), 0.0
-    for k in range(len(z)):
-        pushed = p[k] + size * (gradient[k] + z[k])
-        z[k], p[k] = cos * z[k] + sin * pushed, cos * pushed - sin * z[k]
-        energy += p[k] * p[k]
-    return energy / 2
-
-
 class HamiltonianChain:
-    """The target's position is ``z``, but ``centre + scale × z`` in the adapted coordinates."""
+    """A chain of those steps alone, whose ``tune`` steps of warm-up also adapt the scales.
+
+    The target's position is ``z``, but ``centre + scale × z`` in the adapted coordinates.
+    """
 
     def __init__(
         self, target: Target, rng: np.random.Generator, tune: int, target_accept: float
     ) -> None:
-        self.tune = tune
-        self.target_accept = target_accept
-        self.log_step = math.log(0.5)
-        self.log_steps: list[float] = []
-        self.history: list[tuple[np.ndarray, np.ndarray]] = []
-        self.target, self.rng, self.head = target, rng, slice(target.adapted)
-        self.centre, self.scale = np.zeros(target.adapted), np.ones(target.adapted)
+        self._target = target
+        self._rng = rng
+        self._tune = tune
+        self._step_size = StepSize(0.5, target_accept, largest=_TURN * (1 + _JITTER))
+        self._adapted = slice(target.adapted)
+        self._centre = np.zeros(target.adapted)
+        self._scale = np.ones(target.adapted)
+        self._history: list[np.ndarray] = []
+        self._tuned = 0
+
         for attempt in range(30):
             # Wider than the posterior, if the density is finite there.
-            self.z = rng.uniform(-2, 2, target.size) * 0.8**attempt
-            self.value, self.gradient = self.evaluate(self.z)
-            if np.isfinite(self.value):
+            self._z = rng.uniform(-2, 2, target.size) * 0.8**attempt
+            self._current = self._density(self._z)
+            if np.isfinite(self._current[0]):
                 return
         raise ValueError("The posterior density is not finite at any starting point.")
 
-    def position(self, z: np.ndarray) -> np.ndarray:
-        position = z.copy()
-        position[self.head] = self.centre + self.scale * z[self.head]
-        return position
-
-    def evaluate(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.target(self.position(z))
-        gradient[self.head] *= self.scale
-        return value, gradient
-
-    def move(self, step: float) -> tuple[bool, dict[str, float]]:
-        """One transition; whether it moved, and its statistics."""
-        turn, careful = self.rng.uniform(*_TURN), self.rng.random() < _CAREFUL
-        count = min(math.ceil(turn / step) * (_SHORTER if careful else 1), _MOST_STEPS)
-        step = min(turn / count, step)
-        z, p, gradient = self.z.copy(), self.rng.standard_normal(len(self.z)), self.gradient
-        start = p @ p / 2 - self.value
-        for k in range(count):
-            _kick(z, p, gradient, step if k else step / 2, step)
-            value, gradient = self.evaluate(z)
-            if not np.isfinite(value):
-                break
-        error = float(_kick(z, p, gradient, step / 2, 0.0) - value - start)
-        diverged = not error < _DIVERGENT
-        chance = 0.0 if diverged else math.exp(-max(error, 0.0))
-        if moved := self.rng.random() < chance:
-            self.z, self.value, self.gradient = z, value, gradient
-        stats = {"logp": self.value, "diverging": diverged, "acceptance_rate": chance}
-        return moved, stats | {"n_steps": count, "step_size": step}
-
-    def rescale(self, history: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Match a normal to draws and their gradients. If it is one, a few draws suffice."""
-        z, gradients = np.moveaxis(np.array(history), 1, 0)
-        doubt = 2 / len(history)
-        variance = np.sqrt((z.var(axis=0) + doubt) / (gradients.var(axis=0) + doubt))
-        centre, scale = z.mean(axis=0) + variance * gradients.mean(axis=0), np.sqrt(variance)
-        self.centre, self.scale = self.centre + self.scale * centre, self.scale * scale
-        self.z[self.head] = (self.z[self.head] - centre) / scale
-        self.gradient[self.head] *= scale
-
     def step(self, tuning: bool) -> dict[str, float]:
-        self.moved, stats = self.move(math.exp(self.log_step))
+        size = self._step_size.value(tuning) / (3 if self._rng.random() < _CAREFUL else 1)
+        z, self._current, stats = hamiltonian_step(
+            self._density, self._z, self._current, size, self._rng
+        )
+        self._moved = z is not self._z
+        self._z = z
+
         if tuning:
-            self.adapt(stats["acceptance_rate"])
+            self._step_size.adapt(stats["acceptance_rate"])
+            self._adapt_scales()
         return stats
 
     def variables(self) -> Mapping[str, np.ndarray]:
-        return self.target.record(self.position(self.z), self.moved)
+        return self._target.record(self._position(self._z), self._moved)
 
-    def adapt(self, chance: float) -> None:
-        """Adapt the scales, and the step by stochastic approximation."""
-        k = len(self.log_steps)
-        self.log_step += (chance - self.target_accept) * 3 / math.sqrt(k + 10)
-        self.log_step = min(max(self.log_step, math.log(1e-4)), math.log(_TURN[1]))
-        self.log_steps.append(self.log_step)
-        if k + 1 == self.tune:
-            self.log_step = float(np.mean(self.log_steps[self.tune * 7 // 10 :]))
+    def _position(self, z: np.ndarray) -> np.ndarray:
+        position = z.copy()
+        position[self._adapted] = self._centre + self._scale * z[self._adapted]
+        return position
 
-        if k >= self.tune // 10:
-            self.history.append((self.z[self.head].copy(), self.gradient[self.head].copy()))
-        if k in (self.tune * 3 // 10, self.tune * 7 // 10) and len(self.history) >= 20:
-            self.rescale(self.history)
-            self.history = []
+    def _density(self, z: np.ndarray) -> Evaluation:
+        value, gradient = self._target(self._position(z))
+        gradient[self._adapted] *= self._scale
+        return value, gradient, None
+
+    def _adapt_scales(self) -> None:
+        """Twice in warm-up, match a normal to the draws and their gradients.
+
+        If the posterior is normal, a few draws suffice.
+        """
+        z = self._z[self._adapted]
+        gradient = self._current[1][self._adapted]
+        if self._tuned >= self._tune // 10:
+            self._history.append(np.array([z, gradient]))
+        due = self._tuned in (self._tune * 3 // 10, self._tune * 7 // 10)
+        self._tuned += 1
+        if not due or len(self._history) < 20:
+            return
+
+        means = np.mean(self._history, axis=0)
+        variances = np.var(self._history, axis=0) + 2 / len(self._history)
+        variance = np.sqrt(variances[0] / variances[1])
+        centre = means[0] + variance * means[1]
+        scale = np.sqrt(variance)
+        self._history.clear()
+
+        self._centre += self._scale * centre
+        self._scale *= scale
+        z[:] = (z - centre) / scale
+        gradient *= scale

@@ -148,14 +148,14 @@ class SelectionStep(_Step):
         self._bind(model, names, others, rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        from envepi.models.gst_sem_model._gibbs.moves import Dice
+        from envepi.models.gst_sem_model._gibbs.moves import Sweep
 
-        values, dynamics, dice = self._read(point), self._dynamics, Dice(self.rng)
+        values, dynamics, sweep = self._read(point), self._dynamics, Sweep(self.rng)
         dynamics.read(values)
         if "::root" in values:
             inverse = np.linalg.inv(values["::root"])
             precision = inverse.T @ inverse
-            dynamics.draw_correlated(values["::series"], values["::level"], precision, dice)
+            dynamics.draw_correlated(values["::series"], values["::level"], precision, sweep)
         else:
-            dynamics.draw(dynamics.gram(values["::series"]), dynamics.choices(dice), dice)
+            dynamics.draw(dynamics.gram(values["::series"]), dynamics.choices(sweep), sweep)
         return self._written(point, values | dynamics.variables())

@@ -12,14 +12,7 @@ import numpy as np
 
 from envepi.components.convolution.pollutant import PollutionField
 from envepi.models.convolution_model._gibbs.marginal import Factor, Marginal, Readings, marginal
-from envepi.models.convolution_model._gibbs.moves import (
-    QUARTER,
-    Slice,
-    Stride,
-    chance,
-    hamiltonian,
-    possible,
-)
+from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
 from envepi.models.convolution_model._gibbs.proposal import (
     Mixture,
     laplace,
@@ -27,6 +20,8 @@ from envepi.models.convolution_model._gibbs.proposal import (
     with_shelf,
     with_tail,
 )
+from envepi.numerics.slice_sampling import PrincipalSlices, guarded
+from envepi.numerics.step_size import StepSize, acceptance_probability
 
 # From the exposures to the outcomes' log likelihood and, if asked for, its gradient.
 type Feedback = Callable[[np.ndarray, bool], tuple[float, np.ndarray]]
@@ -50,12 +45,12 @@ class Pilot:
 
 
 def _sweep_levels(
-    mover: Slice, current: tuple[float, Marginal], times: int, rng: np.random.Generator
+    slices: PrincipalSlices, current: tuple[float, Marginal], times: int, rng: np.random.Generator
 ) -> tuple[float, Marginal]:
     """Move the levels' hyperparameters, which needs no pass over the readings."""
     factor, u = current[1].factor, current[1].level_prior.u
     for _ in range(times):
-        u, current = mover.sweep(
+        u, current = slices.sweep(
             lambda u: marginal(factor, factor.readings.level_prior(u)), u, current, rng
         )
     return current
@@ -72,7 +67,7 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
         return marginal(Factor(readings, u, room), prior)
 
     def logp(u: np.ndarray) -> float:
-        return possible(at, u)[0]
+        return guarded(at, u)[0]
 
     if not space.size:
         return Pilot(readings, None, 0)
@@ -84,7 +79,7 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
     mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
     best = at(mixture.means[mixture.shares.argmax()])
-    prior = _sweep_levels(Slice.wide(len(prior.u)), best, 10, rng)[1].level_prior
+    prior = _sweep_levels(PrincipalSlices(len(prior.u)), best, 10, rng)[1].level_prior
     _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])
     mixture, rate = refined(logp, mixture, enough, rng)
     if scale.any():
@@ -118,7 +113,9 @@ class ExposureChain:
         self.pilot, self.rng, self.field = pilot, rng, readings.field
         self._rooms = [readings.room() for _ in range(2 + (pilot.tries > 1))]
         start = readings.level_space.start
-        self._slice, self._turn, self._stride = Slice.wide(len(start)), Stride(0.5), Stride(0.85)
+        self._slices = PrincipalSlices(len(start))
+        self._mean_angle = StepSize(1.0, 0.5, QUARTER)
+        self._field_step = StepSize(1.0, 0.85, QUARTER)
         self.accepted: dict[str, float] = {}
         prior = readings.level_prior(start + rng.uniform(-1, 1, len(start)))
 
@@ -128,7 +125,7 @@ class ExposureChain:
         if pilot.mixture is None:
             found = at(readings.space.start)
         else:
-            tried = (possible(at, pilot.mixture.draw(rng)) for _ in range(1000))
+            tried = (guarded(at, pilot.mixture.draw(rng)) for _ in range(1000))
             found = next(each for each in tried if each[1] is not None)
         areas = 0 if self.field.areas is None else len(self.field.areas)
         self._mean_z = rng.standard_normal(len(readings.prior_mean))
@@ -149,9 +146,10 @@ class ExposureChain:
         return values, factor.transfer.apply(values[later], noise, self.field.timeline.starts)
 
     def step(self, feedback: Feedback | None, tuning: bool) -> None:
+        """Update everything once. Without feedback, the mean and the field are fresh draws."""
         rng = self.rng
         if feedback is None:
-            found = _sweep_levels(self._slice, self._propose_parameters(), 2, rng)
+            found = _sweep_levels(self._slices, self._propose_parameters(), 2, rng)
             self.accepted["parameters"] = found[1].factor is not self.state.marginal.factor
             self._z = rng.standard_normal(len(self._z))
             self.state = self._realised(found, rng.standard_normal(len(self._mean_z)))
@@ -160,18 +158,22 @@ class ExposureChain:
             found = self._propose_parameters()
             moved = found[1] is not self.state.marginal
             self.accepted["parameters"] = moved and self._offer(found, self._mean_z, feedback)
-            found = _sweep_levels(self._slice, (self.state.logp, self.state.marginal), 2, rng)
-            angle, fresh = min(self._turn.angle, QUARTER), rng.standard_normal(len(self._mean_z))
+
+            found = _sweep_levels(self._slices, (self.state.logp, self.state.marginal), 2, rng)
+            angle = self._mean_angle.value(tuning)
+            fresh = rng.standard_normal(len(self._mean_z))
             mean_z = np.cos(angle) * self._mean_z + np.sin(angle) * fresh
             self.accepted["mean"] = self._offer(found, mean_z, feedback)
-            self.accepted["field"] = self._move_field(feedback)
+
+            self.accepted["field"] = self._move_field(feedback, self._field_step.value(tuning))
             if tuning:
-                self._turn.learn(self.accepted["mean"])
-                self._stride.learn(self.accepted["field"])
+                self._mean_angle.adapt(self.accepted["mean"])
+                self._field_step.adapt(self.accepted["field"])
+
         if not self.pilot.tries:
             del self.accepted["parameters"]
         if tuning:
-            self._slice.learn(self.state.marginal.level_prior.u)
+            self._slices.adapt(self.state.marginal.level_prior.u)
 
     def _offer(
         self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback
@@ -179,7 +181,7 @@ class ExposureChain:
         """A move that is reversible given the readings alone needs only the outcomes' consent."""
         new = self._realised(found, mean_z)
         health = feedback(new.exposure, False)[0]
-        if self.rng.random() < (accepted := chance(health - self.state.health)):
+        if self.rng.random() < (accepted := acceptance_probability(health - self.state.health)):
             self.state, self._mean_z = replace(new, health=health), mean_z
         return accepted
 
@@ -200,12 +202,12 @@ class ExposureChain:
             else:
                 u = mixture.draw(rng)
                 ratio = float(np.subtract(*mixture.logp(np.array([current.factor.u, u]))))
-            value, found = possible(at, u)
-            if rng.random() < chance(ratio + value - logp):
+            value, found = guarded(at, u)
+            if rng.random() < acceptance_probability(ratio + value - logp):
                 logp, current = value, found
         return logp, current
 
-    def _move_field(self, feedback: Feedback) -> float:
+    def _move_field(self, feedback: Feedback, step_size: float) -> float:
         state, later = self.state, self.field.timeline.later
         factor, transfer = state.marginal.factor, state.marginal.factor.transfer
 
@@ -221,9 +223,9 @@ class ExposureChain:
             return health - 0.5 * z @ z, gradient, values
 
         current = density(self._z, (state.field, state.exposure))
-        self._z, values, accepted = hamiltonian(density, self._z, current, self._stride, self.rng)
-        self.state = replace(state, field=values[0], exposure=values[1])
-        return accepted
+        self._z, current, stats = hamiltonian_move(density, self._z, current, step_size, self.rng)
+        self.state = replace(state, field=current[2][0], exposure=current[2][1])
+        return stats["acceptance_rate"]
 
     def parameters(self) -> dict[str, np.ndarray]:
         readings, found = self.pilot.readings, self.state.marginal

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from envepi.components.convolution.pollutant import centred
-from envepi.models.convolution_model._gibbs.moves import Slice, Stride, hamiltonian
+from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
 from envepi.models.convolution_model._gibbs.regression import (
     Frame,
     Point,
@@ -14,6 +14,8 @@ from envepi.models.convolution_model._gibbs.regression import (
     quadratic_at_mode,
 )
 from envepi.models.convolution_model.health import Health
+from envepi.numerics.slice_sampling import PrincipalSlices
+from envepi.numerics.step_size import StepSize
 
 # The iterations of warm-up at which the coordinates are made afresh.
 _REFRESH = (3, 10, 30, 70)
@@ -35,7 +37,9 @@ class OutcomeChain:
         self.frame = Frame(self._quadratic, u)
         self.z = rng.standard_normal(len(self.frame.position(self._quadratic.c, self._quadratic.v)))
         self.point = self.frame.point(self.z)
-        self._slice, self._stride, self._tuned = Slice.wide(space.size), Stride(0.88), 0
+        self._slices = PrincipalSlices(space.size)
+        self._step_size = StepSize(1.0, 0.88, QUARTER)
+        self._tuned = 0
         self.accepted: dict[str, float] = {}
         history, times = health.history, len(next(iter(exposures.values())))
         ends = np.arange(0, history.size + 1, history.shape[1])
@@ -47,30 +51,34 @@ class OutcomeChain:
         """Without feedback the exposures are new, so take enough steps to forget the last ones."""
         self.regression.see(exposures)
         if tuning and self._tuned in _REFRESH:
-            u, old = self.frame.u, self._quadratic
+            u = self.frame.u
+            old = self._quadratic
             self._quadratic = quadratic_at_mode(self.regression, u, old.c, old.v)
             self.frame = Frame(self._quadratic, u)
             self.z = self.frame.position(self.point.c, self.point.v)
+
+        density = self.frame.density
+        current = density(self.z)
         for _ in range(1 if joint else 4):
-            density = self.frame.density
-            self.z, _, accepted = hamiltonian(
-                density, self.z, density(self.z), self._stride, self.rng
-            )
+            size = self._step_size.value(tuning)
+            self.z, current, stats = hamiltonian_move(density, self.z, current, size, self.rng)
             if tuning:
-                self._stride.learn(accepted)
+                self._step_size.adapt(stats["acceptance_rate"])
+        self.accepted["regression"] = stats["acceptance_rate"]
 
         def logp(u: np.ndarray) -> tuple[float, tuple[Frame, Point]]:
-            frame = self.frame if u is self.frame.u else Frame(self._quadratic, u)
+            frame = Frame(self._quadratic, u)
             value, _, point = frame.density(self.z, False)
             return value, (frame, point)
 
-        u, found = self.frame.u, logp(self.frame.u)
+        u = self.frame.u
+        found = current[0], (self.frame, current[2])
         for _ in range(1 + (self.point.f.size < _FEW_CELLS)):
-            u, found = self._slice.sweep(logp, u, found, self.rng)
-        (self.frame, self.point), self.accepted = found[1], {"regression": accepted}
+            u, found = self._slices.sweep(logp, u, found, self.rng)
+        self.frame, self.point = found[1]
         if tuning:
             self._tuned += 1
-            self._slice.learn(u)
+            self._slices.adapt(u)
 
     def parameters(self) -> dict[str, np.ndarray]:
         own = self.regression

@@ -8,7 +8,8 @@ import numpy as np
 from envepi.components.ssvs import Selection, log_mixture, log_odds
 from envepi.components.var.equations import lagged
 from envepi.models.gst_sem_model._gibbs.collapsed import redraw
-from envepi.models.gst_sem_model._gibbs.moves import Dice, Positive, slice_move
+from envepi.models.gst_sem_model._gibbs.moves import Positive, Sweep
+from envepi.numerics.slice_sampling import slice_step
 
 
 class Dynamics:
@@ -57,11 +58,11 @@ class Dynamics:
             for row, part in zip(self.mixture, selection.mixture(self.hypers), strict=True):
                 row[places] = part
 
-    def choices(self, dice: Dice) -> np.ndarray:
+    def choices(self, sweep: Sweep) -> np.ndarray:
         """Draw the indicators, and state them as `flip` takes them."""
         spike, slab, weight = self.mixture
         odds = log_odds(self.coefficients, spike, slab, weight)
-        now = np.where(odds > dice.rng.logistic(size=odds.shape), slab, spike)
+        now = np.where(odds > sweep.rng.logistic(size=odds.shape), slab, spike)
         return np.array([now**-2, spike**-2, slab**-2, np.log(weight / (1 - weight))])
 
     def gram(self, factors: np.ndarray) -> np.ndarray:
@@ -69,14 +70,14 @@ class Dynamics:
         past = past.reshape(len(past), -1)
         return past.T @ past
 
-    def draw(self, gram: np.ndarray, choices: np.ndarray, dice: Dice) -> None:
+    def draw(self, gram: np.ndarray, choices: np.ndarray, sweep: Sweep) -> None:
         """Update the indicators in ``choices``, and then the coefficients."""
         size = len(self.free)
-        drawn = redraw(gram, choices.reshape(4, size, -1), self.free.reshape(size, -1), dice.rng)
+        drawn = redraw(gram, choices.reshape(4, size, -1), self.free.reshape(size, -1), sweep.rng)
         self.coefficients = drawn.reshape(self.free.shape)
 
     def draw_correlated(
-        self, series: np.ndarray, level: np.ndarray, precision: np.ndarray, dice: Dice
+        self, series: np.ndarray, level: np.ndarray, precision: np.ndarray, sweep: Sweep
     ) -> None:
         """Update the last equations, which have these intercepts and this innovation precision.
 
@@ -87,7 +88,7 @@ class Dynamics:
         first = size - len(level)
         past = lagged(series, range(self.free.shape[1]), self.lead)
         past = past.reshape(len(past), -1)
-        choices = self.choices(dice).reshape(4, size, -1)
+        choices = self.choices(sweep).reshape(4, size, -1)
         coefficients = self.coefficients.reshape(size, -1).copy()
 
         for equation, weights in enumerate(precision, first):
@@ -97,11 +98,11 @@ class Dynamics:
             columns = past.copy()
             columns[:, equation] = fitted[:, own] + shocks @ weights / weights[own]
             free = self.free.reshape(size, -1) & (np.arange(size) == equation)[:, None]
-            drawn = redraw(weights[own] * columns.T @ columns, choices, free, dice.rng)
+            drawn = redraw(weights[own] * columns.T @ columns, choices, free, sweep.rng)
             coefficients[equation] = drawn[equation]
         self.coefficients = coefficients.reshape(self.free.shape)
 
-    def update_hypers(self, dice: Dice) -> None:
+    def update_hypers(self, sweep: Sweep) -> None:
         for selection, places in self.blocks:
             x = self.coefficients[places]
             for hyper in selection.hypers:
@@ -111,13 +112,15 @@ class Dynamics:
                 if hyper.shape:
                     squares = (x * self.hypers[name] / selection.mixture(self.hypers)[0]) ** 2
                     for _ in range(3):
-                        self.hypers[name] = prior.given_squares(self.hypers[name], 1, squares, dice)
+                        self.hypers[name] = prior.given_squares(
+                            self.hypers[name], 1, squares, sweep
+                        )
                 else:
-                    self.hypers[name] = self._scalar(selection, prior, x, dice)
+                    self.hypers[name] = self._scalar(selection, prior, x, sweep)
         if self.hypers:
             self._set_mixture()
 
-    def _scalar(self, selection: Selection, prior: Positive, x: np.ndarray, dice: Dice) -> Any:
+    def _scalar(self, selection: Selection, prior: Positive, x: np.ndarray, sweep: Sweep) -> Any:
         name = prior.parameter.name
 
         def density(u: float) -> float:
@@ -126,7 +129,8 @@ class Dynamics:
                 return known
             return known + log_mixture(x, *selection.mixture(self.hypers | {name: value})).sum()
 
-        return np.array(np.exp(slice_move(density, float(np.log(self.hypers[name])), 4.0, dice)))
+        current = float(np.log(self.hypers[name]))
+        return np.array(np.exp(slice_step(density, current, 4.0, sweep.rng)))
 
 
 _USUAL = {"ssvs": (0.1, 10.0, 0.5), "horseshoe": (1.0, 1.0), "normal": (10.0,)}

@@ -10,8 +10,9 @@ mean: the remainder's slope then averages zero, and does not add up over the cel
 import numpy as np
 from scipy import special
 
-from envepi.models.gst_sem_model._gibbs.moves import Dice, Positive, slice_move
+from envepi.models.gst_sem_model._gibbs.moves import Positive, Sweep
 from envepi.models.gst_sem_model.system import Side
+from envepi.numerics.slice_sampling import slice_step
 
 # A logistic of this scale is close to a standard normal, with heavier tails.
 _LOGISTIC = 0.58
@@ -22,19 +23,19 @@ class Likelihood:
 
     exact = True
 
-    def __init__(self, side: Side, dice: Dice) -> None:
+    def __init__(self, side: Side, sweep: Sweep) -> None:
         self.spans, self.seen = side.series.spans, side.series.seen.astype(float)
         self.y, self.priors = np.nan_to_num(side.series.values), [*map(Positive, side.noise)]
         typical = 0.5 * side.series.units
-        self.sigma = [p.start(x, dice.rng) for p, x in zip(self.priors, typical, strict=True)]
+        self.sigma = [p.start(x, sweep.rng) for p, x in zip(self.priors, typical, strict=True)]
         self.weight = self.pull = np.zeros(self.y.shape)
 
-    def update(self, eta: np.ndarray, dice: Dice) -> None:
+    def update(self, eta: np.ndarray, sweep: Sweep) -> None:
         """Draw the noise's parameters, and set ``weight`` and ``pull``."""
         residuals = (self.y - eta) * self.seen
         squares, counts = np.einsum("jt,jt->j", residuals, residuals), self.seen.sum(axis=1)
         for k, (prior, span) in enumerate(zip(self.priors, self.spans, strict=True)):
-            self.sigma[k] = prior.given_squares(self.sigma[k], counts[span], squares[span], dice)
+            self.sigma[k] = prior.given_squares(self.sigma[k], counts[span], squares[span], sweep)
         self.weight = self.seen * np.concatenate(self.sigma)[:, None] ** -2
         self.pull = self.weight * self.y
 
@@ -48,8 +49,8 @@ class Counts(Likelihood):
 
     exact = False
 
-    def __init__(self, side: Side, dice: Dice) -> None:
-        super().__init__(side, dice)
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
         self.offset = side.series.offset * self.seen
         means = self.y.sum(axis=1, keepdims=True) / self.seen.sum(axis=1, keepdims=True).clip(1)
         self.reference = np.log(0.5 * (self.y + means) + 0.01) * self.seen
@@ -59,17 +60,17 @@ class Counts(Likelihood):
     def log_rates(self, eta: np.ndarray) -> np.ndarray:
         return (eta + self.offset) * self.seen
 
-    def update(self, eta: np.ndarray, dice: Dice) -> None:
+    def update(self, eta: np.ndarray, sweep: Sweep) -> None:
         rates = self.log_rates(eta)
-        if dice.tuning and self.updates:
+        if sweep.tuning and self.updates:
             away, speed = rates - self.reference, max(5 / (self.updates + 10), 0.01)
-            self.reference += away if dice.rough else speed * away
-            self.variance += 0 if dice.rough else speed * (np.minimum(away**2, 2) - self.variance)
+            self.reference += away if sweep.rough else speed * away
+            self.variance += 0 if sweep.rough else speed * (np.minimum(away**2, 2) - self.variance)
         self.updates += 1
-        score = self.expand(rates, dice)
+        score = self.expand(rates, sweep)
         self.pull = score + self.weight * (self.reference - self.offset)
 
-    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
+    def expand(self, rates: np.ndarray, sweep: Sweep) -> np.ndarray:
         """Draw the noise, set ``weight``, and return the score at the reference."""
         raise NotImplementedError
 
@@ -77,17 +78,17 @@ class Counts(Likelihood):
         """The log likelihood of one outcome's noise scale."""
         raise NotImplementedError
 
-    def draw_scales(self, rates: np.ndarray, dice: Dice) -> None:
+    def draw_scales(self, rates: np.ndarray, sweep: Sweep) -> None:
         for k, prior in enumerate(self.priors):
-            if not prior.parameter.free or (dice.rough and self.updates < 4):
+            if not prior.parameter.free or (sweep.rough and self.updates < 4):
                 continue
 
             def density(x: float, k: int = k, prior: Positive = prior) -> float:
                 known = float(prior(x)) - np.log(x) if x > 0 else -np.inf
                 return known + self.scale_density(k, rates, x) if known > -np.inf else known
 
-            new = slice_move(density, float(self.sigma[k]), self.widths[k], dice)
-            if dice.tuning:
+            new = slice_step(density, float(self.sigma[k]), self.widths[k], sweep.rng)
+            if sweep.tuning:
                 self.widths[k] += 0.05 * (8 * abs(new - self.sigma[k]) - self.widths[k])
             self.sigma[k] = np.array(new)
 
@@ -104,8 +105,8 @@ class Poisson(Counts):
     each noisy log rate is ``anchor + kept × rate``.
     """
 
-    def __init__(self, side: Side, dice: Dice) -> None:
-        super().__init__(side, dice)
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
         self.noisy = side.family == "poisson_lognormal"
         self.anchor, self.kept = np.zeros(self.y.shape), self.seen
         self.curvature = self.slope = self.white = self.rate = self.central = np.zeros(self.y.shape)
@@ -122,16 +123,16 @@ class Poisson(Counts):
     def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
         return float(self._noise(self.spans[k], rates, sigma, self.white[self.spans[k]])[1].sum())
 
-    def _draw_noise(self, rates: np.ndarray, dice: Dice) -> None:
+    def _draw_noise(self, rates: np.ndarray, sweep: Sweep) -> None:
         sigma, every = self.by_series(), slice(None)
-        if self.updates == 1 or dice.rough or (dice.tuning and self.updates % 10 == 0):
+        if self.updates == 1 or sweep.rough or (sweep.tuning and self.updates % 10 == 0):
             level = self.reference + sigma**2 * self.y
             self.mode = level - special.wrightomega(level + 2 * np.log(sigma))
             self.curvature = np.exp(self.mode) * self.seen
         self.slope = self.y + self.curvature * (self.mode - rates - 1)
         root = 1 / np.sqrt(1 + sigma**2 * self.curvature)
-        fresh = dice.rng.logistic(0, _LOGISTIC, rates.shape)
-        if self.updates == 1 or dice.rough:
+        fresh = sweep.rng.logistic(0, _LOGISTIC, rates.shape)
+        if self.updates == 1 or sweep.rough:
             self.white = fresh
         else:
             white = (self.anchor + (self.kept - 1) * rates) / (sigma * root)
@@ -140,17 +141,17 @@ class Poisson(Counts):
                 self._noise(every, rates, sigma, x)[1] + 2 * np.log(np.cosh(x / (2 * _LOGISTIC)))
                 for x in (white, fresh)
             )
-            self.white = np.where(dice.accepts(new - old), fresh, white)
+            self.white = np.where(sweep.accepts(new - old), fresh, white)
         self.white *= self.seen
-        self.draw_scales(rates, dice)
+        self.draw_scales(rates, sweep)
         sigma = self.by_series()
         self.kept = self.seen / (1 + sigma**2 * self.curvature)
         self.anchor = (1 - self.kept) * rates
         self.anchor += sigma * (np.sqrt(self.kept) * self.white + sigma * self.kept * self.slope)
 
-    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
+    def expand(self, rates: np.ndarray, sweep: Sweep) -> np.ndarray:
         if self.noisy:
-            self._draw_noise(rates, dice)
+            self._draw_noise(rates, sweep)
         noisy = self.anchor + self.kept * self.reference
         self.central = np.exp(noisy) * self.seen
         self.rate = self.central * (1 + 0.5 * self.kept**2 * self.variance)
@@ -165,8 +166,8 @@ class Poisson(Counts):
 class NegativeBinomial(Counts):
     """Its noise scale is ``alpha ** −0.5``."""
 
-    def __init__(self, side: Side, dice: Dice) -> None:
-        super().__init__(side, dice)
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
         counts = [self.y[span][self.y[span] > 0] for span in self.spans]
         self.tallies = [np.unique(own, return_counts=True) for own in counts]
         self.share = self.total = self.rate = np.zeros(self.y.shape)
@@ -178,8 +179,8 @@ class NegativeBinomial(Counts):
         )
         return -float(value + often @ (special.betaln(counts, alpha) + counts * np.log(alpha)))
 
-    def expand(self, rates: np.ndarray, dice: Dice) -> np.ndarray:
-        self.draw_scales(rates, dice)
+    def expand(self, rates: np.ndarray, sweep: Sweep) -> np.ndarray:
+        self.draw_scales(rates, sweep)
         alpha = self.by_series() ** -2
         self.share = special.expit(self.reference - np.log(alpha))
         self.total = (self.y + alpha) * self.seen

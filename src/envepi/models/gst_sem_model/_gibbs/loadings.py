@@ -9,14 +9,15 @@ from envepi.components.loadings import Loadings
 from envepi.components.spatial_fields import Points
 from envepi.models.gst_sem_model._gibbs.collapsed import Geometry
 from envepi.models.gst_sem_model._gibbs.moves import (
-    Dice,
+    WALK_RATE,
     Positive,
-    Tuned,
+    Sweep,
+    crank_nicolson,
     normal_draws,
     normal_parts,
     normal_prior,
-    refreshed,
 )
+from envepi.numerics.step_size import StepSize
 
 # Up to this many of a factor's loadings are drawn at once; more go a variable at a time.
 _AT_ONCE = 160
@@ -40,7 +41,7 @@ class LoadingsBlock:
         self.sharing = [slice(0, count)] if loadings.separable else each
         # The prior's share in each variable's loadings, which says how often to `_stretch` them.
         self.loose = np.ones(count)
-        self.steps = [[Tuned(1.0) for _ in self.sharing] for _ in range(factors)]
+        self.steps = [[StepSize(1.0, WALK_RATE) for _ in self.sharing] for _ in range(factors)]
 
         usual = self.field.typical_distance if isinstance(self.field, Points) else 0.5
         values = {
@@ -76,7 +77,7 @@ class LoadingsBlock:
         return self.h, self.mean, self.sigma, self.regression
 
     def propose(
-        self, information: np.ndarray, linear: np.ndarray, share: float, dice: Dice
+        self, information: np.ndarray, linear: np.ndarray, share: float, sweep: Sweep
     ) -> None:
         """Move reversibly, given a normal likelihood for each variable at each place.
 
@@ -84,20 +85,20 @@ class LoadingsBlock:
         The arrays that `moved` gave before are left as they were.
         """
         self.h, self.mean, self.sigma, self.regression = (x.copy() for x in self.moved())
-        if dice.tuning:
+        if sweep.tuning:
             prior = np.einsum("kvnn->kvn", self.precisions) / self.sigma[..., None] ** 2
             shares = prior / (prior + np.einsum("kkvn->kvn", information))
             self.loose += 0.05 * (shares.mean(axis=2).max(axis=0) - self.loose)
-        stretched = np.flatnonzero(dice.rng.random(len(self.loose)) < 2 * self.loose)
+        stretched = np.flatnonzero(sweep.rng.random(len(self.loose)) < 2 * self.loose)
         kinds: list[Any] = [*self.blocks, *stretched]
-        for move in dice.rng.permutation(len(self.h) * len(kinds)):
+        for move in sweep.rng.permutation(len(self.h) * len(kinds)):
             k, kind = divmod(move, len(kinds))
             score = linear[k] - (information[k] * self.h).sum(axis=0)
             draw = self._draw if isinstance(kinds[kind], slice) else self._stretch
-            draw(k, kinds[kind], information[k, k], score, share, dice)
+            draw(k, kinds[kind], information[k, k], score, share, sweep)
 
     def _draw(
-        self, k: int, block: Any, weight: np.ndarray, score: np.ndarray, share: float, dice: Dice
+        self, k: int, block: Any, weight: np.ndarray, score: np.ndarray, share: float, sweep: Sweep
     ) -> None:
         """Some variables' loadings on one factor."""
         unmixing, matrices = self.spec.unmixing(self.regression)[k], self.precisions[k]
@@ -109,11 +110,11 @@ class LoadingsBlock:
         precision = (pairs.T @ matrices.reshape(len(parts), -1)).reshape(count, count, places, -1)
         precision = precision.transpose(0, 2, 1, 3).reshape(gradient.size, -1)
         precision.flat[:: gradient.size + 1] += weight[block].ravel()
-        change = refreshed(*normal_parts(precision, gradient.ravel(), dice.rng), share)
+        change = crank_nicolson(*normal_parts(precision, gradient.ravel(), sweep.rng), share)
         self.h[k, block] += change.reshape(count, places)
 
     def _stretch(
-        self, k: int, v: Any, weight: np.ndarray, score: np.ndarray, share: float, dice: Dice
+        self, k: int, v: Any, weight: np.ndarray, score: np.ndarray, share: float, sweep: Sweep
     ) -> None:
         """One variable's mean, slopes and scale, with the unit fields held: non-centred.
 
@@ -134,19 +135,19 @@ class LoadingsBlock:
         away = np.array([self.mean[k, v], *(self.regression[k, pairs] - centres), sigma])[free]
         flat, change = directions[free].reshape(len(prior), -1), np.zeros(v + 2)
         precision = (flat * weight.ravel()) @ flat.T + np.diag(prior)
-        parts = normal_parts(precision, flat @ score.ravel() - prior * away, dice.rng)
-        change[free] = refreshed(*parts, share)
+        parts = normal_parts(precision, flat @ score.ravel() - prior * away, sweep.rng)
+        change[free] = crank_nicolson(*parts, share)
         both = np.abs([sigma, sigma + change[-1]])
         if spec.sigma.free:
             excess = self.sigma_prior(both, v) - np.log(both) + 0.5 * wide * both**2
-            if not dice.accepts(excess[1] - excess[0]):
+            if not sweep.accepts(excess[1] - excess[0]):
                 return
         self.h[k] += (change[free] @ flat).reshape(deviations.shape)
         self.mean[k, v] += change[0]
         self.regression[k, pairs] += change[1:-1]
         self.sigma[k, v] = both[1]
 
-    def update_hypers(self, dice: Dice) -> None:
+    def update_hypers(self, sweep: Sweep) -> None:
         """Given the loadings."""
         spec, scales = self.spec, self.sigma**-2
         if spec.mean.free:
@@ -154,28 +155,31 @@ class LoadingsBlock:
             left = unmixing.transpose(0, 2, 1) * scales[:, None, :]
             precision = (left * sums.sum(axis=2)[:, None, :]) @ unmixing + np.diag(self.mean_prior)
             linear = left @ (sums * (unmixing @ self.h)).sum(axis=2, keepdims=True)
-            self.mean = normal_draws(precision, linear[..., 0], dice.rng)
+            self.mean = normal_draws(precision, linear[..., 0], sweep.rng)
         deviations = (self.h - self.mean[..., None])[:, None]
         products = deviations @ self.precisions @ deviations.transpose(0, 1, 3, 2)
         for v in range(1, len(self.pairs) if spec.regression.free else 0):
             precisions, centres = (part[self.pairs[v]] for part in self.regression_prior)
             own = products[:, v] * scales[:, v, None, None]
             self.regression[:, self.pairs[v]] = normal_draws(
-                own[:, :v, :v] + np.diag(precisions), own[:, :v, v] + precisions * centres, dice.rng
+                own[:, :v, :v] + np.diag(precisions),
+                own[:, :v, v] + precisions * centres,
+                sweep.rng,
             )
         parts = spec.unmixing(self.regression) @ deviations[:, 0]
         forms = (parts * (self.precisions @ parts[..., None])[..., 0]).sum(axis=2)
-        self.sigma = self.sigma_prior.given_squares(self.sigma, self.field.size, forms, dice)
+        self.sigma = self.sigma_prior.given_squares(self.sigma, self.field.size, forms, sweep)
         for k, group in np.ndindex(len(parts), len(self.sharing) * spec.dependence.free):
-            if self.field.size <= _AT_ONCE or dice.rng.random() < _NOW_AND_THEN:
-                self._move_dependence(k, group, parts[k], forms[k], dice)
+            if self.field.size <= _AT_ONCE or sweep.rng.random() < _NOW_AND_THEN:
+                self._move_dependence(k, group, parts[k], forms[k], sweep)
 
     def _move_dependence(
-        self, k: int, group: int, parts: np.ndarray, forms: np.ndarray, dice: Dice
+        self, k: int, group: int, parts: np.ndarray, forms: np.ndarray, sweep: Sweep
     ) -> None:
         """The data fix little but the roughness, so the scales move along to keep that."""
         own, step = self.sharing[group], self.steps[k][group]
-        old, x = self.dependence[k, own.start], step.size * dice.rng.standard_normal()
+        old = self.dependence[k, own.start]
+        x = step.value(sweep.tuning) * sweep.rng.standard_normal()
         if isinstance(self.field, Points):
             new, gain = old * np.exp(x), 0.0
         else:
@@ -193,7 +197,7 @@ class LoadingsBlock:
                 gain -= 0.5 * self.field.size * np.log(moved / forms[own]).sum()
             else:
                 gain -= 0.5 * (moved - forms[own]) @ sigma[own] ** -2
-        if step.judge(gain, dice):
+        if sweep.accepts(gain, step):
             self.dependence[k, own], self.sigma[k] = new, sigma
             self.precisions[k, own], self.determinants[k, own] = self.field.precision(new)
 

@@ -7,9 +7,15 @@ from scipy import stats
 
 from envepi.models.gst_sem_model._gibbs.likelihoods import LIKELIHOODS
 from envepi.models.gst_sem_model._gibbs.loadings import LoadingsBlock
-from envepi.models.gst_sem_model._gibbs.moves import Dice, Tuned, normal_prior, refreshed
+from envepi.models.gst_sem_model._gibbs.moves import (
+    REFRESH_RATE,
+    Sweep,
+    crank_nicolson,
+    normal_prior,
+)
 from envepi.models.gst_sem_model._gibbs.solves import solve_each
 from envepi.models.gst_sem_model.system import Side
+from envepi.numerics.step_size import StepSize
 
 
 class Evidence(NamedTuple):
@@ -30,10 +36,10 @@ class Evidence(NamedTuple):
 class Measurements:
     """``factors`` is steps × factors, and ``coefficients`` series × the design's columns."""
 
-    def __init__(self, side: Side, dice: Dice) -> None:
-        self.side, series, rng = side, side.series, dice.rng
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        self.side, series, rng = side, side.series, sweep.rng
         self.block = LoadingsBlock(side.loadings, rng)
-        self.likelihood = LIKELIHOODS[side.family](side, dice)
+        self.likelihood = LIKELIHOODS[side.family](side, sweep)
         self.common = len(series.design) == 1
         self.design = series.design[0] if self.common else series.design[series.place]
         levels, slopes = (map(normal_prior, part) for part in (side.intercepts, side.slopes))
@@ -45,8 +51,8 @@ class Measurements:
         rotation = stats.ortho_group.rvs(size, random_state=rng).reshape(size, size)
         self.factors = side.pilot @ rotation * rng.lognormal(0, 0.3, size)
         self.factors += 0.5 * rng.standard_normal((steps, size))
-        self.pattern_share = Tuned(1.0, 0.6, 1.0)
-        self.own_shares = Tuned(np.ones(len(self.prior)), 0.6, 1.0)
+        self.pattern_share = StepSize(1.0, REFRESH_RATE, largest=1.0)
+        self.own_shares = StepSize(np.ones(len(self.prior)), REFRESH_RATE, largest=1.0)
         self.plain_gram = self._products(self.likelihood.seen) if self.likelihood.exact else None
 
     def read(self, values: Any) -> None:
@@ -91,10 +97,10 @@ class Measurements:
             return np.hstack([coefficients, self.loadings]) @ np.hstack([self.design, factors]).T
         return self._level(coefficients) + self.loadings @ factors.T
 
-    def update_noise(self, dice: Dice) -> None:
+    def update_noise(self, sweep: Sweep) -> None:
         """Also sets the coefficients' normal conditional, as if there were no factors."""
         likelihood, eta = self.likelihood, self.predictor(self.coefficients, self.factors)
-        likelihood.update(eta, dice)
+        likelihood.update(eta, sweep)
         self.remainder = likelihood.remainder(eta)
         if self.plain_gram is None:
             self.precision = self._products(likelihood.weight)
@@ -105,21 +111,19 @@ class Measurements:
         self.linear += self.prior * self.centre
 
     def accepts(
-        self, coefficients: np.ndarray, factors: np.ndarray, share: Tuned | None, dice: Dice
+        self, coefficients: np.ndarray, factors: np.ndarray, share: StepSize | None, sweep: Sweep
     ) -> bool:
         """Judge a move that was exact for the normal likelihood, and take it if it passes."""
         if not self.likelihood.exact:
             remainder = self.likelihood.remainder(self.predictor(coefficients, factors))
             gain = (remainder - self.remainder).sum()
-            if not (
-                dice.rough or (dice.accepts(gain) if share is None else share.judge(gain, dice))
-            ):
+            if not (sweep.rough or sweep.accepts(gain, share)):
                 return False
             self.remainder = remainder
         self.coefficients, self.factors = coefficients, factors
         return True
 
-    def update_loadings(self, dice: Dice) -> None:
+    def update_loadings(self, sweep: Sweep) -> None:
         """The loadings with the coefficients integrated out, and then the coefficients."""
         likelihood, f, block = self.likelihood, self.factors, self.block
         roots = np.linalg.cholesky(self.precision)
@@ -138,24 +142,24 @@ class Measurements:
             solve_each(roots, coefficients, True)
             return coefficients[:, :, 0]
 
-        fresh = dice.rng.standard_normal(centre.shape)
-        if likelihood.exact or dice.rough:
-            block.propose(information, linear, 1.0, dice)
-            self.accepts(coloured(fresh), f, self.pattern_share, dice)
+        fresh = sweep.rng.standard_normal(centre.shape)
+        if likelihood.exact or sweep.rough:
+            block.propose(information, linear, 1.0, sweep)
+            self.accepts(coloured(fresh), f, self.pattern_share, sweep)
         else:
             white = roots.transpose(0, 2, 1) @ self.coefficients[:, :, None]
             white += cross @ self.loadings[:, :, None] - centre
             before = block.moved()
-            block.propose(information, linear, self.pattern_share.share(dice), dice)
-            if not self.accepts(coloured(white), f, self.pattern_share, dice):
+            block.propose(information, linear, sweep.share(self.pattern_share), sweep)
+            if not self.accepts(coloured(white), f, self.pattern_share, sweep):
                 block.h, block.mean, block.sigma, block.regression = before
-            shares = self.own_shares.share(dice)[:, None, None]
-            new = coloured(white + refreshed(-white, fresh, shares))
+            shares = sweep.share(self.own_shares)[:, None, None]
+            new = coloured(white + crank_nicolson(-white, fresh, shares))
             remainder = likelihood.remainder(self.predictor(new, f))
-            taken = self.own_shares.judge(remainder - self.remainder, dice)
+            taken = sweep.accepts(remainder - self.remainder, self.own_shares)
             self.coefficients = np.where(taken[:, None], new, self.coefficients)
             self.remainder = np.where(taken, remainder, self.remainder)
-        block.update_hypers(dice)
+        block.update_hypers(sweep)
 
     def evidence(self) -> Evidence:
         h, weight, (steps, size) = self.loadings, self.likelihood.weight, self.factors.shape

@@ -1,6 +1,5 @@
 """Small Markov moves that several blocks of the sampler use."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,11 +9,16 @@ from scipy.linalg import lapack
 
 from envepi.components.parameters import Parameter
 from envepi.models.gst_sem_model._gibbs.collapsed import log_priors
+from envepi.numerics.step_size import StepSize, acceptance_probability
+
+# The rates of acceptance to aim at, for random walks and for `crank_nicolson` moves.
+WALK_RATE = 0.4
+REFRESH_RATE = 0.6
 
 
 @dataclass
-class Dice:
-    """A chain's random numbers, and where it stands in its warm-up.
+class Sweep:
+    """What each update in a sweep needs: the chain's generator, and its stage of warm-up.
 
     While ``rough``, counts are taken for their normal approximation, as in a Newton search.
     """
@@ -23,32 +27,19 @@ class Dice:
     tuning: bool = False
     rough: bool = False
 
-    def accepts(self, gain: Any) -> Any:
-        """Metropolis's verdict on one log ratio or many. NaN is a refusal."""
-        return gain > -self.rng.standard_exponential(np.shape(gain) or None)
+    def accepts(self, log_ratio: Any, step_size: StepSize | None = None) -> Any:
+        """Metropolis's verdict on one log ratio or many, by which warm-up tunes the step size."""
+        if self.tuning and step_size is not None:
+            step_size.adapt(acceptance_probability(log_ratio))
+        return log_ratio > -self.rng.standard_exponential(np.shape(log_ratio) or None)
+
+    def share(self, step_size: StepSize) -> Any:
+        """For `crank_nicolson`: now and then less than usual, which gets a chain out of a tail."""
+        return step_size.value(self.tuning) * (0.3 if self.rng.random() < 0.05 else 1.0)
 
 
-@dataclass
-class Tuned:
-    """A step size, or many, that warm-up moves towards a rate of acceptance."""
-
-    size: Any
-    target: float = 0.4
-    most: float = np.inf
-
-    def judge(self, gain: Any, dice: Dice) -> Any:
-        accepted = dice.accepts(gain)
-        if dice.tuning:
-            self.size = np.minimum(self.size * np.exp(0.15 * (accepted - self.target)), self.most)
-        return accepted
-
-    def share(self, dice: Dice) -> Any:
-        """For `refreshed`: now and then less than usual, which gets a chain out of a tail."""
-        return self.size * (0.3 if dice.rng.random() < 0.05 else 1.0)
-
-
-def refreshed(to_mean: Any, noise: Any, share: Any) -> Any:
-    """A move that is reversible for a normal. With a ``share`` of 1 it is a fresh draw."""
+def crank_nicolson(to_mean: Any, noise: Any, share: Any) -> Any:
+    """A move that is reversible for a normal (Cotter et al. 2013); a fresh draw at ``share`` 1."""
     return (1 - np.sqrt(1 - share**2)) * to_mean + share * noise
 
 
@@ -74,19 +65,6 @@ def normal_prior(parameter: Parameter) -> tuple[np.ndarray, np.ndarray]:
     numbers = (parameter.density.precision, parameter.density.centre) if parameter.free else (0, 0)
     precision, centre = (np.full(parameter.shape, number, float) for number in numbers)
     return precision, centre
-
-
-def slice_move(density: Callable[[float], float], x: float, width: float, dice: Dice) -> float:
-    """Neal's (2003) slice sampler, within a window placed at random."""
-    level = density(x) - dice.rng.standard_exponential()
-    low = x - width * dice.rng.random()
-    high = low + width
-    while high - low > 1e-12 * width:
-        new = dice.rng.uniform(low, high)
-        if density(new) > level:
-            return new
-        low, high = (new, high) if new < x else (low, new)
-    return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +98,9 @@ class Positive:
         value = np.where((low < value) & (value < high), value, inside)
         return np.asarray(value ** (1 / parameter.exponent))
 
-    def given_squares(self, sigma: np.ndarray, count: Any, squares: Any, dice: Dice) -> np.ndarray:
+    def given_squares(
+        self, sigma: np.ndarray, count: Any, squares: Any, sweep: Sweep
+    ) -> np.ndarray:
         """Update standard deviations, given the sums of squares of ``count`` normal values."""
         if not self.parameter.free:
             return sigma
@@ -133,9 +113,9 @@ class Positive:
         # A gamma prior on the precision joins the proposal, which is then exact.
         if np.all(exponent * density.power == -2) and np.all(density.rate > 0):
             shape, rate = shape + np.abs((density.of_log + 1) * exponent / 2), rate + density.rate
-        new = np.sqrt(rate / dice.rng.gamma(shape, size=sigma.shape))
+        new = np.sqrt(rate / sweep.rng.gamma(shape, size=sigma.shape))
         proposal = 2 * shape * np.log(sigma / new) + rate * (sigma**-2 - new**-2)
-        sigma = np.where(dice.accepts(target(new) - target(sigma) - proposal), new, sigma)
-        step = 1.7 / np.sqrt(count) * dice.rng.uniform(0.1, 1)
-        new = sigma * np.exp(step * dice.rng.standard_normal(sigma.shape))
-        return np.where(dice.accepts(target(new) - target(sigma)), new, sigma)
+        sigma = np.where(sweep.accepts(target(new) - target(sigma) - proposal), new, sigma)
+        step = 1.7 / np.sqrt(count) * sweep.rng.uniform(0.1, 1)
+        new = sigma * np.exp(step * sweep.rng.standard_normal(sigma.shape))
+        return np.where(sweep.accepts(target(new) - target(sigma)), new, sigma)

@@ -17,8 +17,9 @@ from envepi.components.var.equations import lagged
 from envepi.models.gst_sem_model._gibbs.collapsed import SCALE, SHEAR, elementary, flip, frame_prior
 from envepi.models.gst_sem_model._gibbs.dynamics import Dynamics
 from envepi.models.gst_sem_model._gibbs.measurements import Measurements
-from envepi.models.gst_sem_model._gibbs.moves import Dice, Tuned, normal_parts
+from envepi.models.gst_sem_model._gibbs.moves import WALK_RATE, Sweep, normal_parts
 from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
+from envepi.numerics.step_size import StepSize
 
 # The moves of each kind in one update.
 _MEMORY_MOVES, _FRAME_MOVES = 6, 3
@@ -48,22 +49,24 @@ class Structural:
     """Holds only what warm-up has learned."""
 
     def __init__(self, size: int) -> None:
-        self.memory_step, self.scale_step, self.shear_step = Tuned(0.2), Tuned(0.3), Tuned(0.3)
+        self.memory_step = StepSize(0.2, WALK_RATE)
+        self.scale_step = StepSize(0.3, WALK_RATE)
+        self.shear_step = StepSize(0.3, WALK_RATE)
         self.needed = True
         self.frames = [(SCALE, a, a) for a in range(size)] * max(size - 1, 1)
         self.frames += [(SHEAR, a, b) for a, b in permutations(range(size), 2)]
 
     def update(
-        self, side: Measurements, inputs: np.ndarray, dynamics: Dynamics, dice: Dice
+        self, side: Measurements, inputs: np.ndarray, dynamics: Dynamics, sweep: Sweep
     ) -> None:
         """Moves in random order and then a fresh block, which together are reversible."""
-        if not (self.needed or dice.tuning):
+        if not (self.needed or sweep.tuning):
             return
-        rng, spec, lead = dice.rng, side.side.factors, dynamics.lead
+        rng, spec, lead = sweep.rng, side.side.factors, dynamics.lead
         first, size, lags = inputs.shape[1], spec.size, dynamics.free.shape[1]
         effects = np.s_[first:, spec.input_lags.start : spec.input_lags.stop, :first]
         data, geometry = side.evidence(), side.block.geometry()
-        if dice.tuning and size > 1:
+        if sweep.tuning and size > 1:
             self.needed = np.linalg.eigvalsh(np.median(data.information, axis=0))[0] < _WELL_KNOWN
             if not self.needed:
                 return
@@ -80,7 +83,7 @@ class Structural:
         square[1 : shifts + 1, 1 : shifts + 1] = data.shift_precision
         square[shifts + 1 :, shifts + 1 :] = np.kron(np.eye(size), design.T @ design)
         choices = np.zeros((4, width))
-        choices[:, shifts:] = dynamics.choices(dice)[(slice(None), *effects)].reshape(4, -1)
+        choices[:, shifts:] = dynamics.choices(sweep)[(slice(None), *effects)].reshape(4, -1)
 
         def eliminated(memory: np.ndarray, frame: np.ndarray) -> _Block:
             pairs = (frame[:, None, :, None] * frame[:, None]).reshape(size * size, -1)
@@ -105,20 +108,20 @@ class Structural:
         for kind in rng.permutation(np.repeat([0, 1, 2], counts)):
             if kind == 0:
                 cell, new = tuple(cells[rng.integers(len(cells))]), memory.copy()
-                new[cell], gain, walked = self._remembered(memory[cell], mixture[:, *cell], dice)
+                new[cell], gain, walked = self._remembered(memory[cell], mixture[:, *cell], sweep)
                 other = eliminated(new, frame)
                 value = other.total(choices[0])
                 gain += value - now
-                if self.memory_step.judge(gain, dice) if walked else dice.accepts(gain):
+                if sweep.accepts(gain, self.memory_step if walked else None):
                     memory, block, now = new, other, value
             elif kind == 1:
                 group, a, b = self.frames[rng.integers(len(self.frames))]
                 step = self.scale_step if group == SCALE else self.shear_step
-                x = step.size * rng.standard_normal()
+                x = step.value(sweep.tuning) * rng.standard_normal()
                 new, volume = frame @ elementary(size, group, a, b, x), log_volume + x * (a == b)
                 other, prior = eliminated(memory, new), frame_prior(geometry, new, volume)
                 value = other.total(choices[0])
-                if step.judge(value + prior - now - framed, dice):
+                if sweep.accepts(value + prior - now - framed, step):
                     frame, log_volume, block, now, framed = new, volume, other, value, prior
             else:
                 flip(np.vstack([block.precision + np.diag(choices[0]), block.linear]), choices, rng)
@@ -129,18 +132,19 @@ class Structural:
         band_solve(block.band, factors.reshape(-1, 1), True)
         factors = factors.reshape(-1, size)
         # Judged in the old frame, in which the loadings still stand.
-        if side.accepts(side.shifted(border[:shifts]), factors @ frame.T, None, dice):
+        if side.accepts(side.shifted(border[:shifts]), factors @ frame.T, None, sweep):
             side.factors = factors
             side.block.turn(frame, geometry)
             dynamics.coefficients[own] = memory
             dynamics.coefficients[effects] = border[shifts:].reshape(size, -1, first)
 
-    def _remembered(self, x: float, mixture: np.ndarray, dice: Dice) -> tuple[float, float, bool]:
+    def _remembered(self, x: float, mixture: np.ndarray, sweep: Sweep) -> tuple[float, float, bool]:
         """Propose one coefficient of the factors' past: a step, or from the slab to the spike.
 
         Returns it, the log ratio of priors and proposals, and whether it was a step from the slab.
         """
-        (spike, slab, _), step = mixture, self.memory_step.size
+        spike, slab, _ = mixture
+        step = self.memory_step.value(sweep.tuning)
         if spike == slab:
             step = min(step, 2.4 * slab)
 
@@ -153,7 +157,7 @@ class Structural:
                 into_spike + (1 - jump(start)) * np.exp(-0.5 * ((end - start) / step) ** 2) / step
             )
 
-        jumps, z = dice.rng.random() < jump(x), dice.rng.standard_normal()
+        jumps, z = sweep.rng.random() < jump(x), sweep.rng.standard_normal()
         new = spike * z if jumps else x + step * z
         gain = log_mixture(new, *mixture) - log_mixture(x, *mixture)
         gain += np.log(proposal(new, x) / proposal(x, new))
