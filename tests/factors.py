@@ -120,7 +120,7 @@ def _log_prior(prior, x):
 
 def textbook(model, areas, sites, v):
     """The log density at draws ``v`` of a model from `build`, with `PRIORS` and the term wind."""
-    system, entries = system_of(model), vars(model)["_envepi_ledger"].entries
+    system, entries = system_of(model), spec_of(model).priors.entries
     terms = [_log_prior(entries[name].setting, x) for name, x in v.items() if name in entries]
 
     def hyper(name):

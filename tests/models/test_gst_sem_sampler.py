@@ -9,6 +9,7 @@ import pytest
 
 import envepi
 import factors
+from envepi.inference import FactorStep
 from envepi.models.gst_sem_model._gibbs.chain import Chain
 from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
 from envepi.models.gst_sem_model.alignment import Aligned, settled
@@ -128,7 +129,7 @@ def test_running_on_gives_the_draws_of_a_longer_run(monkeypatch):
 def test_the_step_method_runs_the_same_sweep_under_pymc():
     model = build("other choices")
     options = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
-    step = envepi.inference.FactorStep(model)
+    step = FactorStep(model)
     options |= {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 1}
     posterior = pm.sample(5, tune=30, step=step, model=model, **options)["posterior"]
     for name, x in step._chain.variables().items():
@@ -149,7 +150,7 @@ def test_a_prior_that_gibbs_cannot_honour_is_refused(priors):
     with pytest.raises(ValueError, match="Use method='nuts'"):
         envepi.fit(model, "gibbs")
     with pytest.raises(ValueError, match="Use method='nuts'"):
-        envepi.inference.FactorStep(model)
+        FactorStep(model)
 
 
 def test_short_chains_are_called_unconverged_and_unknown_options_refused():
