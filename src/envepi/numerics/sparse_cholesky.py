@@ -2,8 +2,9 @@
 
 Ordered by reverse Cuthill-McKee, a map's precision matrix is block tridiagonal with blocks about
 the square root of the number of areas wide. The factor, solves, draws and the entries of the
-inverse that traces need are then all products of small dense blocks. No library that installs
-from a wheel gives those entries of the inverse, hence this module.
+inverse that traces need are then all products of small dense blocks, factorised by LAPACK. Its
+band routines (`banded_cholesky`) do not give those entries of the inverse: finding them by band
+solves would add a quarter to a Laplace fit of London's 983 areas.
 """
 
 from dataclasses import dataclass
@@ -11,26 +12,12 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from envepi.numerics.dense_cholesky import inverse_root, log_determinant
 
 # Narrower blocks save fewer operations than their extra calls cost.
 _NARROWEST = 40
-
-
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of the lower Cholesky factor of a dense positive definite matrix."""
-    if matrix.size == 0:
-        return matrix
-    root, failed = lapack.dpotrf(matrix, lower=True, clean=True)
-    if failed or not np.isfinite(root[-1, -1]):
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-
-
-def log_determinant(inverse: np.ndarray) -> float:
-    """The log determinant of the matrix whose :func:`inverse_root` is given."""
-    return -2 * float(np.log(inverse.diagonal()).sum())
 
 
 class Pattern:

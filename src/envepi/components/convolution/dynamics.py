@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from envepi.components.convolution.support import Places, Support
+from envepi.numerics.dense_cholesky import inverted, root
 
 # The share of a variance that is added to keep a covariance definite.
 JITTER = 1e-8
@@ -45,9 +46,12 @@ def kernel(parameters: Parameters, support: Support, xp: Any = np) -> Any:
     ``Σ = scale² exp([[a, b], [b, −a]])``, where ``a`` and ``b`` are the logs of the stretches.
     Every ellipse has exactly one such form.
     """
-    a, b = xp.log(parameters.stretch_east), xp.log(parameters.stretch_northeast)
+    a = xp.log(parameters.stretch_east)
+    b = xp.log(parameters.stretch_northeast)
     size = xp.sqrt(a * a + b * b + 1e-16)
-    even, odd = xp.cosh(size), xp.sinh(size) / size
+    even = xp.cosh(size)
+    odd = xp.sinh(size) / size
+
     form = xp.stack([even - odd * a, even + odd * a, -2 * odd * b]) / -(parameters.scale**2)
     return xp.exp(form @ support.own.offsets.reshape(3, -1)).reshape(support.own.to_sites.shape)
 
@@ -59,7 +63,8 @@ def propagation(parameters: Parameters, support: Support, plain: Any) -> tuple[A
     a kernel narrower than the cells would make a site's persistence depend on its cell's size.
     What varies within a cell lasts as far as the cell feeds on itself.
     """
-    scales, sizes = parameters.persistence / (plain @ support.sizes), support.sizes
+    sizes = support.sizes
+    scales = parameters.persistence / (plain @ sizes)
     return scales[:, None] * plain * sizes, (scales * sizes**2).sum() / sizes.sum()
 
 
@@ -88,21 +93,6 @@ def correlations(
 def level_covariance(parameters: LevelParameters, support: Support, xp: Any = np) -> Any:
     smooth = (1 - parameters.local) * correlation(parameters, support, xp)
     return parameters.sigma**2 * (smooth + parameters.local * np.eye(len(support.sites)))
-
-
-def root(matrix: np.ndarray) -> np.ndarray:
-    """The lower Cholesky factor, without NumPy's overhead."""
-    lower, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not np.isfinite(lower[-1, -1]):
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return lower
-
-
-def inverted(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of a covariance or a precision, and half the log determinant of the given."""
-    lower = root(matrix)
-    inverse = lapack.dtrtri(lower, lower=True)[0]
-    return inverse.T @ inverse, float(np.log(lower.diagonal()).sum())
 
 
 class Transfer(NamedTuple):
@@ -171,7 +161,8 @@ class Dynamics:
         # The propagator is similar to a symmetric matrix.
         sides = np.sqrt(self.support.sizes * (self._kernel @ self.support.sizes))
         values, vectors = np.linalg.eigh(sides[:, None] * self.propagator / sides)
-        into, back = vectors.T * sides, vectors / sides[:, None]
+        into = vectors.T * sides
+        back = vectors / sides[:, None]
         return back @ (into @ self.covariance @ into.T / (1 - np.outer(values, values))) @ back.T
 
     def transfer(self, places: Places) -> Transfer:

@@ -6,7 +6,8 @@ import numpy as np
 
 from envepi.inference._latent_gaussian.expansion import Expansion
 from envepi.inference._latent_gaussian.joint import Joint
-from envepi.numerics.sparse_cholesky import Factor, inverse_root, log_determinant
+from envepi.numerics.dense_cholesky import inverse_root, log_determinant
+from envepi.numerics.sparse_cholesky import Factor
 
 
 class Conditional:

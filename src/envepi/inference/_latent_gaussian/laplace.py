@@ -15,7 +15,7 @@ from envepi.inference._latent_gaussian.integration import ENOUGH_POINTS, Integra
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import Mode, find_mode
 from envepi.inference._latent_gaussian.wishart import find_covariance
-from envepi.numerics.sparse_cholesky import inverse_root
+from envepi.numerics.dense_cholesky import inverse_root
 
 # A posterior mean this many standard deviations from the mode is not that of a normal.
 _SKEWED = 0.5

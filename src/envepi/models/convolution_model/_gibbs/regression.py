@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from envepi.components.convolution.dynamics import root
 from envepi.components.convolution.pollutant import centred
 from envepi.models.convolution_model._gibbs.spaces import Coefficients, Space
 from envepi.models.convolution_model.health import Health
+from envepi.numerics.dense_cholesky import inverse_root, log_determinant, root
 
 
 class Regression:
@@ -69,14 +68,6 @@ class Regression:
         return values[0], precision if matrices else None, values[1 + len(matrices) :], prior
 
 
-def _inverse_root(precision: np.ndarray) -> tuple[np.ndarray, float]:
-    """``R`` such that ``Rᵀ R`` is the covariance, and its log determinant."""
-    if not precision.size:
-        return precision, 0.0
-    inverse = lapack.dtrtri(root(precision), lower=True)[0]
-    return inverse, float(np.log(inverse.diagonal()).sum())
-
-
 class Working(NamedTuple):
     """The innovations' mode at a predictor ``f`` is ``(pull − weights f) / (precision + mean)``."""
 
@@ -125,10 +116,10 @@ class Quadratic:
         if (key := weights.tobytes()) not in self._priors:
             own = self.regression.coefficients
             precision, half = own.precision(weights)
-            inverse, size = _inverse_root(precision + self._curvature)
+            inverse = inverse_root(precision + self._curvature)
             slope = self._slope + precision @ (own.mean - self.c)[own.free]
             centre = self.c[own.free] + inverse @ slope @ inverse
-            self._priors = {key: (centre, inverse, precision, half + size)}
+            self._priors = {key: (centre, inverse, precision, half - log_determinant(inverse) / 2)}
         return self._priors[key]
 
 
@@ -151,8 +142,8 @@ class Frame:
         self._constant = prior + constant
         if self._precision is not None:
             self._pull, self._weights, mean, _ = quadratic.working(self.phi)
-            self._root, size = _inverse_root(self._precision + np.diag(mean))
-            size += np.log(root(self._precision).diagonal()).sum()
+            self._root = inverse_root(self._precision + np.diag(mean))
+            size = np.log(root(self._precision).diagonal()).sum() - log_determinant(self._root) / 2
             self._constant += len(self._pull) * size
 
     def point(self, z: np.ndarray) -> Point:

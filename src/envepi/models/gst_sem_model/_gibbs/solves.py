@@ -1,14 +1,13 @@
-"""Triangular solves: with the factors' banded precision, and with many small matrices at once.
-
-A band holds row ``i`` of a lower triangle as its last ``width`` entries, the diagonal last.
-"""
+"""The factors' banded precision, and triangular solves with many small matrices at once."""
 
 import numpy as np
 
+from envepi.numerics.banded_cholesky import factorise_band, solve_band
 from envepi.numerics.jit import compiled
 
+band_solve = solve_band
 
-@compiled
+
 def factorise(
     dynamics: np.ndarray, lead: np.ndarray, initial: np.ndarray, information: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -18,62 +17,23 @@ def factorise(
     steps, and ``information`` the data's at each step. The determinant is NaN if rounding has
     left the matrix indefinite.
     """
-    size, lags = dynamics.shape[0], dynamics.shape[1]
-    width, row = size * lags, np.empty(size * lags)
-    window, band = np.zeros((width, width)), np.zeros((len(lead) * size, width))
-    for k in range(size):
-        for lag in range(lags):
-            for j in range(size):
-                row[(lags - 1 - lag) * size + j] = -dynamics[k, lag, j]
-        row[width - size + k] += 1
-        for i in range(width):
-            for j in range(i + 1):
-                window[i, width - 1 - i + j] += row[i] * row[j]
-    flat, piece = band.ravel(), window.ravel()
-    for t in range(len(lead)):
-        for k in range(size):
-            for j in range(k + 1):
-                band[t * size + k, width - 1 - k + j] += information[t, k, j]
-            if lead[t]:
-                band[t * size + k, width - 1] += initial[k]
-        if not lead[t]:
-            part = flat[(t + 1 - lags) * size * width :]
-            for i in range(len(piece)):
-                part[i] += piece[i]
+    size, lags, _ = dynamics.shape
+    width = size * lags
+    equations = -dynamics[:, ::-1].reshape(size, width)
+    equations[:, -size:] += np.eye(size)
 
-    total = 0.0
-    for i in range(len(band)):
-        own = band[i]
-        for c in range(max(0, width - 1 - i), width):
-            other = band[i - width + 1 + c, width - 1 - c :]
-            value = own[c]
-            for j in range(c):
-                value -= own[j] * other[j]
-            if c < width - 1:
-                own[c] = value / other[c]
-            elif value > 0:
-                own[c] = np.sqrt(value)
-                total += np.log(own[c])
-            else:
-                return band, np.nan
-    return band, total
+    # Each step's equations add the same window to the band of the steps that they span.
+    window = np.zeros((width, width))
+    for j, row in enumerate(equations.T @ equations):
+        window[j, : width - j] = row[j:]
+    has_equations = np.append(~lead, np.zeros(lags - 1))
+    spanning = has_equations[np.arange(len(lead))[:, None] + np.arange(lags - 1, -1, -1)]
+    band = (spanning @ window.reshape(lags, -1)).reshape(len(lead), size, width)
 
-
-@compiled
-def band_solve(band: np.ndarray, columns: np.ndarray, transposed: bool) -> None:
-    """Divide by the band or by its transpose, in place."""
-    count, width = band.shape
-    for n in range(count):
-        i = count - 1 - n if transposed else n
-        own = columns[i]
-        for gap in range(1, min(n + 1, width)):
-            j = i + gap if transposed else i - gap
-            weight, other = band[max(i, j), width - 1 - gap], columns[j]
-            for c in range(len(own)):
-                own[c] -= weight * other[c]
-        scale = 1 / band[i, width - 1]
-        for c in range(len(own)):
-            own[c] *= scale
+    for j in range(size):
+        band[:, j, : size - j] += information[:, j:, j]
+    band[lead, :, 0] += initial
+    return factorise_band(band.reshape(-1, width))
 
 
 @compiled

@@ -3,6 +3,9 @@
 In each column, the interaction has the prior precision ``κ (R + own I)`` with ``R`` tridiagonal:
 ``links[t]`` ties time ``t`` to the one before. With a diagonal ``w`` for the data, the sum has a
 Cholesky factor of two bands. Names that start with ``d`` are derivatives by ``log κ``.
+
+The loops run across the columns in step, which LAPACK cannot: on Lombardy, its tridiagonal factor
+and solves alone take twice as long as `colour` and `pull_back`, which adds a fifth to a gradient.
 """
 
 import numpy as np

@@ -1,0 +1,213 @@
+"""Cholesky factors of banded matrices, by LAPACK (Rue and Held 2005, chapter 2).
+
+A narrow band goes to LAPACK's band routines whole. A block tridiagonal matrix goes to its dense
+routines a block at a time, because the band routines solve for one column after another: with 50
+columns and blocks of 50, they take 2.6 times as long.
+"""
+
+import ctypes
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import get_cython_function_address
+from scipy.linalg import lapack
+
+from envepi.numerics.jit import compiled
+
+# Successive roots that agree to this share of their first entry have reached the steady state.
+_STEADY = 1e-13
+
+
+def factorise_band(band: np.ndarray) -> tuple[np.ndarray, float]:
+    """Factorise a band, overwriting it. ``band[j, d]`` is the entry ``d`` below diagonal ``j``.
+
+    Returns the lower factor in the same layout, and the log of its determinant, which is NaN
+    unless the matrix is positive definite.
+    """
+    factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+    return factor.T, np.nan if failed else float(np.log(factor[0]).sum())
+
+
+def solve_band(factor: np.ndarray, columns: np.ndarray, transposed: bool) -> None:
+    """Divide columns in place by a factor from :func:`factorise_band`, or by its transpose."""
+    columns[:] = lapack.dtbtrs(factor.T, columns, uplo="L", trans="T" if transposed else "N")[0]
+
+
+class BlockTridiagonal(NamedTuple):
+    """A symmetric matrix with a row of blocks for each time, as an autoregression's precision.
+
+    The block on the diagonal is ``blocks[kind[t]] + diag(weights[t])``. The block above that is
+    ``coupling`` where ``linked[t]``, and zero elsewhere. All arrays are in C order.
+    """
+
+    blocks: np.ndarray
+    kind: np.ndarray
+    weights: np.ndarray
+    coupling: np.ndarray
+    linked: np.ndarray
+
+
+class BlockFactor:
+    """The lower Cholesky factor ``F`` of a :class:`BlockTridiagonal` matrix.
+
+    Only the blocks on its diagonal are kept, packed by columns in the rows of ``storage``. Times
+    share a block once it stops changing.
+
+    The same pass finds ``products``, which is ``Xᵀ (F Fᵀ)⁻¹ X``. At time ``t``, ``X`` is
+    ``diag(weights[t])`` times the identity and ``columns[t]``, side by side.
+    """
+
+    def __init__(self, matrix: BlockTridiagonal, columns: np.ndarray, storage: np.ndarray) -> None:
+        self._matrix = matrix
+        self._roots = storage
+        self._rows = np.empty(len(matrix.kind), np.int64)
+
+        self.log_determinant, upper = _factorise(matrix, columns, storage, self._rows, _ROUTINES)
+        if not np.isfinite(self.log_determinant):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        self.products = upper + np.triu(upper, 1).T
+
+    def solve(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Divide ``x`` (times × block size, in C order) in place by ``F``, or by its transpose."""
+        _substitute(x, transposed, self._matrix, self._roots, self._rows, _TPSV)
+        return x
+
+
+def _routine(name: str, arguments: int, library: str = "blas") -> Any:
+    """One of SciPy's routines, for loops that are compiled so that chains can run in threads.
+
+    The loops take it as an argument, since Numba cannot cache code that holds an address.
+    """
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)
+
+
+_ROUTINES = _routine("dpotrf", 5, "lapack"), _routine("dtrsm", 11), _routine("dsyrk", 10)
+_TPSV = _routine("dtpsv", 7)
+
+# Fortran takes every argument by reference. It sees each matrix transposed, so that its lower
+# triangle is the upper one here.
+_LOWER = np.array([ord("L")], np.uint8)
+_RIGHT = np.array([ord("R")], np.uint8)
+_TRANSPOSED = np.array([ord("T")], np.uint8)
+_PLAIN = np.array([ord("N")], np.uint8)
+_ONE = np.array([1.0])
+_MINUS_ONE = np.array([-1.0])
+
+
+@compiled
+def _integer(value: int) -> Any:
+    return np.full(1, value, np.int32).ctypes
+
+
+@compiled
+def _factorise(
+    matrix: BlockTridiagonal, columns: np.ndarray, roots: np.ndarray, rows: np.ndarray, lib: Any
+) -> tuple[float, np.ndarray]:
+    """Fill ``roots[rows[t]]``. Return the log determinant, or NaN, and the products' upper half.
+
+    Each time's ``panel`` is the coupling and ``X``, divided by its root. The ``update`` loses the
+    panel's square: its first rows pass to the next time, and the rest add up the products.
+    """
+    blocks, kind, weights, coupling, linked = matrix
+    potrf, trsm, syrk = lib
+    size = len(coupling)
+    width = 2 * size + columns.shape[2]
+    root = np.zeros((size, size))
+    panel = np.zeros((size, width))
+    update = np.zeros((width, width))
+
+    n = _integer(size)
+    m = _integer(width)
+    failed = np.zeros(1, np.int32)
+    lower = _LOWER.ctypes
+    plain = _PLAIN.ctypes
+    one = _ONE.ctypes
+    from_right = (_RIGHT.ctypes, lower, _TRANSPOSED.ctypes, plain)
+
+    row = -1
+    steady = False
+    total = 0.0
+    for t in range(len(kind)):
+        if not linked[t]:
+            update[:size] = 0.0
+        alike = linked[t] and kind[t] == kind[t - 1] and (weights[t] == weights[t - 1]).all()
+        shared = alike and steady
+
+        if not shared:
+            block = blocks[kind[t]]
+            for i in range(size):
+                _copy(coupling[i], panel[i])
+                for j in range(size):
+                    root[i, j] = block[i, j] + update[i, j]
+                root[i, i] += weights[t, i]
+            potrf(lower, n, root.ctypes, n, failed.ctypes)
+            if failed[0]:
+                return np.nan, update
+
+            row += 1
+            _pack(root, roots[row])
+            steady = alike and np.abs(roots[row] - roots[row - 1]).max() <= _STEADY * root[0, 0]
+        rows[t] = row
+
+        for i in range(size):
+            total += 2 * np.log(root[i, i])
+            _copy(update[i, size:], panel[i, size:])
+            panel[i, size + i] += weights[t, i]
+            for j in range(columns.shape[2]):
+                panel[i, 2 * size + j] += weights[t, i] * columns[t, i, j]
+
+        # Where the root is shared, the coupling has been divided by it already.
+        first = size if shared else 0
+        count = _integer(width - first)
+        trsm(*from_right, count, n, one, root.ctypes, n, panel[0, first:].ctypes, m)
+        update[:size] = 0.0
+        syrk(lower, plain, m, n, _MINUS_ONE.ctypes, panel.ctypes, m, one, update.ctypes, m)
+    return total, -update[size:, size:]
+
+
+@compiled
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Into the start of the target. Numba's assignment to a slice is several times slower."""
+    for j in range(len(source)):
+        target[j] = source[j]
+
+
+@compiled
+def _pack(root: np.ndarray, packed: np.ndarray) -> None:
+    start = 0
+    for i in range(len(root)):
+        _copy(root[i, i:], packed[start:])
+        start += len(root) - i
+
+
+@compiled
+def _substitute(
+    x: np.ndarray,
+    transposed: bool,
+    matrix: BlockTridiagonal,
+    roots: np.ndarray,
+    rows: np.ndarray,
+    tpsv: Any,
+) -> None:
+    """Forward or back substitution. Below a root ``L``, the factor has ``couplingᵀ L⁻ᵀ``."""
+    _, _, _, coupling, linked = matrix
+    n = _integer(len(coupling))
+    unit = _integer(1)
+    by_root = (_LOWER.ctypes, _PLAIN.ctypes, _PLAIN.ctypes, n)
+    by_transpose = (_LOWER.ctypes, _TRANSPOSED.ctypes, _PLAIN.ctypes, n)
+
+    if transposed:
+        for t in range(len(x) - 1, -1, -1):
+            if t + 1 < len(x) and linked[t + 1]:
+                future = coupling @ x[t + 1]
+                tpsv(*by_root, roots[rows[t]].ctypes, future.ctypes, unit)
+                np.subtract(x[t], future, x[t])
+            tpsv(*by_transpose, roots[rows[t]].ctypes, x[t].ctypes, unit)
+    else:
+        for t in range(len(x)):
+            if linked[t]:
+                past = x[t - 1].copy()
+                tpsv(*by_transpose, roots[rows[t - 1]].ctypes, past.ctypes, unit)
+                np.subtract(x[t], past @ coupling, x[t])
+            tpsv(*by_root, roots[rows[t]].ctypes, x[t].ctypes, unit)
