@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from envepi.inference._latent_gaussian.conditional import Conditional
-from envepi.inference._latent_gaussian.expansion import Expansion, Rows
+from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.marginal import Marginal
+from envepi.numerics.newton import Step, backtrack, damped_newton
 from envepi.numerics.quasi_newton import DampedBFGS
 
 # In nats, and in squared standard deviations: far below anything that shows in a result.
@@ -29,32 +31,34 @@ class Mode:
     converged: bool
 
 
-def newton_step(rows: Rows, normal: Conditional) -> Expansion:
-    """Move towards the conditional's mean as far as the true density rises, and expand there."""
-    joint, at, weights = rows.joint, normal.at, normal.weights
+def _newton_step(rows: Rows, normal: Conditional) -> Step[Conditional]:
+    """The step to the conditional's mean, judged by the true density, to a new expansion."""
+    joint = rows.joint
+    at = normal.at
+    weights = normal.weights
     direction = rows.times(normal.step)
 
-    def height(length: float) -> float:
+    def log_density(length: float) -> float:
         deviation = at.x + length * normal.step - joint.prior_mean
-        with np.errstate(all="ignore"):
-            value = joint.family.value_and_score(at.eta + length * direction, weights[-1])[0]
+        value = joint.family.value_and_score(at.eta + length * direction, weights[-1])[0]
         return value - 0.5 * deviation @ joint.prior_times(weights, deviation)
 
-    length, floor = 1.0, height(0.0)
-    while length > 1e-9 and not height(length) >= floor - 1e-11 * abs(floor):
-        length /= 2
-    return rows.expand(at.x + length * normal.step, at.eta + length * direction, weights[-1])
+    def take(length: float) -> Conditional:
+        there = rows.expand(at.x + length * normal.step, at.eta + length * direction, weights[-1])
+        return Conditional(joint, there, weights)
+
+    return Step(log_density, take)
 
 
 def settle(
     rows: Rows, normal: Conditional, tolerance: float = _DECREMENT
 ) -> tuple[Conditional, int]:
     """Take Newton steps at fixed weights until the latent mode is reached."""
-    for steps in range(_MOST_STEPS):
-        if normal.decrement < tolerance and normal.at.dispersion == normal.weights[-1]:
-            return normal, steps
-        normal = Conditional(rows.joint, newton_step(rows, normal), normal.weights)
-    return normal, _MOST_STEPS
+
+    def converged(normal: Conditional, _gain: float) -> bool:
+        return normal.decrement < tolerance and normal.at.dispersion == normal.weights[-1]
+
+    return damped_newton(normal, partial(_newton_step, rows), converged, _MOST_STEPS)
 
 
 def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: bool = True) -> Mode:
@@ -73,27 +77,36 @@ def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: boo
 
 def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     joint = rows.joint
-    u, optimiser = joint.hypers.start, DampedBFGS(joint.hypers.size)
+    u = joint.hypers.start
     weights = joint.hypers.at(u).weights
     at = rows.expand(joint.start, joint.offset + rows.times(joint.start), weights[-1])
     normal = Conditional(joint, at, weights)
+
+    optimiser = DampedBFGS(joint.hypers.size)
     search = search and joint.hypers.size > 0
-    found, reach, previous, steps = not search, 4.0, np.zeros_like(u), 0
+    found = not search
+    radius = 4.0
+    previous = np.zeros_like(u)
+    steps = 0
     while not found and steps < _MOST_STEPS:
         normal, taken = settle(rows, normal, _TRUSTED * joint.size)
         marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
-        moved, gain, at_top = optimiser.maximise(marginal.evaluate, u, reach)
-        if at_top and gain < _GAIN and normal.decrement < _GAIN:
+        moved, gain, at_maximum = optimiser.maximise(marginal.evaluate, u, radius)
+        if at_maximum and gain < _GAIN and normal.decrement < _GAIN:
             better = _scan(rows, marginal, moved)
-            found, moved = better is None, moved if better is None else better
+            found = better is None
+            moved = moved if better is None else better
+
         # Going back and forth means that the working model is trusted too far.
         if gain > _GAIN and (moved - u) @ previous < -0.5 * previous @ previous:
-            reach = max(np.abs(moved - u).max() / 2, 0.01)
+            radius = max(np.abs(moved - u).max() / 2, 0.01)
             moved = (u + moved) / 2
-        u, previous = moved, moved - u
+        previous = moved - u
+        u = moved
+
         normal = marginal.conditional(u)
         if not found:
-            normal = Conditional(joint, newton_step(rows, normal), normal.weights)
+            normal = backtrack(_newton_step(rows, normal))[0]
         steps += taken + (not found)
         tick()
 
@@ -105,14 +118,17 @@ def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
 
 
 def _scan(rows: Rows, marginal: Marginal, u: np.ndarray) -> np.ndarray | None:
-    """Look along each axis for a higher point: a plateau at heavy smoothing stalls a climb."""
-    best, height = None, marginal.value(u) + 10 * _GAIN
+    """Look along each axis for a higher point: a plateau at heavy smoothing stalls a search."""
+    best = None
+    highest = marginal.value(u) + 10 * _GAIN
     for step in np.concatenate([size * np.eye(len(u)) for size in (-6.0, -3.0, 3.0, 6.0)]):
-        value, weights = marginal.value(u + step), rows.joint.hypers.at(u + step).weights
-        if value > height and weights[-1] != rows.joint.hypers.at(u).weights[-1]:
+        value = marginal.value(u + step)
+        weights = rows.joint.hypers.at(u + step).weights
+        if value > highest and weights[-1] != rows.joint.hypers.at(u).weights[-1]:
             # The correction for the dispersion is linear, and this far out it invents peaks.
             there = settle(rows, marginal.conditional(u + step), _GAIN)[0]
             value = Marginal(rows.joint, there.at, np.zeros(rows.joint.size)).value(u + step)
-        if value > height:
-            best, height = u + step, value
+        if value > highest:
+            best = u + step
+            highest = value
     return best

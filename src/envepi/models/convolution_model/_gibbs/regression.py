@@ -14,6 +14,11 @@ from envepi.components.convolution.pollutant import centred
 from envepi.models.convolution_model._gibbs.spaces import Coefficients, Space
 from envepi.models.convolution_model.health import Health
 from envepi.numerics.dense_cholesky import inverse_root, log_determinant, root
+from envepi.numerics.newton import Step, damped_newton
+
+# The search for the mode stops at a step that gains no more than this, in nats.
+_GAIN = 0.02
+_MOST_STEPS = 40
 
 
 class Regression:
@@ -81,9 +86,14 @@ class Quadratic:
     """The quadratic approximation about given coefficients and innovations."""
 
     def __init__(self, regression: Regression, u: np.ndarray, c: np.ndarray, v: np.ndarray) -> None:
-        self.regression, self.c, self.v, self._f = regression, c, v, regression.times(c)
+        self.regression = regression
+        self.c = c
+        self.v = v
+        self._f = regression.times(c)
         self._working: dict[float, Working] = {}
         self._priors: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray, float]] = {}
+
+        # Integrate out the innovations.
         phi, precision, *_ = regression.split(u)
         pull, weights, mean, score = self.working(phi)
         kept = np.diag(mean)
@@ -91,14 +101,17 @@ class Quadratic:
             covariance = np.linalg.inv(precision + kept)
             score = score - weights * ((pull - weights * self._f) @ covariance - v)
             kept = kept - kept @ covariance @ kept
+
         share = np.sqrt(np.divide(weights, mean, out=np.zeros(weights.shape), where=mean > 0))
         scaled = regression.design.reshape(-1, *share.shape) * share
-        weighted, dense = scaled @ kept, len(scaled)
+        weighted = scaled @ kept
         across = (weighted * share).sum(axis=1)
-        among = weighted.reshape(dense, -1) @ scaled.reshape(dense, -1).T
+        among = weighted.reshape(len(scaled), -1) @ scaled.reshape(len(scaled), -1).T
         whole = np.block([[among, across], [across.T, kept * (share.T @ share)]])
+
         free = regression.coefficients.free
-        self._slope, self._curvature = regression.back(score), whole[np.ix_(free, free)]
+        self._slope = regression.back(score)
+        self._curvature = whole[np.ix_(free, free)]
 
     def working(self, phi: float) -> Working:
         if phi not in self._working:
@@ -132,14 +145,16 @@ class Point:
     v: np.ndarray
 
 
-class Frame:
+class Coordinates:
     """The coordinates ``z``, of coefficients and then innovations, at the hyperparameters ``u``."""
 
     def __init__(self, quadratic: Quadratic, u: np.ndarray) -> None:
-        self.regression, self.u = quadratic.regression, u
+        self.regression = quadratic.regression
+        self.u = u
         self.phi, self._precision, weights, prior = self.regression.split(u)
         self._centre, self._inverse, self._prior, constant = quadratic.coefficients(weights)
         self._constant = prior + constant
+
         if self._precision is not None:
             self._pull, self._weights, mean, _ = quadratic.working(self.phi)
             self._root = inverse_root(self._precision + np.diag(mean))
@@ -197,20 +212,24 @@ class Frame:
         return value + self._constant - 0.5 * apart @ pull, gradient, point
 
 
+Frame = Coordinates
+
+
 def quadratic_at_mode(
     regression: Regression, u: np.ndarray, c: np.ndarray, v: np.ndarray
 ) -> Quadratic:
-    """Newton's steps from ``c`` and ``v``, each halved until it gains."""
-    for _ in range(40):
-        quadratic = Quadratic(regression, u, c, v)
-        frame = Frame(quadratic, u)
-        z = frame.position(c, v)
-        base = frame.density(z, False)[0]
-        for halvings in range(30):
-            value, _, point = frame.density(z * (1 - 0.5**halvings), False)
-            if value >= base:
-                c, v = point.c, point.v
-                break
-        if not value - base > 0.02:
-            break
-    return quadratic
+    """The approximation about the mode, which Newton's method finds from ``c`` and ``v``."""
+
+    def step_from(quadratic: Quadratic) -> Step[Quadratic]:
+        # The approximation's own mode is the origin of its coordinates.
+        coordinates = Coordinates(quadratic, u)
+        z = coordinates.position(quadratic.c, quadratic.v)
+
+        def take(length: float) -> Quadratic:
+            point = coordinates.point((1 - length) * z)
+            return Quadratic(regression, u, point.c, point.v)
+
+        return Step(lambda length: coordinates.density((1 - length) * z, False)[0], take)
+
+    start = Quadratic(regression, u, c, v)
+    return damped_newton(start, step_from, lambda _, gain: not gain > _GAIN, _MOST_STEPS)[0]

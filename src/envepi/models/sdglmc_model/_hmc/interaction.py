@@ -60,7 +60,7 @@ class Expansion:
 
 
 class Solver:
-    """A field with room to work in. Each chain has its own."""
+    """An expansion with its working arrays. Each chain has its own."""
 
     def __init__(self, field: Expansion) -> None:
         self.field, self.shape = field, field.weights.shape

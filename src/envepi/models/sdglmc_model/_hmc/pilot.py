@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 
 from envepi.core.hyperparameter_kernels import evaluate_hypers
 from envepi.models.sdglmc_model._hmc.cells import Cells
@@ -16,10 +15,16 @@ from envepi.models.sdglmc_model._hmc.interaction import Expansion, Solver
 from envepi.models.sdglmc_model._hmc.modes import Modes
 from envepi.models.sdglmc_model._hmc.quantile_map import QuantileMap, quantiles_along
 from envepi.models.sdglmc_model.lattice import Lattice
+from envepi.numerics.dense_cholesky import inverse_root
+from envepi.numerics.newton import Step, damped_newton
 
 # Modes get their correlations if the data's precision is this share of the prior's, up to so many.
-_INFORMED, _MOST_CHOSEN = 0.1, 1000
-_MOST_ROUNDS, _MOST_STEPS = 10, 40
+_INFORMED = 0.1
+_MOST_CHOSEN = 1000
+# The search for the mode stops at a step that gains less than this, in nats.
+_GAIN = 0.1
+_MOST_STEPS = 40
+_MOST_ROUNDS = 10
 
 
 class _Search:
@@ -39,8 +44,7 @@ class _Search:
     def _base(self, x: np.ndarray) -> np.ndarray:
         return self.modes.times(x, np.empty(self.cells.shape))
 
-    @np.errstate(all="ignore")
-    def _height(self, x: np.ndarray, values: np.ndarray) -> float:
+    def _log_density(self, x: np.ndarray, values: np.ndarray) -> float:
         value = self.cells.score(self._base(x) + values, self.weights[-1])[0]
         if self.term is not None:
             pulled = self.term.time.matrices[0] @ values @ self.term.space.matrices[0]
@@ -96,44 +100,47 @@ class _Search:
             or kappa @ kappa > 0.25 * len(kappa)
         )
 
-    def _newton(self) -> np.ndarray:
-        """Factorise at the current hyperparameters, and return the next modes."""
-        modes, chosen = self.modes, self.chosen
-        precision = self.hessian + np.diag(self.precisions[chosen])
+    def _direction(self) -> np.ndarray:
+        """Expand and factorise at the current point, and return the modes' Newton step."""
+        self._expand()
+        if not hasattr(self, "measured") or self._stale():
+            self._measure()
+
+        modes = self.modes
+        precision = self.hessian + np.diag(self.precisions[self.chosen])
         precision[: modes.shared, : modes.shared] += modes.precision
         scale = precision.diagonal() ** -0.5
-        lower = scipy.linalg.cholesky(scale[:, None] * precision * scale, lower=True)
-        self.root = (
-            scale[:, None] * scipy.linalg.solve_triangular(lower, np.eye(len(scale)), lower=True).T
-        )
-        gradient = self._slope(self.x) + modes.prior(self.precisions, self.x)[1]
-        step = np.zeros(modes.size)
-        step[modes.shared :] = (
-            gradient[modes.shared :] / (self.precisions + self.rough)[modes.shared :]
-        )
-        step[chosen] = self.root @ (gradient[chosen] @ self.root)
-        return self.x + step
+        self.root = scale[:, None] * inverse_root(scale[:, None] * precision * scale).T
 
-    def settle(self) -> Coordinates:
-        """Climb to the latent terms' mode at the current hyperparameters."""
-        gain, height = np.inf, self._height(self.x, self.values)
-        for _ in range(_MOST_STEPS):
-            self._expand()
-            if not hasattr(self, "measured") or self._stale():
-                self._measure()
-            x, values = self._newton(), self.values
-            if gain < 0.1:
-                break
-            if self.solver is not None:
-                values = self.solver.values(self.kappa, self._base(x), self.no_noise)
-            for _ in range(30):
-                if (gain := self._height(x, values) - height) >= 0:
-                    self.x, self.values, height = x, values.copy(), height + gain
-                    break
-                x, values = (x + self.x) / 2, (values + self.values) / 2
-            else:
-                gain = 0.0
-        information, lengths = self.rough.copy(), np.linalg.norm(self.root, axis=1)
+        gradient = self._slope(self.x) + modes.prior(self.precisions, self.x)[1]
+        own = slice(modes.shared, None)
+        direction = np.zeros(modes.size)
+        direction[own] = gradient[own] / (self.precisions + self.rough)[own]
+        direction[self.chosen] = self.root @ (gradient[self.chosen] @ self.root)
+        return direction
+
+    def _step(self, direction: np.ndarray) -> Step[np.ndarray]:
+        """The step of the modes, with the interaction following them, to the next direction."""
+        change = np.zeros(self.values.shape)
+        if self.solver is not None:
+            base = self._base(self.x + direction)
+            change = self.solver.values(self.kappa, base, self.no_noise) - self.values
+
+        def at(length: float) -> tuple[np.ndarray, np.ndarray]:
+            return self.x + length * direction, self.values + length * change
+
+        def take(length: float) -> np.ndarray:
+            self.x, self.values = at(length)
+            return self._direction()
+
+        return Step(lambda length: self._log_density(*at(length)), take)
+
+    def coordinates_at_mode(self) -> Coordinates:
+        """Move to the latent terms' mode at the current hyperparameters."""
+        damped_newton(self._direction(), self._step, lambda _, gain: gain < _GAIN, _MOST_STEPS)
+
+        lengths = np.linalg.norm(self.root, axis=1)
+        information = self.rough.copy()
         information[self.chosen] = (lengths**-2 - self.precisions[self.chosen]).clip(0)
         return Coordinates(
             self.cells,
@@ -157,14 +164,14 @@ def pilot(
     lattice: Lattice, rng: np.random.Generator, tick: Callable[[], object]
 ) -> tuple[Coordinates, QuantileMap | None]:
     """Coordinates about the posterior's centre, and the map of any hyperparameters."""
-    search, quantile_map = _Search(lattice), None
-    places, of_likelihood = (
-        search.modes.hypers.places,
-        {p.hyper.name for p in lattice.dispersion.powers},
-    )
+    search = _Search(lattice)
+    places = search.modes.hypers.places
+    of_likelihood = {power.hyper.name for power in lattice.dispersion.powers}
+
+    quantile_map = None
     for _ in range(_MOST_ROUNDS):
         try:
-            coordinates = search.settle()
+            coordinates = search.coordinates_at_mode()
         except np.linalg.LinAlgError:
             raise ValueError(
                 "The posterior has a direction that neither the data nor the priors pin down. "
@@ -173,6 +180,7 @@ def pilot(
         tick()
         if not places:
             break
+
         density = Density(coordinates)
         if quantile_map is None:
             noise = rng.standard_normal(density.size)
@@ -185,11 +193,10 @@ def pilot(
                 quantiles_along(partial(_slope_of, density, position, place), search.u[place])
             )
         quantile_map = QuantileMap(np.vstack(found))
+
         change = quantile_map.centre - search.u
-        if (
-            max(np.mean((change / quantile_map.width)[place] ** 2) for place in places.values())
-            < 0.25
-        ):
+        squares = (change / quantile_map.width) ** 2
+        if max(squares[place].mean() for place in places.values()) < 0.25:
             break
         search.move_to(search.u + change.clip(-2, 2))
     return coordinates, quantile_map
