@@ -36,7 +36,9 @@ def laplace(
             "integrate=True cannot integrate over a full covariance matrix. Leave it out, or use "
             "method='nuts' or covariance='diagonal'."
         )
-    rng, integration, correlated = np.random.default_rng(seed), None, None
+
+    rng = np.random.default_rng(seed)
+    integration = correlated = None
     with tqdm(desc="Laplace", unit=" rounds", disable=not progress, leave=False) as bar:
         if latent.correlated:
             correlated = find_covariance(latent, bar.update)
@@ -54,13 +56,17 @@ def laplace(
     if integration is None:
         _standardise(noise, joint.shared)
         centre = mode.conditional.mean + integrated * mode.conditional.solve(mode.marginal.tilt)
-        x, u = mode.conditional.deviations(noise).T, np.tile(mode.u, (draws, 1))
+        u = np.tile(mode.u, (draws, 1))
+        x = mode.conditional.deviations(noise).T
         x += centre
     else:
-        chosen = rng.permutation(integration.resample(draws, rng))
-        x, u = noise.T, integration.points[chosen]
+        sample = integration.sample
+        chosen = rng.permutation(sample.resample(draws, rng))
+        u = sample.points[chosen]
+        x = noise.T
         for index in np.unique(chosen):
-            normal, these = integration.conditional(integration.points[index]), chosen == index
+            these = chosen == index
+            normal = integration.conditional(sample.points[index])
             centre = normal.mean + normal.solve(mode.marginal.tilt)
             x[these] = centre + normal.deviations(noise[:, these]).T
 
@@ -114,11 +120,11 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
         )
 
     if integration is not None:
-        figures["effective_points"] = integration.effective_points
-        if integration.effective_points < ENOUGH_POINTS:
+        figures["effective_points"] = effective = integration.sample.effective_size
+        if effective < ENOUGH_POINTS:
             problems.append(
                 "The integral over the hyperparameters rests on too few effective points "
-                f"({integration.effective_points:.0f}, short of {ENOUGH_POINTS}). Use proper "
+                f"({effective:.0f}, short of {ENOUGH_POINTS}). Use proper "
                 "priors, or method='nuts'."
             )
     elif any(term.wishart for term in joint.by_area):
