@@ -1,6 +1,9 @@
 """What every builder promises, under every method. A new builder needs a line in CASES."""
 
-from functools import cache
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -9,38 +12,112 @@ import pytest
 import xarray as xr
 
 import envepi
+import fields
 import support
-from envepi import assessment, effects, models
-from envepi.core.spec import spec_of
+from envepi import assessment, effects, models, simulation
 from envepi.priors import Prior
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(no coordinates|too optimistic|at the mode|See the table)"
+    "ignore:.*(no coordinates|too optimistic|at the mode|flatters|See the table)"
 )
 
-# A builder, its arguments beside the panel and the outcome, and the methods to fit it by.
+
+def areas():
+    return {"panel": support.panel(seed=1), **support.arguments("poisson")}
+
+
+@cache
+def network():
+    """Simulated districts and their monitors. Wind raises the counts and lowers the readings."""
+    made = simulation.network(seed=1, areas=6, sites=5, days=30)
+    rng = np.random.default_rng(1)
+    wind = rng.gamma(3, size=len(made.panel))
+    panel = made.panel.assign(wind=wind, poisson=rng.poisson(15 * np.exp(0.08 * wind)))
+
+    frame = made.monitors.frame.assign(wind=rng.gamma(3, size=len(made.monitors.frame)))
+    frame["pm10"] -= 3 * frame["wind"]
+    return panel, fields.with_frame(made.monitors, frame)
+
+
+def readings():
+    return {"monitors": network()[1], "pollutants": "pm10", "pollutant_terms": "wind"}
+
+
+def districts():
+    return {"panel": network()[0], "outcomes": "poisson", "outcome_terms": "wind", **readings()}
+
+
+@dataclass(frozen=True)
+class Case:
+    """A builder with its arguments, the methods to fit it by, and the effect to read from it.
+
+    ``wind`` is the prior of a covariate that matters, and ``calm`` the arguments that remove it.
+    """
+
+    builder: str
+    arguments: dict
+    methods: list
+    effect: Callable
+    data: Callable = areas
+    outcome: str = "poisson"
+    wind: str = "beta.wind"
+    calm: dict = field(default_factory=lambda: {"priors": {"beta.wind": 0}})
+
+    def build(self):
+        return getattr(models, self.builder)(**self.data(), **self.arguments)
+
+
+PLAIN = {"crossbasis": support.PLAIN}
+BOTH = ["laplace", "nuts"]
+RISK = partial(effects.relative_risk, at=[16, 25], reference=20)
+MONITORED = {"data": districts, "calm": {"outcome_terms": "1"}}
 CASES = {
-    "dlnm": ("dlnm", {"crossbasis": support.PLAIN}, ["laplace", "nuts"]),
-    "dlnm, case-crossover": (
-        "dlnm",
-        {"crossbasis": support.PLAIN, "design": "case_crossover"},
-        ["laplace"],
+    "dlnm": Case("dlnm", PLAIN, BOTH, RISK),
+    "dlnm, case-crossover": Case("dlnm", PLAIN | {"design": "case_crossover"}, ["laplace"], RISK),
+    "lps_dlnm": Case("lps_dlnm", {"crossbasis": support.SMOOTH}, BOTH, RISK),
+    "sb_dlnm, case-crossover": Case("sb_dlnm", PLAIN, BOTH, RISK),
+    "sb_dlnm, time series": Case(
+        "sb_dlnm", PLAIN | {"design": "time_series", "area_terms": "t"}, ["laplace"], RISK
     ),
-    "lps_dlnm": ("lps_dlnm", {"crossbasis": support.SMOOTH}, ["laplace", "nuts"]),
-    "sb_dlnm, case-crossover": ("sb_dlnm", {"crossbasis": support.PLAIN}, ["laplace", "nuts"]),
-    "sb_dlnm, time series": (
-        "sb_dlnm",
-        {"crossbasis": support.PLAIN, "design": "time_series", "area_terms": "t"},
-        ["laplace"],
-    ),
-    "hierarchical_glm": (
+    "hierarchical_glm": Case(
         "hierarchical_glm",
         {"exposure": "temp", "kind": "dummy", "time_df": 1},
-        ["laplace", "nuts"],
+        BOTH,
+        effects.percent_change,
     ),
-    "sdglmc": ("sdglmc", {"exposure": "temp", "interaction": "T2"}, ["hmc"]),
+    "sdglmc": Case(
+        "sdglmc", {"exposure": "temp", "interaction": "T2"}, ["hmc"], effects.percent_change
+    ),
+    "gst_sem": Case(
+        "gst_sem",
+        {"family": "poisson", "outcome_lags": 0, "pollutant_lags": 1, "effect_lags": 0},
+        ["gibbs"],
+        partial(effects.impulse_response, horizon=0, shock="pollutant"),
+        wind="poisson.beta",
+        **MONITORED,
+    ),
+    "convolution": Case(
+        "convolution",
+        {"lag": 1, "spatial": None},
+        ["gibbs"],
+        effects.lag_risk,
+        wind="poisson.beta.wind",
+        **MONITORED,
+    ),
+    "convolution_exposure": Case(
+        "convolution_exposure",
+        {},
+        ["gibbs"],
+        lambda fit: fit.idata["posterior"]["pm10.beta.wind"],
+        data=readings,
+        outcome="pm10",
+        wind="pm10.beta.wind",
+    ),
 }
+# The promises about rows and their residuals are for models of a health outcome.
+OF_HEALTH = [name for name, case in CASES.items() if case.outcome == "poisson"]
 OPTIONS = {
+    "gibbs": {"draws": 1000, "chains": 2, "tune": 80, "cores": 1},
     "hmc": {"draws": 1500, "chains": 2},
     "laplace": {"draws": 400},
     "nuts": {"draws": 2000, "chains": 2, "target_accept": 0.9},
@@ -50,70 +127,60 @@ OPTIONS = {
 CRITERIA = {"loo": 0, "waic": 0.05, "dic": 0.15, "dic_variance": 0.6}
 
 
-def build(case):
-    builder, arguments, _ = CASES[case]
-    return getattr(models, builder)(
-        support.panel(seed=1), **support.arguments("poisson"), **arguments
-    )
+@cache
+def built(name):
+    return CASES[name].build()
 
 
 @cache
-def fitted(case, method):
-    return support.converged(build(case), method, **OPTIONS[method])
+def fitted(name, method):
+    return support.converged(built(name), method, **OPTIONS[method])
 
 
-def risk(fit):
-    if spec_of(fit.model).slope is not None:
-        return effects.percent_change(fit)
-    return effects.relative_risk(fit, at=[16, 25], reference=20)
-
-
-@pytest.fixture(scope="module", params=CASES)
-def model(request):
-    return build(request.param)
-
-
-@pytest.fixture(
-    scope="module",
-    params=[(case, method) for case, (*_, methods) in CASES.items() for method in methods],
-    ids=", ".join,
-)
-def fit(request):
-    return fitted(*request.param)
+def each_fit(names):
+    pairs = [(name, method) for name in names for method in CASES[name].methods]
+    return pytest.mark.parametrize(("name", "method"), pairs)
 
 
 def test_every_builder_has_a_case():
-    builders = set(models.__all__) - {"rebuild", "builder"}
-    # These take monitors, and keep the same promises in their own files in models/.
-    builders -= {"convolution", "convolution_exposure", "gst_sem"}
-    assert builders == {builder for builder, *_ in CASES.values()}
+    assert set(models.__all__) - {"rebuild"} == {case.builder for case in CASES.values()}
 
 
-def test_priors_are_described_and_can_be_replaced(model):
+@pytest.mark.parametrize("name", CASES)
+def test_priors_are_described_and_can_be_replaced(name):
+    model = built(name)
+    wind = CASES[name].wind
     assert isinstance(model, pm.Model)
     table = envepi.priors.describe(model)
     assert (table["meaning"] != "").all()
+
     prior = Prior("Normal", mu=0, sigma=0.25)
-    changed = envepi.priors.describe(models.rebuild(model, priors={"beta.wind": prior}))
-    assert list(changed.loc["beta.wind", ["prior", "source"]]) == [str(prior), "user"]
-    pd.testing.assert_frame_equal(changed.drop("beta.wind"), table.drop("beta.wind"))
-    with pytest.raises(ValueError, match=r"beta\.wind"):
+    changed = envepi.priors.describe(models.rebuild(model, priors={wind: prior}))
+    assert list(changed.loc[wind, ["prior", "source"]]) == [str(prior), "user"]
+    pd.testing.assert_frame_equal(changed.drop(wind), table.drop(wind))
+    with pytest.raises(ValueError, match=re.escape(wind)):
         models.rebuild(model, priors={"unknown": 1})
 
 
-def test_the_prior_predictive_is_centred_on_no_effect(model):
-    table = envepi.summarize(assessment.prior_predictive(model, draws=100, seed=1))
-    column = "P(RR > 1)" if spec_of(model).slope is None else "P(change > 0)"
-    assert table[column].between(0.3, 0.7).all()
+@pytest.mark.parametrize("name", CASES)
+def test_the_prior_predictive_is_centred_on_no_effect(name):
+    case = CASES[name]
+    effect = None if case.data is areas else case.effect
+    draws = assessment.prior_predictive(built(name), effect, draws=100, seed=1)
+    null = 1 if draws.attrs.get("measure") == "relative_risk" else 0
+    assert abs(effects.exceedance(draws, null) - 0.5).max() <= 0.2
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_refitting_tools_work(case):
-    method = CASES[case][2][0]
-    fit = fitted(case, method)
+@pytest.mark.parametrize("name", OF_HEALTH)
+def test_refitting_tools_work(name):
+    case = CASES[name]
+    method = case.methods[0]
+    fit = fitted(name, method)
     options = {"method": method, "seed": 1, "progressbar": False, "workers": 1, **OPTIONS[method]}
-    table = envepi.sensitivity(fit.model, {"no wind": {"priors": {"beta.wind": 0}}}, **options)
+    effect = None if case.data is areas else case.effect
+    table = envepi.sensitivity(fit.model, {"no wind": case.calm}, effect, **options)
     assert (table.xs("no wind", level="model")["loo_diff"] < 0).all()
+
     held_out = assessment.cross_validate(fit.model, folds=2, blocks=6, **options)
     if not held_out.converged:
         # Half the data leave a scale vaguer, and its chains may fall just short.
@@ -125,39 +192,63 @@ def test_refitting_tools_work(case):
     assert -2 * within.p < held_out.elpd - within.elpd < 0.5 * within.p
 
 
-def test_criteria_agree_with_pymc_and_with_each_other(fit):
-    scores = {name: assessment.score(fit, name) for name in CRITERIA}
+@each_fit(OF_HEALTH)
+def test_criteria_agree_with_each_other(name, method):
+    scores = {kind: assessment.score(fitted(name, method), kind) for kind in CRITERIA}
     loo = scores["loo"]
-    for name, score in scores.items():
+    for kind, score in scores.items():
         assert score.p > 0
-        assert score.elpd == pytest.approx(loo.elpd, abs=CRITERIA[name] * loo.p)
+        assert score.elpd == pytest.approx(loo.elpd, abs=CRITERIA[kind] * loo.p)
+
+
+@each_fit(CASES)
+def test_the_pointwise_likelihood_is_that_of_pymc(name, method):
+    fit = fitted(name, method)
     few = envepi.Fit(fit.model, fit.idata.isel(chain=[0], draw=slice(30)), fit.diagnostics, 1)
+    outcome = CASES[name].outcome
     options = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
-    values = pm.compute_log_likelihood(few.idata.copy(), model=fit.model, **options)
-    values = values["log_likelihood"]["poisson"].values[0]
+    values = pm.compute_log_likelihood(
+        few.idata.copy(), model=fit.model, var_names=[outcome], **options
+    )
+    values = values["log_likelihood"][outcome].values[0]
     expected = np.log(np.exp(values).mean(axis=0)) - values.var(axis=0, ddof=1)
     np.testing.assert_allclose(assessment.score(few, "waic").pointwise["elpd"], expected, atol=1e-9)
 
 
-def test_checks_pass_on_data_like_the_models(fit):
+@each_fit(OF_HEALTH)
+def test_checks_pass_on_data_like_the_models(name, method):
+    fit = fitted(name, method)
     assert [note for note in fit.diagnostics.notes if "poisson" in note] == []
     for check in (assessment.p_values, assessment.pit, assessment.moran):
         assert check(fit)["p"].between(0.005, 0.995).all()
     assert assessment.autocorrelation(fit, 2)["p"].between(0.005, 0.995).all()
-    table = assessment.power_scaling(fit).xs("beta.wind", level="scaled")
+
+
+@each_fit(CASES)
+def test_a_weak_prior_is_seen_not_to_matter(name, method):
+    case = CASES[name]
+    effect = None if case.data is areas else case.effect
+    table = assessment.power_scaling(fitted(name, method), effect).xs(case.wind, level="scaled")
     assert (table["diagnosis"] == "insensitive").all()
 
 
-def test_a_rebuilt_model_is_the_same_model(fit):
-    again = envepi.Fit(models.rebuild(fit.model), fit.idata, fit.diagnostics, fit.seed)
-    xr.testing.assert_identical(risk(again), risk(fit))
+@each_fit(CASES)
+@pytest.mark.parametrize("remake", [models.rebuild, pm.Model.copy])
+def test_a_rebuilt_or_copied_model_is_the_same_model(name, method, remake):
+    fit = fitted(name, method)
+    effect = CASES[name].effect
+    again = envepi.Fit(remake(fit.model), fit.idata, fit.diagnostics, fit.seed)
+    xr.testing.assert_identical(effect(again), effect(fit))
+    pd.testing.assert_frame_equal(*(envepi.priors.describe(f.model) for f in (again, fit)))
     assert (envepi.compare({"first": fit, "again": again}, "dic")["dse"] == 0).all()
 
 
-def test_a_loaded_fit_gives_the_same_results(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
-    loaded = envepi.load(tmp_path / "fit.nc")
-    xr.testing.assert_allclose(risk(loaded), risk(fit))
+@each_fit(CASES)
+def test_a_loaded_fit_gives_the_same_results(name, method, tmp_path):
+    fit = fitted(name, method)
+    loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
+    xr.testing.assert_allclose(CASES[name].effect(loaded), CASES[name].effect(fit))
     table = envepi.compare({"fit": fit, "loaded": loaded})
     np.testing.assert_allclose(table[["elpd_diff", "dse"]], 0, atol=1e-8)
-    pd.testing.assert_frame_equal(assessment.p_values(loaded), assessment.p_values(fit))
+    if name in OF_HEALTH:
+        pd.testing.assert_frame_equal(assessment.p_values(loaded), assessment.p_values(fit))

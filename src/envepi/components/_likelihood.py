@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from envepi.common.attachment import tag_variables
 from envepi.components.declarations import precision
 from envepi.core.conditional_families import ConditionalPoisson
 from envepi.core.hyperparameters import Weight
@@ -61,4 +62,5 @@ def likelihood(
     dims = tuple(dimension(prefix + dim, values) for dim, values in labels.items())
     spec_of().outcomes.append(Outcome(name, data, predictor, dispersion))
     observed = family.observe(name, eta, dispersion.value(model), dims=dims)
+    tag_variables(model)
     return observed

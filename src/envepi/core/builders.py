@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from envepi.common.attachment import tag_variables
 from envepi.common.messages import DataWarning, first_few, without_repeats
 from envepi.core.spec import Recipe, spec_of
 from envepi.priors import PriorSet
@@ -22,7 +23,18 @@ def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
     """Mark a function as a builder: its models can then be rebuilt, saved and sent to workers.
 
     It must take ``priors=``, and all its arguments by name. Where one builder calls another, the
-    outer one's recipe stands.
+    outer one's recipe stands. A file never names code to run, so a saved fit of your own builder
+    is opened with ``envepi.load(path, model=model)``.
+
+    Parameters
+    ----------
+    build
+        A function that returns a PyMC model.
+
+    Returns
+    -------
+    callable
+        The same function, which also records its arguments on the model.
     """
 
     @wraps(build)
@@ -31,6 +43,7 @@ def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
             model = build(*args, **kwargs)
         given = inspect.signature(build).bind(*args, **kwargs).arguments
         spec_of(model).recipe = Recipe(recording, _copied(given), frozenset(model.named_vars))
+        tag_variables(model)
         return model
 
     vars(recording)["is_builder"] = True

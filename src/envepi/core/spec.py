@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from envepi.common.attachment import attach, attached
+from envepi.common.attachment import attach, attached, tag_variables
 from envepi.common.messages import first_few
 from envepi.core.basis_surface import BasisSurface
 from envepi.core.hyperparameters import Weight
@@ -171,6 +171,7 @@ def require_graph(model: Any) -> None:
 def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariable:
     """Note what a tensor is made of, and hand it back."""
     spec_of().parts.append(Part(tensor, terms, **details))
+    tag_variables(pm.modelcontext(None))
     return tensor
 
 
