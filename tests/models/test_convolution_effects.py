@@ -12,6 +12,7 @@ import fields
 from envepi import bases, effects, models, plots, report
 from envepi.components.convolution.dynamics import Dynamics, Parameters
 from envepi.components.convolution.support import support
+from envepi.core.time_axis import times_at
 from envepi.priors import Prior
 from fields import fields_in
 from support import converged
@@ -44,14 +45,14 @@ def exact(fit):
     field = fields_in(fit.model)["pm10"]
     where, steps = field.support, field.timeline.steps
     steps = np.append(steps, steps[-1] + [1, 2, 3])
-    points = np.vstack([where.areas.points.reshape(-1, 2), field.timeline.monitors.locate(NEW)[1]])
+    points = np.vstack([where.areas.points.reshape(-1, 2), field.monitors.locate(NEW)[1]])
     means = linalg.block_diag(np.eye(5), where.areas.averaging, np.eye(2))
     levels = means @ fields.level_covariance(where, points) @ means.T + 10**2
     whole = fields.covariance(where, steps, points, means=means)
     whole += np.tile(levels, (len(steps),) * 2)
     rows = np.eye(len(whole))[field.cells[0] * 10 + field.cells[1]]
     mean, spread = fields.conditional(whole, rows, np.full(len(rows), 16.0), field.readings - 50)
-    times = field.timeline.times_of(steps)
+    times = times_at(field.monitors, steps)
     return [pd.DataFrame(x.reshape(-1, 10), times) for x in (50 + mean, spread.diagonal())]
 
 

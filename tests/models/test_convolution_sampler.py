@@ -10,14 +10,13 @@ import support
 from envepi import bases, models, simulation
 from envepi.models.convolution_model._gibbs.chain import Chain
 from envepi.models.convolution_model._gibbs.marginal import Factor, Readings, marginal
-from envepi.models.convolution_model._gibbs.proposal import (
-    Mixture,
-    laplace,
-    refined,
-    with_shelf,
-    with_tail,
+from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
+from envepi.models.convolution_model._gibbs.regression import (
+    Coordinates,
+    Regression,
+    quadratic_at_mode,
 )
-from envepi.models.convolution_model._gibbs.regression import Frame, Regression, quadratic_at_mode
+from envepi.numerics.mixture_proposal import Mixture, refined
 from envepi.priors import Prior
 from fields import fields_in, stages_in
 
@@ -46,7 +45,7 @@ def test_the_marginal_likelihood_equals_a_dense_gaussian(sites, days, missing):
     )
     field = fields_in(model)["pm10"]
     readings = Readings(field)
-    factor = Factor(readings, np.empty(0), readings.room())
+    factor = Factor(readings, np.empty(0), readings.storage())
     found = marginal(factor, readings.level_prior(np.empty(0)))[0] - np.log(7 * 2)
 
     wind = monitors.frame.dropna(subset="pm10")["wind"].to_numpy()
@@ -55,7 +54,7 @@ def test_the_marginal_likelihood_equals_a_dense_gaussian(sites, days, missing):
     expected = stats.multivariate_normal(45 + 0.5 * wind, covariance).logpdf(field.readings)
     assert found == pytest.approx(expected, abs=1e-5)
     # Complete data reach the steady state, where times share a factor.
-    assert (factor.room[:, 0] == 0).any() == (missing == 0)
+    assert (factor.storage[:, 0] == 0).any() == (missing == 0)
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +168,7 @@ def test_an_outcomes_density_is_that_of_the_graph(family, spatial, lag_basis):
     )
     gaps = []
     for _ in range(3):
-        frame = Frame(likeness, own.space.start + 0.5 * rng.normal(size=own.space.size))
+        frame = Coordinates(likeness, own.space.start + 0.5 * rng.normal(size=own.space.size))
         z = rng.normal(size=len(frame.position(likeness.c, likeness.v)))
         value, gradient, point = frame.density(z)
         np.testing.assert_allclose(frame.position(point.c, point.v), z, atol=1e-7)
@@ -199,7 +198,7 @@ def test_the_marginal_with_its_priors_is_that_of_the_graph():
     for _ in range(3):
         spaces = readings.space, readings.level_space
         u, v = (space.start + 0.7 * rng.normal(size=space.size) for space in spaces)
-        factor = Factor(readings, u, readings.room())
+        factor = Factor(readings, u, readings.storage())
         value, found = marginal(factor, readings.level_prior(v))
         shapes = 5, readings.shape, (len(field.timeline.later), 3)
         deviates = [rng.normal(size=shape) for shape in shapes]

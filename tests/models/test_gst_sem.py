@@ -145,11 +145,11 @@ def test_seasons_restart_short_gaps_are_bridged_and_unused_readings_counted():
     areas, sites = factors.tables(days=90)
     day = (areas["date"] - areas["date"].min()).dt.days
     model = factors.build((areas[~day.between(30, 59) & (day != 70)], sites))
-    clock = factors.system_of(model).clock
-    assert list(clock.steps) == [*range(-2, 30), *range(58, 90)]
-    assert list(clock.steps[clock.lead]) == [-2, -1, 58, 59]
-    assert clock.times[0] == pd.Timestamp("2020-02-29")
-    unused = sites[~sites["date"].isin(clock.times)][factors.POLLUTANTS].count().sum()
+    timeline = factors.system_of(model).timeline
+    assert list(timeline.steps) == [*range(-2, 30), *range(58, 90)]
+    assert list(timeline.steps[timeline.lead]) == [-2, -1, 58, 59]
+    assert timeline.labels[0] == pd.Timestamp("2020-02-29")
+    unused = sites[~sites["date"].isin(timeline.labels)][factors.POLLUTANTS].count().sum()
     assert f"{unused} readings are at times that the panel lacks" in str(
         first_draws(model).diagnostics
     )

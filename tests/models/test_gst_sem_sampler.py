@@ -11,10 +11,11 @@ import envepi
 import factors
 from envepi.inference import FactorStep
 from envepi.models.gst_sem_model._gibbs.chain import Chain
-from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
+from envepi.models.gst_sem_model._gibbs.solves import factorise
 from envepi.models.gst_sem_model.alignment import Aligned, settled
 from envepi.models.gst_sem_model.engine import gibbs_stages
 from envepi.numerics import run_chains
+from envepi.numerics.banded_cholesky import solve_band
 from envepi.priors import Prior
 from envepi.storage._probe import _log_density
 
@@ -84,8 +85,8 @@ def test_the_banded_factor_is_the_dense_one():
     dense += np.einsum("st,sij->sitj", np.eye(9), information).reshape(27, 27)
     band, volume = factorise(dynamics, lead, initial, information)
     solved = np.eye(27)
-    band_solve(band, solved, False)
-    band_solve(band, solved, True)
+    solve_band(band, solved, False)
+    solve_band(band, solved, True)
     np.testing.assert_allclose(solved, np.linalg.inv(dense), atol=1e-10)
     assert 2 * volume == pytest.approx(np.linalg.slogdet(dense)[1])
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 from envepi.core.hyperparameter_space import HyperSpace
-from envepi.core.hyperparameters import Hyper, Weight
+from envepi.core.hyperparameters import Parameter, Weight
 from envepi.priors import Prior
 
 CLOSED_FORMS = [
@@ -42,7 +42,7 @@ def pymc_logp(prior, x):
 
 @pytest.mark.parametrize("prior", CLOSED_FORMS, ids=str)
 def test_closed_form_is_pymcs_density_up_to_a_constant(prior):
-    space = HyperSpace([Hyper("x", prior, 1, 0.5)], [(Weight(), 1)])
+    space = HyperSpace([Parameter("x", prior, start=0.5)], [(Weight(), 1)])
 
     def slope(function, u):
         return (function(u + 1e-5) - function(u - 1e-5)) / 2e-5

@@ -6,7 +6,7 @@ from scipy import special
 
 from envepi.core.linear_predictor import Draws
 from envepi.core.spec import spec_of
-from envepi.core.terms import AreaTerm, CommonTerm
+from envepi.core.terms import SHARED, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.densities import Density
 
@@ -21,15 +21,15 @@ def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndar
         term = terms.get(f"spatial.{stem}.deviation") or terms.get("spatial.deviation")
         if term is None:
             raise ValueError(f"The fit has no draws of {name}. Choose other priors with priors=.")
-    if isinstance(term, CommonTerm):
+    if term is not None and term.index == SHARED:
         return _coefficients(term, draws)
-    if isinstance(term, AreaTerm):
+    if term is not None:
         x = draws[term.name].reshape(draws.count, -1, term.width)
         return -0.5 * (np.einsum("dac,dac->dc", x, x) * term.weights[0].constant).sum(axis=1)
     return _plain(name, spec_of(model).rescaled.get(name, prior), draws)
 
 
-def _coefficients(term: CommonTerm, draws: Draws) -> np.ndarray:
+def _coefficients(term: GaussianTerm, draws: Draws) -> np.ndarray:
     """The declared prior is the last of the term's precisions; any others are penalties."""
     x, declared = draws[term.name].reshape(draws.count, -1) - term.mean, term.matrices[-1]
     value = -0.5 * ((x @ declared) * x).sum(axis=1)

@@ -22,8 +22,8 @@ from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations, area_shares
 from envepi.core.precisions import independent
 from envepi.core.spec import derive, dimension
-from envepi.core.terms import AreaTerm
-from envepi.numerics.sparse_cholesky import inverse_root
+from envepi.core.terms import AREA, GaussianTerm
+from envepi.numerics.dense_cholesky import inverse_root
 from envepi.priors import Prior
 from envepi.priors.table import Priors
 
@@ -110,7 +110,17 @@ def varying_crossbasis(
         structure = independent(len(data.panel.areas))
         pieces, fields = (
             [],
-            [AreaTerm(f"{name}.deviation", (area, column), design, structure, (Weight(),), True)],
+            [
+                GaussianTerm(
+                    f"{name}.deviation",
+                    (area, column),
+                    AREA,
+                    structure,
+                    (Weight(),),
+                    design,
+                    of_surface=True,
+                )
+            ],
         )
     else:
         ones = np.ones((len(data.panel.areas), 1))
@@ -163,7 +173,7 @@ def _fields(
     one_scale: bool,
     rho_per_coefficient: bool,
     priors: Priors,
-) -> list[AreaTerm]:
+) -> list[GaussianTerm]:
     """The layers of the deviations, with their hyperparameters."""
     typical: Any = _TYPICAL * data._family.unit
     if not one_scale:
@@ -193,8 +203,13 @@ def _fields(
 
     found = layers(kind, areas_of(data.panel, kind)[1], True, tau, share)
     return [
-        AreaTerm(
-            f"{name}.{layer.replace('effect', 'deviation')}", dims, design, *rest, of_surface=True
+        GaussianTerm(
+            f"{name}.{layer.replace('effect', 'deviation')}",
+            dims,
+            AREA,
+            *rest,
+            design,
+            of_surface=True,
         )
         for layer, rest in found.items()
     ]

@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from pytensor.tensor import TensorVariable
-from scipy import linalg
+from scipy import linalg, sparse
 
 from envepi.components.variables import common_variable
 from envepi.core.designs import Design
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
+from envepi.core.precisions import Precision
 from envepi.core.spec import derive, record, shape_of
-from envepi.core.terms import UNREACHED, CommonTerm
+from envepi.core.terms import SHARED, UNREACHED, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.densities import standard_deviation
 from envepi.priors.table import Entry
@@ -59,9 +60,16 @@ def coefficients(
         sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
         base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
         pieces = [*penalties, (base / np.outer(sd, sd), Weight())]
-    matrices, weights = tuple(m for m, _ in pieces), tuple(w for _, w in pieces)
-    term = CommonTerm(
-        name, dims, design, matrices, weights, mean, np.full(size, start), bool(penalties)
+    term = GaussianTerm(
+        name,
+        dims,
+        SHARED,
+        Precision(tuple(sparse.csr_array(matrix) for matrix, _ in pieces)),
+        tuple(weight for _, weight in pieces),
+        design,
+        mean=mean,
+        start=np.full(size, start),
+        penalised=bool(penalties),
     )
     variable = common_variable(term, data._family.typical_curvature())
     return record(design.times(variable.ravel()), term)

@@ -1,41 +1,116 @@
-"""Declaring hyperparameters: each gets its prior by name, or is fixed."""
+"""Declaring parameters: each gets its prior by name, or is fixed at a number."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pymc as pm
 
-from envepi.core.hyperparameters import Hyper, Power, Weight
-from envepi.core.spec import derive, spec_of
+from envepi.core.hyperparameters import Parameter, Power, Weight
+from envepi.core.spec import derive, shape_of, spec_of
 from envepi.priors import Prior
-from envepi.priors.table import Entry, Priors
+from envepi.priors.table import Entry, Priors, Setting
 
 # Rutten et al.'s prior for every penalty and precision.
 ROBUST_GAMMA = Prior("RobustGamma", nu=3, a=1e-5, b=1e-5)
+# The factor model's inverse gamma for a variance, with mean 1 and infinite variance.
+PAPER_PRECISION = Prior("Gamma", alpha=2, beta=1)
+PAPER_NORMAL = Prior("Normal", mu=0, sigma=100)
 
 
-def free_hyperparameter(
-    entry: Entry, upper: float, start: float | np.ndarray, dim: str | None
-) -> Hyper:
-    assert isinstance(entry.setting, Prior)
-    low, high = entry.setting._support()
-    if low < 0 or high > upper:
-        allowed, examples = (
-            ("between 0 and 1", "Beta or Uniform")
-            if upper == 1
-            else ("positive", "Exponential, HalfNormal or Gamma")
-        )
+def declare(
+    entry: Entry,
+    dims: tuple[str, ...] = (),
+    *,
+    lists: bool = True,
+    exponent: float = 1.0,
+    start: Any = 1.0,
+) -> Parameter:
+    """Add the variable of a chosen prior to the model, unless it is fixed.
+
+    With ``lists``, the prior's numbers may differ along the last dimension. They must not over
+    factors, which have no fixed order.
+    """
+    shape = shape_of(dims)
+    if isinstance(entry.setting, Prior):
+        size = shape[-1] if lists and shape else 1
+        numbers = [v for v in entry.setting.parameters.values() if not isinstance(v, Prior)]
+        if any(np.size(number) not in (1, size) for number in numbers):
+            several = f", or {size} (one for each of {dims[-1]!r})" if size > 1 else ""
+            raise ValueError(
+                f"Each parameter of the prior of {entry.name} must be one number{several}, which "
+                f"{entry.setting} does not match."
+            )
+        entry.setting.create(entry.name, dims=dims or None)
+    return Parameter(entry.name, entry.setting, shape, exponent, start)
+
+
+def require_support(entry: Entry, upper: float, zero_allowed: bool, advice: str = "") -> None:
+    """Refuse a prior or a number outside 0 to ``upper``. ``advice`` follows a wrong number."""
+    allowed = "positive" if upper == np.inf else f"between 0 and {upper:g}"
+    if isinstance(entry.setting, Prior):
+        low, high = entry.setting._support()
+        if low < 0 or high > upper:
+            examples = {1: "Beta or Uniform", np.inf: "Exponential, HalfNormal or Gamma"}
+            raise ValueError(
+                f"{entry.name} must be {allowed}, but {entry.setting} allows other values. "
+                f"Use a prior such as {examples.get(upper, 'Uniform')}."
+            )
+    elif not (0 < entry.setting < upper or (zero_allowed and entry.setting == 0)):
         raise ValueError(
-            f"{entry.name} must be {allowed}, but {entry.setting} allows other values. "
-            f"Use a prior such as {examples}."
+            f"{entry.name} must be {allowed}; it cannot be fixed at {entry.setting:g}.{advice}"
         )
-    size = 1 if dim is None else len(pm.modelcontext(None).coords[dim])
-    if any(
-        np.size(number) not in (1, size) for number in (entry.setting._numbers() or {}).values()
-    ):
-        raise ValueError(
-            f"{entry.name} has {size} element(s), which {entry.setting} does not match."
-        )
-    entry.setting.create(entry.name, dims=dim)
-    return Hyper(entry.name, entry.setting, size, start)
+
+
+def positive(
+    priors: Priors,
+    name: str,
+    meaning: str,
+    default: Setting,
+    dims: tuple[str, ...] = (),
+    *,
+    upper: float = np.inf,
+    lists: bool = False,
+    zero_allowed: bool = False,
+    start: float = 1.0,
+    groups: Sequence[str] = (),
+) -> Parameter:
+    """Declare a parameter between 0 and ``upper``. A prior for one of ``groups`` sets it too."""
+    entry = spec_of().priors.choose(priors, {name: meaning}, (name, default), groups=groups)
+    require_support(entry, upper, zero_allowed)
+    return declare(entry, dims, lists=lists, start=start)
+
+
+def deviation(
+    priors: Priors,
+    names: tuple[str, str],
+    what: str,
+    typical: float | np.ndarray,
+    dims: tuple[str, ...] = (),
+    paper: tuple[str, Prior] | None = None,
+) -> Parameter:
+    """Declare standard deviations, whose prior may be given for their precision instead.
+
+    ``names`` are the precision's and the standard deviation's. The default is the
+    penalised-complexity prior: exponential on the standard deviation, with mean ``typical``.
+    """
+    tau, sigma = names
+    meanings = {tau: f"precision of {what}", sigma: f"standard deviation of {what}"}
+    default = Prior("Exponential", scale=typical)
+    entry = spec_of().priors.choose(priors, meanings, (sigma, default), paper)
+    require_support(entry, np.inf, False)
+
+    if entry.name == sigma:
+        return declare(entry, dims, start=typical)
+    return declare(entry, dims, exponent=-2.0, start=typical**-2)
+
+
+def factor_deviation(
+    priors: Priors, stem: str, what: str, typical: float | np.ndarray, dims: tuple[str, ...]
+) -> Parameter:
+    """`deviation` as ``<stem>.sigma`` or ``<stem>.tau``, with the factor model's paper prior."""
+    names = f"{stem}.tau", f"{stem}.sigma"
+    return deviation(priors, names, what, typical, dims, (names[0], PAPER_PRECISION))
 
 
 def precision(
@@ -47,24 +122,16 @@ def precision(
     paper: tuple[str, Prior] | None = None,
     dim: str | None = None,
 ) -> Weight:
-    """Declare a precision, whose prior may be given for it or for its standard deviation.
+    """`deviation` as the weight of a precision matrix. The posterior has both of its names."""
+    dims = () if dim is None else (dim,)
+    declared = deviation(priors, names, what, typical, dims, paper)
+    weight = declared.weight(-2)
 
-    ``names`` are those two. The default is the penalised-complexity prior: exponential on the
-    standard deviation, with mean ``typical``.
-    """
     tau, sigma = names
-    meanings = {tau: f"precision of {what}", sigma: f"standard deviation of {what}"}
-    entry = spec_of().priors.choose(
-        priors, meanings, (sigma, Prior("Exponential", scale=typical)), paper
-    )
-    exponent, other = (1.0, sigma) if entry.name == tau else (-2.0, tau)
-    if not isinstance(entry.setting, Prior):
-        if entry.setting <= 0:
-            raise ValueError(f"{entry.name} must be positive; it cannot be {entry.setting:g}.")
-        return Weight(entry.setting**exponent)
-    start = typical if entry.name == sigma else typical**-2
-    weight = Weight(1.0, (Power(free_hyperparameter(entry, np.inf, start, dim), exponent),))
-    derive(other, (weight if other == tau else weight**-0.5).value, () if dim is None else (dim,))
+    if declared.free and declared.name == sigma:
+        derive(tau, weight.value, dims)
+    elif declared.free:
+        derive(sigma, declared.weight().value, dims)
     return weight
 
 
@@ -84,12 +151,29 @@ def proportion(
         (name, Prior("Beta", alpha=1, beta=1)),
         None if paper is None else (name, paper),
     )
-    if not isinstance(entry.setting, Prior):
-        if not (0 < entry.setting < 1 or (entry.setting == 0 and zero_allowed)):
-            raise ValueError(
-                f"{name} must be between 0 and 1; it cannot be fixed at {entry.setting:g}. "
-                "For the limits use spatial='iid' or spatial='icar'."
-            )
-        return Weight(entry.setting), Weight(1 - entry.setting)
-    hyper = free_hyperparameter(entry, 1.0, 0.5, dim)
-    return Weight(1.0, (Power(hyper),)), Weight(1.0, (Power(hyper, complement=True),))
+    require_support(entry, 1, zero_allowed, " For the limits use spatial='iid' or spatial='icar'.")
+
+    declared = declare(entry, () if dim is None else (dim,), start=0.5)
+    if isinstance(entry.setting, Prior):
+        return declared.weight(), Weight(1.0, (Power(declared, complement=True),))
+    return declared.weight(), Weight(1 - entry.setting)
+
+
+def real(
+    priors: Priors,
+    name: str,
+    meaning: str,
+    default: Prior,
+    paper: Setting,
+    dims: tuple[str, ...],
+    *,
+    groups: Sequence[str] = (),
+    spreads: np.ndarray | None = None,
+) -> Parameter:
+    """Declare coefficients. With their columns' ``spreads``, the prior may be ScaledNormal."""
+    entry = spec_of().priors.choose(priors, {name: meaning}, (name, default), (name, paper), groups)
+    prior = entry.setting
+    if isinstance(prior, Prior) and prior.distribution == "ScaledNormal" and spreads is not None:
+        prior = Prior("Normal", mu=0, sigma=prior.parameters["sigma"] / spreads)
+        spec_of().rescaled[name] = prior
+    return declare(replace(entry, setting=prior), dims)

@@ -1,6 +1,5 @@
 """Space-time interactions (Knorr-Held 2000; Zaccardi et al.)."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from envepi.components.spatial import areas_of
 from envepi.components.temporal import timeline_of
 from envepi.components.variables import LOG_2PI, Whitened, gaussian_variable
 from envepi.core import precisions
-from envepi.core.hyperparameters import Weight
 from envepi.core.lazy import lazy
 from envepi.core.observations import Observations
 from envepi.core.precisions import Precision
-from envepi.core.spec import dimension, spec_of
+from envepi.core.spec import dimension, record, spec_of
+from envepi.core.terms import AREA_AND_TIME, GaussianTerm
 from envepi.core.time_axis import Walk
 from envepi.data import Panel
 from envepi.priors.table import Priors
@@ -31,19 +30,6 @@ _KINDS = {
     "T5": (False, True, "one step of each area's own walk"),
 }
 _ALIASES = {"I": "T1", "II": "T2", "III": "T3", "IV": "T4", "V": "T5"}
-
-
-@dataclass(frozen=True, eq=False)
-class InteractionTerm:
-    """A field of areas × times with precision ``weight × space ⊗ time``, less its null space.
-
-    Where areas are independent, each may have its own weight.
-    """
-
-    name: str
-    space: Precision
-    time: Precision
-    weight: Weight
 
 
 def interaction(
@@ -70,7 +56,8 @@ def interaction(
     calendar gaps exactly. For noise on counts, ``family="poisson_lognormal"`` is ``T1`` with the
     field integrated out, which is faster and is what LOO needs.
     """
-    return interaction_field(where, kind, name, priors)[1]
+    term, effect = interaction_field(where, kind, name, priors)
+    return record(effect, term, index=AREA_AND_TIME)
 
 
 def kind_of_interaction(kind: str | int) -> str:
@@ -84,7 +71,7 @@ def kind_of_interaction(kind: str | int) -> str:
 
 def interaction_field(
     where: Observations | Panel, kind: str, name: str, priors: Priors
-) -> tuple[InteractionTerm, TensorVariable]:
+) -> tuple[GaussianTerm, TensorVariable]:
     """The term of `interaction`, and its variable."""
     kind = kind_of_interaction(kind)
     smooth, walks, what = _KINDS[kind]
@@ -110,7 +97,9 @@ def interaction_field(
         dim="area" if kind == "T5" else None,
     )
 
-    term = InteractionTerm(f"{name}.effect", space, time, weight)
+    term = GaussianTerm(
+        f"{name}.effect", ("area", "time"), AREA_AND_TIME, space, (weight,), in_time=time
+    )
     spec_of().words[term.name] = f"An effect for each area and time, of type {kind}."
     if smooth or walks:
         spec_of().structured.add(term.name)
@@ -125,13 +114,18 @@ def _axis(structure: Precision) -> tuple[Any, Any]:
     return vectors, lazy(lambda: structure.spectrum[1][0], (structure.rank,))
 
 
-def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
+def _variable(term: GaussianTerm, curvature: float) -> TensorVariable:
     """In the products of the two axes' eigenvectors, the precision is diagonal."""
-    maps, of_maps = _axis(term.space)
-    waves, of_waves = _axis(term.time)
-    shape = (term.space.size, term.time.size)
-    ranks = (term.space.rank, term.time.rank)
-    weights = term.weight.value(pm.modelcontext(None)) * pt.ones(ranks[0])
+    assert term.in_time is not None
+    space = term.structure
+    time = term.in_time
+    (weight,) = term.weights
+
+    maps, of_maps = _axis(space)
+    waves, of_waves = _axis(time)
+    shape = (space.size, time.size)
+    ranks = (space.rank, time.rank)
+    weights = weight.value(pm.modelcontext(None)) * pt.ones(ranks[0])
 
     def mode_precisions(w: Any) -> Any:
         return pt.outer(w * of_maps, of_waves)
@@ -150,7 +144,7 @@ def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
     def logp(x: Any, w: Any) -> Any:
         p = mode_precisions(w)
         density = 0.0
-        for sums, values in ((term.space.constraints, x), (term.time.constraints, x.T)):
+        for sums, values in ((space.constraints, x), (time.constraints, x.T)):
             if sums is not None:
                 violation = pt.abs(pt.as_tensor(sums.toarray()) @ values).max()
                 density += pt.switch(violation <= 1e-5 * (1 + pt.abs(x).max()), 0.0, -np.inf)
@@ -161,5 +155,4 @@ def _variable(term: InteractionTerm, curvature: float) -> TensorVariable:
         lambda z, w: to_cells(z / pt.sqrt(mode_precisions(w) + curvature)),
         lambda w: -0.5 * pt.log(mode_precisions(w) + curvature).sum(),
     )
-    parts = {"dist": draw, "logp": logp, "default_transform": transform}
-    return gaussian_variable(term.name, ("area", "time"), weights, np.zeros(shape), **parts)
+    return gaussian_variable(term.name, term.dims, weights, np.zeros(shape), draw, logp, transform)

@@ -13,14 +13,9 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from envepi.common.arguments import whole
-from envepi.components.parameters import (
-    PAPER_NORMAL,
-    Parameter,
-    deviation,
-    positive,
-    real,
-)
+from envepi.components.declarations import PAPER_NORMAL, factor_deviation, positive, real
 from envepi.components.spatial_fields import Areas, Points
+from envepi.core.hyperparameters import Parameter
 from envepi.core.spec import dimension
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
@@ -136,7 +131,7 @@ def area_loadings(
     if not isinstance(found, Geography):
         raise TypeError("Expected an envepi.Geography, or a Panel that has one as geography=.")
     dims = _variables(name, variables), dimension("area", found.labels)
-    field = Areas(found.adjacency.toarray())
+    field = Areas(found.adjacency)
     return pm.modelcontext(None)[
         declare(name, field, dims, factors, structure, typical, priors).name
     ]
@@ -179,7 +174,7 @@ def declare(
             f"A factor's sign is arbitrary, so {mean.name} must be a Normal with mu=0, or be "
             f"fixed at 0, not {mean.setting}."
         )
-    sigma = deviation(priors, name, "each variable's own part of the loadings", sizes, both)
+    sigma = factor_deviation(priors, name, "each variable's own part of the loadings", sizes, both)
     later, earlier = np.tril_indices(len(labels), -1)
     regression = Parameter(f"{name}.regression", 0.0, (factors, len(later)))
     if structure != "independent" and len(later):
@@ -213,7 +208,7 @@ def _dependence(
         default = Prior("LogNormal", mu=np.log(field.typical_distance), sigma=1)
         meaning = "distance in km at which the loadings' correlation falls to 1/e"
         return positive(priors, f"{name}.range", meaning, default, dims, lists=lists)
-    if not field.adjacency.any():
+    if not field.adjacency.count_nonzero():
         coords = pm.modelcontext(None).coords
         return Parameter(f"{name}.rho", 0.0, tuple(len(coords[dim]) for dim in dims))
     meaning = "dependence of the loadings on their neighbours'"

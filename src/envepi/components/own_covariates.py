@@ -13,7 +13,7 @@ from envepi.core.observations import Observations, check_covariates
 from envepi.core.precisions import independent
 from envepi.core.rows import use
 from envepi.core.spec import dimension, spec_of
-from envepi.core.terms import AreaTerm
+from envepi.core.terms import AREA, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.table import Priors
 
@@ -67,7 +67,7 @@ def own_covariates(
         return (Weight((ranges**standardised / scales) ** 2),)
 
     weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
-    pieces = [area_term(data, AreaTerm(f"{name}.intercept", (area,), None, structure, weights))]
+    pieces = [area_term(data, GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights))]
     if design.terms:
         columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
         columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
@@ -90,6 +90,8 @@ def own_covariates(
             "deviation", f"each area's own part of the coefficients of {terms}", 0.5, ranges
         )
         pieces.append(
-            area_term(data, AreaTerm(f"{name}.deviation", dims, columns, structure, weights))
+            area_term(
+                data, GaussianTerm(f"{name}.deviation", dims, AREA, structure, weights, columns)
+            )
         )
     return pt.add(*pieces)

@@ -20,7 +20,7 @@ from envepi.core.precisions import independent
 from envepi.core.rows import use
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import derive, dimension, record, spec_of
-from envepi.core.terms import AreaTerm, Wishart
+from envepi.core.terms import AREA, GaussianTerm, Wishart
 from envepi.priors import Prior
 from envepi.priors.table import Entry, Priors
 
@@ -97,7 +97,15 @@ def pooled_slopes(
                 paper=("slope.tau", _MARGINAL),
                 dim=column,
             )
-            own = AreaTerm("slope.deviation", (area, column), design, structure, (weight,), True)
+            own = GaussianTerm(
+                "slope.deviation",
+                (area, column),
+                AREA,
+                structure,
+                (weight,),
+                design,
+                of_surface=True,
+            )
             eta += area_term(data, own)
         if not full and width > 1 and slope.exclusive:
             weight = precision(
@@ -109,7 +117,10 @@ def pooled_slopes(
             )
             total = RowDesign(matrix.sum(axis=1, keepdims=True), design.index)
             eta += area_term(
-                data, AreaTerm("slope.area.effect", (area,), total, structure, (weight,), True)
+                data,
+                GaussianTerm(
+                    "slope.area.effect", (area,), AREA, structure, (weight,), total, of_surface=True
+                ),
             )
             pieces.append(Piece("slope.area.effect"))
     spec_of().slope = Slope(slope.exposure, _times(data)[0], data.panel.areas, tuple(pieces))
@@ -196,15 +207,24 @@ def _correlated(
         dims,
         lower(model),
         np.zeros((areas, width)),
-        dist=lambda factor, _: colour(pm.Normal.dist(size=(areas, width)), factor),
+        draw=lambda factor, _: colour(pm.Normal.dist(size=(areas, width)), factor),
         logp=logp,
-        default_transform=Whitened(
+        transform=Whitened(
             lambda x, factor: pt.specify_shape(x @ root(factor), (areas, width)),
             lambda z, factor: colour(z, root(factor)),
             lambda factor: -areas * pt.log(pt.diagonal(root(factor))).sum(),
         ),
     )
-    term = AreaTerm("slope.deviation", dims, design, independent(areas), (Weight(),), True, wishart)
+    term = GaussianTerm(
+        "slope.deviation",
+        dims,
+        AREA,
+        independent(areas),
+        (Weight(),),
+        design,
+        of_surface=True,
+        wishart=wishart,
+    )
     return record((deviation[pt.constant(data.area_index)] * lazy(design.table)).sum(axis=1), term)
 
 

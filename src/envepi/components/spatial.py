@@ -15,7 +15,7 @@ from envepi.core.observations import Observations
 from envepi.core.precisions import Precision
 from envepi.core.rows import use
 from envepi.core.spec import derive, dimension, record, spec_of
-from envepi.core.terms import AreaTerm
+from envepi.core.terms import AREA, GaussianTerm
 from envepi.data import Geography, Panel
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -59,7 +59,7 @@ def spatial_effect(
         geometric mean of ``1/τ``. ``bym2`` is always scaled.
     """
     terms, effect = area_field(where, kind, name, scale, priors)
-    return record(effect, *terms, per_area=True)
+    return record(effect, *terms, index=AREA)
 
 
 def area_field(
@@ -72,7 +72,7 @@ def area_field(
     typical: float = 0.5,
     multiplier: float = 1.0,
     of: str = "",
-) -> tuple[list[AreaTerm], TensorVariable]:
+) -> tuple[list[GaussianTerm], TensorVariable]:
     """The layers of `spatial_effect` and their sum, for an effect that multiplies a covariate of
     about the size ``multiplier``, and so changes the linear predictor by about ``typical``.
     """
@@ -100,7 +100,7 @@ def area_field(
         )
 
     terms = [
-        AreaTerm(f"{name}.{layer}", dims, None, *rest)
+        GaussianTerm(f"{name}.{layer}", dims, AREA, *rest)
         for layer, rest in layers(kind, adjacency, scale, tau, share).items()
     ]
     variables = [area_variable(term, curvature * multiplier**2) for term in terms]

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import sparse
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
+
+from envepi.core.precisions import Precision, proper_car
 
 # Keeps the correlation matrix invertible where two monitors stand together.
 NUGGET = 1e-6
@@ -65,25 +68,22 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Areas:
-    """A proper CAR: precision ``diag(neighbours) − ρ W``. An island is independent of the rest."""
+    """The proper CAR prior of `precisions.proper_car`, as a function of its ``ρ``."""
 
-    adjacency: np.ndarray
+    adjacency: sparse.csr_array
 
     @property
     def size(self) -> int:
-        return len(self.adjacency)
+        return self.adjacency.shape[0]
 
     @cached_property
-    def degrees(self) -> np.ndarray:
-        return self.adjacency.sum(axis=1).clip(1)
-
-    @cached_property
-    def spectrum(self) -> np.ndarray:
-        return np.linalg.eigvalsh(self.adjacency / np.sqrt(np.outer(self.degrees, self.degrees)))
+    def _structure(self) -> Precision:
+        return proper_car(self.adjacency)
 
     def precision(self, value: float) -> tuple[np.ndarray, float]:
-        matrix = np.diag(self.degrees) - value * self.adjacency
-        return matrix, self.forms(value, np.zeros((0, self.size)))[1]
+        intrinsic, degrees = self._structure.dense
+        matrix = value * intrinsic + (1 - value) * degrees
+        return matrix, self._log_determinant(np.asarray(value), np)
 
     def forms(self, value: float, fields: np.ndarray) -> tuple[np.ndarray, float]:
         return self.graph(np.asarray(value), fields, np)
@@ -92,6 +92,17 @@ class Areas:
         return np.linalg.solve(np.linalg.cholesky(self.precision(value)[0]).T, white)
 
     def graph(self, values: Any, fields: Any, xp: Any = pt) -> tuple[Any, Any]:
+        intrinsic, degrees = self._structure.dense
         rho = values[..., None]
-        forms = (fields * (fields * self.degrees - rho * (fields @ self.adjacency))).sum(axis=-1)
-        return forms, np.log(self.degrees).sum() + xp.log1p(-rho * self.spectrum).sum(axis=-1)
+        pulled = rho * (fields @ intrinsic) + (1 - rho) * fields * degrees.diagonal()
+        return (fields * pulled).sum(axis=-1), self._log_determinant(values, xp)
+
+    def _log_determinant(self, values: Any, xp: Any) -> Any:
+        intrinsic, degrees = self._structure.spectrum[1]
+        rho = values[..., None]
+        spectrum = rho * intrinsic + (1 - rho) * degrees
+        return xp.log(spectrum).sum(axis=-1) - self._volume
+
+    @cached_property
+    def _volume(self) -> float:
+        return 2 * self._structure.log_volume

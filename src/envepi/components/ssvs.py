@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from pymc.distributions.transforms import Transform
 from pytensor.tensor import TensorVariable
 
-from envepi.components.parameters import Parameter, positive
+from envepi.components.declarations import positive
+from envepi.core.hyperparameters import Parameter
 from envepi.core.spec import derive, shape_of
 from envepi.priors import Prior
 from envepi.priors.distribution import Distribution

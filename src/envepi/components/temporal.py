@@ -13,8 +13,8 @@ from envepi.components.variables import LOG_2PI, Whitened, area_variable, gaussi
 from envepi.core.lazy import lazy
 from envepi.core.observations import Observations
 from envepi.core.rows import use
-from envepi.core.spec import derive, dimension, spec_of
-from envepi.core.terms import AreaTerm
+from envepi.core.spec import derive, dimension, record, spec_of
+from envepi.core.terms import TIME, GaussianTerm
 from envepi.core.time_axis import Timeline, Walk
 from envepi.data import Panel
 from envepi.data.times import show
@@ -62,7 +62,8 @@ def random_walk(
     if order not in (1, 2):
         raise ValueError(f"A random walk's order is 1 or 2, not {order!r}.")
     if order == 1:
-        return walk_field(where, name, priors)[1]
+        term, effect = walk_field(where, name, priors)
+        return record(effect, term, index=TIME)
     timeline, unit, _ = timeline_of(where)
     if (after := np.flatnonzero(timeline.gaps > 1)).size:
         first, last = show(timeline.labels[after[0] : after[0] + 2])
@@ -96,8 +97,8 @@ def walk_field(
     typical: float = 0.5,
     multiplier: float = 1.0,
     of: str = "",
-) -> tuple[AreaTerm, TensorVariable]:
-    """A walk's term, with times in the place of areas; the keywords are as in `area_field`."""
+) -> tuple[GaussianTerm, TensorVariable]:
+    """A walk's term and its variable; the keywords are as in `area_field`."""
     timeline, unit, curvature = timeline_of(where)
     walk = Walk.over(timeline, order)
     weight = precision(
@@ -106,9 +107,8 @@ def walk_field(
         f"one step of the random walk{of}",
         typical=typical * unit / multiplier / walk.spread,
     )
-    term = AreaTerm(
-        f"{name}.{'effect' if order == 1 else 'curve'}", ("time",), None, walk, (weight,)
-    )
+    part = "effect" if order == 1 else "curve"
+    term = GaussianTerm(f"{name}.{part}", ("time",), TIME, walk, (weight,))
     spec_of().structured.add(term.name)
     return term, area_variable(term, curvature * multiplier**2)
 
@@ -157,6 +157,7 @@ def ar1(
         lambda z, w: (z / roots(w)) @ cosines,
         lambda w: -pt.log(roots(w)).sum(),
     )
-    parts = {"dist": draw, "logp": logp, "default_transform": transform}
     spec_of().structured.add(f"{name}.effect")
-    return gaussian_variable(f"{name}.effect", ("time",), weights, np.zeros(size), **parts)
+    return gaussian_variable(
+        f"{name}.effect", ("time",), weights, np.zeros(size), draw, logp, transform
+    )

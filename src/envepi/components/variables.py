@@ -18,11 +18,12 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from envepi.core.designs import gram
+from envepi.core.latent import levels_of
 from envepi.core.lazy import lazy
 from envepi.core.nutpie_dims import keep_whole
 from envepi.core.observations import Observations
 from envepi.core.spec import record, shape_of
-from envepi.core.terms import AreaTerm, CommonTerm
+from envepi.core.terms import GaussianTerm
 from envepi.priors.distribution import Distribution
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -48,25 +49,30 @@ class Whitened(Transform):
 
 
 def gaussian_variable(
-    name: str, dims: tuple[str, ...], weights: TensorVariable, start: np.ndarray, **parts: Any
+    name: str,
+    dims: tuple[str, ...],
+    weights: TensorVariable,
+    start: np.ndarray,
+    draw: Callable[[Any, Any], Any],
+    logp: Callable[[Any, Any], Any],
+    transform: Transform | None = None,
 ) -> Any:
-    """A variable whose ``dist``, ``logp`` and ``default_transform`` are functions of weights."""
+    """A variable whose draws, density and transform are functions of ``weights``."""
     inputs = ",".join("jk"[: weights.ndim])
     outputs = ",".join("abc"[: len(dims)])
     signature = f"({inputs})->({outputs})"
     known_dims = pm.modelcontext(None).dim_lengths
 
-    def logp(x: Any, w: Any) -> Any:
+    def density(x: Any, w: Any) -> Any:
         # A sampler asks for the density before it draws.
         keep_whole(known_dims)
-        return parts["logp"](x, w)
+        return logp(x, w)
 
-    transform = parts.get("default_transform")
-    gaussian = Distribution("Gaussian", signature, parts["dist"], logp, lambda _: start, transform)
+    gaussian = Distribution("Gaussian", signature, draw, density, lambda _: start, transform)
     return gaussian.create(name, weights, dims=dims or None)
 
 
-def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
+def common_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
     """The variable for shared coefficients, given the information in an average row."""
     shape = shape_of(term.dims)
     size = term.width
@@ -77,7 +83,8 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
     matrices = np.array(term.matrices)
     mean = term.mean
     weights = pt.stack([pt.as_tensor(w.value(model), dtype="float64") for w in term.weights])
-    information = lazy(lambda: curvature * gram([term.design], term.design.shape[0]), (size, size))
+    design = term.design_over(1)
+    information = lazy(lambda: curvature * gram([design], design.shape[0]), (size, size))
     fixed = not any(weight.powers for weight in term.weights)
     constants = np.array([weight.constant for weight in term.weights], dtype=float)
 
@@ -108,13 +115,11 @@ def common_variable(term: CommonTerm, curvature: float) -> TensorVariable:
         lambda w: -pt.log(pt.diagonal(root(w, information))).sum(),
     )
     start = term.start.reshape(shape)
-    return gaussian_variable(
-        term.name, term.dims, weights, start, dist=draw, logp=logp, default_transform=transform
-    )
+    return gaussian_variable(term.name, term.dims, weights, start, draw, logp, transform)
 
 
-def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
-    """The variable for area coefficients, given the information in an average area's rows."""
+def area_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
+    """The variable for coefficients by area or time, given an average level's information."""
     structure = term.structure
     width = term.width
     model = pm.modelcontext(None)
@@ -165,15 +170,7 @@ def area_variable(term: AreaTerm, curvature: float) -> TensorVariable:
         lambda z, w: to_areas(z / pt.sqrt(diagonals @ w + information)),
         lambda w: width * log_volume - 0.5 * pt.log(diagonals @ w + information).sum(),
     )
-    return gaussian_variable(
-        term.name,
-        term.dims,
-        weights,
-        np.zeros(shape),
-        dist=draw,
-        logp=logp,
-        default_transform=transform,
-    )
+    return gaussian_variable(term.name, term.dims, weights, np.zeros(shape), draw, logp, transform)
 
 
 def area_curvature(data: Observations) -> float:
@@ -181,17 +178,22 @@ def area_curvature(data: Observations) -> float:
     return data._family.typical_curvature() * len(data._family.y) / len(data.panel.areas)
 
 
-def area_term(data: Observations, *terms: AreaTerm) -> TensorVariable:
+def area_term(data: Observations, *terms: GaussianTerm) -> TensorVariable:
     """Add layers that share a design, and return their contribution to each row."""
-    design = terms[0].design
-    index = pt.constant(data.area_index)
     curvature = area_curvature(data)
+    return by_row(data, pt.add(*(area_variable(term, curvature) for term in terms)), *terms)
 
-    by_row = pt.add(*(area_variable(term, curvature) for term in terms))[index]
+
+def by_row(
+    data: Observations, coefficients: TensorVariable, *terms: GaussianTerm
+) -> TensorVariable:
+    """What the summed coefficients of terms with one index and one design add to each row."""
+    design = terms[0].design
+    added = coefficients[tuple(map(pt.constant, levels_of(data, terms[0].index)))]
     if design is not None:
-        by_row = by_row if by_row.ndim == 2 else by_row[:, None]
-        by_row = (by_row * lazy(design.matrix, design.shape)).sum(axis=1)
-    return record(by_row, *terms)
+        added = added if added.ndim == 2 else added[:, None]
+        added = (added * lazy(design.matrix, design.shape)).sum(axis=1)
+    return record(added, *terms)
 
 
 def _quadratic(matrix: sparse.csr_array, x: TensorVariable) -> TensorVariable:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from envepi.core.hyperparameters import Hyper, Weight
+from envepi.core.hyperparameters import Parameter, Weight
 from envepi.priors.densities import Density
 
 
@@ -64,7 +64,7 @@ class HyperSpace:
     joined into one vector in that order.
     """
 
-    def __init__(self, hypers: Sequence[Hyper], weights: Sequence[tuple[Weight, int]]) -> None:
+    def __init__(self, hypers: Sequence[Parameter], weights: Sequence[tuple[Weight, int]]) -> None:
         edges = np.cumsum([0, *(hyper.size for hyper in hypers)])
         self.size = int(edges[-1])
         self.places = {
@@ -73,7 +73,7 @@ class HyperSpace:
         self.labels = [hyper.name for hyper in hypers for _ in range(hyper.size)]
         densities, start = np.empty((self.size, len(Density._fields))), np.empty(self.size)
         for hyper in hypers:
-            density, place = hyper.prior._density(), self.places[hyper.name]
+            density, place = hyper.density, self.places[hyper.name]
             assert density is not None
             densities[place] = np.column_stack(np.broadcast_arrays(*density))
             start[place] = hyper.start

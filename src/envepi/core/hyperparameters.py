@@ -1,27 +1,76 @@
-"""Hyperparameters, and the products of them that weigh a precision's matrices."""
+"""Declared parameters, and the products of them that weigh a precision's matrices."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from envepi.priors import Prior
+from envepi.priors.densities import Density
+from envepi.priors.table import Setting
 
 
 @dataclass(frozen=True, eq=False)
-class Hyper:
-    """A free hyperparameter, under the name that its prior was declared for."""
+class Parameter:
+    """An array of parameters that share one named prior, or are fixed at a number.
+
+    The variable ``name`` is the parameter to the power ``exponent``: −2 where a standard
+    deviation has its prior on the precision. A search for the mode begins at ``start``.
+    """
 
     name: str
-    prior: Prior
-    size: int
-    start: Any
+    setting: Setting
+    shape: tuple[int, ...] = ()
+    exponent: float = 1.0
+    start: Any = 1.0
+
+    @property
+    def free(self) -> bool:
+        return isinstance(self.setting, Prior)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def prior(self) -> Prior:
+        """A free parameter's prior."""
+        assert isinstance(self.setting, Prior)
+        return self.setting
+
+    @cached_property
+    def density(self) -> Density:
+        """The closed form of a free parameter's prior."""
+        density = self.prior._density()
+        assert density is not None
+        return density
+
+    def value(self, values: Any) -> Any:
+        """From anything that gives variables by name: a model, one draw or many."""
+        declared = values[self.name] if self.free else np.full(self.shape, self.setting)
+        return declared if self.exponent == 1 else declared ** (1 / self.exponent)
+
+    def variables(self, value: Any) -> dict[str, np.ndarray]:
+        """The model's variable at a value of the parameter; none if it is fixed."""
+        if not self.free:
+            return {}
+        return {self.name: np.reshape(np.power(value, self.exponent), self.shape)}
+
+    def weight(self, power: float = 1.0) -> "Weight":
+        """The parameter to a power."""
+        if isinstance(self.setting, Prior):
+            return Weight(1.0, (Power(self, power / self.exponent),))
+        return Weight(self.setting ** (power / self.exponent))
 
 
 @dataclass(frozen=True)
 class Power:
-    """A hyperparameter ``h``, or ``1 − h``, raised to a power."""
+    """A free hyperparameter's variable ``h``, or ``1 − h``, raised to a power."""
 
-    hyper: Hyper
+    hyper: Parameter
     exponent: float = 1.0
     complement: bool = False
 
@@ -49,6 +98,6 @@ class Weight:
         return result
 
 
-def hypers_of(weights: Iterable[Weight]) -> list[Hyper]:
+def hypers_of(weights: Iterable[Weight]) -> list[Parameter]:
     """The free hyperparameters behind some weights, each once."""
     return list(dict.fromkeys(power.hyper for weight in weights for power in weight.powers))

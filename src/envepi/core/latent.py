@@ -12,10 +12,10 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from envepi.common.messages import first_few
-from envepi.core.hyperparameters import Hyper, Weight
+from envepi.core.hyperparameters import Parameter, Weight, hypers_of
 from envepi.core.observations import Observations
 from envepi.core.spec import Part, spec_of
-from envepi.core.terms import AreaTerm, CommonTerm
+from envepi.core.terms import AREA, SHARED, GaussianTerm, Index
 
 
 class NotLatentGaussian(ValueError):
@@ -28,72 +28,91 @@ class LatentModel:
 
     data: Observations
     offset: np.ndarray
-    common: tuple[CommonTerm, ...]
-    by_area: tuple[AreaTerm, ...]
+    terms: tuple[GaussianTerm, ...]
     dispersion: Weight
-    hypers: tuple[Hyper, ...]
+    hypers: tuple[Parameter, ...]
+
+    def indexed_by(self, *indices: Index) -> tuple[GaussianTerm, ...]:
+        return tuple(term for term in self.terms if term.index in indices)
 
     @property
-    def correlated(self) -> list[AreaTerm]:
+    def correlated(self) -> list[GaussianTerm]:
         """The terms whose columns have a covariance of their own, which is not among ``hypers``."""
-        return [term for term in self.by_area if term.wishart is not None]
+        return [term for term in self.terms if term.wishart is not None]
+
+
+def levels_of(data: Observations, index: Index) -> tuple[np.ndarray, ...]:
+    """Each row's place along each axis of an index."""
+    return tuple(data.area_index if axis == "area" else data.time_index for axis in index)
 
 
 def latent_model(model: pm.Model) -> LatentModel:
     """The model's terms, if they account for the whole of it."""
-    described = spec_of(model)
+    spec = spec_of(model)
     if model.potentials:
         raise NotLatentGaussian(f"it has potentials ({first_few(model.potentials)})")
-    if len(described.outcomes) != 1:
+    if len(spec.outcomes) != 1:
         raise NotLatentGaussian("it does not have exactly one outcome from components.likelihood")
-    outcome = described.outcomes[0]
+    outcome = spec.outcomes[0]
     if others := [rv.name for rv in model.observed_RVs if rv.name != outcome.name]:
         raise NotLatentGaussian(f"it has other observed variables ({first_few(others)})")
 
-    parts = list(_summands(outcome.predictor, described.parts, outcome.data))
-    terms = [term for part in parts if part is not None for term in part.terms]
-    weights = [*(weight for term in terms for weight in term.weights), outcome.dispersion]
-    hypers = tuple(dict.fromkeys(power.hyper for weight in weights for power in weight.powers))
+    summands = list(_summands(outcome.predictor, spec.parts, outcome.data))
+    parts = [part for part in summands if part is not None]
+    terms = tuple(term for part in parts for term in part.terms)
+    hypers = hypers_of([*(weight for term in terms for weight in term.weights), outcome.dispersion])
+
     known = {term.name for term in terms} | {hyper.name for hyper in hypers}
-    priors = [term.wishart for term in terms if isinstance(term, AreaTerm)]
-    known |= {name for prior in priors if prior is not None for name in prior.names}
+    known |= {name for term in terms if term.wishart for name in term.wishart.names}
     if unknown := [rv.name for rv in model.free_RVs if rv.name not in known]:
         raise NotLatentGaussian(
             f"it has variables that are not Gaussian terms of envepi's ({first_few(unknown)})"
         )
-    if None in parts or len(set(terms)) < len(terms):
+    if None in summands or len(set(terms)) < len(terms):
         raise NotLatentGaussian("its linear predictor is not a plain sum of components")
     for hyper in hypers:
         if hyper.prior._density() is None:
             raise NotLatentGaussian(
                 f"the prior {hyper.prior} of {hyper.name} has no closed form here"
             )
-    return LatentModel(
-        outcome.data,
-        outcome.data.offset + sum(part.fixed for part in parts if part is not None),
-        tuple(term for term in terms if isinstance(term, CommonTerm)),
-        tuple(term for term in terms if isinstance(term, AreaTerm)),
-        outcome.dispersion,
-        hypers,
-    )
+
+    offset = outcome.data.offset + sum(part.fixed for part in parts)
+    return LatentModel(outcome.data, offset, terms, outcome.dispersion, tuple(hypers))
+
+
+def latent_model_of_areas(model: pm.Model) -> LatentModel:
+    """`latent_model`, if each of its terms is shared or is indexed by area alone."""
+    latent = latent_model(model)
+    if timed := [term.name for term in latent.terms if term.index not in (SHARED, AREA)]:
+        raise NotLatentGaussian(f"it has terms over time ({first_few(timed)})")
+    return latent
 
 
 def _summands(
     tensor: TensorVariable, parts: list[Part], data: Observations
 ) -> Iterator[Part | None]:
     """The recorded parts that add up to a tensor, with None for anything else."""
-    by_row = {part.tensor: part for part in parts if not part.per_area}
-    by_area = {part.tensor: part for part in parts if part.per_area}
-    op, inputs = (tensor.owner.op, tensor.owner.inputs) if tensor.owner else (None, [])
-    if tensor in by_row:
-        yield by_row[tensor]
+    recorded = {part.tensor: part for part in parts}
+    op = tensor.owner.op if tensor.owner else None
+    inputs = tensor.owner.inputs if tensor.owner else []
+
+    if tensor in recorded and not recorded[tensor].index:
+        yield recorded[tensor]
     elif isinstance(op, Elemwise) and isinstance(op.scalar_op, Add):
         for summand in inputs:
             yield from _summands(summand, parts, data)
-    elif isinstance(op, AdvancedSubtensor) and isinstance(inputs[1], Constant):
-        yield by_area.get(inputs[0]) if np.array_equal(inputs[1].data, data.area_index) else None
+    elif isinstance(op, AdvancedSubtensor) and inputs[0] in recorded:
+        part = recorded[inputs[0]]
+        yield part if _are(inputs[1:], levels_of(data, part.index)) else None
     elif not (isinstance(op, DimShuffle) and _is_zero(inputs[0])):
         yield None
+
+
+def _are(tensors: list[TensorVariable], arrays: tuple[np.ndarray, ...]) -> bool:
+    return len(tensors) == len(arrays) and all(
+        isinstance(tensor, Constant) and np.array_equal(tensor.data, array)
+        for tensor, array in zip(tensors, arrays, strict=True)
+    )
 
 
 def _is_zero(tensor: TensorVariable) -> bool:

@@ -12,9 +12,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from envepi.core.designs import chunks
-from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model, levels_of
 from envepi.core.posterior import Posterior
 from envepi.core.spec import Evaluator, Outcome, spec_of
+from envepi.core.terms import AREA, AREA_AND_TIME, SHARED, TIME, GaussianTerm
 
 # Numbers in an array of all rows by some draws.
 _BUDGET = 2**21
@@ -54,6 +55,60 @@ def draw_blocks(draws: np.ndarray, rows: int) -> list[np.ndarray]:
     return [draws[part] for part in chunks(len(draws), max(1, _BUDGET // rows))]
 
 
+class SumOfTerms:
+    """A latent Gaussian model's linear predictor with its offset, from draws by name."""
+
+    def __init__(self, latent: LatentModel, draws: Mapping[str, np.ndarray]) -> None:
+        self._latent = latent
+        self._draws = draws
+        self._shared = latent.indexed_by(SHARED)
+
+        count = len(next(iter(draws.values())))
+        coefficients = [draws[term.name].reshape(count, -1).T for term in self._shared]
+        # The offset is one more column, whose coefficient is 1.
+        self._coefficients = np.vstack([np.ones(count), *coefficients])
+
+    def at(self, places: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Places among the model's rows × chosen draws."""
+        latent = self._latent
+        coefficients = self._coefficients[:, chosen]
+        eta = np.empty((len(places), coefficients.shape[1]))
+
+        for part in chunks(len(places)):
+            rows = places[part]
+            columns = [self._columns(term, rows) for term in self._shared]
+            np.matmul(np.column_stack([latent.offset[rows], *columns]), coefficients, out=eta[part])
+            for term in latent.indexed_by(AREA):
+                self._add_by_area(eta[part], term, rows, chosen)
+            for term in latent.indexed_by(TIME, AREA_AND_TIME):
+                self._add_by_level(eta[part], term, rows, chosen)
+        return eta
+
+    def _columns(self, term: GaussianTerm, rows: np.ndarray) -> np.ndarray:
+        return np.ones((len(rows), 1)) if term.design is None else term.design.take(rows).matrix()
+
+    def _add_by_area(
+        self, eta: np.ndarray, term: GaussianTerm, rows: np.ndarray, chosen: np.ndarray | slice
+    ) -> None:
+        """An area's rows are together, so each run of them takes one product of matrices."""
+        values = self._draws[term.name]
+        values = values.reshape(len(values), -1, term.width)
+        areas = self._latent.data.area_index[rows]
+        columns = self._columns(term, rows)
+
+        for start, stop in pairwise([*np.flatnonzero(np.diff(areas, prepend=-1)), len(areas)]):
+            own = np.ascontiguousarray(values[chosen, areas[start]]).T
+            eta[start:stop] += own if term.design is None else columns[start:stop] @ own
+
+    def _add_by_level(
+        self, eta: np.ndarray, term: GaussianTerm, rows: np.ndarray, chosen: np.ndarray | slice
+    ) -> None:
+        values = self._draws[term.name]
+        levels = [axis[rows, None] for axis in levels_of(self._latent.data, term.index)]
+        own = values[(np.arange(len(values))[chosen], *levels)].reshape(*eta.shape, term.width)
+        eta += np.einsum("rdc,rc->rd", own, self._columns(term, rows))
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """An outcome's linear predictor with its offset. Results are places × draws, where places are
@@ -68,9 +123,9 @@ class Predictor:
         return Draws(self.fit)
 
     @cached_property
-    def latent(self) -> LatentModel | None:
+    def _sum(self) -> SumOfTerms | None:
         try:
-            return latent_model(self.fit.model)
+            return SumOfTerms(latent_model(self.fit.model), self.draws)
         except NotLatentGaussian:
             return None
 
@@ -81,7 +136,7 @@ class Predictor:
     @property
     def by_rows(self) -> bool:
         """Whether a few rows can be had without computing them all."""
-        return self._evaluator is not None or self.latent is not None
+        return self._evaluator is not None or self._sum is not None
 
     @cached_property
     def phi(self) -> np.ndarray:
@@ -93,44 +148,12 @@ class Predictor:
         if self._evaluator is not None:
             eta = self._evaluator(self.draws, places, draws)
             return eta + self.outcome.data.offset[places, None]
-        if self.latent is None:
-            function, values = self._graph
-            chosen = np.arange(self.draws.count)[draws]
-            return np.column_stack([function(*(v[k] for v in values))[places] for k in chosen])
-        common, by_area = self._coefficients
-        common = common[:, draws]
-        eta = np.empty((len(places), common.shape[1]))
-        for part in chunks(len(places)):
-            self._fill(eta[part], places[part], common, by_area, draws)
-        return eta
+        if self._sum is not None:
+            return self._sum.at(places, draws)
 
-    def _fill(
-        self,
-        eta: np.ndarray,
-        places: np.ndarray,
-        common: np.ndarray,
-        by_area: list[np.ndarray],
-        draws: np.ndarray | slice,
-    ) -> None:
-        assert self.latent is not None
-        columns = [term.design.take(places).matrix() for term in self.latent.common]
-        np.matmul(np.column_stack([self.latent.offset[places], *columns]), common, out=eta)
-        areas = self.latent.data.area_index[places]
-        runs = list(pairwise([*np.flatnonzero(np.diff(areas, prepend=-1)), len(areas)]))
-        for term, values in zip(self.latent.by_area, by_area, strict=True):
-            design = None if term.design is None else term.design.take(places).matrix()
-            for start, stop in runs:
-                own = np.ascontiguousarray(values[draws, areas[start]]).T
-                eta[start:stop] += own if design is None else design[start:stop] @ own
-
-    @cached_property
-    def _coefficients(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Shared ones (columns × draws), after a 1 for the offset; and draws × areas × columns."""
-        assert self.latent is not None
-        count = self.draws.count
-        common = [self.draws[term.name].reshape(count, -1).T for term in self.latent.common]
-        by_area = [self.draws[t.name].reshape(count, -1, t.width) for t in self.latent.by_area]
-        return np.vstack([np.ones(count), *common]), by_area
+        function, values = self._graph
+        chosen = np.arange(self.draws.count)[draws]
+        return np.column_stack([function(*(v[k] for v in values))[places] for k in chosen])
 
     @cached_property
     def _graph(self) -> tuple[Callable[..., np.ndarray], list[np.ndarray]]:

@@ -9,11 +9,8 @@ import xarray as xr
 
 from envepi.common.caches import make_numba_cache_optional
 from envepi.common.cores import allowed_cores
-from envepi.core.diagnostics import judge_chains
 from envepi.core.nutpie_dims import keep_whole
 from envepi.numerics.chains import keep_finished
-
-judge = judge_chains
 
 # For a posterior near a standard normal. Integrating that part exactly doubles the step. Left free,
 # the step can then grow to half a period, which only flips the signs.

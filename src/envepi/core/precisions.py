@@ -1,4 +1,4 @@
-"""The precision matrices of priors over areas, as weighted sums of fixed sparse matrices."""
+"""The precision matrices of Gaussian priors, as weighted sums of fixed sparse matrices."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +15,8 @@ from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 class Precision:
     """A precision ``Σ_j w_j matrices[j]``, on the space where ``constraints @ x = 0``.
 
-    There is one matrix, or two of which the second is diagonal and positive; either way one
-    basis makes them all diagonal. That basis is dense, and only samplers ask for it.
+    Over areas or times there is one matrix, or two of which the second is diagonal and positive;
+    either way one basis makes them all diagonal. That basis is dense, and only samplers ask for it.
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -29,6 +29,10 @@ class Precision:
     @property
     def rank(self) -> int:
         return self.size - (0 if self.constraints is None else self.constraints.shape[0])
+
+    @cached_property
+    def dense(self) -> tuple[np.ndarray, ...]:
+        return tuple(matrix.toarray() for matrix in self.matrices)
 
     @cached_property
     def diagonal(self) -> bool:

@@ -18,19 +18,22 @@ from envepi.core.observations import Observations
 from envepi.core.protocols import Engine, ExposureProcess
 from envepi.core.slope import Slope
 from envepi.core.surface import Surface
-from envepi.core.terms import Term
+from envepi.core.terms import GaussianTerm, Index
 from envepi.priors import Prior
 from envepi.priors.table import PriorTable
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A tensor that a component returned, and the terms and fixed values that add up to it."""
+    """A tensor that a component returned, and the terms and fixed values that add up to it.
+
+    The tensor has a value for each row or, given an ``index``, for each of that index's levels.
+    """
 
     tensor: TensorVariable
-    terms: tuple[Term, ...]
+    terms: tuple[GaussianTerm, ...]
     fixed: np.ndarray | float = 0.0
-    per_area: bool = False
+    index: Index = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +104,7 @@ class ModelSpec:
     )
 
     @property
-    def terms(self) -> dict[str, Term]:
+    def terms(self) -> dict[str, GaussianTerm]:
         """The Gaussian terms by name, in the order in which they were added."""
         return {term.name: term for part in self.parts for term in part.terms}
 
@@ -168,7 +171,7 @@ def require_graph(model: Any) -> None:
         model.refuse()
 
 
-def record(tensor: TensorVariable, *terms: Term, **details: Any) -> TensorVariable:
+def record(tensor: TensorVariable, *terms: GaussianTerm, **details: Any) -> TensorVariable:
     """Note what a tensor is made of, and hand it back."""
     spec_of().parts.append(Part(tensor, terms, **details))
     tag_variables(pm.modelcontext(None))

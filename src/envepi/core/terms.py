@@ -1,36 +1,27 @@
-"""The one statement of a latent Gaussian term: its design and its prior precision.
+"""The one statement of a latent Gaussian term: its index, its design and its prior precision.
 
-The PyMC graph (``_graph``) and the engines in ``envepi.inference`` both read these.
+The PyMC graph (``components.variables``) and the engines both read it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from envepi.core.designs import Design
+from envepi.core.designs import Design, RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.precisions import Precision
 
+# What takes a row to its level: nothing, its area, its time, or both.
+type Index = tuple[str, ...]
+SHARED: Index = ()
+AREA: Index = ("area",)
+TIME: Index = ("time",)
+AREA_AND_TIME: Index = ("area", "time")
 
-@dataclass(frozen=True, eq=False)
-class CommonTerm:
-    """Coefficients shared by all areas: ``x ~ N(mean, (Σ_j weights[j] matrices[j])⁻¹)``.
-
-    With no matrices the prior is flat.
-    """
-
-    name: str
-    dims: tuple[str, ...]
-    design: Design
-    matrices: tuple[np.ndarray, ...]
-    weights: tuple[Weight, ...]
-    mean: np.ndarray
-    start: np.ndarray
-    penalised: bool
-
-    @property
-    def width(self) -> int:
-        return self.design.shape[1]
+# The weight of a flat prior on the shapes that no penalty reaches.
+UNREACHED = Weight(1e-5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,29 +44,45 @@ class Wishart:
 
 
 @dataclass(frozen=True, eq=False)
-class AreaTerm:
-    """Coefficients for each area, areas × columns; with no design, one intercept each.
+class GaussianTerm:
+    """Coefficients for each level of an ``index``, which add ``design @ coefficients`` to a row.
 
-    Columns are independent, with mean zero and precision ``Σ_j weights[j] structure.matrices[j]``;
-    a weight may differ between columns. ``of_surface`` marks a term that reported risks rest on.
-    With ``wishart``, independent areas have correlated columns, and the one weight is 1.
+    With no design, each level has one intercept. The prior's precision is
+    ``Σ_j weights[j] structure.matrices[j]``, within the structure's constraints.
+
+    - A ``SHARED`` term has one level. Its structure is over its columns, and flat if it has no
+      matrices. Only such a term has a ``mean`` and a ``start`` other than zero.
+    - Otherwise the structure is over the levels, and columns are independent. A weight may differ
+      between columns. With ``wishart``, levels are independent and columns are correlated.
+    - An ``AREA_AND_TIME`` term's structure is over areas, and its precision is the Kronecker
+      product of that with ``in_time``. Where areas are independent, each may have its own weight.
+
+    ``of_surface`` marks a term that reported risks rest on.
     """
 
     name: str
     dims: tuple[str, ...]
-    design: Design | None
+    index: Index
     structure: Precision
     weights: tuple[Weight, ...]
+    design: Design | None = None
+    in_time: Precision | None = None
+    mean: np.ndarray = field(default_factory=partial(np.zeros, 1))
+    start: np.ndarray = field(default_factory=partial(np.zeros, 1))
+    penalised: bool = False
     of_surface: bool = False
     wishart: Wishart | None = None
 
     @property
     def width(self) -> int:
+        """The number of coefficients at each level."""
         return 1 if self.design is None else self.design.shape[1]
 
+    @property
+    def matrices(self) -> tuple[Any, ...]:
+        """The structure's matrices. A shared term's are small, and come dense."""
+        return self.structure.matrices if self.index else self.structure.dense
 
-type Term = CommonTerm | AreaTerm
-
-
-# The weight of a flat prior on the shapes that no penalty reaches.
-UNREACHED = Weight(1e-5)
+    def design_over(self, rows: int) -> Design:
+        """The design, or else a column of ones."""
+        return self.design or RowDesign.ones(rows)

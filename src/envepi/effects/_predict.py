@@ -1,8 +1,5 @@
 """The expected outcome at rows of the panel."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,18 +9,16 @@ from scipy import sparse
 from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
 from envepi.core.designs import chunks
-from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.core.latent import NotLatentGaussian, latent_model
+from envepi.core.linear_predictor import Predictor
 from envepi.core.measures import checked, verdict
-from envepi.core.spec import Outcome, spec_of
+from envepi.core.spec import spec_of
 from envepi.data.columns import require_order
 from envepi.effects.curves import curves_of
 from envepi.inference import Fit
 
-# Numbers in the largest work array, allowing for an area's term with this many columns.
-_BUDGET, _WIDEST = 2**22, 32
-
-# From places among the model's rows to the linear predictor and offset, chain × draw × place.
-type Linear = Callable[[np.ndarray], np.ndarray]
+# Numbers in an array of some rows by all draws.
+_BUDGET = 2**20
 
 
 def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
@@ -40,20 +35,21 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
         covariates and history that the model needs. By default, those of them whose outcome is
         missing. The result takes 8 bytes for each draw and row.
     """
-    outcome, posterior = _outcome(checked(fit)), fit._whole
-    data, linear = outcome.data, _linear(fit, outcome)
+    predictor = _predictor(checked(fit))
+    posterior = fit._whole
+    data = predictor.outcome.data
     places = _places(data, rows)
     panel, chosen = data.panel, data.rows[places]
     _warn_if_extrapolated(fit, data, chosen)
 
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
     mean = np.empty((*batch, len(places)))
-    step = max(1, _BUDGET // (batch[0] * batch[1] * _WIDEST))
-    phi = np.asarray(outcome.dispersion.value(posterior))[..., None]
+    step = max(1, _BUDGET // (batch[0] * batch[1]))
     for part in chunks(len(places), step):
-        mean[..., part] = data._family.mean(linear(places[part]), phi)
+        expected = data._family.mean(predictor.at(places[part]), predictor.phi)
+        mean[..., part] = expected.T.reshape(*batch, -1)
     if data._stratum is not None:
-        _condition(mean, data, linear, places, step)
+        _condition(mean, data, predictor, places, step)
     if data.link == "logit" and data._size_column is not None:
         mean *= panel.numeric(data._size_column)[chosen]
 
@@ -70,45 +66,19 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
 
 
-def _outcome(fit: Fit) -> Outcome:
-    if not (outcomes := spec_of(fit.model).outcomes):
-        # A loaded fit without its graph says how to get it.
-        _latent(fit)
-    return outcomes[0]
-
-
-def _latent(fit: Fit) -> LatentModel:
-    try:
-        return latent_model(fit.model)
-    except NotLatentGaussian as reason:
-        raise ValueError(
-            f"predict cannot read this model, because {reason}. Use pm.sample_posterior_predictive."
-        ) from None
-
-
-def _linear(fit: Fit, outcome: Outcome) -> Linear:
-    posterior, described = fit._whole, spec_of(fit.model)
-    evaluator = described.evaluators.get(outcome.name)
-    if evaluator is None or len(described.outcomes) > 1:
-        return partial(_predictor, _latent(fit), posterior)
-    batch = posterior.sizes["chain"], posterior.sizes["draw"]
-    draws = {str(k): v.to_numpy().reshape(-1, *v.shape[2:]) for k, v in posterior.items()}
-    return lambda places: (
-        evaluator(draws, places, slice(None)).T.reshape(*batch, -1) + outcome.data.offset[places]
-    )
-
-
-def _predictor(latent: LatentModel, posterior: xr.Dataset, places: np.ndarray) -> np.ndarray:
-    batch = posterior.sizes["chain"], posterior.sizes["draw"]
-    eta = np.tile(latent.offset[places], (*batch, 1))
-    for common in latent.common:
-        coefficients = posterior[common.name].to_numpy().reshape(*batch, -1)
-        eta += coefficients @ common.design.take(places).matrix().T
-    for term in latent.by_area:
-        by_area = posterior[term.name].to_numpy().reshape(*batch, -1, term.width)
-        design = 1.0 if term.design is None else term.design.take(places).matrix()
-        eta += (by_area[:, :, latent.data.area_index[places]] * design).sum(axis=-1)
-    return eta
+def _predictor(fit: Fit) -> Predictor:
+    """The outcome's linear predictor, if it can be had for a few rows without the graph."""
+    outcomes = spec_of(fit.model).outcomes
+    if len(outcomes) != 1 or not Predictor(fit, outcomes[0]).by_rows:
+        try:
+            # This gives the reason. A loaded fit without its graph says how to get it.
+            latent_model(fit.model)
+        except NotLatentGaussian as reason:
+            raise ValueError(
+                f"predict cannot read this model, because {reason}. Use "
+                "pm.sample_posterior_predictive."
+            ) from None
+    return Predictor(fit, outcomes[0])
 
 
 def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
@@ -147,7 +117,7 @@ def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
 
 
 def _condition(
-    rates: np.ndarray, data: Observations, linear: Linear, places: np.ndarray, step: int
+    rates: np.ndarray, data: Observations, predictor: Predictor, places: np.ndarray, step: int
 ) -> None:
     """Scale rates, in place, by the level that makes each stratum's add up to its total."""
     assert data._stratum is not None
@@ -159,8 +129,7 @@ def _condition(
     for part in chunks(len(members), step):
         present, index = np.unique(strata[part], return_inverse=True)
         add = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)))
-        eta = linear(members[part])
-        sums[present] += add @ np.exp(eta).reshape(-1, len(index)).T
+        sums[present] += add @ np.exp(predictor.at(members[part]))
     if (empty := ~np.isin(np.arange(len(wanted)), strata)).any():
         sums[empty] = np.nan
         warn(

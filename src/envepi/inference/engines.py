@@ -8,8 +8,8 @@ import xarray as xr
 
 from envepi.common.messages import first_few
 from envepi.core import nuts as nutpie_runs
-from envepi.core.diagnostics import Diagnostics
-from envepi.core.latent import NotLatentGaussian, latent_model
+from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.latent import NotLatentGaussian, latent_model_of_areas
 from envepi.core.protocols import Engine
 from envepi.core.spec import refusal_of, spec_of
 from envepi.inference._latent_gaussian.laplace import laplace
@@ -23,7 +23,7 @@ class LatentGaussianEngine:
 
     def refusal(self, model: pm.Model, method: str) -> str | None:
         try:
-            latent = latent_model(model)
+            latent = latent_model_of_areas(model)
         except NotLatentGaussian as reason:
             return str(reason)
         if method == "nuts" and latent.correlated:
@@ -34,8 +34,8 @@ class LatentGaussianEngine:
         self, model: pm.Model, method: str, *, draws: int | None, **options: Any
     ) -> tuple[xr.DataTree, Diagnostics]:
         if method == "laplace":
-            return laplace(model, latent_model(model), draws=draws or 2000, **options)
-        return nuts(model, latent_model(model), draws=draws or 1000, **options)
+            return laplace(model, latent_model_of_areas(model), draws=draws or 2000, **options)
+        return nuts(model, latent_model_of_areas(model), draws=draws or 1000, **options)
 
 
 class GraphEngine:
@@ -58,7 +58,7 @@ class GraphEngine:
     ) -> tuple[xr.DataTree, Diagnostics]:
         settings = {"draws": draws or 1000, "tune": 1000, "seed": seed, "progress_bar": progress}
         idata = nutpie_runs.sample(nutpie_runs.compile_graph(model), settings | options)
-        return idata, nutpie_runs.judge(idata, [variable.name for variable in model.free_RVs])
+        return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
 
 
 _LATENT_GAUSSIAN = LatentGaussianEngine()

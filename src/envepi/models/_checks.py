@@ -9,7 +9,7 @@ from envepi.bases import CrossBasis
 from envepi.common.messages import first_few, warn
 from envepi.core.designs import gram, side_by_side
 from envepi.core.spec import spec_of, storable
-from envepi.core.terms import CommonTerm
+from envepi.core.terms import SHARED
 
 
 def for_each(
@@ -49,15 +49,15 @@ def _check_identified(model: pm.Model) -> None:
     names += [] if described.slope is None else ["slope.global"]
     terms = [
         term
-        for part in described.parts
-        for term in part.terms
-        if isinstance(term, CommonTerm)
+        for term in described.terms.values()
+        if term.index == SHARED
         and not term.penalised
         and (term.name in names or term.name.partition(".")[0] in ("intercept", "beta"))
     ]
     if not terms or (data.strata is None and not any(term.name in names for term in terms)):
         return
-    designs, rows = [term.design.take(data._order) for term in terms], len(data._order)
+    designs = [term.design_over(len(data.rows)).take(data._order) for term in terms]
+    rows = len(data._order)
     products = raw = gram(designs, rows)
     if data.strata is not None:
         within = data._family.centred(side_by_side(designs, rows), np.zeros(rows))

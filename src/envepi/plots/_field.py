@@ -236,7 +236,7 @@ def field_map(
     """
     one_of(statistic, "statistic", ("median", "sd"))
     field = _one(fields_of(fit, pollutant), "pollutant")
-    support, monitors = field.support, field.timeline.monitors
+    support, monitors = field.support, field.monitors
     outline = shapely.union_all(
         support.cells if support.polygons is None else shapely.make_valid(support.polygons)
     )

@@ -145,7 +145,7 @@ def region(
     effects[:, :2, :3] = _EFFECTS[:, :m, :r]
     f_x, f_y = (f[_RUN_IN:] for f in _run(rng.normal(size=(_RUN_IN + days, r + m)), effects))
     h_x = np.sqrt(0.5) * _loadings(Points(points / 1000), 10.0, r, pollutants, rng)
-    h_y = np.sqrt(0.1) * _loadings(Areas(geography.adjacency.toarray()), 0.5, m, outcomes, rng)
+    h_y = np.sqrt(0.1) * _loadings(Areas(geography.adjacency), 0.5, m, outcomes, rng)
     readings = rng.normal(30 + np.einsum("kvn,tk->vnt", h_x, f_x), 2)
     expected = rng.lognormal(0, 0.5, (areas, 1)) * np.ones(days)
     log_risk = rng.normal(2 + np.einsum("kvn,tk->vnt", h_y, f_y), np.sqrt(0.1))

@@ -18,11 +18,11 @@ from envepi.components.convolution.dynamics import (
     Parameters,
     level_covariance,
     levels_at,
-    root,
 )
 from envepi.components.convolution.pollutant import names_of
 from envepi.components.convolution.support import FEWEST_SITES, Support, support
 from envepi.data import Monitors, Panel, as_geography
+from envepi.numerics.dense_cholesky import root
 from envepi.simulation._city import voronoi_map
 
 # The map is this many times a simulated city's: about 200 km across.

@@ -9,9 +9,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.utils import replace_rvs_by_values
 
-from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model
+from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model_of_areas
+from envepi.core.linear_predictor import SumOfTerms
 from envepi.core.posterior import whole_draws
-from envepi.core.terms import UNREACHED, CommonTerm, Term
+from envepi.core.terms import UNREACHED
 
 _ROWS = 256
 
@@ -19,7 +20,7 @@ _ROWS = 256
 def write_probe(model: pm.Model, idata: xr.DataTree) -> dict[str, Any]:
     """The linear predictor and the terms' priors or, where only the graph knows, the density."""
     try:
-        rows = len(latent_model(model).data.rows)
+        rows = len(latent_model_of_areas(model).data.rows)
     except NotLatentGaussian:
         probe: dict[str, Any] = {"places": None}
     else:
@@ -34,9 +35,10 @@ def measure(probe: dict[str, Any], model: pm.Model, idata: xr.DataTree) -> dict[
     draw = {rv.name: whole_draws(idata)[rv.name].to_numpy()[0, 0] for rv in model.free_RVs}
     if probe["places"] is None:
         return {"log_density": _log_density(model, draw)}
-    latent = latent_model(model)
+    latent = latent_model_of_areas(model)
+    terms = SumOfTerms(latent, {name: value[None] for name, value in draw.items()})
     return {
-        "linear_predictor": _predictor(latent, draw, probe["places"]),
+        "linear_predictor": terms.at(probe["places"])[:, 0],
         "prior_precision": _precisions(latent, draw),
     }
 
@@ -47,28 +49,15 @@ def _precisions(latent: LatentModel, draw: dict[str, np.ndarray]) -> np.ndarray:
     The draw itself would not do for ``v``: under a heavy penalty that product is mostly rounding.
     """
     forms = {}
-    terms: list[Term] = [*latent.common, *latent.by_area]
-    for term in terms:
-        matrices = term.matrices if isinstance(term, CommonTerm) else term.structure.matrices
+    for term in latent.terms:
         forms[term.name] = 0.0
-        for matrix, weight in zip(matrices, term.weights, strict=True):
+        for matrix, weight in zip(term.matrices, term.weights, strict=True):
             # It stands for no precision at all, and files of format 1 may be without it.
             if weight is UNREACHED:
                 continue
             v = np.cos(np.arange(matrix.shape[0]))
             forms[term.name] += np.mean(weight.value(draw)) * (v @ (matrix @ v))
     return np.log1p([forms[name] for name in sorted(forms)])
-
-
-def _predictor(latent: LatentModel, draw: dict[str, np.ndarray], places: np.ndarray) -> np.ndarray:
-    eta = latent.offset[places]
-    for common in latent.common:
-        eta += common.design.take(places).matrix() @ draw[common.name].ravel()
-    for term in latent.by_area:
-        design = 1.0 if term.design is None else term.design.take(places).matrix()
-        own = draw[term.name].reshape(-1, term.width)[latent.data.area_index[places]]
-        eta += (own * design).sum(axis=1)
-    return eta
 
 
 def _log_density(model: pm.Model, draw: dict[str, np.ndarray]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pytensor.tensor import TensorVariable
 
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components.convolution import variables
-from envepi.components.convolution.declared import scalar
 from envepi.components.convolution.dynamics import (
     LevelParameters,
     Parameters,
@@ -21,19 +20,22 @@ from envepi.components.convolution.dynamics import (
 )
 from envepi.components.convolution.mean import Mean, observed
 from envepi.components.convolution.support import Support, support
-from envepi.components.convolution.timeline import Timeline
-from envepi.components.declarations import precision
+from envepi.components.declarations import positive, precision
 from envepi.components.monitor_arguments import by_name, logs_of, names_of, require_monitors
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.spec import dimension, spec_of, storable
+from envepi.core.time_axis import Timeline, row_steps, times_at
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
-from envepi.priors.table import Priors
+from envepi.priors.table import Priors, Setting
 
 # The paper asks for "noninformative conjugate priors", and gives no numbers.
 CONJUGATE = Prior("Gamma", alpha=0.01, beta=0.01)
 _LEAST_NOISE = 1e-3
+
+# A longer stretch without any reading, such as a winter, is left out, and the field starts afresh.
+_LONGEST_GAP = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +44,7 @@ class PollutionField:
 
     pollutant: str
     log: bool
+    monitors: Monitors
     timeline: Timeline
     support: Support
     # The positions of its sites among the monitors', and the areas' labels and table.
@@ -74,14 +77,14 @@ class PollutionField:
 
     def covers(self, panel: Panel, lags: Sequence[int] | np.ndarray) -> np.ndarray:
         """Which of a panel's rows have the field at all these lags: a ``subset=``."""
-        steps = self.timeline.steps_of(panel)
+        steps = row_steps(self.monitors, panel)
         return (self.timeline.history(steps, np.asarray(lags)) >= 0).all(axis=1)
 
     def history(self, data: Observations, lags: Sequence[int] | np.ndarray) -> TensorVariable:
         """The exposure of each of ``data.rows`` at each lag, less its area's mean: rows × lags."""
         if self.areas is None or not self.areas.equals(data.panel.areas):
             raise ValueError("The field was not made for these areas: give it areas=panel.")
-        steps = self.timeline.steps_of(data.panel)[data.rows]
+        steps = row_steps(self.monitors, data.panel)[data.rows]
         if (times := self.timeline.history(steps, np.asarray(lags))).min() < 0:
             raise ValueError(
                 f"Some rows lack the history of {self.pollutant!r}. Give components.observations "
@@ -139,8 +142,9 @@ def convolution_fields(
     logs, formulas = logs_of(log, names), by_name(terms, names, "terms", "1")
     tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
     steps = np.concatenate([data.panel.step_index[data.rows] for data in tables])
-    timeline = Timeline.of(monitors, np.unique(steps))
-    dimension("field_time", timeline.times_of(timeline.steps))
+    # Each run opens with a step before its first reading, so even one reading has a transition.
+    timeline = Timeline.in_runs(np.unique(steps), partial(times_at, monitors), _LONGEST_GAP, 1)
+    dimension("field_time", timeline.labels)
     panel, labels, polygons = areas if isinstance(areas, Panel) else None, None, None
     if areas is not None:
         shapes = monitors.shapes(areas)
@@ -150,7 +154,7 @@ def convolution_fields(
         dimension("exposure_time", timeline.times)
         dimension("area", labels)
     fields = {
-        name: _field(name, logged, data, timeline, (labels, panel, polygons), priors)
+        name: _field(name, logged, data, monitors, timeline, (labels, panel, polygons), priors)
         for name, logged, data in zip(names, logs, tables, strict=True)
     }
     spec_of().blocks.extend(fields.values())
@@ -184,11 +188,13 @@ def _field(
     pollutant: str,
     log: bool,
     data: Observations,
+    monitors: Monitors,
     timeline: Timeline,
     areas: tuple[pd.Index | None, Panel | None, np.ndarray | None],
     priors: Priors,
 ) -> PollutionField:
-    name, monitors, model = storable(pollutant), timeline.monitors, pm.modelcontext(None)
+    name = storable(pollutant)
+    model = pm.modelcontext(None)
     sites, columns = np.unique(data.area_index, return_inverse=True)
     rows = np.searchsorted(timeline.steps, data.panel.step_index[data.rows])
     if len(np.unique(rows)) < 3:
@@ -209,6 +215,7 @@ def _field(
     field = PollutionField(
         pollutant,
         log,
+        monitors,
         timeline,
         where,
         sites,
@@ -234,13 +241,20 @@ def _parameters(
 ) -> tuple[Parameters, LevelParameters]:
     """Lengths are measured against the network, and amounts against the readings' spread."""
 
+    def scalar(
+        key: str, meaning: str, default: Setting, start: float, upper: float = np.inf
+    ) -> Weight:
+        # A prior under the bare key is for every pollutant.
+        options: dict[str, Any] = {"upper": upper, "zero_allowed": upper == 1, "groups": [key]}
+        return positive(priors, f"{name}.{key}", meaning, default, start=start, **options).weight()
+
     def around(key: str, meaning: str, median: float, sigma: float) -> Weight:
         prior = Prior("LogNormal", mu=np.log(median), sigma=sigma)
-        return scalar(priors, name, key, meaning, prior, start=median)
+        return scalar(key, meaning, prior, start=median)
 
     def share(key: str, meaning: str, alpha: float, beta: float) -> Weight:
         prior = Prior("Beta", alpha=alpha, beta=beta)
-        return scalar(priors, name, key, meaning, prior, start=0.5, upper=1)
+        return scalar(key, meaning, prior, start=0.5, upper=1)
 
     def deviation(key: str, what: str, typical: float) -> Weight:
         names = f"{name}.{key}.tau", f"{name}.{key}.sigma"
@@ -249,7 +263,7 @@ def _parameters(
 
     def power(key: str) -> Weight:
         meaning = "power of distance in the correlation: 1 is exponential, nearer 2 smoother"
-        return scalar(priors, name, f"{key}.power", meaning, 1.0, start=1.2, upper=2)
+        return scalar(f"{key}.power", meaning, 1.0, start=1.2, upper=2)
 
     middle = np.sqrt(where.spacing * where.extent)
     stretch = "the kernel's length from {} over that across it"

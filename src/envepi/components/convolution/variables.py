@@ -14,7 +14,7 @@ from envepi.components.convolution.dynamics import (
     propagation,
 )
 from envepi.components.convolution.support import Support
-from envepi.components.convolution.timeline import Timeline
+from envepi.core.time_axis import Timeline
 from envepi.priors.distribution import Distribution
 
 _LOG_2PI = float(np.log(2 * np.pi))
@@ -89,7 +89,7 @@ def field_variables(
     between = correlation(parameters, support, pt)
     variance = parameters.sigma**2
     field = autoregression(
-        f"{name}.field", 0.0, propagator, variance * between, timeline.first, dims
+        f"{name}.field", 0.0, propagator, variance * between, timeline.lead, dims
     )
     if support.polygons is None:
         return field, None
@@ -100,6 +100,6 @@ def field_variables(
     rest = variance * (among - across @ kriging)
 
     lasting = memory * np.eye(len(support.polygons))
-    first = timeline.first[timeline.later - 1]
+    first = timeline.lead[timeline.later - 1]
     dims = "exposure_time", "area"
     return field, autoregression(f"{name}.exposure", mean, lasting, rest, first, dims)

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 
-from envepi.components.parameters import positive
+from envepi.components.declarations import positive
 from envepi.components.var.equations import Equations
 from envepi.core.spec import dimension, spec_of
 from envepi.priors import Prior

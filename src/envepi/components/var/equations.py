@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from envepi.components import ssvs
-from envepi.components.parameters import positive
+from envepi.components.declarations import positive
 from envepi.components.ssvs import Selection
 from envepi.core.spec import dimension
 from envepi.priors import Prior

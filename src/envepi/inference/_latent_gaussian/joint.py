@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from envepi.core.designs import Design, RowDesign
+from envepi.core.designs import Design
 from envepi.core.hyperparameter_space import HyperSpace
 from envepi.core.latent import LatentModel
-from envepi.core.terms import AreaTerm, CommonTerm, Term
-from envepi.numerics.sparse_cholesky import Pattern, inverse_root, log_determinant
+from envepi.core.terms import AREA, SHARED, GaussianTerm
+from envepi.numerics.dense_cholesky import inverse_root, log_determinant
+from envepi.numerics.sparse_cholesky import Pattern
 
 # An intrinsic prior is singular where a part of the map has no data. The constraints remove that
 # direction, but only after factorising, which this much on the diagonal makes possible.
@@ -25,7 +26,8 @@ class Joint:
 
     def __init__(self, latent: LatentModel) -> None:
         data = latent.data
-        self.common, self.by_area = latent.common, latent.by_area
+        self.common = latent.indexed_by(SHARED)
+        self.by_area = latent.indexed_by(AREA)
         self.family = data._family
         self.offset = latent.offset[data._order]
         self.area_index = data.area_index[data._order]
@@ -37,11 +39,12 @@ class Joint:
         self.own = sum(term.width for term in self.by_area)
         self.size = self.shared + self.areas * self.own
 
-        ones = RowDesign.ones(len(data.rows))
         rows = slice(None) if data.observed.all() and data.strata is None else data._order
-        self.designs: dict[Term, Design] = {t: (t.design or ones).take(rows) for t in self.columns}
+        self.designs: dict[GaussianTerm, Design] = {
+            t: t.design_over(len(data.rows)).take(rows) for t in self.columns
+        }
 
-        counts = {t: 1 if isinstance(t, CommonTerm) else t.width for t in self.columns}
+        counts = {t: t.width if t.index else 1 for t in self.columns}
         self.weight_places = _spans([(t, len(t.weights) * n) for t, n in counts.items()])
         weights = [(weight, n) for term, n in counts.items() for weight in term.weights]
         # The likelihood's own parameter comes last.
@@ -58,20 +61,19 @@ class Joint:
             *x.shape[:-1], self.areas, self.own
         )
 
-    def coefficients(self, x: np.ndarray, term: Term) -> np.ndarray:
+    def coefficients(self, x: np.ndarray, term: GaussianTerm) -> np.ndarray:
         """A view of one term's part of latent vectors."""
-        return self.split(x)[isinstance(term, AreaTerm)][..., self.columns[term]]
+        return self.split(x)[term.index == AREA][..., self.columns[term]]
 
-    def weights_of(self, weights: np.ndarray, term: Term) -> np.ndarray:
+    def weights_of(self, weights: np.ndarray, term: GaussianTerm) -> np.ndarray:
         """A view of a term's weights: matrices × columns, with one column for a shared term."""
-        count = term.width if isinstance(term, AreaTerm) else 1
+        count = term.width if term.index else 1
         return weights[self.weight_places[term]].reshape(-1, count)
 
-    def _pieces(self, x: np.ndarray) -> Iterator[tuple[Term, int, np.ndarray]]:
+    def _pieces(self, x: np.ndarray) -> Iterator[tuple[GaussianTerm, int, np.ndarray]]:
         """Each of the prior's matrices times its part of ``x``."""
         for term in self.columns:
-            matrices = term.matrices if isinstance(term, CommonTerm) else term.structure.matrices
-            for j, matrix in enumerate(matrices):
+            for j, matrix in enumerate(term.matrices):
                 yield term, j, matrix @ self.coefficients(x, term)
 
     def prior_times(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -99,15 +101,15 @@ class Joint:
         return precision
 
     @cached_property
-    def _stacks(self) -> dict[CommonTerm, np.ndarray]:
+    def _stacks(self) -> dict[GaussianTerm, np.ndarray]:
         return {t: np.reshape(t.matrices, (len(t.matrices), -1)) for t in self.common if t.matrices}
 
     @cached_property
-    def smoothed(self) -> list[CommonTerm]:
+    def smoothed(self) -> list[GaussianTerm]:
         """The shared terms whose precision depends on hyperparameters."""
         return [term for term in self.common if any(weight.powers for weight in term.weights)]
 
-    def shared_traces(self, term: CommonTerm, matrix: np.ndarray) -> np.ndarray:
+    def shared_traces(self, term: GaussianTerm, matrix: np.ndarray) -> np.ndarray:
         """``tr(S matrix)`` for each matrix ``S`` of a shared term."""
         return self._stacks[term] @ matrix.ravel()
 
@@ -134,7 +136,7 @@ class Joint:
         """Storage for precisions and covariances of the areas' coefficients."""
         return Pattern(sum(abs(term.structure.matrices[0]) for term in self.by_area), self.own)
 
-    def _indices(self, term: AreaTerm, areas: np.ndarray) -> np.ndarray:
+    def _indices(self, term: GaussianTerm, areas: np.ndarray) -> np.ndarray:
         return areas * self.own + np.arange(self.own)[self.columns[term], None]
 
     @cached_property
@@ -144,7 +146,7 @@ class Joint:
         return self.pattern.locate(*np.broadcast_arrays(index[:, :, None], index[:, None, :]))
 
     @cached_property
-    def area_entries(self) -> list[tuple[AreaTerm, int, np.ndarray, np.ndarray]]:
+    def area_entries(self) -> list[tuple[GaussianTerm, int, np.ndarray, np.ndarray]]:
         """For each area term's matrices: places in the pattern (columns × entries), and values."""
         found = []
         for term in self.by_area:
@@ -166,7 +168,7 @@ class Joint:
         return sparse.csr_array(sparse.vstack(blocks)) if blocks else None
 
 
-def _spans(widths: list[tuple[Term, int]]) -> dict[Term, slice]:
+def _spans(widths: list[tuple[GaussianTerm, int]]) -> dict[GaussianTerm, slice]:
     edges = np.cumsum([0, *(width for _, width in widths)]).tolist()
     return {t: slice(a, b) for (t, _), a, b in zip(widths, edges, edges[1:], strict=False)}
 

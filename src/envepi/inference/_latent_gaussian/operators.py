@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from envepi.core.designs import AreaProduct, Design, LagDesign, RowDesign, distinct_rows
-from envepi.core.terms import Term
+from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian import row_kernels as kernels
 from envepi.inference._latent_gaussian.joint import Joint
 
@@ -58,7 +58,7 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
     return _Operator(kernels.lagged_times, kernels.lagged_transposed, arrays)
 
 
-def _by_area(joint: Joint, terms: list[Term]) -> _Operator:
+def _by_area(joint: Joint, terms: list[GaussianTerm]) -> _Operator:
     """One pass for all the terms that act through an area term's design."""
     every, own = np.arange(joint.size), joint.designs[next(t for t in terms if t in joint.by_area)]
     # The sparse map from the latent vector to each area's summed coefficients.
@@ -84,7 +84,7 @@ def _repeats(design: RowDesign, areas: int) -> bool:
     return len(design.table) < design.shape[0] and len(design.table) * areas <= 2 * design.shape[0]
 
 
-def _base(term: Term) -> Design | None:
+def _base(term: GaussianTerm) -> Design | None:
     return term.design.base if isinstance(term.design, AreaProduct) else term.design
 
 
@@ -96,7 +96,7 @@ class DesignOperator:
         self._operators: list[_Operator] = []
         shared: list[tuple[RowDesign, np.ndarray]] = []
         own: list[tuple[RowDesign, np.ndarray]] = []
-        passes: dict[Design | None, list[Term]] = {}
+        passes: dict[Design | None, list[GaussianTerm]] = {}
         for term, design in joint.designs.items():
             places = np.atleast_2d(joint.coefficients(np.arange(joint.size), term))
             width, common = design.shape[1], term in joint.common

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from envepi.core.precisions import reflection
-from envepi.core.terms import AreaTerm
+from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.area_kernels import AreaStage
 from envepi.inference._latent_gaussian.joint import Joint
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.stage_kernels import Plain, Shared
-from envepi.numerics.sparse_cholesky import inverse_root
+from envepi.numerics.dense_cholesky import inverse_root
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None]:
     return [_field(pilot, terms, shared.upper) for terms in _grouped(varied)], shared, plain
 
 
-def _columns(joint: Joint, terms: list[AreaTerm]) -> np.ndarray:
+def _columns(joint: Joint, terms: list[GaussianTerm]) -> np.ndarray:
     return np.array([c for term in terms for c in range(joint.own)[joint.columns[term]]], dtype=int)
 
 
@@ -68,7 +68,7 @@ def _packed[T](kind: type[T], *arrays: Any) -> T:
     )
 
 
-def _plain(pilot: _Pilot, terms: list[AreaTerm], varied: np.ndarray) -> tuple[Plain, _Pilot]:
+def _plain(pilot: _Pilot, terms: list[GaussianTerm], varied: np.ndarray) -> tuple[Plain, _Pilot]:
     joint, columns = pilot.joint, _columns(pilot.joint, terms)
     precision = np.hstack(
         [
@@ -122,13 +122,13 @@ def _shared(pilot: _Pilot, varied: np.ndarray) -> Shared:
     )
 
 
-def _is_identity(term: AreaTerm) -> bool:
+def _is_identity(term: GaussianTerm) -> bool:
     return term.structure.diagonal and len(term.structure.matrices) == 1
 
 
-def _grouped(terms: list[AreaTerm]) -> list[list[AreaTerm]]:
+def _grouped(terms: list[GaussianTerm]) -> list[list[GaussianTerm]]:
     """Put the two layers of a BYM prior together: the data see only their sum."""
-    groups: list[list[AreaTerm]] = []
+    groups: list[list[GaussianTerm]] = []
     for term in terms:
         first = groups[-1][0] if groups else term
         if (
@@ -143,7 +143,7 @@ def _grouped(terms: list[AreaTerm]) -> list[list[AreaTerm]]:
     return groups
 
 
-def _basis(term: AreaTerm) -> np.ndarray:
+def _basis(term: GaussianTerm) -> np.ndarray:
     structure = term.structure
     if _is_identity(term):
         # Any rotation will do. This one stays near the areas themselves, but gives their mean,
@@ -154,7 +154,7 @@ def _basis(term: AreaTerm) -> np.ndarray:
     return np.hstack([structure.constraints.T.toarray(), structure.spectrum[0]])
 
 
-def _field(pilot: _Pilot, terms: list[AreaTerm], shared_upper: np.ndarray) -> AreaStage:
+def _field(pilot: _Pilot, terms: list[GaussianTerm], shared_upper: np.ndarray) -> AreaStage:
     joint, columns, basis = pilot.joint, _columns(pilot.joint, terms), _basis(terms[0])
     areas, k, first = joint.areas, len(columns), 0
     spectra, slots, free = np.zeros((2, areas, k)), np.zeros((2, k), int), np.ones((areas, k))

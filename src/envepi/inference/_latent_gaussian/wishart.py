@@ -13,7 +13,7 @@ import numpy as np
 
 from envepi.core.designs import RowDesign
 from envepi.core.latent import LatentModel
-from envepi.core.terms import AreaTerm
+from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.conditional import Conditional
 from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.joint import Joint
@@ -29,7 +29,7 @@ class Correlated:
     """A ``mode`` whose ``term`` is standardised: times ``root.T``, it is the model's own."""
 
     mode: Mode
-    term: AreaTerm
+    term: GaussianTerm
     root: np.ndarray
 
     def restore(self, flat: dict[str, np.ndarray]) -> None:
@@ -51,8 +51,8 @@ def find_covariance(latent: LatentModel, tick: Callable[[], object]) -> Correlat
     root = np.diag(wishart.spreads)
     for _ in range(_MOST_FITS):
         standard = replace(term, design=RowDesign(design.table @ root, design.index))
-        by_area = tuple(standard if other is term else other for other in latent.by_area)
-        mode = find_mode(Rows(Joint(replace(latent, by_area=by_area))), tick)
+        terms = tuple(standard if other is term else other for other in latent.terms)
+        mode = find_mode(Rows(Joint(replace(latent, terms=terms))), tick)
         found, scale = Correlated(mode, standard, root), np.linalg.solve(root, np.eye(len(root)))
         scale = (scale * wishart.spreads**2) @ scale.T
         change = _relative_root(mode, standard, wishart.df, scale, tick)
@@ -63,7 +63,7 @@ def find_covariance(latent: LatentModel, tick: Callable[[], object]) -> Correlat
 
 
 def _relative_root(
-    mode: Mode, term: AreaTerm, df: float, scale: np.ndarray, tick: Callable[[], object]
+    mode: Mode, term: GaussianTerm, df: float, scale: np.ndarray, tick: Callable[[], object]
 ) -> np.ndarray:
     """A root of the best covariance for a standardised term, on the mode's expansion."""
     joint, at, weights = mode.marginal.joint, mode.conditional.at, mode.conditional.weights

@@ -27,6 +27,7 @@ from envepi.core.hyperparameters import Weight
 from envepi.core.observations import OUTSIDE, Observations, subset_mask
 from envepi.core.rows import use
 from envepi.core.spec import dimension, evaluated_by, spec_of, storable
+from envepi.core.time_axis import row_steps, times_at
 from envepi.data import Panel
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -125,7 +126,7 @@ def health_stage(
     basis, first = basis.fit([0.0, 1.0]), next(iter(fields.values()))
     data = _rows(panel, outcome, terms, first, basis.lags, subset, options)
     use(data)
-    steps, time = np.unique(first.timeline.steps_of(panel)[data.rows], return_inverse=True)
+    steps, time = np.unique(row_steps(first.monitors, panel)[data.rows], return_inverse=True)
     _warn_if_unread(fields, first.timeline.history(steps, basis.lags))
     mean, eta = Mean.declare(data, name, priors)
     eta += _area_levels(data, name, priors)
@@ -136,7 +137,7 @@ def health_stage(
         eta += field.history(data, basis.lags) @ (basis.lag_matrix @ model[block.name])
     matrices, weights = _innovations(data, name, spatial, priors)
     if matrices:
-        dims = dimension(f"{name}.time", first.timeline.times_of(steps)), "area"
+        dims = dimension(f"{name}.time", times_at(first.monitors, steps)), "area"
         total = sum(w.value(model) * m for w, m in zip(weights, matrices, strict=True))
         noise = normal_rows(f"{name}.innovation", 0.0, pt.linalg.inv(total), dims)
         eta += noise.ravel()[pt.constant(time * len(panel.areas) + data.area_index)]

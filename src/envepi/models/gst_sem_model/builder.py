@@ -1,9 +1,11 @@
 """The generalised spatio-temporal structural equation model (Gamerman et al. 2022)."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pymc as pm
+from scipy import sparse
 
 from envepi.common.arguments import whole
 from envepi.common.messages import first_few
@@ -14,14 +16,17 @@ from envepi.components.var import autoregression
 from envepi.core.builders import builder, published
 from envepi.core.families import family_named
 from envepi.core.spec import add_engine, dimension, spec_of, storable
+from envepi.core.time_axis import Timeline, times_at
 from envepi.data import Monitors, Panel
 from envepi.models.gst_sem_model import series
 from envepi.models.gst_sem_model._pilot import pilot_factors
-from envepi.models.gst_sem_model.clock import clock
 from envepi.models.gst_sem_model.effects.process import FACTOR_PROCESS
 from envepi.models.gst_sem_model.engine import FactorEngine
 from envepi.models.gst_sem_model.system import READINGS, System, measure_counts, measure_readings
 from envepi.priors.table import Priors
+
+# A break of up to this many steps is bridged by the factors' own dynamics.
+_BRIDGED = 14
 
 _CITATION = (
     "Gamerman D, Ippoliti L, Valentini P (2022). A dynamic structural equation approach to "
@@ -125,12 +130,22 @@ def gst_sem(
     if not q:
         raise ValueError("With contemporaneous=False, effect_lags must be 1 or more.")
 
-    steps = clock(panel, monitors, s if panel is None else max(s, p, q[-1]))
-    x, notes = series.readings(monitors, panel, steps, pollutants, logged, pollutant_terms)
-    rough_x = pilot_factors("pollutant_factors", x, r, steps.lead, s)
+    reach = s if panel is None else max(s, p, q[-1])
+    times_of = partial(times_at, monitors, panel=panel)
+    timeline = Timeline.in_runs(monitors.steps(panel), times_of, _BRIDGED, reach)
+    x, notes = series.readings(monitors, panel, timeline, pollutants, logged, pollutant_terms)
+    rough_x = pilot_factors("pollutant_factors", x, r, timeline.lead, s)
     with pm.Model() as model:
         f_x = autoregression.declare(
-            *("pollutant_factors", steps.times, r, steps.lead, None, (rough_x, None), priors),
+            *(
+                "pollutant_factors",
+                timeline.labels,
+                r,
+                timeline.lead,
+                None,
+                (rough_x, None),
+                priors,
+            ),
             lags=s,
             span=range(0),
             diagonal=pollutant_diagonal,
@@ -144,10 +159,10 @@ def gst_sem(
         readings, counts = measure_readings(x, f_x, h_x, rough_x, priors), None
         if panel is not None:
             areas = _areas(panel, spatial)
-            y, data = series.counts(panel, steps, outcomes, outcome_terms, sizes, family, subset)
-            rough_y = pilot_factors("outcome_factors", y, m, steps.lead, p, rough_x, q)
+            y, data = series.counts(panel, timeline, outcomes, outcome_terms, sizes, family, subset)
+            rough_y = pilot_factors("outcome_factors", y, m, timeline.lead, p, rough_x, q)
             f_y = autoregression.declare(
-                *("outcome_factors", steps.times, m, steps.lead, model[f_x.name]),
+                *("outcome_factors", timeline.labels, m, timeline.lead, model[f_x.name]),
                 *((rough_y, rough_x), priors),
                 lags=p,
                 span=q,
@@ -156,8 +171,8 @@ def gst_sem(
             )
             dims = dimension("outcome", outcomes), dimension("area", panel.areas)
             h_y = loadings.declare("outcome_loadings", areas, dims, m, structure, 0.1, priors)
-            counts = measure_counts(y, data, steps, f_y, h_y, rough_y, priors)
-        system = System(monitors, panel, steps, logged, readings, counts, tuple(notes))
+            counts = measure_counts(y, data, timeline, f_y, h_y, rough_y, priors)
+        system = System(monitors, panel, timeline, logged, readings, counts, tuple(notes))
         add_engine(FactorEngine(system))
         spec_of().process = FACTOR_PROCESS
     spec_of(model).priors.check()
@@ -192,7 +207,7 @@ def _areas(panel: Panel, spatial: str) -> Areas:
         raise ValueError(f"spatial is 'car' or 'iid' here, not {spatial!r}.")
     count = len(panel.areas)
     if spatial == "iid" or count == 1:
-        return Areas(np.zeros((count, count)))
+        return Areas(sparse.csr_array((count, count)))
     if panel.geography is None:
         raise ValueError("spatial='car' needs a map. Give the Panel geography=, or use 'iid'.")
-    return Areas(panel.geography.adjacency.toarray())
+    return Areas(panel.geography.adjacency)

@@ -165,7 +165,7 @@ def _identified(system: System, values: Values) -> Values:
     responses = aligned.responses(_HORIZON)
     for k, side in enumerate(system.sides):
         found[side.loadings.name] = aligned.loadings(k)
-        found[side.factors.name] = aligned.factors(k)[:, ~system.clock.lead]
+        found[side.factors.name] = aligned.factors(k)[:, ~system.timeline.lead]
         for parameter in (*side.intercepts, *side.slopes, *side.noise):
             if parameter.free:
                 found[parameter.name] = values[parameter.name]

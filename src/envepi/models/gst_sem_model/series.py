@@ -16,9 +16,9 @@ from envepi.core.observations import (
     select_rows,
     without_unknown_levels,
 )
+from envepi.core.time_axis import Timeline
 from envepi.data import Monitors, Panel
 from envepi.models.gst_sem_model._confounders import Terms, terms_of, with_running_means
-from envepi.models.gst_sem_model.clock import Clock
 
 # Losing this share of the readings to missing covariates is worth a warning.
 _ALARMING_LOSS = 0.1
@@ -74,17 +74,17 @@ def _formula(outcome: str, terms: str) -> str:
 
 
 def _rows_on(
-    clock: Clock, table: Panel, formula: Formula, measured: np.ndarray
+    timeline: Timeline, table: Panel, formula: Formula, measured: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The monitors' rows to model, and those before a season that bring a factor a new level.
 
     Such a level's coefficient would only absorb its few readings, and might become the baseline.
     ``measured`` marks the sites × steps that have a reading.
     """
-    rows = np.flatnonzero(np.isin(table.step_index, clock.steps))
-    step = np.searchsorted(clock.steps, table.step_index[rows])
-    wanted = np.isin(step, clock.given) | measured[table.area_index[rows], step]
-    rows, lead = rows[wanted], clock.lead[step[wanted]]
+    rows = np.flatnonzero(np.isin(table.step_index, timeline.steps))
+    step = np.searchsorted(timeline.steps, table.step_index[rows])
+    wanted = np.isin(step, timeline.given) | measured[table.area_index[rows], step]
+    rows, lead = rows[wanted], timeline.lead[step[wanted]]
     frame, odd = table.variables.iloc[rows], np.zeros(len(rows), dtype=bool)
     known = np.flatnonzero(frame[formula.variables(frame.columns)].notna().all(axis=1))
     if lead[known].any():
@@ -95,21 +95,21 @@ def _rows_on(
 def readings(
     monitors: Monitors,
     panel: Panel | None,
-    clock: Clock,
+    timeline: Timeline,
     names: Sequence[str],
     logged: Sequence[bool],
     text: str,
 ) -> tuple[Series, list[str]]:
     """The pollutants at the sites that measure them, and notes on the readings left out.
 
-    Every step of the clock takes its readings, whether or not the panel has that time.
+    Every step of the timeline takes its readings, whether or not the panel has that time.
     """
     table, text, running = with_running_means(monitors._readings, text, "pollutant_terms", names)
     # This refuses a panel that shares no time with the monitors.
     monitors.matrix(names[0], panel)
-    values = np.empty((len(names), len(monitors.sites), len(clock.steps)))
+    values = np.empty((len(names), len(monitors.sites), len(timeline.steps)))
     for k, (name, log) in enumerate(zip(names, logged, strict=True)):
-        values[k] = monitors.matrix(name, clock.times, log=log).T
+        values[k] = monitors.matrix(name, timeline.labels, log=log).T
         covariates = Formula(_formula(name, text)).variables(table.variables.columns)
     formula, measured = Formula(_formula(names[0], text)), ~np.isnan(values)
     check_covariates(table, formula)
@@ -117,8 +117,10 @@ def readings(
     outside = total - np.count_nonzero(measured)
     notes = [f"{outside:,} readings are at times that the panel lacks, and unused."] * bool(outside)
 
-    inside, odd = _rows_on(clock, table, formula, measured.any(axis=0))
-    values[:, table.area_index[odd], np.searchsorted(clock.steps, table.step_index[odd])] = np.nan
+    inside, odd = _rows_on(timeline, table, formula, measured.any(axis=0))
+    values[:, table.area_index[odd], np.searchsorted(timeline.steps, table.step_index[odd])] = (
+        np.nan
+    )
     within = np.count_nonzero(~np.isnan(values))
     if early := total - outside - within:
         notes.append(
@@ -128,7 +130,7 @@ def readings(
     frame = table.variables.iloc[inside]
     rows = np.flatnonzero(frame[covariates].notna().all(axis=1))
     place = table.area_index[inside[rows]]
-    step = np.searchsorted(clock.steps, table.step_index[inside[rows]])
+    step = np.searchsorted(timeline.steps, table.step_index[inside[rows]])
     usable = np.zeros(values.shape[1:], dtype=bool)
     usable[place, step] = True
 
@@ -139,12 +141,12 @@ def readings(
         notes.append(f"{lost:,} of {within:,} readings have {first_few(gaps)} missing, and unused.")
         if lost > _ALARMING_LOSS * within:
             warn(notes[-1], DataWarning)
-    for name, own in zip(names, values[:, :, ~clock.lead], strict=True):
+    for name, own in zip(names, values[:, :, ~timeline.lead], strict=True):
         known = own[~np.isnan(own)]
         if known.size == 0 or known.min() == known.max():
             what = "the same in every reading" if known.size else "without a usable reading"
             raise ValueError(f"{name!r} is {what} at the times modelled: leave it out.")
-    blind = np.isnan(values[:, :, clock.given]).all(axis=(0, 1))
+    blind = np.isnan(values[:, :, timeline.given]).all(axis=(0, 1))
     if blind.mean() > _ALARMING_LOSS:
         warn(
             f"No monitor has a reading at {blind.sum():,} of the {len(blind):,} times, so the "
@@ -163,7 +165,7 @@ def readings(
         variable,
         site,
         values[variable, site],
-        np.zeros((len(site), len(clock.steps))),
+        np.zeros((len(site), len(timeline.steps))),
         _gridded(matrix, place, step, *usable.shape),
         terms,
         np.nanstd(values, axis=(1, 2)),
@@ -173,7 +175,7 @@ def readings(
 
 def counts(
     panel: Panel,
-    clock: Clock,
+    timeline: Timeline,
     names: Sequence[str],
     text: str,
     expected: Sequence[str | None],
@@ -191,8 +193,8 @@ def counts(
     for own in data:
         recorded[own.rows[own._recorded]] = True
     data = [without_unknown_levels(own, own.formula, recorded) for own in data]
-    step, areas = steps_of(panel, clock), len(panel.areas)
-    values = np.full((len(names), areas, len(clock.steps)), np.nan)
+    step, areas = steps_of(panel, timeline), len(panel.areas)
+    values = np.full((len(names), areas, len(timeline.steps)), np.nan)
     offset = np.zeros(values.shape)
     for k, own in enumerate(data):
         values[k, own.area_index, step[own.rows]] = panel.numeric(names[k])[own.rows]
@@ -209,13 +211,13 @@ def counts(
         area,
         values[variable, area],
         offset[variable, area],
-        _gridded(matrix, place, step[rows], areas, len(clock.steps)),
+        _gridded(matrix, place, step[rows], areas, len(timeline.steps)),
         terms,
         np.ones(len(names)),
     )
     return series, data
 
 
-def steps_of(panel: Panel, clock: Clock) -> np.ndarray:
-    """Each of the panel's rows' position on the clock."""
-    return np.searchsorted(clock.steps, panel.step_index + clock.steps[clock.given[0]])
+def steps_of(panel: Panel, timeline: Timeline) -> np.ndarray:
+    """Each of the panel's rows' position on the timeline."""
+    return np.searchsorted(timeline.steps, panel.step_index + timeline.steps[timeline.given[0]])

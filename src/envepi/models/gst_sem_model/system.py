@@ -11,20 +11,15 @@ import pytensor.tensor as pt
 
 from envepi.common.messages import first_few
 from envepi.components import likelihood
+from envepi.components.declarations import PAPER_NORMAL, PAPER_PRECISION, factor_deviation, real
 from envepi.components.loadings import Loadings
-from envepi.components.parameters import (
-    PAPER_NORMAL,
-    PAPER_PRECISION,
-    Parameter,
-    deviation,
-    real,
-)
 from envepi.components.ssvs import Selection
 from envepi.components.var.autoregression import Autoregression
+from envepi.core.hyperparameters import Parameter
 from envepi.core.observations import Observations
 from envepi.core.spec import dimension, evaluated_by, spec_of, storable
+from envepi.core.time_axis import Timeline
 from envepi.data import Monitors, Panel
-from envepi.models.gst_sem_model.clock import Clock
 from envepi.models.gst_sem_model.series import Series, steps_of
 from envepi.priors import Prior
 from envepi.priors.table import Priors, PriorSet, as_prior_set
@@ -79,7 +74,7 @@ class System:
 
     monitors: Monitors
     panel: Panel | None
-    clock: Clock
+    timeline: Timeline
     logged: tuple[bool, ...]
     pollutants: Side
     outcomes: Side | None
@@ -165,7 +160,7 @@ def measure_readings(
         level = float(np.nanmean(series.values[span]))
         parts.append(_own_terms(series, k, dim, "pollutant_terms", level, 1.0, priors))
         what = f"the noise in each site's {name}"
-        noise.append(deviation(priors, storable(name), what, 0.5 * series.units[k], (dim,)))
+        noise.append(factor_deviation(priors, storable(name), what, 0.5 * series.units[k], (dim,)))
         site, step = np.nonzero(series.seen[span])
         means.append(_surface(series, k, parts[-1], factors.name, loadings.name)[site, step])
         sigmas.append(pt.as_tensor(noise[-1].value(model))[site])
@@ -183,14 +178,14 @@ def measure_readings(
 def measure_counts(
     series: Series,
     data: list[Observations],
-    clock: Clock,
+    timeline: Timeline,
     factors: Autoregression,
     loadings: Loadings,
     pilot: np.ndarray,
     priors: Priors,
 ) -> Side:
     """Observe each outcome, with a level and slopes in each area."""
-    parts, noise, steps = [], [], steps_of(data[0].panel, clock)
+    parts, noise, steps = [], [], steps_of(data[0].panel, timeline)
     for k, own in enumerate(data):
         level = own._family.baseline(own.offset[own.observed])
         parts.append(_own_terms(series, k, "area", "outcome_terms", level, 0.5, priors))
@@ -200,7 +195,7 @@ def measure_counts(
         weight = spec_of().outcomes[-1].dispersion
         if weight.powers:
             (power,) = weight.powers
-            noise.append(Parameter(power.hyper.name, power.hyper.prior, (), -2 / power.exponent))
+            noise.append(replace(power.hyper, exponent=-2 / power.exponent))
         else:
             noise.append(Parameter("", 0.0 if own.family == "poisson" else weight.constant**-0.5))
     intercepts, slopes = zip(*parts, strict=True)

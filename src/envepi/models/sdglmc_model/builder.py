@@ -1,5 +1,7 @@
 """The spatial dynamic generalised linear model for confounding (Zaccardi et al.)."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,17 @@ from envepi.components.coefficients import coefficients
 from envepi.components.interactions import interaction_field, kind_of_interaction
 from envepi.components.spatial import area_field
 from envepi.components.temporal import walk_field
+from envepi.components.variables import by_row
 from envepi.core.builders import builder, published
 from envepi.core.designs import RowDesign
+from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import add_engine, spec_of
 from envepi.data import Panel
 from envepi.models._checks import finish
 from envepi.models._local import ZACCARDI, exposure_rows, local_part
 from envepi.models.sdglmc_model.engine import LatticeEngine
-from envepi.models.sdglmc_model.lattice import Lattice, Margin
+from envepi.models.sdglmc_model.lattice import Lattice
 from envepi.priors import Prior
 from envepi.priors.table import Priors
 
@@ -97,7 +101,7 @@ def sdglmc(
     if interaction == "auto":
         interaction = "T4" if mapped else "T2" if many else None
     kind = "T1" if interaction is None else kind_of_interaction(interaction)
-    lattice = Lattice(data, local)
+    designs = {"intercept": None, "slope": RowDesign(local[:, None], np.arange(len(local)))}
     scales: dict[str, dict[str, Any]] = {
         "intercept": {},
         "slope": {"typical": _SLOPE_VARIES, "multiplier": float(local.std())},
@@ -113,18 +117,21 @@ def sdglmc(
                 terms += area_field(
                     data, spatial, name, False, priors, of=f" on the {part}", **scale
                 )[0]
-            lattice.margins += [Margin(term, on_slope=part == "slope") for term in terms]
+            for term in terms:
+                eta += by_row(data, model[term.name], replace(term, design=designs[part]))
         if kind != "T1":
-            lattice.interaction = interaction_field(data, kind, "intercept.interaction", priors)[0]
-        components.likelihood(data, eta + lattice.varying(), priors=priors)
+            term, effect = interaction_field(data, kind, "intercept.interaction", priors)
+            eta += by_row(data, effect, term)
+        components.likelihood(data, eta, priors=priors)
         pieces = [
             "slope.global",
             "slope.time.effect",
             *["slope.area.effect"] * (spatial is not None),
         ]
         spec_of().slope = Slope(exposure, data.times, panel.areas, tuple(map(Piece, pieces)))
-        if lattice.close():
-            add_engine(LatticeEngine(lattice))
+        # A prior that is no Gaussian term leaves the model to NUTS on the graph.
+        with suppress(NotLatentGaussian):
+            add_engine(LatticeEngine(Lattice(latent_model(model), local)))
     return finish(model, best_method="hmc")
 
 

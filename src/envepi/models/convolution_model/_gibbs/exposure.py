@@ -13,13 +13,8 @@ import numpy as np
 from envepi.components.convolution.pollutant import PollutionField
 from envepi.models.convolution_model._gibbs.marginal import Factor, Marginal, Readings, marginal
 from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
-from envepi.models.convolution_model._gibbs.proposal import (
-    Mixture,
-    laplace,
-    refined,
-    with_shelf,
-    with_tail,
-)
+from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
+from envepi.numerics.mixture_proposal import Mixture, refined
 from envepi.numerics.slice_sampling import PrincipalSlices, guarded
 from envepi.numerics.step_size import StepSize, acceptance_probability
 
@@ -60,11 +55,11 @@ def _sweep_levels(
 def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     """Fit the proposals to the readings alone."""
     readings = Readings(field)
-    space, room = readings.space, readings.room()
+    space, storage = readings.space, readings.storage()
     prior = readings.level_prior(readings.level_space.start)
 
     def at(u: np.ndarray) -> tuple[float, Marginal]:
-        return marginal(Factor(readings, u, room), prior)
+        return marginal(Factor(readings, u, storage), prior)
 
     def logp(u: np.ndarray) -> float:
         return guarded(at, u)[0]
@@ -111,7 +106,7 @@ class ExposureChain:
     def __init__(self, pilot: Pilot, rng: np.random.Generator) -> None:
         readings = pilot.readings
         self.pilot, self.rng, self.field = pilot, rng, readings.field
-        self._rooms = [readings.room() for _ in range(2 + (pilot.tries > 1))]
+        self._storages = [readings.storage() for _ in range(2 + (pilot.tries > 1))]
         start = readings.level_space.start
         self._slices = PrincipalSlices(len(start))
         self._mean_angle = StepSize(1.0, 0.5, QUARTER)
@@ -120,7 +115,7 @@ class ExposureChain:
         prior = readings.level_prior(start + rng.uniform(-1, 1, len(start)))
 
         def at(u: np.ndarray) -> tuple[float, Marginal]:
-            return marginal(Factor(readings, u, self._rooms[0]), prior)
+            return marginal(Factor(readings, u, self._storages[0]), prior)
 
         if pilot.mixture is None:
             found = at(readings.space.start)
@@ -191,9 +186,9 @@ class ExposureChain:
         logp, current = self.state.logp, first
 
         def at(u: np.ndarray) -> tuple[float, Marginal]:
-            taken = id(first.factor.room), id(current.factor.room)
-            room = next(room for room in self._rooms if id(room) not in taken)
-            return marginal(Factor(self.pilot.readings, u, room), first.level_prior)
+            taken = id(first.factor.storage), id(current.factor.storage)
+            storage = next(storage for storage in self._storages if id(storage) not in taken)
+            return marginal(Factor(self.pilot.readings, u, storage), first.level_prior)
 
         for _ in range(self.pilot.tries):
             assert mixture is not None

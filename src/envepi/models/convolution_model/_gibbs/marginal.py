@@ -41,7 +41,7 @@ class Readings:
         self.space = Space(field.parameters)
         self.level_space = Space(field.level_parameters)
         # 0 within a run of times, 1 at its first and 2 at its last.
-        self.kind = field.timeline.first + 2 * np.roll(field.timeline.first, -1)
+        self.kind = field.timeline.lead + 2 * np.roll(field.timeline.lead, -1)
 
         # The rough fit: least squares for the terms, and then each site's mean.
         sites = field.cells[1]
@@ -81,8 +81,6 @@ class Readings:
         """Memory for a `Factor`, which is worth using again."""
         return np.zeros((self.shape[0], self.shape[1] * (self.shape[1] + 1) // 2))
 
-    room = storage
-
     def residuals(self, b: np.ndarray) -> np.ndarray:
         levels = b[: self.shape[1]]
         coefficients = b[self.shape[1] :]
@@ -117,7 +115,7 @@ class Factor:
         values, self.prior = readings.space.read(u)
         self.readings = readings
         self.u = u
-        self.storage = self.room = storage
+        self.storage = storage
         self.dynamics = Dynamics(field.support, Parameters(*values))
         self.noise = float(field.noise_variance(self.dynamics.parameters.noise))
 
@@ -131,7 +129,7 @@ class Factor:
             kind=readings.kind,
             weights=readings.seen / self.noise,
             coupling=coupling,
-            linked=~field.timeline.first,
+            linked=~field.timeline.lead,
         )
         self._factor = BlockFactor(precision, readings.columns, storage)
         self.products = readings.products / self.noise - self._factor.products

@@ -8,7 +8,7 @@ from scipy import sparse
 from envepi.components.convolution.pollutant import centred
 from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
 from envepi.models.convolution_model._gibbs.regression import (
-    Frame,
+    Coordinates,
     Point,
     Regression,
     quadratic_at_mode,
@@ -34,9 +34,11 @@ class OutcomeChain:
         own.see(exposures)
         u = space.start + rng.uniform(-1, 0.5, space.size)
         self._quadratic = quadratic_at_mode(own, u, own.coefficients.start, np.zeros(health.shape))
-        self.frame = Frame(self._quadratic, u)
-        self.z = rng.standard_normal(len(self.frame.position(self._quadratic.c, self._quadratic.v)))
-        self.point = self.frame.point(self.z)
+        self.coordinates = Coordinates(self._quadratic, u)
+        self.z = rng.standard_normal(
+            len(self.coordinates.position(self._quadratic.c, self._quadratic.v))
+        )
+        self.point = self.coordinates.point(self.z)
         self._slices = PrincipalSlices(space.size)
         self._step_size = StepSize(1.0, 0.88, QUARTER)
         self._tuned = 0
@@ -51,13 +53,13 @@ class OutcomeChain:
         """Without feedback the exposures are new, so take enough steps to forget the last ones."""
         self.regression.see(exposures)
         if tuning and self._tuned in _REFRESH:
-            u = self.frame.u
+            u = self.coordinates.u
             old = self._quadratic
             self._quadratic = quadratic_at_mode(self.regression, u, old.c, old.v)
-            self.frame = Frame(self._quadratic, u)
-            self.z = self.frame.position(self.point.c, self.point.v)
+            self.coordinates = Coordinates(self._quadratic, u)
+            self.z = self.coordinates.position(self.point.c, self.point.v)
 
-        density = self.frame.density
+        density = self.coordinates.density
         current = density(self.z)
         for _ in range(1 if joint else 4):
             size = self._step_size.value(tuning)
@@ -66,23 +68,23 @@ class OutcomeChain:
                 self._step_size.adapt(stats["acceptance_rate"])
         self.accepted["regression"] = stats["acceptance_rate"]
 
-        def logp(u: np.ndarray) -> tuple[float, tuple[Frame, Point]]:
-            frame = Frame(self._quadratic, u)
-            value, _, point = frame.density(self.z, False)
-            return value, (frame, point)
+        def logp(u: np.ndarray) -> tuple[float, tuple[Coordinates, Point]]:
+            coordinates = Coordinates(self._quadratic, u)
+            value, _, point = coordinates.density(self.z, False)
+            return value, (coordinates, point)
 
-        u = self.frame.u
-        found = current[0], (self.frame, current[2])
+        u = self.coordinates.u
+        found = current[0], (self.coordinates, current[2])
         for _ in range(1 + (self.point.f.size < _FEW_CELLS)):
             u, found = self._slices.sweep(logp, u, found, self.rng)
-        self.frame, self.point = found[1]
+        self.coordinates, self.point = found[1]
         if tuning:
             self._tuned += 1
             self._slices.adapt(u)
 
     def parameters(self) -> dict[str, np.ndarray]:
         own = self.regression
-        return own.space.named(self.frame.u) | own.coefficients.named(self.point.c)
+        return own.space.named(self.coordinates.u) | own.coefficients.named(self.point.c)
 
     def grids(self) -> dict[str, np.ndarray]:
         return {f"{self.health.name}.innovation": self.point.v} if self.health.matrices else {}
@@ -110,12 +112,12 @@ class Response:
         exposure = centred(exposure)
         for chain, rest, back in self._parts:
             f = rest + chain.lagging @ exposure
-            yield chain, chain.frame.shifted(chain.point.c, f, chain.z), back
+            yield chain, chain.coordinates.shifted(chain.point.c, f, chain.z), back
 
     def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
         total, gradient = 0.0, np.zeros(exposure.shape)
         for chain, point, back in self._points(exposure):
-            value, grid, _ = chain.frame.fitness(point, slope)
+            value, grid, _ = chain.coordinates.fitness(point, slope)
             total += value
             if slope:
                 gradient += back @ grid

@@ -6,7 +6,6 @@ import numpy as np
 
 from envepi.numerics.importance_sampling import LogDensity
 from envepi.numerics.mixture_proposal import Mixture, at_modes
-from envepi.numerics.mixture_proposal import refined as refined
 from envepi.numerics.quasi_newton import maximise_by_differences
 
 # A shelf's share of the proposals, its width, and how far down the log density it may lie.

@@ -212,9 +212,6 @@ class Coordinates:
         return value + self._constant - 0.5 * apart @ pull, gradient, point
 
 
-Frame = Coordinates
-
-
 def quadratic_at_mode(
     regression: Regression, u: np.ndarray, c: np.ndarray, v: np.ndarray
 ) -> Quadratic:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.components.convolution.pollutant import PollutionField
+from envepi.core.time_axis import row_steps, times_at
 from envepi.data import Monitors, Panel
 from envepi.data.labels import match, tidy
 from envepi.data.times import calendar_variables
@@ -37,7 +38,7 @@ class Source:
 
     @classmethod
     def of_panel(cls, panel: Panel, field: PollutionField) -> "Source":
-        keys = {"step": field.timeline.steps_of(panel), "place": panel.area_index}
+        keys = {"step": row_steps(field.monitors, panel), "place": panel.area_index}
         return cls(panel.frame, pd.DataFrame(keys), True)
 
     @classmethod
@@ -92,11 +93,11 @@ def columns_at(
     field: PollutionField, steps: np.ndarray, places: int, sources: list[Source]
 ) -> np.ndarray:
     """Steps × places × columns. The first source that has a value gives it."""
-    monitors = field.timeline.monitors
+    monitors = field.monitors
     wanted = pd.DataFrame(
         {"step": steps.repeat(places), "place": np.tile(range(places), len(steps))}
     )
-    times = field.timeline.times_of(steps).repeat(places)
+    times = times_at(field.monitors, steps).repeat(places)
     derived = calendar_variables(times) | {"t": wanted["step"]}
     derived = {k: v for k, v in derived.items() if k not in monitors.frame} | {monitors.time: times}
     new = pd.DataFrame(index=wanted.index)

@@ -11,16 +11,17 @@ from threadpoolctl import threadpool_limits
 
 from envepi.common.arguments import whole
 from envepi.common.messages import first_few
-from envepi.components.convolution.dynamics import levels_at, root
+from envepi.components.convolution.dynamics import levels_at
 from envepi.components.convolution.pollutant import PollutionField
 from envepi.components.convolution.support import Places
-from envepi.components.convolution.timeline import Timeline
 from envepi.core.measures import generator
 from envepi.core.posterior import Posterior
+from envepi.core.time_axis import times_at
 from envepi.data.times import show
 from envepi.models.convolution_model.effects import field_draws
 from envepi.models.convolution_model.effects.covariates import Source, columns_at
 from envepi.models.convolution_model.effects.field_draws import Draw
+from envepi.numerics.dense_cholesky import root
 
 type Names = str | Sequence[str] | None
 # For a field: the columns of its terms, and from a draw to the rest of its values.
@@ -50,7 +51,7 @@ def area_exposure(
     """
     fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
     first = next(iter(fields.values()))
-    chosen, timeline = _chosen(first.timeline, times), first.timeline
+    chosen, timeline = _chosen(first, times), first.timeline
 
     def plan(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         def values(draw: Draw) -> np.ndarray:
@@ -92,7 +93,7 @@ def interpolate(
     if of != "pollutant":
         raise ValueError(f"This model has only pollutants at points: of='pollutant', not {of!r}.")
     fields = field_draws.fields_of(fit, pollutant)
-    monitors = next(iter(fields.values())).timeline.monitors
+    monitors = next(iter(fields.values())).monitors
     labels, points = monitors.locate(sites, crs)
     sources = Source.given(covariates, monitors, monitors.site, labels)
     sources.append(Source.of_monitors(monitors, None))
@@ -112,8 +113,11 @@ def at_points(
     seed: int | None,
 ) -> xr.DataArray:
     """The work of `interpolate`, for points on the monitors' plane."""
-    timeline, rng = next(iter(fields.values())).timeline, generator(fit, seed)
-    rows = timeline.later[chosen := _chosen(timeline, times)]
+    first = next(iter(fields.values()))
+    timeline = first.timeline
+    rng = generator(fit, seed)
+    chosen = _chosen(first, times)
+    rows = timeline.later[chosen]
     span, picked = timeline.later[chosen.min() : chosen.max() + 1], chosen - chosen.min()
     starts = np.flatnonzero(np.diff(span, prepend=-2) > 1)
 
@@ -154,7 +158,7 @@ def forecast(
     steps = whole(steps, "steps", 1)
     fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
     first, rows = next(iter(fields.values())), np.arange(1, steps + 1)
-    monitors, ahead = first.timeline.monitors, first.timeline.steps[-1] + rows
+    monitors, ahead = first.monitors, first.timeline.steps[-1] + rows
 
     def path(draw: Draw) -> np.ndarray:
         shocks = rng.standard_normal((steps, len(draw.levels))) @ root(draw.dynamics.covariance).T
@@ -197,7 +201,7 @@ def forecast(
 
         return columns, values
 
-    axes = {"time": first.timeline.times_of(ahead)}
+    axes = {"time": times_at(first.monitors, ahead)}
     if of == "exposure":
         return _filled(fit, fields, axes | {"area": field_draws.areas_of(first)}, in_areas, of)
     return _filled(fit, fields, axes | {"site": monitors.sites}, at_sites, "concentration")
@@ -215,8 +219,8 @@ def impute(
     The dimensions are chain, draw and ``reading``, which is labelled by pollutant, site and time.
     """
     fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
-    timeline = next(iter(fields.values())).timeline
-    monitors, gaps, tables = timeline.monitors, {}, []
+    first = next(iter(fields.values()))
+    timeline, monitors, gaps, tables = first.timeline, first.monitors, {}, []
     for name, field in fields.items():
         values = monitors.matrix(name, timeline.times)[:, field.sites]
         time, site = gaps[name] = np.nonzero(np.isnan(values))
@@ -256,13 +260,14 @@ def _filled(
     return field_draws.named(result, name, fit)
 
 
-def _chosen(timeline: Timeline, times: Any) -> np.ndarray:
-    """Positions among the timeline's times."""
+def _chosen(field: PollutionField, times: Any) -> np.ndarray:
+    """Positions among the field's times."""
+    timeline = field.timeline
     if times is None:
         return np.arange(len(timeline.times))
     # One at a time, since times a week apart are a choice here, and not a series of weeks.
     listed = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
-    steps = np.array([timeline.monitors.steps([time])[0] for time in listed], dtype=int)
+    steps = np.array([field.monitors.steps([time])[0] for time in listed], dtype=int)
     chosen = timeline.history(steps, np.zeros(1, int))[:, 0]
     if not len(chosen) or chosen.min() < 0:
         first, last = show(timeline.times[[0, -1]])
@@ -277,7 +282,7 @@ def _chosen(timeline: Timeline, times: Any) -> np.ndarray:
 def _in_areas(
     field: PollutionField, steps: np.ndarray, covariates: pd.DataFrame | None
 ) -> np.ndarray:
-    monitors, labels, panel = field.timeline.monitors, field_draws.areas_of(field), field.panel
+    monitors, labels, panel = field.monitors, field_draws.areas_of(field), field.panel
     column = (
         panel.area
         if panel is not None and panel.area in getattr(covariates, "columns", ())

@@ -15,9 +15,10 @@ from envepi.models.gst_sem_model._gibbs.moves import (
     crank_nicolson,
     normal_parts,
 )
-from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
+from envepi.models.gst_sem_model._gibbs.solves import factorise
 from envepi.models.gst_sem_model._gibbs.structural import Structural
 from envepi.models.gst_sem_model.system import System
+from envepi.numerics.banded_cholesky import solve_band
 from envepi.numerics.step_size import StepSize
 
 # The first sweeps of warm-up, which only find the posterior.
@@ -34,7 +35,7 @@ class Chain:
         self.sweeps = 0
         self.sides = [Measurements(side, self.sweep) for side in system.sides]
         self.spans = system.spans
-        self.lead = system.clock.lead
+        self.lead = system.timeline.lead
         self.dynamics = Dynamics(system.shape, system.blocks(), self.lead)
         self.dynamics.disperse(rng)
 
@@ -114,7 +115,7 @@ class Chain:
         if np.isnan(volume):
             return
         solved = solved.reshape(steps * size, -1)
-        band_solve(band, solved, False)
+        solve_band(band, solved, False)
         products = solved.T @ solved
         mean, noise = normal_parts(
             block_diag(*(own.shift_precision for own in data)) - products[:-1, :-1],
@@ -123,7 +124,7 @@ class Chain:
         )
         both = solved @ np.array([[*-mean, 1], [*-noise, 0]]).T
         both[:, 1] += sweep.rng.standard_normal(len(both))
-        band_solve(band, both, True)
+        solve_band(band, both, True)
 
         last = self.sides[-1]
         share = 1.0 if last.likelihood.exact else sweep.share(self.share)

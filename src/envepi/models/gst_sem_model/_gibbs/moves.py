@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from envepi.components.parameters import Parameter
+from envepi.core.hyperparameters import Parameter
 from envepi.models.gst_sem_model._gibbs.collapsed import log_priors
 from envepi.numerics.step_size import StepSize, acceptance_probability
 

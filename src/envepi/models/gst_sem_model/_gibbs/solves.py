@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from envepi.numerics.banded_cholesky import factorise_band, solve_band
+from envepi.numerics.banded_cholesky import factorise_band
 from envepi.numerics.jit import compiled
-
-band_solve = solve_band
 
 
 def factorise(

@@ -18,7 +18,8 @@ from envepi.models.gst_sem_model._gibbs.collapsed import SCALE, SHEAR, elementar
 from envepi.models.gst_sem_model._gibbs.dynamics import Dynamics
 from envepi.models.gst_sem_model._gibbs.measurements import Measurements
 from envepi.models.gst_sem_model._gibbs.moves import WALK_RATE, Sweep, normal_parts
-from envepi.models.gst_sem_model._gibbs.solves import band_solve, factorise
+from envepi.models.gst_sem_model._gibbs.solves import factorise
+from envepi.numerics.banded_cholesky import solve_band
 from envepi.numerics.step_size import StepSize
 
 # The moves of each kind in one update.
@@ -93,7 +94,7 @@ class Structural:
             signed[:, :, 0] -= np.eye(size)
             cross = (signed.reshape(-1, lags) @ ahead).reshape(len(lead), size, -1)
             solved = np.concatenate([frame.T @ data.columns, cross], axis=2).reshape(-1, width + 1)
-            band_solve(band, solved, False)
+            solve_band(band, solved, False)
             rest = square - solved.T @ solved
             return _Block(band, solved, rest[1:, 1:], rest[0, 1:], -0.5 * rest[0, 0] - volume)
 
@@ -129,7 +130,7 @@ class Structural:
 
         border = np.add(*normal_parts(block.precision + np.diag(choices[0]), block.linear, rng))
         factors = block.solved @ np.append(1, -border) + rng.standard_normal(len(block.solved))
-        band_solve(block.band, factors.reshape(-1, 1), True)
+        solve_band(block.band, factors.reshape(-1, 1), True)
         factors = factors.reshape(-1, size)
         # Judged in the old frame, in which the loadings still stand.
         if side.accepts(side.shifted(border[:shifts]), factors @ frame.T, None, sweep):

@@ -34,10 +34,10 @@ def factor_loadings(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
 def factor_series(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
     """Draws of the pollutants' or the outcomes' factors by time, in the common frame."""
     draws = fitted(fit)
-    side, clock = draws.side(of), draws.system.clock
+    side, timeline = draws.side(of), draws.system.timeline
     axes = {"factor": draws.factor_names(side)} if side else draws.shocks
-    values = draws.factors(side)[:, ~clock.lead]
-    return draws.result(values, "factor_series", {"time": clock.times[~clock.lead]} | axes)
+    values = draws.factors(side)[:, ~timeline.lead]
+    return draws.result(values, "factor_series", {"time": timeline.times} | axes)
 
 
 def inclusion(fit: Posterior) -> pd.DataFrame:

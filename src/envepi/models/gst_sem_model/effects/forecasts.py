@@ -40,7 +40,7 @@ def forecast(
         raise ValueError(f"covariates= is for of='pollutant': of={of!r} does not depend on them.")
     steps = whole(steps, "steps", 1)
     draws, rng = fitted(fit), generator(fit, seed)
-    system, clock, ahead = draws.system, draws.system.clock, np.arange(steps) + 1
+    system, timeline, ahead = draws.system, draws.system.timeline, np.arange(steps) + 1
     if of == "risk":
         draws.side("outcome")
     warn_if_explosive(draws, steps)
@@ -48,7 +48,7 @@ def forecast(
     shocks = rng.standard_normal((len(past), steps, past.shape[2], 1))
     past = past[:, past.shape[1] + 1 - system.shape[1] :, :, None]
     path = propagate(draws.dynamics, past, shocks)[..., 0]
-    axes = {"time": times_after(clock.times[-1:], ahead, system.monitors.step)}
+    axes = {"time": times_after(timeline.labels[-1:], ahead, system.monitors.step)}
     if of == "factor":
         return draws.result(path, "factor_series", axes | draws.all_factors)
     if of == "risk":
@@ -59,8 +59,8 @@ def forecast(
 
     series, loadings = system.pollutants.series, draws.loadings(0)
     measuring = np.unique(series.place)
-    design = design_at(system, clock.steps[-1] + ahead, None, covariates, measuring)
-    require_known(system, design[measuring], clock.steps[-1] + ahead)
+    design = design_at(system, timeline.steps[-1] + ahead, None, covariates, measuring)
+    require_known(system, design[measuring], timeline.steps[-1] + ahead)
     values = np.full((len(path), steps, len(series.places), len(series.names)), np.nan)
     for k, span in enumerate(series.spans):
         sites, own = series.place[span], system.pollutants.coefficients(draws.values, k)

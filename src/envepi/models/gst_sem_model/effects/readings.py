@@ -43,13 +43,13 @@ def impute(fit: Posterior, *, seed: int | None = None) -> xr.DataArray:
     each site measures; for a pollutant that a site never measures, use :func:`interpolate`.
     """
     draws, rng = fitted(fit), generator(fit, seed)
-    side, clock = draws.system.pollutants, draws.system.clock
-    series, step = np.nonzero(~side.series.seen & ~clock.lead)
+    side, timeline = draws.system.pollutants, draws.system.timeline
+    series, step = np.nonzero(~side.series.seen & ~timeline.lead)
     if not len(series):
         raise ValueError("No reading is missing. For other sites use effects.interpolate.")
     distinct, which = np.unique(step, return_inverse=True)
     cells = side.series.place[series], which
-    design = design_at(draws.system, clock.steps[distinct], cells=cells)[cells]
+    design = design_at(draws.system, timeline.steps[distinct], cells=cells)[cells]
     if (unknown := np.isnan(design).any(axis=1)).any():
         warn(
             f"{unknown.sum():,} of the {len(unknown):,} missing readings lack a covariate too, so "
@@ -67,7 +67,7 @@ def impute(fit: Posterior, *, seed: int | None = None) -> xr.DataArray:
         [
             pd.Index(side.series.names)[variable],
             side.series.places[side.series.place[series]],
-            clock.times[step],
+            timeline.labels[step],
         ],
         names=["pollutant", "site", "time"],
     )
@@ -123,13 +123,13 @@ def interpolate(
             f"Fewer than {FEWEST_SITES} sites measure {first_few(few)}: too few to tell how the "
             "level differs between sites. Interpolate of='loading', or leave it out of the model."
         )
-    clock, chosen = system.clock, _positions(draws, times)
-    design = design_at(system, clock.steps[chosen], labels, covariates)
+    timeline, chosen = system.timeline, _positions(draws, times)
+    design = design_at(system, timeline.steps[chosen], labels, covariates)
     # By default, times at which no monitor has the covariates are passed over.
     if times is None:
         kept = series.seen[:, chosen].any(axis=0) | ~np.isnan(design).any(axis=(0, 2))
         chosen, design = chosen[kept], design[:, kept]
-    require_known(system, design, clock.steps[chosen])
+    require_known(system, design, timeline.steps[chosen])
     loadings, factors = loadings_at(draws, points, rng), draws.factors(0)[:, chosen]
     values = np.empty((len(factors), len(chosen), len(points), len(series.names)))
     for k, span in enumerate(series.spans):
@@ -146,7 +146,7 @@ def interpolate(
             "stp,dps->dts", design @ np.linalg.inv(root).T, new[:, :-1], optimize=True
         )
         values[..., k] = measured(draws, k, means, noise * np.exp(new[:, -1:]), rng)
-    axes = {"time": clock.times[chosen], "site": labels, "pollutant": series.names}
+    axes = {"time": timeline.labels[chosen], "site": labels, "pollutant": series.names}
     return draws.result(values, "concentration", axes)
 
 
@@ -160,17 +160,17 @@ def _ridge(spreads: np.ndarray) -> np.ndarray:
 
 
 def _positions(draws: Fitted, times: ArrayLike | None) -> np.ndarray:
-    """The places of some times on the model's clock."""
-    clock = draws.system.clock
-    inner = np.flatnonzero(~clock.lead)
+    """The places of some times on the model's timeline."""
+    timeline = draws.system.timeline
+    inner = np.flatnonzero(~timeline.lead)
     if times is None:
         return inner
     wanted = pd.Index(times if np.ndim(times) else [times])
     # One at a time, since times a week apart would be taken for weekly data.
     steps = [draws.system.monitors.steps([time])[0] for time in wanted]
-    places = pd.Index(clock.steps[inner]).get_indexer(steps)
+    places = pd.Index(timeline.steps[inner]).get_indexer(steps)
     if wanted.empty or (places < 0).any():
-        first, last = show(clock.times[inner[[0, -1]]])
+        first, last = show(timeline.labels[inner[[0, -1]]])
         raise ValueError(
             f"times must be among the model's, {first} to {last}, unlike "
             f"{first_few(wanted[places < 0]) or 'none'}. For later ones use effects.forecast."

@@ -11,14 +11,14 @@ class Cells:
     """Methods take the linear predictor before its offset."""
 
     def __init__(self, lattice: Lattice) -> None:
-        data = lattice.data
+        data = lattice.latent.data
         self.shape, self.family = (len(data.times), len(data.panel.areas)), data._family
         self._order = data._order
         self._places = (data.time_index * self.shape[1] + data.area_index)[data._order]
-        self._offset = (data.offset + lattice.fixed)[data._order]
+        self._offset = lattice.latent.offset[data._order]
         self._y = self._grid(self.family.y, -1.0).ravel()
         self._offsets = self._grid(self._offset).ravel()
-        self._dispersed = bool(lattice.dispersion.powers)
+        self._dispersed = bool(lattice.latent.dispersion.powers)
 
     def _grid(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         grid = np.full(self.shape, fill)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from envepi.components.interactions import InteractionTerm
+from envepi.core.terms import GaussianTerm
 from envepi.core.time_axis import Walk
 from envepi.models.sdglmc_model._hmc import kernels as kernels
 
@@ -36,7 +36,7 @@ class Expansion:
     @classmethod
     def about(
         cls,
-        term: InteractionTerm,
+        term: GaussianTerm,
         base: np.ndarray,
         values: np.ndarray,
         score: np.ndarray,
@@ -45,16 +45,16 @@ class Expansion:
         """Expand where the other terms add up to ``base`` and the interaction has ``values``."""
         links, maps, own = np.zeros(len(base) + 1), None, weights
         pull = score + weights * base
-        if isinstance(term.time, Walk):
-            assert term.time.gaps is not None
-            links[1:-1] = 1 / term.time.gaps
-        if not term.space.diagonal:
+        if isinstance(term.in_time, Walk):
+            assert term.in_time.gaps is not None
+            links[1:-1] = 1 / term.in_time.gaps
+        if not term.structure.diagonal:
             # These make the prior the identity, and the data's mean precision diagonal.
-            vectors, (spectrum,) = term.space.spectrum
+            vectors, (spectrum,) = term.structure.spectrum
             white = vectors / np.sqrt(spectrum)
             maps = white @ scipy.linalg.eigh(white.T * weights.mean(axis=0) @ white)[1]
             own, pull = weights @ maps**2, pull @ maps
-            values = values @ (term.space.matrices[0] @ maps)
+            values = values @ (term.structure.matrices[0] @ maps)
         own = own + _FLOOR * own.mean()
         return cls(maps, links, float(not links.any()), weights, own, pull + own * values)
 

@@ -13,9 +13,10 @@ from scipy import fft
 from envepi.core.designs import side_by_side
 from envepi.core.hyperparameter_space import HyperSpace
 from envepi.core.hyperparameters import Weight
+from envepi.core.terms import AREA, SHARED, TIME, GaussianTerm
 from envepi.models.sdglmc_model._hmc import kernels as kernels
 from envepi.models.sdglmc_model._hmc.cells import Cells
-from envepi.models.sdglmc_model.lattice import Lattice, Margin
+from envepi.models.sdglmc_model.lattice import Lattice
 
 # The data may say much of a jump across more steps than this, so it is a mode of its own.
 _LONG_GAP = 7
@@ -70,37 +71,49 @@ class _Waves:
 class Block:
     """A margin, its basis, and its places in the vector and among the weights."""
 
-    margin: Margin
+    term: GaussianTerm
     basis: _Maps | _Waves
     span: slice
     weights: slice
+
+    @property
+    def over_time(self) -> bool:
+        return self.term.index == TIME
+
+    @property
+    def on_slope(self) -> bool:
+        return self.term.design is not None
 
 
 class Modes:
     """The map from the vector to the cells' linear predictor, its transpose, and its prior."""
 
     def __init__(self, lattice: Lattice, cells: Cells) -> None:
-        data, self.common = lattice.data, lattice.common
+        latent = lattice.latent
+        data = latent.data
+        self.common = latent.indexed_by(SHARED)
         self.exposure = cells.of_rows(lattice.exposure)
         self.shared = size = sum(term.width for term in self.common)
         self.blocks: list[Block] = []
         weights: list[tuple[Weight, int]] = []
-        for margin in lattice.margins:
-            term, first = margin.term, len(weights)
+        for term in latent.indexed_by(AREA, TIME):
+            first = len(weights)
             basis = (
-                _Waves(data._timeline.gaps) if margin.over_time else _Maps(*term.structure.spectrum)
+                _Waves(data._timeline.gaps)
+                if term.index == TIME
+                else _Maps(*term.structure.spectrum)
             )
             weights += [(weight, 1) for weight in term.weights]
             span = slice(size, size := size + term.structure.rank)
-            self.blocks.append(Block(margin, basis, span, slice(first, len(weights))))
+            self.blocks.append(Block(term, basis, span, slice(first, len(weights))))
         self.size, self.spectra = size, np.zeros((len(weights), size))
         for block in self.blocks:
             self.spectra[block.weights, block.span] = block.basis.spectra
         if lattice.interaction is not None:
-            powers = lattice.interaction.weight.powers
-            weights.append((lattice.interaction.weight, max([p.hyper.size for p in powers] or [1])))
+            (weight,) = lattice.interaction.weights
+            weights.append((weight, max([power.hyper.size for power in weight.powers] or [1])))
         # The margins' weights, then the interaction's, and last the likelihood's.
-        self.hypers = HyperSpace(lattice.hypers, [*weights, (lattice.dispersion, 1)])
+        self.hypers = HyperSpace(latent.hypers, [*weights, (latent.dispersion, 1)])
 
         rest = np.zeros(size - self.shared)
         self.start = np.concatenate([*(term.start for term in self.common), rest])
@@ -109,7 +122,8 @@ class Modes:
         self.precision = scipy.linalg.block_diag(np.zeros((0, 0)), *precisions)
 
         # A covariate of time alone is held once for all areas.
-        design = side_by_side([term.design for term in self.common], len(data.rows))
+        rows = len(data.rows)
+        design = side_by_side([term.design_over(rows) for term in self.common], rows)
         table = np.zeros((cells.shape[0], self.shared))
         table[data.time_index] = design
         self._of_time = (table[data.time_index] == design).all(axis=0)
@@ -123,7 +137,7 @@ class Modes:
         sums = np.zeros((2, areas)), np.zeros((2, times))
         sums[1][0] = self._table @ beta[self._of_time]
         for b in self.blocks:
-            sums[b.margin.over_time][int(b.margin.on_slope)] += b.basis.values(x[b.span])
+            sums[b.over_time][int(b.on_slope)] += b.basis.values(x[b.span])
         np.dot(beta[~self._of_time], self._columns, out=out.reshape(-1))
         kernels.spread(out, self.exposure, sums[1], sums[0])
         return out
@@ -134,7 +148,7 @@ class Modes:
         gradient[: self.shared][self._of_time] = sums[1][0] @ self._table
         gradient[: self.shared][~self._of_time] = self._columns @ score.reshape(-1)
         for b in self.blocks:
-            gradient[b.span] = b.basis.transposed(sums[b.margin.over_time][int(b.margin.on_slope)])
+            gradient[b.span] = b.basis.transposed(sums[b.over_time][int(b.on_slope)])
         return gradient
 
     def information(self, weights: np.ndarray) -> np.ndarray:
@@ -143,8 +157,8 @@ class Modes:
         found[: self.shared][self._of_time] = weights.sum(axis=1) @ self._table**2
         found[: self.shared][~self._of_time] = [c**2 @ weights.reshape(-1) for c in self._columns]
         for b in self.blocks:
-            own = weights * self.exposure**2 if b.margin.on_slope else weights
-            found[b.span] = b.basis.information(own.sum(axis=int(b.margin.over_time)))
+            own = weights * self.exposure**2 if b.on_slope else weights
+            found[b.span] = b.basis.information(own.sum(axis=int(b.over_time)))
         return found
 
     def precisions(self, weights: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ class _Search:
     def _log_density(self, x: np.ndarray, values: np.ndarray) -> float:
         value = self.cells.score(self._base(x) + values, self.weights[-1])[0]
         if self.term is not None:
-            pulled = self.term.time.matrices[0] @ values @ self.term.space.matrices[0]
+            assert self.term.in_time is not None
+            pulled = self.term.in_time.matrices[0] @ values @ self.term.structure.matrices[0]
             value -= 0.5 * np.sum(self.kappa * (values * pulled).sum(axis=0))
         return value + self.modes.prior(self.precisions, x)[0]
 
@@ -166,7 +167,7 @@ def pilot(
     """Coordinates about the posterior's centre, and the map of any hyperparameters."""
     search = _Search(lattice)
     places = search.modes.hypers.places
-    of_likelihood = {power.hyper.name for power in lattice.dispersion.powers}
+    of_likelihood = {power.hyper.name for power in lattice.latent.dispersion.powers}
 
     quantile_map = None
     for _ in range(_MOST_ROUNDS):

@@ -73,6 +73,6 @@ def by_name(modes: Modes, recorded: xr.Dataset) -> dict[str, np.ndarray]:
     """The recorded draws of all but the interaction."""
     sizes = {name: place.stop - place.start for name, place in modes.hypers.places.items()}
     sizes |= {term.name: term.width for term in modes.common}
-    sizes |= {b.margin.term.name: b.margin.term.structure.size for b in modes.blocks}
+    sizes |= {b.term.name: b.term.structure.size for b in modes.blocks}
     pieces = np.split(recorded["flat"].to_numpy(), np.cumsum(list(sizes.values()))[:-1], axis=-1)
     return dict(zip(sizes, pieces, strict=True))

@@ -39,7 +39,7 @@ def sample(
     **options: Any,
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
-    cells = len(lattice.data.times) * len(lattice.data.panel.areas)
+    cells = len(lattice.latent.data.times) * len(lattice.latent.data.panel.areas)
     cores = options.pop("cores", None if cells >= _WORTH_THREADS else 1)
     if method == "hmc" and options:
         raise ValueError(f"method='hmc' has no use for {first_few(options)}. Use method='nuts'.")
