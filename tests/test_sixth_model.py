@@ -7,8 +7,8 @@ can hold that, since it is not linear in the threshold.
 import ast
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -121,8 +121,9 @@ def test_this_file_uses_public_names_alone():
     used = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
     assert [node.attr for node in used if node.attr[0] == "_" and node.attr[1] != "_"] == []
     for node in used:
-        if getattr(node.value, "id", None) in envepi.__all__:
-            assert node.attr in import_module(f"envepi.{node.value.id}").__all__
+        package = globals().get(getattr(node.value, "id", None))
+        if isinstance(package, ModuleType) and package.__name__.startswith("envepi"):
+            assert node.attr in package.__all__
 
 
 def test_its_own_sampler_is_the_default_and_recovers_the_truth(fit):

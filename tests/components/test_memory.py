@@ -11,7 +11,6 @@ import factors
 import fields
 import support
 from envepi import components, models
-from envepi.common.attachment import tag_variables
 from envepi.core.spec import spec_of
 from envepi.priors import Prior
 
@@ -81,14 +80,13 @@ def build(case):
 
 def test_every_builder_has_a_case():
     covered = {case.partition(",")[0] for case in [*PANEL_CASES, *OTHER_BUILDERS]}
-    assert covered == set(models.__all__) - {"rebuild", "builder"}
+    assert covered == set(models.__all__) - {"rebuild"}
 
 
 @pytest.mark.parametrize("case", [*PANEL_CASES, *OTHER_BUILDERS, *BY_HAND])
 def test_a_discarded_model_is_freed_with_its_panel_after_its_density_is_built(case):
     def references():
         model, source = build(case)
-        tag_variables(model)
         model.logp()
         return weakref.ref(model), weakref.ref(source)
 
@@ -102,8 +100,8 @@ def test_a_discarded_model_is_freed_with_its_panel_after_its_density_is_built(ca
 def test_a_discarded_model_frees_its_designs(case):
     def designs():
         model, _ = build(case)
-        tag_variables(model)
-        terms = [term for part in spec_of(model).parts for term in part.terms]
+        model.logp()
+        terms = spec_of(model).terms.values()
         return [weakref.ref(term.design) for term in terms if term.design is not None]
 
     held = designs()

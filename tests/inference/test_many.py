@@ -233,21 +233,22 @@ def test_a_pickled_model_has_the_same_density_and_fingerprint_in_a_fresh_process
 
 
 @pytest.mark.filterwarnings("ignore:.*Support point not defined")
-def test_a_walk_is_fitted_on_a_worker_and_a_custom_dist_is_explained(fitted, tmp_path):
+def test_a_walk_is_fitted_on_a_worker_and_a_custom_dist_at_home(fitted, tmp_path):
     with pm.Model() as custom:
         pm.CustomDist("x", logp=lambda x: -(x**2))
     sources = {"walk": with_a_walk(), "custom": custom}
     options = QUICK | {"method": "nuts", "tune": 100, "chains": 1, "folder": tmp_path}
 
-    with pytest.warns(EnvepiWarning):
+    with support.heard() as heard:
         fits = envepi.fit_many(sources, workers=2, **options)
+    assert any("'custom' cannot be sent to a worker" in said for said in heard)
     assert fits["walk"].idata.posterior["temporal.effect"].shape == (1, 100, 8)
-    assert "Give a function that builds the model" in fits.failures["custom"]
+    assert fits["custom"].idata.posterior["x"].shape == (1, 100)
+    assert len(fitted) == 1
 
     with support.heard():
-        again = envepi.fit_many({"walk": with_a_walk()}, workers=1, **options)
-    assert_same(fits, again)
-    assert fitted == []
+        envepi.fit_many({"walk": with_a_walk()}, workers=1, **options)
+    assert len(fitted) == 1
 
 
 def test_a_script_needs_no_main_guard_and_finds_the_same_fingerprints(serial, tmp_path):

@@ -4,6 +4,7 @@
 the variables are tagged with the model that has the description.
 """
 
+import weakref
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
@@ -101,3 +102,10 @@ def _moved(value: Any, counterparts: Counterparts) -> Any:
     moved = {name: _moved(item, counterparts) for name, item in held.items()}
     changes = {name: item for name, item in moved.items() if item is not held[name]}
     return replace(value, **changes) if changes else value
+
+
+class WeakReference(weakref.ref[Any]):
+    """A weak reference that can be pickled, beside something else that holds its object."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WeakReference, (self(),)

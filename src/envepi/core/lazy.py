@@ -11,18 +11,28 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
+from envepi.common.attachment import WeakReference
+
 
 class LazyConstant(Op):
-    """Has no inputs, so the compiler folds it into a constant."""
+    """Has no inputs, so the compiler folds it into a constant.
+
+    PyTensor's rewriters remember every op that they meet until the process ends. So the op refers
+    to its function weakly, and the nodes that apply it keep the function and its arrays alive.
+    """
 
     def __init__(self, compute: Callable[[], np.ndarray], shape: Sequence[int], dtype: str) -> None:
-        self.compute, self.shape, self.dtype = compute, tuple(map(int, shape)), dtype
+        self.compute: Any = WeakReference(compute)
+        self.shape = tuple(map(int, shape))
+        self.dtype = dtype
 
     def make_node(self, *inputs: Any) -> Apply:
-        return Apply(self, [], [pt.tensor(shape=self.shape, dtype=self.dtype)])
+        node = Apply(self, [], [pt.tensor(shape=self.shape, dtype=self.dtype)])
+        node.tag.compute = self.compute()
+        return node
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        output_storage[0][0] = np.array(self.compute(), dtype=self.dtype, order="C")
+        output_storage[0][0] = np.array(node.tag.compute(), dtype=self.dtype, order="C")
 
     def __str__(self) -> str:
         return f"constant{self.shape}"

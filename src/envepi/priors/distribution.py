@@ -6,7 +6,6 @@ behind when a model is pickled. Here one op class is registered once, and each o
 functions.
 """
 
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +20,8 @@ from pymc.pytensorf import collect_default_updates
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.utils import normalize_size_param
+
+from envepi.common.attachment import WeakReference
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,6 @@ class Distribution:
         return _Variable(name, parameters, distribution=self, **kwargs)
 
 
-class _WeakReference(weakref.ref[Distribution]):
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _WeakReference, (self(),)
-
-
 class DistributionRV(SymbolicRandomVariable):
     """The op of every `Distribution`. Its inputs are the size, the parameters and generators.
 
@@ -96,7 +92,7 @@ class DistributionRV(SymbolicRandomVariable):
         takes, gives = distribution.signature.split("->")
         generators = ",[rng]" * len(updates)
 
-        self.distribution: Any = _WeakReference(distribution)
+        self.distribution: Any = WeakReference(distribution)
         self.name = distribution.name
         self._print_name = (self.name, rf"\operatorname{{{self.name}}}")
         super().__init__(

@@ -26,10 +26,6 @@ type Said = tuple[type[Warning], str]
 
 # Warning filters, BLAS's threads and PyTensor's settings belong to a process, not to a thread.
 _ONE_AT_A_TIME = threading.RLock()
-_LEFT_BEHIND = (
-    "The logp of a pm.CustomDist does not go with its model to a worker. Give a function that "
-    "builds the model, or use workers=1."
-)
 
 
 @dataclass(frozen=True)
@@ -91,16 +87,13 @@ def run_pickled(job: bytes, cores: int | None = None) -> Outcome:
             unpickled = cloudpickle.loads(job)
     except Exception as error:
         return failed(error)
-
-    outcome = run(unpickled, cores)
-    if outcome.failure and _has_custom_dist(unpickled.source):
-        return replace(outcome, failure=f"{_LEFT_BEHIND} The worker said: {outcome.failure}")
-    return outcome
+    return run(unpickled, cores)
 
 
-def _has_custom_dist(source: Source) -> bool:
+def can_travel(source: Source) -> bool:
+    """A ``pm.CustomDist`` cannot: PyMC keeps its ``logp`` in a registry of this process."""
     variables = source.basic_RVs if isinstance(source, pm.Model) else []
-    return any(isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV) for rv in variables)
+    return not any(isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV) for rv in variables)
 
 
 def _attempt(job: Job) -> Outcome:

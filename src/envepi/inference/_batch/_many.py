@@ -22,7 +22,7 @@ from envepi.core.spec import require_graph
 from envepi.inference._batch import _pools
 from envepi.inference._batch._fingerprint import file_name, fingerprint, seed_for
 from envepi.inference._batch._fits import Fits, Saved
-from envepi.inference._batch._job import Job, Outcome, Said, Source, failed, portable
+from envepi.inference._batch._job import Job, Outcome, Said, Source, can_travel, failed, portable
 from envepi.storage import netcdf
 from envepi.storage.fits import read_diagnostics
 
@@ -157,11 +157,22 @@ def _earlier(path: Path) -> tuple[str | None, int, tuple[Said, ...]] | None:
 
 def _dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finished:
     workers = workers or min(allowed_cores(), len(jobs))
-    if client is not None:
-        return _pools.on_cluster(jobs, client)
-    if workers <= 1:
-        return _pools.here(jobs)
-    return _pools.in_processes(jobs, workers)
+    if client is None and workers <= 1:
+        yield from _pools.here(jobs)
+        return
+
+    staying = {job.name: job for job in jobs if not can_travel(job.source)}
+    if staying:
+        warn(
+            f"{first_few(map(repr, staying))} cannot be sent to a worker, for a pm.CustomDist, and "
+            "will be fitted in this process. To use a worker, give a function that builds it."
+        )
+    going = [job for job in jobs if job.name not in staying]
+    if client is None:
+        yield from _pools.in_processes(going, workers)
+    else:
+        yield from _pools.on_cluster(going, client)
+    yield from _pools.here(list(staying.values()))
 
 
 def _report(fits: Fits, heard: dict[Said, list[Hashable]], total: int) -> None:
