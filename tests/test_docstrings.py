@@ -18,27 +18,6 @@ PACKAGES = [
         f"envepi.{path.parent.name}" for path in Path(envepi.__file__).parent.glob("*/__init__.py")
     ),
 ]
-# Names, or whole packages, whose docstrings are not checked yet.
-NOT_YET_CHECKED = (
-    "envepi.components",
-    "envepi.core",
-    "envepi.effects.area_exposure",
-    "envepi.effects.factor_loadings",
-    "envepi.effects.factor_series",
-    "envepi.effects.inclusion",
-    "envepi.effects.kernel",
-    "envepi.effects.lag_risk",
-    "envepi.effects.predict",
-    "envepi.fit_many",
-    "envepi.inference.FactorStep",
-    "envepi.inference.SelectionStep",
-    "envepi.models.convolution",
-    "envepi.models.gst_sem",
-    "envepi.models.rebuild",
-    "envepi.models.sdglmc",
-    "envepi.numerics",
-    "envepi.priors",
-)
 
 
 def public_methods(cls):
@@ -81,13 +60,12 @@ def parameters(item):
 
 
 PUBLIC = public_objects()
-CHECKED = [name for name in PUBLIC if not name.startswith(NOT_YET_CHECKED)]
-FUNCTIONS = [name for name in CHECKED if inspect.isfunction(PUBLIC[name])]
+FUNCTIONS = [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])]
 WITH_EXAMPLES = [name for name, item in PUBLIC.items() if "Examples" in sections(item)]
 
 
 def test_everything_public_has_a_docstring():
-    assert [name for name in CHECKED if not PUBLIC[name].__doc__] == []
+    assert [name for name in PUBLIC if not PUBLIC[name].__doc__] == []
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -100,7 +78,7 @@ def test_a_function_explains_its_parameters_and_result(name):
 
 
 def test_a_class_that_explains_its_parameters_explains_them_all():
-    classes = [PUBLIC[name] for name in CHECKED if inspect.isclass(PUBLIC[name])]
+    classes = [PUBLIC[name] for name in PUBLIC if inspect.isclass(PUBLIC[name])]
     for cls in classes:
         if "Parameters" in sections(cls):
             assert explained_parameters(cls) == parameters(cls), cls

@@ -33,8 +33,38 @@ def likelihood(
     integrated out; and the Gaussian ``residual.sigma``. With strata the dimensions are ``stratum``
     and ``place`` (zero-padded), and the unit of pointwise likelihood is the stratum.
 
-    In a model of several outcomes, ``name`` gives each its own dispersion, such as
-    ``<name>.overdispersion.sigma``.
+    Parameters
+    ----------
+    data
+        The model's rows, from :func:`observations`.
+    predictor
+        The sum of the components, on the scale of the link.
+    name
+        In a model of several outcomes, it gives each its own dispersion, such as
+        ``<name>.overdispersion.sigma``.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The observed variable.
+
+    Examples
+    --------
+    A model of a simulated city, composed by hand:
+
+    >>> import pymc as pm
+    >>> import envepi
+    >>> from envepi import bases, components, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> data = components.observations(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> with pm.Model() as model:
+    ...     eta = components.covariates(data) + components.crossbasis(data, heat)
+    ...     eta += components.spatial_effect(data, "leroux")[data.area_index]
+    ...     deaths = components.likelihood(data, eta)
+    >>> envepi.fit(model, "laplace", seed=1, progressbar=False).diagnostics.converged
+    True
     """
     use(data)
     family, model, predictor = data._family, pm.modelcontext(None), pt.as_tensor(predictor)

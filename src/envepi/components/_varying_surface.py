@@ -57,9 +57,15 @@ def varying_crossbasis(
 
     Parameters
     ----------
+    data
+        The model's rows, from :func:`observations`.
+    basis
+        The cross-basis. Give it to :func:`observations` too, so that each row has its history.
     spatial
         A kind of :func:`spatial_effect`; or None, for areas that share nothing, each with the
         prior of ``tmean.coef``.
+    name
+        The start of the names of the deviations and their priors.
     knots
         ``"area"`` places knots and boundaries on each area's own exposures, and ``"common"`` on
         all together. By default they are the area's own if the basis has ``percentiles=``.
@@ -70,6 +76,12 @@ def varying_crossbasis(
     penalize, ridge, shapes
         As in :func:`crossbasis` for the shared part. If that is penalised, the deviations and the
         modifiers act through the ``shapes`` smoothest surfaces, and one ``sigma`` scales them all.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A value for each of ``data.rows``.
     """
     if knots not in (None, "area", "common"):
         raise ValueError(f"knots must be 'area' or 'common', not {knots!r}.")

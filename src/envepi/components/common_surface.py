@@ -42,10 +42,20 @@ def crossbasis(
 
     Parameters
     ----------
+    data
+        The model's rows, from :func:`observations`.
+    basis
+        The cross-basis. Give it to :func:`observations` too, so that each row has its history.
     penalize
         Apply the roughness penalty of each axis whose basis has one (``ps``, ``cr``, ``cc``).
     ridge
         If the lag axis is penalised, also shrink the effect towards none at long lags.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A value for each of ``data.rows``.
     """
     term = lagged(data, basis)
     term.register(f"{term.name}.coef")

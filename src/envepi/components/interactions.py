@@ -55,6 +55,21 @@ def interaction(
     ``τ`` is ``<name>.tau``, and its prior may be given for ``<name>.sigma`` instead. Walks cross
     calendar gaps exactly. For noise on counts, ``family="poisson_lognormal"`` is ``T1`` with the
     field integrated out, which is faster and is what LOO needs.
+
+    Parameters
+    ----------
+    where
+        The observations or the panel whose areas and times it covers.
+    kind
+        One of the types in the table.
+    name
+        The start of the names of its variables and priors.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The effect, areas × times.
     """
     term, effect = interaction_field(where, kind, name, priors)
     return record(effect, term, index=AREA_AND_TIME)

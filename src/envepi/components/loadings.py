@@ -97,11 +97,25 @@ def point_loadings(
 
     Parameters
     ----------
+    name
+        The start of the names of its variables and priors.
+    monitors
+        The monitors, at whose sites the loadings are.
+    variables
+        The names of the variables that load on the factors.
+    factors
+        The number of factors.
     structure
         ``"full"``; ``"separable"``, with one ``φ`` for all variables; or ``"independent"``, with
         no ``b``.
     typical
         The size of a large loading, for all variables or for each: the default priors' scale.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The variable ``<name>``, factors × variables × sites.
     """
     if not isinstance(monitors, Monitors):
         raise TypeError(f"Expected envepi.Monitors, not {type(monitors).__name__}.")
@@ -126,6 +140,21 @@ def area_loadings(
 
     As :func:`point_loadings`, but each ``ω`` is a proper CAR with precision
     ``diag(neighbours) − ρ W``, and ``<name>.rho`` takes the range's place.
+
+    Parameters
+    ----------
+    name
+        The start of the names of its variables and priors.
+    geography
+        The map, or a panel that has one.
+    variables, factors, structure, typical
+        As in :func:`point_loadings`.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The variable ``<name>``, factors × variables × areas.
     """
     found = geography.geography if isinstance(geography, Panel) else geography
     if not isinstance(found, Geography):

@@ -26,11 +26,26 @@ def area_covariates(
 ) -> TensorVariable:
     """An intercept and covariates for each area, as their contribution to each row.
 
-    ``terms`` is the right side of a formula. An area's coefficients are ``<name>.mean`` plus its
-    ``<name>.deviation``, and its level is ``<name>.intercept``; no area borrows from its
-    neighbours. By default the mean is nearly free, and a deviation moves the linear predictor by
-    about 0.5 over its column's range, which keeps areas with few events stable. The paper's
-    priors fix the mean at zero and leave the deviations vague.
+    An area's coefficients are ``<name>.mean`` plus its ``<name>.deviation``, and its level is
+    ``<name>.intercept``; no area borrows from its neighbours. By default the mean is nearly free,
+    and a deviation moves the linear predictor by about 0.5 over its column's range, which keeps
+    areas with few events stable. The paper's priors fix the mean at zero and leave the deviations
+    vague.
+
+    Parameters
+    ----------
+    data
+        The model's rows, from :func:`observations`.
+    terms
+        The right side of a formula.
+    name
+        The start of the names of its variables and priors.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A value for each of ``data.rows``.
     """
     use(data)
     if data.strata is not None:

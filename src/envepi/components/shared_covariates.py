@@ -21,6 +21,17 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     ``beta`` sets them all. Where there is an intercept the covariates are centred, so it is the
     linear predictor at their means and no prior depends on their origin. Strata take the
     intercept's place.
+
+    Parameters
+    ----------
+    data
+        The model's rows, from :func:`observations`.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A value for each of ``data.rows``.
     """
     use(data)
     design = data.formula.design(data.panel.variables, data.rows)

@@ -54,9 +54,19 @@ def spatial_effect(
     ----------
     where
         The areas. With observations, samplers also get coordinates that suit the data.
+    kind
+        One of the priors in the table.
+    name
+        The start of the names of its variables and priors.
     scale
         Scale ``R`` in ``icar`` and ``bym`` so that in each component the variances have a
         geometric mean of ``1/τ``. ``bym2`` is always scaled.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The effect in each area.
     """
     terms, effect = area_field(where, kind, name, scale, priors)
     return record(effect, *terms, index=AREA)

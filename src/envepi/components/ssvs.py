@@ -123,7 +123,24 @@ def sparse_coefficients(
     =============== ======================================================= =====================
 
     The indicators of SSVS are summed out, so that NUTS can sample it. The posterior mean of
-    ``<name>.included`` is each coefficient's inclusion probability. ``dims`` are the model's.
+    ``<name>.included`` is each coefficient's inclusion probability.
+
+    Parameters
+    ----------
+    name
+        The start of the names of its variables and priors.
+    dims
+        The coefficients' dimensions, which the model must already have.
+    standard_errors
+        Each coefficient's ``e``.
+    selection
+        One of the priors in the table.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The coefficients, ``<name>``.
     """
     dims = (dims,) if isinstance(dims, str) else tuple(dims)
     if unknown := [dim for dim in dims if dim not in pm.modelcontext(None).coords]:

@@ -58,6 +58,21 @@ def random_walk(
     A walk of first order crosses calendar gaps exactly. One of second order refuses them. It is
     ``<name>.curve``, which has no level and no linear trend, plus a line that rises by
     ``<name>.trend`` from the first time to the last.
+
+    Parameters
+    ----------
+    where
+        The observations or the panel whose times it covers.
+    order
+        1 or 2.
+    name
+        The start of the names of its variables and priors.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The effect at each time.
     """
     if order not in (1, 2):
         raise ValueError(f"A random walk's order is 1 or 2, not {order!r}.")
@@ -120,6 +135,19 @@ def ar1(
 
     Its standard deviation is ``<name>.sigma``, and times ``k`` steps apart by the calendar have
     the correlation ``<name>.rho`` (from 0 to 1) to the power ``k``, so gaps are crossed exactly.
+
+    Parameters
+    ----------
+    where
+        The observations or the panel whose times it covers.
+    name
+        The start of the names of its variables and priors.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The effect at each time.
     """
     timeline, unit, curvature = timeline_of(where)
     names = (f"{name}.tau", f"{name}.sigma")

@@ -92,8 +92,27 @@ def recipe_of(model: pm.Model) -> Recipe:
 def rebuild(model: pm.Model, **changes: Any) -> pm.Model:
     """Call a model's builder again, with some of its arguments replaced.
 
-    ``rebuild(model, spatial="bym2")``; any argument can be given, including ``panel=``. Each
-    replaces the earlier value whole: ``priors=`` is not merged with the earlier priors.
+    Parameters
+    ----------
+    model
+        A model from a builder.
+    **changes
+        Any of the builder's arguments, including ``panel=``. Each replaces the earlier value whole:
+        ``priors=`` is not merged with the earlier priors.
+
+    Returns
+    -------
+    A new model. The first is unchanged.
+
+    Examples
+    --------
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> other = models.rebuild(model, spatial="leroux")
+    >>> "spatial.rho" in model.named_vars, "spatial.rho" in other.named_vars
+    (False, True)
     """
     recipe = recipe_of(model)
     valid = inspect.signature(recipe.build).parameters

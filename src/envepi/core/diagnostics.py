@@ -23,8 +23,16 @@ _DIVERGED = "draws diverged, so the sampler may have missed part of the posterio
 class Diagnostics:
     """Whether a fit can be trusted. Printing it gives the verdict.
 
-    ``problems`` say why it did not converge and what to try, ``notes`` hold lesser cautions, and
-    ``figures`` the numbers behind both.
+    Attributes
+    ----------
+    method
+        How the model was fitted.
+    problems
+        Why it did not converge, and what to try. There are none if it did.
+    notes
+        Lesser cautions.
+    figures
+        The numbers behind both.
     """
 
     method: str

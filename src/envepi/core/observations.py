@@ -26,10 +26,17 @@ OUTSIDE = "are outside the subset"
 class Observations:
     """The rows that a model describes, and its outcome. Made by :func:`observations`.
 
-    ``rows`` indexes ``panel.frame``: the rows with all that the linear predictor needs, and so
-    the length of what components return. ``observed`` marks those of them in the likelihood.
-    ``dropped`` counts the rows left out of it, by reason. ``strata`` are the columns that, with the
-    area, define the strata of a conditional likelihood, or None.
+    Attributes
+    ----------
+    rows
+        Positions in ``panel.frame``: the rows with all that the linear predictor needs, and so the
+        length of what components return.
+    observed
+        Marks those of them in the likelihood.
+    dropped
+        Counts the rows left out of it, by reason.
+    strata
+        The columns that, with the area, define the strata of a conditional likelihood, or None.
     """
 
     panel: Panel
@@ -117,6 +124,8 @@ def observations(
 
     Parameters
     ----------
+    panel
+        The outcome, exposures and covariates, by area and time.
     formula
         The outcome and the covariates, as in ``"deaths ~ C(dow)"``.
     crossbasis
@@ -134,6 +143,21 @@ def observations(
     strata
         Columns such as ``["year", "month", "dow"]``. Each of their combinations in each area gets
         its own intercept, which is conditioned away: the case-crossover design. For counts only.
+
+    Returns
+    -------
+    The :class:`Observations`: the rows in use, and how many dropped out and why.
+
+    Examples
+    --------
+    The first week of each simulated summer lacks a full history:
+
+    >>> from envepi import bases, components, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, days=100)
+    >>> heat = bases.CrossBasis("tmean", lag=7)
+    >>> data = components.observations(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> len(city.panel), len(data.rows)
+    (800, 744)
     """
     with without_repeats():
         data = select_rows(

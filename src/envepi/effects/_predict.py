@@ -22,7 +22,7 @@ _BUDGET = 2**20
 
 
 def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
-    """Draws of the expected outcome, with dimensions chain, draw and row.
+    """Draws of the expected outcome at rows of the panel.
 
     This is the mean, with its offset or number of trials: it leaves out the noise around it.
     Under strata it is given the observed total of the row's stratum: that total times the row's
@@ -30,10 +30,30 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
 
     Parameters
     ----------
+    fit
+        A fit of a model whose outcome comes from ``components.likelihood``.
     rows
         A mask over ``panel.frame``, positions in it, or ``"all"`` for every row that has the
         covariates and history that the model needs. By default, those of them whose outcome is
         missing. The result takes 8 bytes for each draw and row.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw and row. A row is labelled by its position in ``panel.frame``,
+    and has its time and any area as coordinates.
+
+    Examples
+    --------
+    The expected deaths on three days, in one area of a simulated city:
+
+    >>> import envepi
+    >>> from envepi import bases, effects, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> fit = envepi.fit(model, seed=1, progressbar=False)
+    >>> dict(effects.predict(fit, rows=[30, 31, 32]).sizes)
+    {'chain': 1, 'draw': 2000, 'row': 3}
     """
     predictor = _predictor(checked(fit))
     posterior = fit._whole

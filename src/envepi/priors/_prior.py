@@ -22,14 +22,32 @@ _OWN = ("RobustGamma", "ScaledNormal")
 class Prior:
     """A prior: ``Prior("Beta", alpha=2, beta=2)``.
 
-    The name and keywords are those of any continuous univariate PyMC distribution. A parameter
-    is a number, a list with a number per element, or another ``Prior``. Two names are added:
+    Two distributions are added to PyMC's:
 
     ``ScaledNormal(sigma)``
         For coefficients: normal on standardised columns, so the same prior in any units.
     ``RobustGamma(nu, a, b)``
         For precisions: ``Gamma(nu/2, nu d/2)`` with ``d ~ Gamma(a, b)`` integrated out
         (Jullion and Lambert 2007).
+
+    Parameters
+    ----------
+    distribution
+        The name of any continuous univariate PyMC distribution, or of one of those two.
+    **parameters
+        Its parameters, by PyMC's keywords. Each is a number, a list with a number per element, or
+        another ``Prior``.
+
+    Examples
+    --------
+    >>> from envepi.priors import Prior
+    >>> print(Prior("Beta", alpha=2, beta=2))
+    Beta(alpha=2, beta=2)
+
+    A prior whose scale has a prior of its own:
+
+    >>> print(Prior("Normal", mu=0, sigma=Prior("HalfNormal", sigma=1)))
+    Normal(mu=0, sigma=HalfNormal(sigma=1))
     """
 
     distribution: str
@@ -79,20 +97,47 @@ class Prior:
         return card(f"Prior: {self}")
 
     def to_dict(self) -> dict[str, Any]:
-        """The prior as JSON-ready data; :meth:`from_dict` reads it back."""
+        """Describe the prior for saving. :meth:`from_dict` reverses it.
+
+        Returns
+        -------
+        The distribution's name and its parameters, as plain values that JSON can hold.
+        """
         plain = {k: v.to_dict() if isinstance(v, Prior) else v for k, v in self._items}
         return {"distribution": self.distribution, **plain}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Prior":
-        """The prior that :meth:`to_dict` wrote."""
+        """Rebuild a prior that was saved.
+
+        Parameters
+        ----------
+        data
+            What :meth:`to_dict` gave.
+
+        Returns
+        -------
+        The prior.
+        """
         read: dict[str, Any] = {
             k: cls.from_dict(v) if isinstance(v, Mapping) else v for k, v in data.items()
         }
         return cls(**read)
 
     def create(self, name: str, **kwargs: Any) -> TensorVariable:
-        """Add a variable with this prior to the current PyMC model; keywords go to PyMC."""
+        """Add a variable with this prior to the current PyMC model.
+
+        Parameters
+        ----------
+        name
+            The variable's name. A parameter that is itself a prior becomes ``<name>.<keyword>``.
+        **kwargs
+            For the PyMC distribution, such as ``dims``.
+
+        Returns
+        -------
+        The variable.
+        """
         if self.distribution == "ScaledNormal":
             raise ValueError(f"ScaledNormal is a prior for coefficients; {name} cannot have it.")
         values = {

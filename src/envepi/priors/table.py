@@ -22,6 +22,13 @@ class PriorSet:
     """The default or the paper's priors, with some replaced or fixed by name.
 
     ``PriorSet("paper", {"spatial.rho": 0.9})``. A bare mapping starts from ``"default"``.
+
+    Parameters
+    ----------
+    base
+        ``"default"`` or ``"paper"``.
+    overrides
+        By the parameter's name, a :class:`Prior`, or a number to fix it at.
     """
 
     base: str = "default"
@@ -138,8 +145,28 @@ class PriorTable:
 def describe(model: pm.Model) -> pd.DataFrame:
     """List a model's parameters with their priors and meanings.
 
-    The index holds the names that ``priors=`` accepts; ``also`` gives the other names under
-    which the same parameter can be set, and ``source`` says who chose the prior.
+    Parameters
+    ----------
+    model
+        A model from a builder, or one composed from components.
+
+    Returns
+    -------
+    A table with each parameter's ``prior`` and ``meaning``. The index holds the names that
+    ``priors=`` accepts; ``also`` gives the other names under which the same parameter can be set,
+    and ``source`` says who chose the prior.
+
+    Examples
+    --------
+    >>> from envepi import bases, models, priors, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> table = priors.describe(model)
+    >>> table.columns.tolist()
+    ['prior', 'meaning', 'source', 'also']
+    >>> "tmean.coef" in table.index
+    True
     """
     spec = attached(pm.modelcontext(model))
     book = PriorTable() if spec is None else spec.priors

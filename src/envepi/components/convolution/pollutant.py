@@ -118,12 +118,14 @@ def convolution_fields(
     where ``c_i`` makes the weights add up to the persistence. Elsewhere the field is kriged.
 
     This adds the readings, ``<pollutant>.field`` and, for areas, ``<pollutant>.exposure``: the
-    field's mean over each. The result holds for each pollutant an object with the tensor
-    ``exposure`` (times × areas), ``history(data, lags)``, which is that for a model's rows (rows ×
-    lags), and ``covers(panel, lags)``, the mask of the rows that have it.
+    field's mean over each.
 
     Parameters
     ----------
+    monitors
+        The readings, by site and time.
+    pollutants
+        Columns of the monitors.
     areas
         A panel or a Geography, with polygons.
     log
@@ -131,6 +133,14 @@ def convolution_fields(
         those to take them of, or True or False by name.
     terms
         The right side of a formula for ``z``: for all pollutants, or by name.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    For each pollutant, an object with the tensor ``exposure`` (times × areas), ``history(data,
+    lags)``, which is that for a model's rows (rows × lags), and ``covers(panel, lags)``, the mask
+    of the rows that have it.
     """
     require_monitors(monitors)
     if not isinstance(areas, Panel | Geography | None):

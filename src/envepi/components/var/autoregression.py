@@ -102,8 +102,14 @@ def autoregression(
 
     Parameters
     ----------
+    name
+        The start of the names of its variables and priors.
     times
         The labels of the dimension ``time``. Within a season they are one step apart.
+    size
+        The number of series.
+    lags, input_lags
+        The longest lag of the series themselves, and of the inputs.
     inputs
         An array or a tensor of known shape, times × any number, such as another autoregression.
     contemporaneous
@@ -123,6 +129,12 @@ def autoregression(
         series, only its values of latent inputs are used.
     unit_innovations
         Whether observed series too have ``c = 0`` and ``Σ = I``. Standardising does not make it so.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    The variable ``<name>``, times × ``size``.
     """
     count = len(pd.Index(times))
     size = whole(size, "size", 1)

@@ -55,8 +55,29 @@ def fit_many(
     seed
         Each fit's seed comes from this and its name, so not from the order or the place in which
         it ran. Without one, a saved fit stands whatever its seed.
+    progressbar
+        Whether to show how many fits have finished.
     **fit_options
         As in :func:`envepi.fit`, such as ``method`` and ``draws``.
+
+    Returns
+    -------
+    A mapping from each name to its :class:`Fit`, in the order of ``models``. Its ``failures`` say
+    why any other model has none.
+
+    Examples
+    --------
+    Two priors for the area effect, in a simulated city:
+
+    >>> import envepi
+    >>> from envepi import bases, models, simulation
+    >>> city = simulation.city(seed=1, areas=4, summers=2, deaths_per_day=40)
+    >>> heat = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ns(df=3))
+    >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
+    >>> both = {"iid": model, "leroux": models.rebuild(model, spatial="leroux")}
+    >>> fits = envepi.fit_many(both, seed=1, workers=1, progressbar=False)
+    >>> {name: fit.diagnostics.converged for name, fit in fits.items()}
+    {'iid': True, 'leroux': True}
     """
     _check(models, client, workers, seed)
     names = {name: file_name(name) for name in models}

@@ -72,6 +72,10 @@ def convolution(
     ----------
     panel
         The districts, with polygons. They need hold no monitor.
+    monitors
+        The pollutants' readings, by site and time.
+    outcomes, pollutants
+        Columns of the panel and of the monitors.
     lag, lag_basis
         The last lag, or a pair (first, last); and a basis that smooths ``β`` over them, with its
         penalty if it has one. By default each lag has a free coefficient.
@@ -79,16 +83,20 @@ def convolution(
         Whether to model the pollutants' logarithms: True or False for all, the name or names of
         those to take them of, or True or False by name.
     outcome_terms, pollutant_terms
-        The right sides of formulas, for ``w`` and ``z``.
+        The right sides of formulas, for ``w`` and ``z``: for all, or by outcome or pollutant.
     spatial
         The prior of ``ν`` on each day: ``"leroux"``, ``"car"``, ``"iid"``, or None for no ``ν``.
+    family, subset
+        As in :func:`envepi.components.observations`. ``family`` may be a mapping by outcome.
     expected
         The column of population or expected counts; or a mapping that gives every outcome its
         column, or None for no offset.
-    family, subset
-        As in :func:`envepi.components.observations`.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
 
-    The terms and ``family`` may be mappings by pollutant or outcome.
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` samples with a Gibbs sampler of its own.
     """
     if not isinstance(panel, Panel):
         raise TypeError(f"Expected an envepi.Panel, then Monitors; not {type(panel).__name__}.")
@@ -131,8 +139,23 @@ def convolution_exposure(
 ) -> pm.Model:
     """The exposure stage of :func:`convolution` alone.
 
-    ``areas`` is a panel or a Geography, with polygons; ``effects.area_exposure`` then gives draws
-    for them, which :func:`envepi.fit_pooled` carries into a DLNM.
+    Parameters
+    ----------
+    monitors
+        The pollutants' readings, by site and time.
+    pollutants
+        Columns of the monitors.
+    areas
+        A panel or a Geography, with polygons. ``effects.area_exposure`` then gives draws for them,
+        which :func:`envepi.fit_pooled` carries into a DLNM.
+    log, pollutant_terms
+        As in :func:`convolution`.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` samples with a Gibbs sampler of its own.
     """
     with pm.Model() as model:
         fields = components.convolution_fields(

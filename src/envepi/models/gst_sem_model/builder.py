@@ -86,6 +86,8 @@ def gst_sem(
     panel
         The counts, whose times are the model's. Readings in their short gaps, and in the steps
         before them that the lags reach, are used too. None fits the pollutants alone.
+    monitors
+        The pollutants' readings, by site and time.
     outcomes, pollutants
         Columns of the panel and of the monitors.
     log
@@ -115,6 +117,12 @@ def gst_sem(
         ``"poisson_lognormal"``, which is the paper's; ``"poisson"`` or ``"negative_binomial"``.
     subset
         A mask over ``panel.frame``: the rows whose outcomes to model.
+    priors
+        ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` samples with a Gibbs sampler of its own.
     """
     require_monitors(monitors)
     outcomes = names_of(outcomes, "outcomes", optional=True)

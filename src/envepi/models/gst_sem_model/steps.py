@@ -67,6 +67,13 @@ class FactorStep(_Step):
 
     ``pm.sample(step=FactorStep(model), model=model)``. The draws are as the chains made them:
     :func:`envepi.fit` also settles their signs, order and rotation, and judges them.
+
+    Parameters
+    ----------
+    model
+        The model. By default, the one that is open.
+    rng
+        The random generator, or a seed for one.
     """
 
     name = "factor_gibbs"
@@ -85,6 +92,15 @@ class FactorStep(_Step):
         self.setup_chain(self.rng, 0, 0)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a new chain. PyMC calls this before each.
+
+        Parameters
+        ----------
+        rng
+            The chain's random generator.
+        tune, draws
+            The numbers of sweeps for tuning, and to keep.
+        """
         from envepi.models.gst_sem_model._gibbs.chain import Chain
 
         super().setup_chain(rng, tune, draws)
@@ -93,6 +109,17 @@ class FactorStep(_Step):
         self._last: Point | None = None
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one sweep over all the model's variables.
+
+        Parameters
+        ----------
+        point
+            The current value of each of the model's variables, as PyMC passes it.
+
+        Returns
+        -------
+        The new point, and the sampler's statistics.
+        """
         last = self._last
         if last is None or not all(np.array_equal(point[k], last[k]) for k in self._inputs):
             self._chain.read(self._read(point))
@@ -109,6 +136,15 @@ class SelectionStep(_Step):
     coefficients from their normal conditional. PyMC assigns the model's other variables, such as
     observed series' levels and covariance, to its own steps. Nothing but the autoregression may
     depend on the coefficients.
+
+    Parameters
+    ----------
+    name
+        The autoregression's name.
+    model
+        The model. By default, the one that is open.
+    rng
+        The random generator, or a seed for one.
     """
 
     name = "selection_gibbs"
@@ -148,6 +184,17 @@ class SelectionStep(_Step):
         self._bind(model, names, others, rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Draw the autoregression's coefficients, given all else.
+
+        Parameters
+        ----------
+        point
+            The current value of each of the model's variables, as PyMC passes it.
+
+        Returns
+        -------
+        The new point, and the sampler's statistics.
+        """
         from envepi.models.gst_sem_model._gibbs.moves import Sweep
 
         values, dynamics, sweep = self._read(point), self._dynamics, Sweep(self.rng)

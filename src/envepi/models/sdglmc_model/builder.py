@@ -72,8 +72,12 @@ def sdglmc(
 
     Parameters
     ----------
+    panel
+        The outcome, exposure and confounders, by area and time.
     formula
         The outcome and the measured confounders ``M``, as in ``"deaths ~ ns(temp, df=7)"``.
+    exposure
+        The column that holds ``X``.
     trend
         A column that holds ``X̂``; ``"auto"`` for :func:`envepi.bases.exposure_trend` with its
         defaults; or None for the paper's single-step variant, in which ``X̂`` is the overall mean.
@@ -88,6 +92,10 @@ def sdglmc(
         As in :func:`envepi.components.observations`.
     priors
         ``"default"``, ``"paper"`` (for exposure in µg/m³), a mapping or a ``PriorSet``.
+
+    Returns
+    -------
+    A PyMC model, which :func:`envepi.fit` samples by ``"hmc"`` where that sampler can read it.
     """
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, trend, **options)

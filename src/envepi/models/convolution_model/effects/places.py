@@ -36,18 +36,27 @@ def area_exposure(
     covariates: pd.DataFrame | None = None,
     seed: int | None = None,
 ) -> xr.DataArray:
-    """Draws of each area's mean exposure, with dimensions chain, draw, pollutant, time and area.
+    """Draws of each area's mean exposure.
 
     They are in the readings' units, with the terms and the lasting level added to the field. For a
     pollutant modelled on the log scale the mean is geometric.
 
     Parameters
     ----------
+    fit
+        A fit of ``models.convolution`` or ``convolution_exposure``.
     pollutant, times
         Those wanted; by default all.
     covariates
         Variables of the terms that the monitors and the panel do not have for the areas: a table
         with the monitors' time column, a column ``area`` (or as in the panel), or both.
+    seed
+        By default the draws follow the fit's seed, so a call repeats.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw, pollutant, time and area, which :func:`envepi.fit_pooled`
+    takes.
     """
     fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
     first = next(iter(fields.values()))

@@ -24,7 +24,7 @@ type Amounts = float | Mapping[str, float]
 
 
 def kernel(fit: Posterior, *, pollutant: Names = None) -> xr.DataArray:
-    """Draws of the kernel as Fontanella et al. write it: chain, draw, pollutant and parameter.
+    """Draws of the kernel's parameters, as Fontanella et al. write them.
 
     ============= ============================================================================
     ``amplitude`` ``ρ₁``, its height per km², at which it integrates to the persistence
@@ -35,6 +35,17 @@ def kernel(fit: Posterior, *, pollutant: Names = None) -> xr.DataArray:
 
     A quarter turn with the axes exchanged is the same kernel. The mean angle is between 0 and 90,
     and each draw is given in the form nearest to it.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.convolution`` or ``convolution_exposure``.
+    pollutant
+        Those wanted; by default all.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw, pollutant and parameter.
     """
     fields, posterior = field_draws.fields_of(fit, pollutant), fit.idata["posterior"].to_dataset()
     axes = {"pollutant": list(fields), "parameter": ["amplitude", "length", "ratio", "angle"]}
@@ -66,12 +77,14 @@ def lag_risk(
     outcome: Names = None,
     pollutant: Names = None,
 ) -> xr.DataArray:
-    """Draws of the relative risk at each lag: chain, draw, outcome, pollutant and lag.
+    """Draws of the relative risk at each lag.
 
     For a binomial outcome it is an odds ratio, and for a Gaussian one a difference.
 
     Parameters
     ----------
+    fit
+        A fit of ``models.convolution``.
     per
         The rise in exposure, in the readings' units: one number, or one by pollutant.
     cumulative
@@ -83,6 +96,10 @@ def lag_risk(
         default, its geometric mean.
     outcome, pollutant
         Those wanted; by default all.
+
+    Returns
+    -------
+    Draws with dimensions chain, draw, outcome, pollutant and lag.
     """
     fields, stages = field_draws.fields_of(fit, pollutant), field_draws.stages_of(fit, outcome)
     measure, posterior = _measure(stages, percent), fit.idata["posterior"].to_dataset()

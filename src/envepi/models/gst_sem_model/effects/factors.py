@@ -19,9 +19,17 @@ _LOOSE = 20
 def factor_loadings(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
     """Draws of what a unit of each factor adds to each series, in the common frame.
 
-    For ``of="pollutant"`` the dimensions are shock, pollutant and site, and the unit is the
-    pollutant's or its logarithm's. For ``"outcome"`` they are factor, outcome and area, and the
-    values are log relative risks.
+    Parameters
+    ----------
+    fit
+        A fit of ``models.gst_sem``.
+    of
+        Whose factors: ``"pollutant"`` or ``"outcome"``.
+
+    Returns
+    -------
+    For ``of="pollutant"``, draws by shock, pollutant and site, in the pollutant's unit or its
+    logarithm's. For ``"outcome"``, log relative risks by factor, outcome and area.
     """
     draws = fitted(fit)
     side = draws.side(of)
@@ -32,7 +40,19 @@ def factor_loadings(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
 
 
 def factor_series(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
-    """Draws of the pollutants' or the outcomes' factors by time, in the common frame."""
+    """Draws of the pollutants' or the outcomes' factors by time, in the common frame.
+
+    Parameters
+    ----------
+    fit
+        A fit of ``models.gst_sem``.
+    of
+        Whose factors: ``"pollutant"`` or ``"outcome"``.
+
+    Returns
+    -------
+    Draws by time and factor. The pollutants' factors lie along the dimension ``shock``.
+    """
     draws = fitted(fit)
     side, timeline = draws.side(of), draws.system.timeline
     axes = {"factor": draws.factor_names(side)} if side else draws.shocks
@@ -43,10 +63,17 @@ def factor_series(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
 def inclusion(fit: Posterior) -> pd.DataFrame:
     """The inclusion probability of every autoregression's coefficients under SSVS.
 
-    A row is a ``term``, such as ``outcome_factors.input``, with its ``lag``, the factor that it
-    moves (``to``) and the one that moves it (``from``). The columns are the coefficient's
-    posterior ``mean``, its ``probability`` with that figure's Monte Carlo error ``mcse``, and
-    whether it is in the ``median_model``: those more likely included than not.
+    Parameters
+    ----------
+    fit
+        A fit of a model that has an autoregression with ``selection="ssvs"``.
+
+    Returns
+    -------
+    A table in which a row is a ``term``, such as ``outcome_factors.input``, with its ``lag``, the
+    factor that it moves (``to``) and the one that moves it (``from``). The columns are the
+    coefficient's posterior ``mean``, its ``probability`` with that figure's Monte Carlo error
+    ``mcse``, and whether it is in the ``median_model``: those more likely included than not.
     """
     posterior, tables = checked(fit).idata["posterior"].to_dataset(), {}
     for name in map(str, posterior):
