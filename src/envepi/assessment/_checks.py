@@ -56,7 +56,9 @@ def p_values(
     >>> table.loc["mid_p", "p"].round(1).item()
     0.5
     """
-    replicates, pairs, mid = Replicates.of(fit, draws, seed, outcome), [], 0.0
+    replicates = Replicates.of(fit, draws, seed, outcome)
+    pairs = []
+    mid = 0.0
     for observed, replicated, variance in replicates.errors():
         mid += 0.5 * (1 + np.sign(observed - replicated)).mean(axis=0).sum()
         both = observed, replicated
@@ -85,7 +87,8 @@ def residuals(
     the row's ``mid_p`` and its ``pit`` (randomised for counts).
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
-    family, y = replicates.data._family, replicates.data._family.y
+    family = replicates.data._family
+    y = replicates.data._family.y
     sums = np.zeros((4, len(y)))
     for eta, phi in replicates.parameters():
         parts = *family.moments(eta, phi), *_step(family, y[:, None], eta, phi)
@@ -133,8 +136,10 @@ def pit(
     """
     if not (isinstance(bins, Integral) and bins >= 2):
         raise ValueError(f"bins must be a whole number, 2 or more, not {bins!r}.")
-    replicates, pairs = Replicates.of(fit, draws, seed, outcome), []
-    family, rng = replicates.data._family, replicates.rng
+    replicates = Replicates.of(fit, draws, seed, outcome)
+    pairs = []
+    family = replicates.data._family
+    rng = replicates.rng
 
     def transform(y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
         below, mass = _step(family, y, eta, phi)

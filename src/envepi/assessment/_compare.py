@@ -123,9 +123,9 @@ def outcomes_of(items: Mapping[Any, Any], outcome: str | Sequence[str] | None) -
             raise ValueError("A list of outcomes must name distinct ones, and is for fits only.")
         return list(outcome)
     if outcome is None and len(fits) == len(items):
-        described = spec_of(checked(fits[0]).model)
-        if described.engine is not None and len(described.outcomes) > 1:
-            return [own.name for own in described.outcomes]
+        spec = spec_of(checked(fits[0]).model)
+        if spec.engine is not None and len(spec.outcomes) > 1:
+            return [own.name for own in spec.outcomes]
     return [cast("str | None", outcome)]
 
 
@@ -133,7 +133,8 @@ def added(parts: list[dict[Any, Score]]) -> dict[Any, Score]:
     """Each model's scores on several variables as one, with their units end to end."""
     if len(parts) == 1:
         return parts[0]
-    terms, whole = np.hstack([pointwise_terms(part) for part in parts]), {}
+    terms = np.hstack([pointwise_terms(part) for part in parts])
+    whole = {}
     for name, elpd in zip(parts[0], terms, strict=True):
         own = [part[name] for part in parts]
         names = ", ".join(score._units.outcome for score in own)
@@ -181,7 +182,8 @@ def difference(terms: np.ndarray, one: Score, other: Score) -> tuple[float, floa
 def ranking(scores: Mapping[Hashable, Score]) -> pd.DataFrame:
     """The table of :func:`compare`."""
     scores = dict(sorted(scores.items(), key=lambda item: -item[1].elpd))
-    terms, best = pointwise_terms(scores), next(iter(scores.values()))
+    terms = pointwise_terms(scores)
+    best = next(iter(scores.values()))
     by_deviance = best.criterion.startswith("dic")
     weights = special.softmax(terms.sum(axis=1)) if by_deviance else _stacking(terms)
     lines = [
@@ -212,7 +214,8 @@ def _stacking(terms: np.ndarray) -> np.ndarray:
 
     # Normalising inside keeps the gradient from growing with the rows, which stalls the search.
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        total, mixture = weights.sum(), weights @ densities
+        total = weights.sum()
+        mixture = weights @ densities
         value = (total - 1) ** 2 - np.log(mixture / total).sum()
         return value, 2 * (total - 1) + len(mixture) / total - densities @ (1 / mixture)
 
@@ -264,7 +267,7 @@ def observations_of(model: pm.Model) -> Observations:
     """The rows of a model's health outcome."""
     if isinstance(model, Fit):
         raise TypeError("Expected a model, not a fit: pass fit.model.")
-    described = outcome_of(model, None)[1]
-    if described is None:
+    spec = outcome_of(model, None)[1]
+    if spec is None:
         raise ValueError("This needs a model whose outcome comes from components.likelihood.")
-    return described.data
+    return spec.data

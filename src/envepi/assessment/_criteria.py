@@ -140,7 +140,8 @@ def score(fit: Fit, criterion: str = "loo", *, outcome: str | None = None) -> Sc
 def quiet_score(fit: Fit, criterion: str, outcome: str | None) -> Score:
     """`score`, for callers that voice its warnings themselves."""
     check_criterion(criterion)
-    units, draws = units_of(checked(fit).model, outcome), Draws(fit)
+    units = units_of(checked(fit).model, outcome)
+    draws = Draws(fit)
     if draws.count < FEWEST_DRAWS:
         raise ValueError(
             f"The fit has {draws.count} draws, too few for a criterion. Use 1,000 or more."
@@ -176,7 +177,9 @@ def _columns(fit: Fit, units: Units, work: Callable[[Block], Any]) -> list[np.nd
 
 
 def _loo(fit: Fit, units: Units) -> _Found:
-    posterior, efficiency, draws = fit._whole, 1.0, Draws(fit).count
+    posterior = fit._whole
+    efficiency = 1.0
+    draws = Draws(fit).count
     if posterior.sizes["chain"] > 1:
         # A variable with a value for each row would cost more than the criterion.
         small = posterior[[name for name, v in posterior.items() if v[0, 0].size <= _MOST_ELEMENTS]]
@@ -185,7 +188,8 @@ def _loo(fit: Fit, units: Units) -> _Found:
     fitted, elpd, k = _columns(
         fit, units, lambda b: (log_mean_exp(b.values), *leave_one_out(b.values, efficiency))
     )
-    caution, limit = "", good_k(draws)
+    caution = ""
+    limit = good_k(draws)
     if (bad := np.flatnonzero(k > limit)).size:
         worst = units.labels[bad[np.argsort(-k[bad])]]
         caution = (
@@ -210,7 +214,8 @@ def _waic(fit: Fit, units: Units) -> _Found:
 
 def _dic(fit: Fit, units: Units) -> _Found:
     mean, at_mean = _columns(fit, units, lambda b: (b.values.mean(axis=1), b.at_mean()))
-    p, caution = 2 * float((at_mean - mean).sum()), ""
+    p = 2 * float((at_mean - mean).sum())
+    caution = ""
     if p < 0:
         caution = (
             "DIC's effective number of parameters is negative: the posterior mean stands poorly "

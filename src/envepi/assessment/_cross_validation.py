@@ -90,7 +90,9 @@ def cross_validate(
 
     scores = {}
     for name, model in models.items():
-        elpd, failed, mine = np.empty(len(fold)), [], fold[own[name]]
+        elpd = np.empty(len(fold))
+        failed = []
+        mine = fold[own[name]]
         for k in range(folds):
             fit = fits[label(name, k)]
             elpd[mine == k] = _predicted(model, fit, np.flatnonzero(held[name] == k))
@@ -143,7 +145,8 @@ def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
             f"The model cannot be built for {label}: it hides every outcome at some level of a "
             f"factor. {advice}"
         )
-    before, after = _layout(model), _layout(hidden)
+    before = _layout(model)
+    after = _layout(hidden)
     if changed := [name for name in before | after if before.get(name) != after.get(name)]:
         raise ValueError(
             f"Hiding outcomes for {label} changes {first_few(changed)}, because the builder chose "
@@ -159,9 +162,11 @@ def _layout(model: pm.Model) -> dict[str, list[Any]]:
 
 def _predicted(model: pm.Model, fit: Fit, rows: np.ndarray) -> np.ndarray:
     """The log predictive density, under a refit, of some of the whole model's likelihood rows."""
-    data, refitted = observations_of(model), outcome_of(fit.model, None)[1]
+    data = observations_of(model)
+    refitted = outcome_of(fit.model, None)[1]
     assert refitted is not None
     assert np.array_equal(refitted.data.rows, data.rows)
-    predictor, family = Predictor(fit, refitted), data._family.take(rows)
+    predictor = Predictor(fit, refitted)
+    family = data._family.take(rows)
     blocks = over_rows(predictor, family, data._order[rows], lambda b: log_mean_exp(b.values))
     return np.concatenate(blocks)

@@ -31,7 +31,8 @@ def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndar
 
 def _coefficients(term: GaussianTerm, draws: Draws) -> np.ndarray:
     """The declared prior is the last of the term's precisions; any others are penalties."""
-    x, declared = draws[term.name].reshape(draws.count, -1) - term.mean, term.matrices[-1]
+    x = draws[term.name].reshape(draws.count, -1) - term.mean
+    declared = term.matrices[-1]
     value = -0.5 * ((x @ declared) * x).sum(axis=1)
     if any(weight.powers for weight in term.weights):
         # The penalties and the prior are normalised together, so scaling it moves their weights.

@@ -46,12 +46,14 @@ def autocorrelation(
     if wanted.dtype.kind not in "iu" or wanted.ndim > 1 or not wanted.size or wanted.min() < 1:
         raise ValueError(f"lags must be a whole number from 1 up, or a list of them, not {lags!r}.")
     replicates = Replicates.of(fit, draws, seed, outcome)
-    panel, rows = replicates.data.panel, replicates.rows
+    panel = replicates.data.panel
+    rows = replicates.rows
     if summed:
         steps, series = np.unique(panel.step_index[rows], return_inverse=True)
         earlier = lag_index(np.zeros(len(steps), dtype=np.intp), steps, wanted)
     else:
-        series, place = np.arange(len(rows)), np.full(len(panel) + 1, -1)
+        series = np.arange(len(rows))
+        place = np.full(len(panel) + 1, -1)
         place[rows] = series
         earlier = place[panel.lag_index(wanted)[rows]]
     links = {int(lag): _links(column) for lag, column in zip(wanted, earlier.T, strict=True)}
@@ -89,13 +91,16 @@ def moran(
     A table with a line for each statistic, and the columns of :func:`p_values`.
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
-    panel, rows = replicates.data.panel, replicates.rows
+    panel = replicates.data.panel
+    rows = replicates.rows
     if panel.geography is None:
         raise ValueError("Moran's I needs a map: give the Panel a geography=.")
     adjacency = sparse.csr_array(sparse.triu(panel.geography.adjacency, k=1))
-    areas, steps = panel.area_index[rows], panel.step_index[rows]
+    areas = panel.area_index[rows]
+    steps = panel.step_index[rows]
     # Each row beside its area's neighbours, and then those neighbours' rows at the same time.
-    beside, span = adjacency[areas].tocoo(), steps.max() + 1
+    beside = adjacency[areas].tocoo()
+    span = steps.max() + 1
     keys = beside.col.astype(np.int64) * span + steps[beside.row]
     partner = pd.Index(areas * span + steps).get_indexer(keys)
     found = partner >= 0

@@ -22,7 +22,9 @@ def extremes(fit: Fit) -> xr.DataArray:
     The percentiles are of the modelled rows' own exposures, whatever the lag, so that models on
     the same rows are read at the same values.
     """
-    data, measure, pieces = fit.observations, measure_for(fit), []
+    data = fit.observations
+    measure = measure_for(fit)
+    pieces = []
     function = getattr(effects, measure.name)
     for term, surface in fit._surfaces.items():
         values = data.panel.numeric(surface.exposure)[data.rows[data._recorded]]
@@ -49,10 +51,10 @@ def overall_change(fit: Fit) -> xr.DataArray:
 
 def chosen(effect: Effect | None, model: pm.Model) -> Effect:
     """The user's effect, or the default."""
-    described = spec_of(model)
-    if effect is None and described.process is not None and described.process.overall is not None:
-        return described.process.overall
-    if effect is None and not described.surfaces and described.slope is None:
+    spec = spec_of(model)
+    if effect is None and spec.process is not None and spec.process.overall is not None:
+        return spec.process.overall
+    if effect is None and not spec.surfaces and spec.slope is None:
         raise ValueError(
             "The model has no cross-basis or slope, so say which effect to follow, as in "
             "effect=lambda fit: fit.idata.posterior['intercept']."
@@ -62,7 +64,7 @@ def chosen(effect: Effect | None, model: pm.Model) -> Effect:
             "effect must be a function of a fit, as in "
             "lambda fit: effects.relative_risk(fit, at=[24], reference=14)."
         )
-    return effect or (extremes if described.surfaces else overall_change)
+    return effect or (extremes if spec.surfaces else overall_change)
 
 
 def flattened(draws: xr.DataArray) -> xr.DataArray:

@@ -19,7 +19,8 @@ from envepi.core.spec import spec_of
 from envepi.inference import Fit
 
 # Numbers in a block, which should stay in the processor's cache; and bytes spooled in memory.
-_BLOCK, _SPOOL = 2**18, 2**26
+_BLOCK = 2**18
+_SPOOL = 2**26
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def over_rows[R](
     predictor: Predictor, family: Family, places: np.ndarray, work: Callable[[Block], R]
 ) -> list[R]:
     """The same for any outcomes, seen by the fit or not, at these places among the model's rows."""
-    count, phi, edges = predictor.draws.count, predictor.phi, family.edges
+    count = predictor.draws.count
+    phi = predictor.phi
+    edges = family.edges
     size = max(1, _BLOCK * (len(edges) - 1) // (count * len(places)))
     parts = [slice(edges[part.start], edges[part.stop]) for part in chunks(len(edges) - 1, size)]
     # The geometric mean is the same whether the prior was declared on a precision or a scale.
@@ -79,7 +82,8 @@ def over_rows[R](
 
 def _from_density[R](fit: Fit, name: str, work: Callable[[Block], R]) -> list[R]:
     """For a variable that only PyMC knows the density of."""
-    model, draws = remove_value_transforms(fit.model), Draws(fit)
+    model = remove_value_transforms(fit.model)
+    draws = Draws(fit)
     units = units_of(fit.model, name).count
     inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]
     values = [draws[rv.name].astype(rv.dtype, copy=False) for rv in model.free_RVs]

@@ -57,7 +57,8 @@ class Replicates:
         """The linear predictor (rows × some draws) and the dispersion."""
         places = self.data._order
         for draws in draw_blocks(self.chosen, max(1, len(places) // _SHARED)):
-            eta, phi = self.predictor.at(places, draws), self.predictor.phi[draws]
+            eta = self.predictor.at(places, draws)
+            phi = self.predictor.phi[draws]
             for some in draw_blocks(np.arange(len(draws)), len(places)):
                 yield eta.take(some, axis=1), phi[some]
 

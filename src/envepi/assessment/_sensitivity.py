@@ -110,7 +110,8 @@ def sensitivity(
     if BASELINE in fits.failures:
         raise ValueError(f"The baseline failed to fit: {fits.failures[BASELINE]}")
 
-    measures, converged = set(), True
+    measures = set()
+    converged = True
     tables: dict[str, pd.DataFrame] = {}
     baseline: dict[str, list[Score]] = {}
     for label in candidates:
@@ -136,7 +137,8 @@ def sensitivity(
         if table["shift"].isna().all() and not table.index.isin(tables[BASELINE].index).any():
             cautions.append("Its effect is read at other values than the baseline's: give effect=.")
         if not fit._converged_or_warn():
-            converged, cautions = False, [f"{UNCONVERGED}.", *cautions]
+            converged = False
+            cautions = [f"{UNCONVERGED}.", *cautions]
         table["warning"] = " ".join(dict.fromkeys(cautions))
 
     if len(known := {measure.name for measure in measures if measure is not None}) > 1:

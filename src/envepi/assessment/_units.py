@@ -54,7 +54,8 @@ class Units:
 def row_labels(data: Observations, rows: np.ndarray) -> pd.MultiIndex:
     """The area and time of some of the panel's rows."""
     panel = data.panel
-    areas, times = panel.areas[panel.area_index[rows]], panel.frame[panel.time].iloc[rows]
+    areas = panel.areas[panel.area_index[rows]]
+    times = panel.frame[panel.time].iloc[rows]
     return pd.MultiIndex.from_arrays([areas, times], names=["area", "time"])
 
 
@@ -81,10 +82,12 @@ def units_of(model: pm.Model, outcome: str | None) -> Units:
     """The units of an observed variable."""
     name, described = outcome_of(model, outcome)
     if described is None:
-        rv, y = model[name], np.asarray(pm.backends.arviz.find_observations(model)[name])
+        rv = model[name]
+        y = np.asarray(pm.backends.arviz.find_observations(model)[name])
         each = int(np.prod(y.shape[y.ndim - rv.owner.op.ndim_supp :]))
         return Units(name, y.ravel(), "int" in rv.dtype, np.arange(y.size) // each)
-    data, family = described.data, described.data._family
+    data = described.data
+    family = described.data._family
     unit = np.repeat(np.arange(len(family.edges) - 1), np.diff(family.edges))
     rows = row_labels(data, data.rows[data._order])
     return Units(name, family.y, family.discrete, unit, rows, data.strata)
@@ -124,7 +127,8 @@ def _matched(one: Units, other: Units, first: str, second: str) -> np.ndarray:
     )
     named_alike = set(one.strata or ()) == set(other.strata or ())
     if one.rows is None or other.rows is None:
-        places, missing = np.arange(len(other.y)), ""
+        places = np.arange(len(other.y))
+        missing = ""
     else:
         places = other.rows.get_indexer(one.rows)
         odd = one.rows[places < 0] if places.min() < 0 else other.rows.delete(places)

@@ -46,7 +46,8 @@ _MONITORS: dict[str, Any] = {
 def panel(table: Any, folder: Path, history: int = 0) -> Panel:
     """The panel. Joined tables add rows for up to ``history`` steps before one of its own."""
     own, options = _joins.split(table, _PANEL, needed=("file", "time"))
-    path, area = _joins.file_at(own["file"], folder), own.get("area")
+    path = _joins.file_at(own["file"], folder)
+    area = own.get("area")
     for key in ("periods", "areas", "blanks"):
         if key in own and "complete" not in own and "events" not in own:
             raise ValueError(f"{key} goes with complete, the columns whose zeros are left out.")
@@ -82,7 +83,8 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
 
 def monitors(table: Any, folder: Path) -> Monitors:
     own, options = _joins.split(table, _MONITORS, needed=("file", "time", "site", "coords"))
-    path, computed = _joins.file_at(own.pop("file"), folder), own.pop("computed", {})
+    path = _joins.file_at(own.pop("file"), folder)
+    computed = own.pop("computed", {})
     return _with_computed(read_monitors(path, **own, **options), computed)
 
 

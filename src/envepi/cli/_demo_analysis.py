@@ -72,7 +72,8 @@ def analyse(data: str, folder: Path, seed: int) -> int:
 
 def _london() -> Study:
     print(_LONDON, flush=True)
-    formula, at = "deaths ~ C(dow) + ns(doy, df=3):C(year)", [10.0, 18, 20, 22, 24, 26]
+    formula = "deaths ~ C(dow) + ns(doy, df=3):C(year)"
+    at = [10.0, 18, 20, 22, 24, 26]
     return Study("London, 2006 and 2013", datasets.london(), formula, None, 14, at, 24)
 
 

@@ -56,7 +56,8 @@ def init(
     reading = _given(reading)
     if reading.get("header", "").isdigit():
         reading["header"] = int(reading["header"])
-    folder, frame = output.absolute().parent, _peek(table, **reading)
+    folder = output.absolute().parent
+    frame = _peek(table, **reading)
     _require([*(time or ()), *filter(None, [area]), *(outcome or ())], frame, table)
     time = time or _needed(_guesses.time(frame), "the dates", "--time", frame)
     if area is None and not events and frame.duplicated(time).any():
@@ -64,7 +65,8 @@ def init(
         area = _needed(_guesses.key(frame, time, outcome or ()), "the areas", flag, frame)
     counts = ["deaths"] if events else _guesses.counts(frame, [*time, area or ""])
     chosen = outcome or _needed(counts, "the counts", "--outcome", frame)[:1]
-    counts, parts = list(dict.fromkeys([*chosen, *counts])), chosen
+    counts = list(dict.fromkeys([*chosen, *counts]))
+    parts = chosen
 
     data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time), "area": area}
     data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
@@ -152,7 +154,8 @@ def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict
     if path.suffix.lower() in _joins.GRIDS:
         return entry
     frame = _peek(path)
-    time, ids = _guesses.time(frame), None
+    time = _guesses.time(frame)
+    ids = None
     if area is not None and (not time or frame.duplicated(time).any()):
         labels = set(map(label_key, own[area].unique()))
         shared = {
@@ -292,8 +295,10 @@ def _lines(heading: str, table: dict[str, Any], remarks: dict[str, str] | None =
 def _text(
     data: dict[str, Any], sites: dict[str, Any], model: dict[str, Any], takes: Any, columns: Any
 ) -> str:
-    data, model = dict(data), dict(model)
-    joins, computed = data.pop("join"), data.pop("computed", None)
+    data = dict(data)
+    model = dict(model)
+    joins = data.pop("join")
+    computed = data.pop("computed", None)
     surfaces = model.pop("crossbasis", [])
     remarks = {
         "complete": "The table seems to leave out rows with no events. This gives them zeros.",

@@ -45,7 +45,8 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
         return panel
     own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
     wanted = _with_history(own, history)
-    frame, notes = panel.frame.set_axis(own).reindex(wanted), []
+    frame = panel.frame.set_axis(own).reindex(wanted)
+    notes = []
     in_table = wanted.isin(own)
     kept = in_table.copy()
     for number, table in enumerate(tables, 1):
@@ -112,7 +113,9 @@ def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequenc
     if isinstance(name, str) and Path(name).suffix.lower() in GRIDS:
         return _grid(panel, table, file_at(name, folder))
     own, options = split(table, _TABLE, needed=["file"])
-    path, time, area = file_at(own["file"], folder), own.get("time"), own.get("area")
+    path = file_at(own["file"], folder)
+    time = own.get("time")
+    area = own.get("area")
     if area is not None and panel.area is None:
         raise ValueError("area is given here, but not under [data].")
     if time is None and area is None:

@@ -90,7 +90,8 @@ def typed(key: str, value: Any, hint: Any) -> Any:
 
 
 def _convert(value: Any, hint: Any) -> Any:
-    origin, parts = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    parts = get_args(hint)
     if isinstance(hint, TypeAliasType):
         return _convert(value, hint.__value__)
     if origin in (Union, UnionType):

@@ -67,7 +67,9 @@ def likelihood(
     True
     """
     use(data)
-    family, model, predictor = data._family, pm.modelcontext(None), pt.as_tensor(predictor)
+    family = data._family
+    model = pm.modelcontext(None)
+    predictor = pt.as_tensor(predictor)
     if predictor.ndim > 1 or predictor.type.shape not in ((), (1,), (None,), data.rows.shape):
         raise ValueError(
             f"The predictor needs a value for each of the {len(data.rows):,} rows, but has shape "
@@ -77,7 +79,8 @@ def likelihood(
     if family.dispersion is not None:
         tau, sigma, what = family.dispersion
         if name is not None:
-            tau, sigma = storable(f"{name}.{tau}"), storable(f"{name}.{sigma}")
+            tau = storable(f"{name}.{tau}")
+            sigma = storable(f"{name}.{sigma}")
         typical = family.unit if family.link == "identity" else 0.3
         dispersion = precision(priors, (tau, sigma), what, typical=typical)
 

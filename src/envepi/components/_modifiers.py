@@ -75,12 +75,14 @@ def modifier_term(
     priors: Priors,
 ) -> tuple[TensorVariable, Modifier]:
     """Add ``<name>.by_<modifier>``, given the shapes' dimension, coefficients and design."""
-    (dim, vectors, design), key = shapes, storable(f"{term.name}.by_{name}")
+    (dim, vectors, design) = shapes
+    key = storable(f"{term.name}.by_{name}")
     default = Prior("ScaledNormal", sigma=0.1 * data._family.unit)
     entry = spec_of().priors.choose(
         priors, {key: f"how {name} changes the surface"}, (key, default)
     )
-    values, table = _by_area(data.panel, name), columns.to_numpy()
+    values = _by_area(data.panel, name)
+    table = columns.to_numpy()
     # Smooth shapes come with their scale; a basis's own columns need the standardised precision.
     plain = np.array_equal(vectors, np.eye(len(vectors)))
     within = term.standardised() if plain else np.eye(vectors.shape[1])

@@ -14,7 +14,8 @@ def smooth_shapes(term: Lagged, ridge: bool, count: int) -> np.ndarray:
     tensor P-spline prior; the shapes left out are those that it shrinks most. They are scaled so
     that unit weights vary the overall effect by one, on average over the exposures.
     """
-    basis, lag_matrix = term.basis, term.basis.lag_matrix
+    basis = term.basis
+    lag_matrix = term.basis.lag_matrix
     lag_penalty = basis.lag_basis.penalty
     if ridge and lag_penalty is not None:
         lag_penalty = lag_penalty + np.diag(np.arange(len(lag_penalty)) ** 2.0)
@@ -39,7 +40,8 @@ def _eigenfunctions(size: np.ndarray, penalty: np.ndarray | None) -> tuple[np.nd
     functions = vectors[:, kept] / np.sqrt(shares[kept] * size_scale)
     # LAPACK's signs, and its rotation among equally rough functions, vary between builds. A saved
     # fit must mean the same everywhere, so both are settled against fixed, arbitrary weights.
-    weights, levels = 2 + np.cos(np.arange(len(size))), (roughness / least).round(6)
+    weights = 2 + np.cos(np.arange(len(size)))
+    levels = (roughness / least).round(6)
     for level in np.unique(levels):
         tied = functions[:, levels == level]
         functions[:, levels == level] = tied @ np.linalg.eigh(tied.T * weights @ tied)[1]

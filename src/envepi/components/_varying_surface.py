@@ -94,7 +94,8 @@ def varying_crossbasis(
         own_knots = False
     term = lagged(data, basis, centre_areas=True, area_knots=own_knots)
     kind = None if spatial is None else kind_named(spatial)
-    area, dims = dimension("area", areas_of(data.panel, kind or "iid")[0]), term.dims()
+    area = dimension("area", areas_of(data.panel, kind or "iid")[0])
+    dims = term.dims()
     penalised = penalize and bool(term.basis.penalties())
     tables = area_columns(
         data.panel, [modifiers] if isinstance(modifiers, str) else list(modifiers)
@@ -114,26 +115,22 @@ def varying_crossbasis(
     matrix = np.vstack(
         [term.design.take(rows).matrix() @ vectors for rows in chunks(len(data.rows))]
     )
-    design, column = (
-        RowDesign(matrix, np.arange(len(matrix))),
-        dimension(f"{name}.column", range(matrix.shape[1])),
-    )
+    design = RowDesign(matrix, np.arange(len(matrix)))
+    column = dimension(f"{name}.column", range(matrix.shape[1]))
     if kind is None:
         structure = independent(len(data.panel.areas))
-        pieces, fields = (
-            [],
-            [
-                GaussianTerm(
-                    f"{name}.deviation",
-                    (area, column),
-                    AREA,
-                    structure,
-                    (Weight(),),
-                    design,
-                    of_surface=True,
-                )
-            ],
-        )
+        pieces = []
+        fields = [
+            GaussianTerm(
+                f"{name}.deviation",
+                (area, column),
+                AREA,
+                structure,
+                (Weight(),),
+                design,
+                of_surface=True,
+            )
+        ]
     else:
         ones = np.ones((len(data.panel.areas), 1))
         shared = term.design if penalised else AreaProduct(design, ones, data.area_index)
@@ -156,7 +153,9 @@ def varying_crossbasis(
         whole = whole.reshape((*(whole.shape[k] for k in range(whole.ndim - 1)), *term.basis.shape))
         return whole if kind is None else whole + v[f"{term.name}.coef"][..., None, :, :]
 
-    whole, pooled, weights = f"{term.name}.area_coef", f"{term.name}.pooled_coef", area_shares(data)
+    whole = f"{term.name}.area_coef"
+    pooled = f"{term.name}.pooled_coef"
+    weights = area_shares(data)
     derive(whole, area_coefficients, (area, *dims))
     derive(pooled, lambda v: weights @ v[whole].swapaxes(-3, -2), dims)
     term.register(pooled, area_variable=whole, modifiers=described)
@@ -203,7 +202,8 @@ def _fields(
         )
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:
-        dim, uniform = dims[1] if rho_per_coefficient else None, Prior("Uniform", lower=0, upper=1)
+        dim = dims[1] if rho_per_coefficient else None
+        uniform = Prior("Uniform", lower=0, upper=1)
         return proportion(
             priors,
             f"{name}.{symbol}",

@@ -37,7 +37,10 @@ def coefficients(
     ``standardised`` gives the precision that ``ScaledNormal(sigma=1)`` stands for. Penalties are
     added to the prior's precision.
     """
-    name, prior, shape, size = entry.name, entry.setting, shape_of(dims), design.shape[1]
+    name = entry.name
+    prior = entry.setting
+    shape = shape_of(dims)
+    size = design.shape[1]
     if not isinstance(prior, Prior):
         value = derive(name, lambda _: np.full(shape, prior), dims)
         return record(design.times(value.ravel()), fixed=design.matrix().sum(axis=1) * prior)

@@ -101,7 +101,8 @@ def estimates_smoothing(model: pm.Model) -> bool:
 def surface_penalties(
     basis: CrossBasis, spread: np.ndarray, ridge: bool, unit: float, priors: Priors
 ) -> list[tuple[np.ndarray, Weight]]:
-    name, penalties = storable(basis.name), []
+    name = storable(basis.name)
+    penalties = []
     ridge = ridge and basis.lag_basis.penalty is not None
     for key, matrix in basis.penalties(ridge=ridge).items():
         if basis.exposure_basis.penalty is None:

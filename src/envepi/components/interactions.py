@@ -115,7 +115,7 @@ def interaction_field(
     term = GaussianTerm(
         f"{name}.effect", ("area", "time"), AREA_AND_TIME, space, (weight,), in_time=time
     )
-    spec_of().words[term.name] = f"An effect for each area and time, of type {kind}."
+    spec_of().descriptions[term.name] = f"An effect for each area and time, of type {kind}."
     if smooth or walks:
         spec_of().structured.add(term.name)
     return term, _variable(term, curvature / len(labels))

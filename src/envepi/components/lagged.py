@@ -47,8 +47,10 @@ class Lagged:
         """The precision under which each standardised shape in exposure has an overall effect of
         about unit variance. It depends on the functions that the bases span, not on their units.
         """
-        basis, lag_matrix = self.basis, self.basis.lag_matrix
-        exposure, lag = self.spread, len(lag_matrix) * lag_matrix.T @ lag_matrix
+        basis = self.basis
+        lag_matrix = self.basis.lag_matrix
+        exposure = self.spread
+        lag = len(lag_matrix) * lag_matrix.T @ lag_matrix
 
         def definite(matrix: np.ndarray, axis: Basis) -> np.ndarray:
             # A penalised basis may have more columns than the data can tell apart.
@@ -76,10 +78,12 @@ def lagged(
     if basis.name in spec_of().surfaces:
         raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
     values, history, seen = exposure_history(data, basis.exposure, basis.lags)
-    fitted, panel = basis.fit(values), data.panel
+    fitted = basis.fit(values)
+    panel = data.panel
     if data._restricted:
         _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
-    cells, area_bases = fitted.exposure_basis(values), []
+    cells = fitted.exposure_basis(values)
+    area_bases = []
     edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
     runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
     for area, rows in zip(panel.areas, runs, strict=False):

@@ -43,7 +43,10 @@ def warn_if_outside(new: pd.DataFrame, fitted: pd.DataFrame, whose: str) -> None
     for name, values in fitted.infer_objects().items():
         if values.dtype.kind not in "iufM" or new.empty:
             continue
-        low, high, least, most = values.min(), values.max(), new[name].min(), new[name].max()
+        low = values.min()
+        high = values.max()
+        least = new[name].min()
+        most = new[name].max()
         # A running mean, summed in another order, can pass its own limits by rounding.
         slack = 1e-9 * (high - low)
         if least < low - slack or most > high + slack:

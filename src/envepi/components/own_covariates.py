@@ -68,7 +68,8 @@ def own_covariates(
     data: Observations, design: Design, terms: str, name: str, priors: Priors, mean: bool = False
 ) -> TensorVariable:
     """The work of :func:`area_covariates`; without ``mean``, other terms must stand for that."""
-    unit, area = data._family.unit, dimension("area", data.panel.areas)
+    unit = data._family.unit
+    area = dimension("area", data.panel.areas)
 
     structure = independent(len(data.panel.areas))
 
@@ -87,7 +88,8 @@ def own_covariates(
         columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
         columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
         labels = [label for term in design.terms.values() for label in term.columns]
-        dims, ranges = (area, dimension(f"{name}.column", labels)), np.ptp(columns.table, axis=0)
+        dims = (area, dimension(f"{name}.column", labels))
+        ranges = np.ptp(columns.table, axis=0)
         if mean:
             key = f"{name}.mean"
             entry = spec_of().priors.choose(

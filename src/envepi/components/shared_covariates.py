@@ -44,7 +44,8 @@ def shared_covariates(
 ) -> TensorVariable:
     """The work of :func:`covariates`, on a design for ``data.rows``."""
     use(data)
-    unit, baseline = data._family.unit, data._family.baseline(data.offset[data.observed])
+    unit = data._family.unit
+    baseline = data._family.baseline(data.offset[data.observed])
     pieces = []
     if design.intercept and data.strata is None:
         name = f"{prefix}intercept"
@@ -60,7 +61,8 @@ def shared_covariates(
         )
 
     for label, term in design.terms.items():
-        name, columns = storable(f"{prefix}beta.{label}"), RowDesign.of(term.matrix)
+        name = storable(f"{prefix}beta.{label}")
+        columns = RowDesign.of(term.matrix)
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
         # With no intercept the covariates must carry the baseline.
@@ -73,6 +75,7 @@ def shared_covariates(
             groups=[f"{prefix}beta"],
         )
         dims = (dimension(f"{name}.column", term.columns),)
-        centred, squares = RowDesign(table, columns.index), np.diag(share @ table**2)
+        centred = RowDesign(table, columns.index)
+        squares = np.diag(share @ table**2)
         pieces.append(coefficients(data, entry, dims, centred, standardised=squares.copy))
     return pt.add(*pieces) if pieces else record(pt.zeros(len(data.rows)))

@@ -86,21 +86,24 @@ def area_field(
     """The layers of `spatial_effect` and their sum, for an effect that multiplies a covariate of
     about the size ``multiplier``, and so changes the linear predictor by about ``typical``.
     """
-    unit, curvature = 1.0, 0.0
+    unit = 1.0
+    curvature = 0.0
     if isinstance(where, Observations):
         use(where)
         if where.strata is not None:
             raise ValueError("Strata already give each area its own level: pass spatial=None.")
-        unit, curvature = where._family.unit, area_curvature(where)
+        unit = where._family.unit
+        curvature = area_curvature(where)
         where = where.panel
     kind = kind_named(kind)
     labels, adjacency = areas_of(where, kind)
     dims = (dimension("area", labels),)
-    spec_of().words[f"{name}.effect"] = f"An effect for each area, with the {kind} prior."
+    spec_of().descriptions[f"{name}.effect"] = f"An effect for each area, with the {kind} prior."
 
     def tau(suffix: str, what: str) -> Weight:
         names = f"{name}.tau{suffix}", f"{name}.sigma{suffix}"
-        what, size = f"the {what}area effects{of}", typical * unit / multiplier
+        what = f"the {what}area effects{of}"
+        size = typical * unit / multiplier
         return precision(priors, names, what, typical=size, paper=(names[0], ROBUST_GAMMA))
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:
@@ -174,9 +177,11 @@ def layers(
     if kind == "icar":
         return {"effect": (intrinsic, (tau("", ""),))}
     if kind == "bym":
-        smooth, rough = tau("_structured", "structured "), tau("_unstructured", "unstructured ")
+        smooth = tau("_structured", "structured ")
+        rough = tau("_unstructured", "unstructured ")
     else:
         total = tau("", "")
         phi, rest = share("phi", "share of the variance between areas that is spatially structured")
-        smooth, rough = total * phi**-1, total * rest**-1
+        smooth = total * phi**-1
+        rough = total * rest**-1
     return {"structured": (intrinsic, (smooth,)), "unstructured": (plain, (rough,))}

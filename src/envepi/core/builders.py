@@ -147,8 +147,9 @@ def with_priors(
     settled = {name: entry.setting for name, entry in entries.items()}
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         model = build(**{**arguments, "priors": settled})
-    book, described = spec_of(model).priors, spec_of(model)
+    book = spec_of(model).priors
+    spec = spec_of(model)
     for name in book.entries.keys() & entries.keys():
         book.entries[name] = replace(book.entries[name], source=entries[name].source)
-    described.recipe = replace(recipe_of(model), arguments=arguments)
+    spec.recipe = replace(recipe_of(model), arguments=arguments)
     return model

@@ -120,7 +120,8 @@ class ConditionalPoisson(Family):
 
     def _deal(self, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Deal each stratum's events among its rows, in proportion to their rates."""
-        real, shares = self.slots >= 0, rates / self._summed(rates)[self.stratum]
+        real = self.slots >= 0
+        shares = rates / self._summed(rates)[self.stratum]
         chances = (shares[self.slots] * real[..., None]).swapaxes(1, 2)
         return rng.multinomial(self.totals.astype(int)[:, None], chances).swapaxes(1, 2)[real]
 
@@ -146,7 +147,8 @@ class _Rising:
 
     def powers(self, a: np.ndarray, power: int) -> np.ndarray:
         """``Σ (a / (a + k))^power`` for each count."""
-        own, large = a.take(self._owner), a[self._many]
+        own = a.take(self._owner)
+        large = a[self._many]
         sums = np.bincount(self._owner, (own / (own + self._k)) ** power, len(a))
         ends = [special.polygamma(power - 1, large + self._FEW + n) for n in (0, self._rest)]
         sums[self._many] += (-large) ** power * (ends[0] - ends[1]) / special.gamma(power)
@@ -179,7 +181,8 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         return shapes, pulls, shares * np.bincount(self.stratum, pulls).take(self.stratum)
 
     def value_and_score(self, eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
-        (rows, strata), (shapes, pulls, expected) = self._rising, self._shapes(eta, phi)
+        (rows, strata) = self._rising
+        (shapes, pulls, expected) = self._shapes(eta, phi)
         return rows.log(shapes) - strata.log(phi * self._lengths), pulls - expected
 
     def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +194,8 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         self, eta: np.ndarray, phi: float, design: np.ndarray, variances: np.ndarray, form: Form
     ) -> np.ndarray:
         # A row's curvature also moves with the other rows of its stratum, and so does the centring.
-        (shapes, pulls, _), shares = self._shapes(eta, phi), self.shares(eta)
+        (shapes, pulls, _) = self._shapes(eta, phi)
+        shares = self.shares(eta)
         excess = pulls - self._rising[0].powers(shapes, 2)
         leaning = sparse.csr_array((excess, np.arange(len(eta)), self.edges)) @ design
         average = np.bincount(self.stratum, shares * variances)[self.stratum]
@@ -213,7 +217,8 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         return rates / rates.sum(axis=-1, keepdims=True)
 
     def _log_sequence(self, y: Any, log_shares: Any, phi: Any) -> Any:
-        shapes, total = self._padded_shapes(log_shares, phi), phi * self._lengths
+        shapes = self._padded_shapes(log_shares, phi)
+        total = phi * self._lengths
         rows = (pt.gammaln(y + shapes) - pt.gammaln(shapes)).sum(axis=-1)
         return rows + pt.gammaln(total) - pt.gammaln(y.sum(axis=-1) + total)
 
@@ -227,7 +232,8 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         return rows - log_multisets(self.totals, self._lengths[:, None] * phi)
 
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (mean, variance), whole = super().moments(eta, phi), self._lengths[self.stratum, None] * phi
+        (mean, variance) = super().moments(eta, phi)
+        whole = self._lengths[self.stratum, None] * phi
         return mean, variance * (self._events + whole) / (1 + whole)
 
     def cdf(self, y: np.ndarray, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
@@ -240,13 +246,15 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
 
 def _beta_binomial_cdf(y: np.ndarray, n: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Adds up the masses of all elements at once, where SciPy's takes one element at a time."""
-    total, live = (y >= n).astype(float).ravel(), np.flatnonzero(y < n)
+    total = (y >= n).astype(float).ravel()
+    live = np.flatnonzero(y < n)
     state = np.array([values.ravel()[live] for values in (y, n, a, b)])
     log_mass = special.betaln(state[2] + state[3], state[1]) - special.betaln(state[3], state[1])
     for k in range(int(y.max()) + 1):
         total[live] += np.exp(log_mass)
         more = state[0] > k
-        live, state = live[more], state[:, more]
+        live = live[more]
+        state = state[:, more]
         _, n, a, b = state
         log_mass = log_mass[more] + np.log((n - k) * (a + k) / ((k + 1) * (b + n - k - 1)))
     return total.reshape(y.shape).clip(max=1.0)

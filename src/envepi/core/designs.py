@@ -110,7 +110,8 @@ type Design = RowDesign | LagDesign | AreaProduct
 
 def distinct_rows(columns: list[np.ndarray]) -> np.ndarray:
     """Number the distinct rows of some columns from zero, in order of appearance."""
-    index, count = np.zeros(len(columns[0]), dtype=np.intp), 1
+    index = np.zeros(len(columns[0]), dtype=np.intp)
+    count = 1
     for column in columns:
         if count == len(index):
             break

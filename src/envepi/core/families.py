@@ -145,11 +145,13 @@ class NegativeBinomial(Family):
         return np.unique(self.y[self.y > 0], return_counts=True)
 
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
-        mu, counts = pm.math.exp(eta), self.y.astype(int)
+        mu = pm.math.exp(eta)
+        counts = self.y.astype(int)
         return pm.NegativeBinomial(name, mu=mu, alpha=phi, observed=counts, **kwargs)
 
     def value_and_score(self, eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
-        mu, (counts, often) = np.exp(eta), self._tally
+        mu = np.exp(eta)
+        (counts, often) = self._tally
         # betaln stays accurate near the Poisson limit, where a difference of log gammas does not.
         value = self.y @ eta - (self.y + phi) @ np.log1p(mu / phi)
         value -= often @ (special.betaln(counts, phi) + counts * np.log(phi))
@@ -161,12 +163,14 @@ class NegativeBinomial(Family):
         return second, second * (1 - 2 * share)
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
-        mu, (counts, often) = np.exp(eta), self._tally
+        mu = np.exp(eta)
+        (counts, often) = self._tally
         rising = often @ (special.digamma(counts + phi) - special.digamma(phi))
         return phi * (rising - np.log1p(mu / phi).sum() - ((self.y - mu) / (phi + mu)).sum())
 
     def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-        (counts, which), y = np.unique(self.y, return_inverse=True), self.y[:, None]
+        (counts, which) = np.unique(self.y, return_inverse=True)
+        y = self.y[:, None]
         odds = eta - np.log(phi)
         return log_multisets(counts, phi)[which] + y * odds - (y + phi) * np.log1p(np.exp(odds))
 
@@ -226,7 +230,8 @@ class PoissonLogNormal(Family):
 def log_multisets(counts: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """``log[Γ(count + shape) / (Γ(shape) count!)]``, counts × draws, accurate at any shape."""
     shape = np.broadcast_to(shape, (len(counts), shape.shape[-1]))
-    value, some = np.zeros(shape.shape), counts > 0
+    value = np.zeros(shape.shape)
+    some = counts > 0
     value[some] = -special.betaln(counts[some, None], shape[some]) - np.log(counts[some, None])
     return value
 
@@ -250,7 +255,8 @@ class Binomial(Family):
         return float(self.y.mean() * (1 - self.y.sum() / (self._n.sum() + 1)))
 
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
-        trials, counts = self._n.astype(int), self.y.astype(int)
+        trials = self._n.astype(int)
+        counts = self.y.astype(int)
         return pm.Binomial(name, n=trials, logit_p=eta, observed=counts, **kwargs)
 
     def value_and_score(self, eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
@@ -262,7 +268,8 @@ class Binomial(Family):
         return second, second * (1 - 2 * p)
 
     def pointwise(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-        y, n = self.y[:, None], self._n[:, None]
+        y = self.y[:, None]
+        n = self._n[:, None]
         ways = -special.betaln(y + 1, n - y + 1) - np.log1p(n)
         return ways + y * eta - n * np.logaddexp(0, eta)
 

@@ -23,26 +23,31 @@ def evaluate(
     u: np.ndarray, densities: np.ndarray, constants: np.ndarray, exponents: np.ndarray
 ) -> HyperPoint:
     """The work of :meth:`HyperSpace.at`, as plain loops that NUTS compiles and Laplace does not."""
-    weights, jacobian = constants.copy(), np.zeros((len(constants), len(u)))
-    total, slope = 0.0, np.zeros(len(u))
+    weights = constants.copy()
+    jacobian = np.zeros((len(constants), len(u)))
+    total = 0.0
+    slope = np.zeros(len(u))
     for i in range(len(u)):
         lower, upper, of_log, of_complement, precision, centre, link = densities[i, :7]
         rate, power, tail, scale, order = densities[i, 7:]
         e = np.exp(u[i])
         if upper == np.inf:
-            x, dx, rest, stretch = lower + e, e, 1.0, 1.0
+            x = lower + e
+            dx = e
+            rest = 1.0
+            stretch = 1.0
         else:
             width = upper - lower
-            x, dx, stretch = (
-                lower + width * e / (1 + e),
-                width * e / (1 + e) ** 2,
-                (1 - e) / (1 + e),
-            )
+            x = lower + width * e / (1 + e)
+            dx = width * e / (1 + e) ** 2
+            stretch = (1 - e) / (1 + e)
             rest = 1 - upper + width / (1 + e) if upper <= 1 else 1.0
-        g, dg = x, 1.0
+        g = x
+        dg = 1.0
         if link > 0:
             g, dg = (np.log(x), 1 / x) if link == 1 else (np.log(x / rest), 1 / (x * rest))
-        decay, ratio = rate * x**power, (x / scale) ** order
+        decay = rate * x**power
+        ratio = (x / scale) ** order
         total += of_log * np.log(x) + of_complement * np.log(rest) + np.log(dx)
         total -= 0.5 * precision * (g - centre) ** 2 + decay + tail * np.log1p(ratio)
         by_log_x = of_log - power * decay - tail * order * ratio / (1 + ratio)
@@ -50,7 +55,8 @@ def evaluate(
             by_log_x / x - of_complement / rest - precision * (g - centre) * dg
         ) * dx + stretch
         for w in range(len(constants)):
-            direct, complement = exponents[i, 0, w], exponents[i, 1, w]
+            direct = exponents[i, 0, w]
+            complement = exponents[i, 1, w]
             if direct != 0 or complement != 0:
                 weights[w] *= x**direct * rest**complement
                 jacobian[w, i] = (direct / x - complement / rest) * dx
@@ -71,13 +77,16 @@ class HyperSpace:
             h.name: slice(a, b) for h, a, b in zip(hypers, edges, edges[1:], strict=False)
         }
         self.labels = [hyper.name for hyper in hypers for _ in range(hyper.size)]
-        densities, start = np.empty((self.size, len(Density._fields))), np.empty(self.size)
+        densities = np.empty((self.size, len(Density._fields)))
+        start = np.empty(self.size)
         for hyper in hypers:
-            density, place = hyper.density, self.places[hyper.name]
+            density = hyper.density
+            place = self.places[hyper.name]
             assert density is not None
             densities[place] = np.column_stack(np.broadcast_arrays(*density))
             start[place] = hyper.start
-        self._lower, self._upper = densities[:, 0], densities[:, 1]
+        self._lower = densities[:, 0]
+        self._upper = densities[:, 1]
         self._bounded = np.isfinite(self._upper)
         self._width = np.where(self._bounded, self._upper - self._lower, 1.0)
         inside = (start > self._lower) & (start < self._upper)
@@ -85,7 +94,8 @@ class HyperSpace:
 
         constants = np.concatenate([np.full(n, w.constant, dtype=float) for w, n in weights])
         # The power of each value, and of one minus it, in each weight.
-        exponents, first = np.zeros((self.size, 2, len(constants))), 0
+        exponents = np.zeros((self.size, 2, len(constants)))
+        first = 0
         for weight, count in weights:
             for power in weight.powers:
                 values = np.arange(self.size)[self.places[power.hyper.name]]

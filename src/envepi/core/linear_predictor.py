@@ -157,7 +157,8 @@ class Predictor:
 
     @cached_property
     def _graph(self) -> tuple[Callable[..., np.ndarray], list[np.ndarray]]:
-        model, data = self.fit.model, self.outcome.data
+        model = self.fit.model
+        data = self.outcome.data
         inputs = [rv.type() for rv in model.free_RVs]
         given = {rv: pt.cast(model.rvs_to_values[rv], rv.dtype) for rv in model.observed_RVs}
         given |= dict(zip(model.free_RVs, inputs, strict=True))

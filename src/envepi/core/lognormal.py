@@ -20,7 +20,8 @@ from envepi.priors.distribution import Distribution
 
 # Quintic pieces this wide hold F to 1e-12 of the rate.
 SPACING = 1 / 16
-_NODES, _CHUNK = 24, 4096
+_NODES = 24
+_CHUNK = 4096
 # From value, slope and curvature at both ends of a unit interval to the powers 3, 4 and 5.
 HERMITE = np.array(
     [[-10, -6, -1.5, 10, -4, 0.5], [15, 8, 1.5, -15, 7, -1], [-6, -3, -0.5, 6, -3, 0.5]]
@@ -47,7 +48,8 @@ def _quadrature(xi: Any, variance: Any, count: int, xp: Any = np) -> tuple[Any, 
     w = soft * (1 - xp.log1p(soft) / (2 + soft))
     for _ in range(2):
         w = w * (1 + level - xp.log(w)) / (1 + w)
-    rate, moves = xp.exp(xi - w), xp.sqrt(variance / (1 + w)) * nodes
+    rate = xp.exp(xi - w)
+    moves = xp.sqrt(variance / (1 + w)) * nodes
     rises = rate * xp.expm1(moves)
     mass = weights * xp.exp(moves * (w / variance) - rises + nodes**2 / 2 * (w / (1 + w)))
     value = xp.log(mass.sum(axis=0)) - rate - 0.5 * (w * w / variance + xp.log1p(w))
@@ -61,7 +63,8 @@ def derivatives(xi: np.ndarray, variance: float) -> np.ndarray:
     mean = (mass * rates).sum(axis=0)
     rates -= mean
     squares = mass * rates * rates
-    second, third = squares.sum(axis=0), (squares * rates).sum(axis=0)
+    second = squares.sum(axis=0)
+    third = (squares * rates).sum(axis=0)
     return np.array([value, -mean, second - mean, 3 * second - third - mean])
 
 
@@ -83,7 +86,8 @@ def transform(xi: np.ndarray, variance: float, orders: tuple[int, ...]) -> list[
     share -= piece
     first = int(piece.min())
     piece -= first
-    powers, found = _table(first, int(piece.max()) + 1, variance).T, []
+    powers = _table(first, int(piece.max()) + 1, variance).T
+    found = []
     for order in orders:
         *lower, top = np.polynomial.polynomial.polyder(powers, order, 1 / SPACING)
         total = top.take(piece)
@@ -112,7 +116,8 @@ def cumulative(y: np.ndarray, eta: np.ndarray, variance: np.ndarray) -> np.ndarr
     The quadrature runs over whichever of the two has the narrower logarithm.
     """
     y, eta, sigma = np.broadcast_arrays(y, eta, np.sqrt(variance))
-    wide, result = sigma**2 * (y + 1) > 1, np.zeros(y.shape)
+    wide = sigma**2 * (y + 1) > 1
+    result = np.zeros(y.shape)
     reach = np.minimum(sigma**2 * (y + 1), 1).max(initial=0)
     counts, which = np.unique(y[wide], return_inverse=True)
     for node, weight in zip(*_rule(4 if reach < 0.05 else 16), strict=True):

@@ -58,22 +58,22 @@ def builder_name(model: pm.Model) -> str | None:
 
 def outcomes(model: pm.Model) -> list[Observations]:
     """The rows of each outcome that components describe."""
-    described = spec_of(model)
-    found = [outcome.data for outcome in described.outcomes]
-    return found or [data for data in [described.data] if data is not None]
+    spec = spec_of(model)
+    found = [outcome.data for outcome in spec.outcomes]
+    return found or [data for data in [spec.data] if data is not None]
 
 
 def facts(model: pm.Model) -> list[tuple[str, str]]:
     """Labelled sentences that say what a model is."""
-    described = spec_of(model)
+    spec = spec_of(model)
     said = [fact for data in outcomes(model) for fact in _outcome(data)]
-    if described.data is not None:
-        panel = described.data.panel
-        said += [(f"Surface {k}", _surface(s, panel)) for k, s in described.surfaces.items()]
-    if described.slope is not None:
-        pieces = " + ".join(piece.variable for piece in described.slope.pieces)
-        said.append(("Slope", f"{described.slope.exposure} acts linearly, through {pieces}."))
-    said += described.words.items()
+    if spec.data is not None:
+        panel = spec.data.panel
+        said += [(f"Surface {k}", _surface(s, panel)) for k, s in spec.surfaces.items()]
+    if spec.slope is not None:
+        pieces = " + ".join(piece.variable for piece in spec.slope.pieces)
+        said.append(("Slope", f"{spec.slope.exposure} acts linearly, through {pieces}."))
+    said += spec.descriptions.items()
     if settings := _settings(model):
         said.append(("Settings", settings))
     if own := _own_variables(model):
@@ -85,7 +85,9 @@ def display(model: pm.Model) -> None:
     """Show a model in a notebook. PyMC's own display would list its inner coordinates."""
     from IPython.display import display as show
 
-    heading, said, priors = title(model), facts(model), describe(model)[["prior", "meaning"]]
+    heading = title(model)
+    said = facts(model)
+    priors = describe(model)[["prior", "meaning"]]
     plain = as_text(heading, [*said, *priors["prior"].items()])
     show({"text/html": card(heading, said, table=priors), "text/plain": plain}, raw=True)
 
@@ -108,7 +110,8 @@ def _surface(surface: Surface, panel: Panel) -> str:
         first, last = surface.lags[[0, -1]]
         return f"{surface.exposure} over lags {first} to {last}, in a form of the model's own."
     basis = surface.crossbasis
-    lags, own = basis.lags, surface.area_bases is not None
+    lags = basis.lags
+    own = surface.area_bases is not None
     along = _basis(basis.exposure_basis, knots=not own) + ", with each area's own knots" * own
     if len(lags) == 1:
         text = f"{basis.exposure} at lag {lags[0]} (steps of {panel.step}): {along}."
@@ -156,13 +159,13 @@ def _is_setting(value: Any) -> bool:
 
 def _own_variables(model: pm.Model) -> list[str]:
     """The variables and potentials that were written in PyMC, which no list of priors has."""
-    described = spec_of(model)
+    spec = spec_of(model)
     known = {name.partition(".")[0] for name in spec_of(model).priors.entries}
     if not isinstance(model, pm.Model):
         stored = model.specification
         names = [*stored["variables"]["free"], *stored["variables"]["potentials"]]
         return [] if stored["recipe"] else [n for n in names if n.partition(".")[0] not in known]
-    made = described.recipe.variables if described.recipe else None
+    made = spec.recipe.variables if spec.recipe else None
 
     def is_own(name: str) -> bool:
         return name.partition(".")[0] not in known if made is None else name not in made

@@ -190,18 +190,21 @@ def select_rows(
             f"Expected an envepi.Panel, not {type(panel).__name__}. "
             "Wrap the table: envepi.Panel(frame, time=..., area=...)."
         )
-    kind, parsed = family_named(family), Formula(formula)
+    kind = family_named(family)
+    parsed = Formula(formula)
     outcome = parsed.outcome
     y = panel.numeric(outcome) if kind.link == "identity" else panel.counts(outcome)
     if kind.link != "identity":
         panel.warn_if_zeros_omitted(outcome)
     size_column, size = _sizes(panel, kind, outcome, y, expected, trials)
 
-    routine, gaps = {}, {}
+    routine = {}
+    gaps = {}
     if subset is not None:
         routine[OUTSIDE] = ~subset_mask(subset, len(y))
     for basis in as_list(crossbasis):
-        name, index = basis.exposure, panel.lag_index(basis.lags)
+        name = basis.exposure
+        index = panel.lag_index(basis.lags)
         missing = np.isnan(panel.numeric(name))
         lags = f"lags {basis.lags[0]} to {basis.lags[-1]}"
         routine[f"lack the earlier rows for {lags} of {name}"] = (index < 0).any(axis=1)
@@ -214,16 +217,19 @@ def select_rows(
         gaps[f"have {size_column} missing"] = np.isnan(size)
         gaps[f"have {size_column} of zero"] = size == 0
 
-    usable, dropped = np.ones(len(y), dtype=bool), {}
+    usable = np.ones(len(y), dtype=bool)
+    dropped = {}
     for reason, lost in (routine | gaps).items():
         dropped[reason] = int(np.count_nonzero(usable & lost))
         usable &= ~lost
     rows = np.flatnonzero(usable)
-    y, size = y[rows], size[rows]
+    y = y[rows]
+    size = size[rows]
     observed = recorded = ~np.isnan(y)
     dropped[f"have no {outcome}"] = int(np.count_nonzero(~recorded))
     if strata is None:
-        stratum, order = None, np.flatnonzero(observed)
+        stratum = None
+        order = np.flatnonzero(observed)
         bound = kind(y[order], size[order] if kind.link == "logit" else None)
     else:
         stratum = _number_strata(panel, rows, strata)
@@ -341,7 +347,8 @@ def _sizes(
 
 
 def _check_informative(data: Observations) -> None:
-    y, outcome = data._family.y, data.formula.outcome
+    y = data._family.y
+    outcome = data.formula.outcome
     if len(y) == 0:
         raise ValueError(
             f"No row can be used: {data} A row needs an outcome, every covariate, and exposure "

@@ -82,7 +82,8 @@ class Precision:
         if len(self.matrices) == 1:
             return self.rank * float(np.log(weights).sum()), np.full(weights.shape, self.rank)
         pattern, (first, second) = self._storage
-        total, share = self.size * float(np.log(weights[1]).sum()), np.zeros(weights.shape[1])
+        total = self.size * float(np.log(weights[1]).sum())
+        share = np.zeros(weights.shape[1])
         ratios = weights[0] / weights[1]
         # Columns that differ only in scale have the same factor.
         _, firsts, group = np.unique(
@@ -152,7 +153,8 @@ def intrinsic_car(adjacency: sparse.csr_array, scale: bool) -> Precision:
 
 def _centred_variances(laplacian: sparse.csr_array, component: np.ndarray) -> np.ndarray:
     """The diagonal of the pseudo-inverse: tie down an area in each component, then centre."""
-    areas, sizes = np.arange(len(component)), np.bincount(component)
+    areas = np.arange(len(component))
+    sizes = np.bincount(component)
     tied = np.isin(areas, np.unique(component, return_index=True)[1])
     pattern = Pattern(laplacian)
     flat = np.zeros(pattern.size)

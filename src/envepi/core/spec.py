@@ -90,7 +90,7 @@ class ModelSpec:
     best_method: str | None = None
 
     # Labelled sentences, for displays and reports.
-    words: dict[str, str] = field(default_factory=dict)
+    descriptions: dict[str, str] = field(default_factory=dict)
     derived: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
     # Variables as large as the data, whose prior ties each value to its neighbours.
     structured: set[str] = field(default_factory=set)
@@ -191,7 +191,8 @@ def derive(name: str, function: Callable[[Any], Any], dims: tuple[str, ...] = ()
 
 def dimension(name: str, labels: Sequence[Any] | pd.Index | np.ndarray) -> str:
     """Add a named dimension to the current model, unless it has the same one already."""
-    model, labels = pm.modelcontext(None), pd.Index(labels).tolist()
+    model = pm.modelcontext(None)
+    labels = pd.Index(labels).tolist()
     if name not in model.coords:
         model.add_coord(name, labels)
     elif list(model.coords[name]) != labels:

@@ -36,11 +36,11 @@ def _telling(model: pm.Model, data: Observations) -> list[np.ndarray]:
     y = data._family.y
     if not np.isin(y, (0, 1)).all():
         return [y]
-    described = spec_of(model)
+    spec = spec_of(model)
     table = data.panel.variables
-    names = [surface.exposure for surface in described.surfaces.values()]
-    if described.slope is not None:
-        names.append(described.slope.exposure)
+    names = [surface.exposure for surface in spec.surfaces.values()]
+    if spec.slope is not None:
+        names.append(spec.slope.exposure)
     names = names or data.formula._numeric_variables(table)
     return [y, *(data.panel.numeric(name)[data.rows[data._order]] for name in names)]
 

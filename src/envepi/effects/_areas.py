@@ -35,7 +35,8 @@ def area_effect(fit: Fit, name: str = "spatial") -> xr.DataArray:
     >>> dict(effects.area_effect(fit).sizes)
     {'chain': 1, 'draw': 2000, 'area': 4}
     """
-    measure, posterior = measure_for(fit), fit.idata["posterior"].to_dataset()
+    measure = measure_for(fit)
+    posterior = fit.idata["posterior"].to_dataset()
     names = [
         str(variable).removesuffix(".effect")
         for variable, draws in posterior.items()

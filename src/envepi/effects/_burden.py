@@ -25,7 +25,8 @@ from envepi.effects.references import Reference, References, for_each, is_by_are
 from envepi.inference import Fit
 
 # Numbers in a work array, few enough to stay in the cache; and in the largest result.
-_BUDGET, _LARGEST = 2**18, 2**27
+_BUDGET = 2**18
+_LARGEST = 2**27
 _OPEN = (np.asarray(-np.inf), np.asarray(np.inf))
 
 type Range = tuple[np.ndarray, np.ndarray]
@@ -101,7 +102,8 @@ def attributable(
     >>> envepi.summarize(deaths).index.tolist()
     [2001, 2002]
     """
-    surface, data = exposures.surface_of(fit, term), fit.observations
+    surface = exposures.surface_of(fit, term)
+    data = fit.observations
     _check(data, perspective, kind, reference is None and reference_percentile is None)
     days = days_of(data, surface, perspective, exposure)
     pools = pools_of(data.panel, days)
@@ -184,7 +186,8 @@ def _curves(
     between: Any,
 ) -> tuple[list[Curve], References]:
     """The curves of the areas that have usable rows, or one for all if nothing differs by area."""
-    panel, ends = fit.observations.panel, between if isinstance(between, tuple | list) else ()
+    panel = fit.observations.panel
+    ends = between if isinstance(between, tuple | list) else ()
     varies = surface.by_area
     by_area = varies or any(map(is_by_area, (reference, *ends)))
     areas = panel.areas[np.unique(panel.area_index[days.usable])] if by_area else None
@@ -297,7 +300,8 @@ def _add_up(
     days: Days, risks: Iterable[_Risk], cells: np.ndarray, shape: tuple[int, int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The attributable events and all events, as groups × draws."""
-    burden, changed = np.zeros(shape), days.exposure is not days.observed
+    burden = np.zeros(shape)
+    changed = days.exposure is not days.observed
     totals = np.zeros(shape) if changed else np.bincount(cells, days.events, shape[0])[:, None]
     for risk in risks:
         # Rows without events add nothing, and in small areas they are most rows.

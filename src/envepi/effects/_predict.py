@@ -59,7 +59,8 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     posterior = fit._whole
     data = predictor.outcome.data
     places = _places(data, rows)
-    panel, chosen = data.panel, data.rows[places]
+    panel = data.panel
+    chosen = data.rows[places]
     _warn_if_extrapolated(fit, data, chosen)
 
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -117,7 +118,8 @@ def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:
         return np.flatnonzero(~data._recorded)
     if isinstance(rows, str) and rows == "all":
         return np.arange(len(data.rows))
-    wanted, size = np.atleast_1d(rows), len(data.panel)
+    wanted = np.atleast_1d(rows)
+    size = len(data.panel)
     if wanted.dtype == bool and wanted.shape == (size,):
         require_order(rows, "rows")
         wanted = np.flatnonzero(wanted)
@@ -145,7 +147,8 @@ def _condition(
     members = np.flatnonzero(data._recorded & np.isin(data._stratum, wanted))
     strata = np.searchsorted(wanted, data._stratum[members])
     y = data.panel.counts(data.formula.outcome)[data.rows[members]]
-    totals, sums = np.bincount(strata, y, len(wanted)), np.zeros((len(wanted), rates[..., 0].size))
+    totals = np.bincount(strata, y, len(wanted))
+    sums = np.zeros((len(wanted), rates[..., 0].size))
     for part in chunks(len(members), step):
         present, index = np.unique(strata[part], return_inverse=True)
         add = sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)))
@@ -166,10 +169,8 @@ def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> N
         limits = np.empty((len(data.panel), 2))
         for curve in curves_of(fit, surface):
             limits[curve.rows] = curve.limits
-        history, (low, high) = (
-            data.panel.history(surface.exposure, surface.lags)[chosen],
-            limits[chosen].T,
-        )
+        history = data.panel.history(surface.exposure, surface.lags)[chosen]
+        (low, high) = limits[chosen].T
         if (outside := (history.min(axis=1) < low) | (history.max(axis=1) > high)).any():
             span = f"from {low[0]:g} to {high[0]:g}"
             warn(

@@ -81,7 +81,8 @@ class Reading:
             change = self._change(log_risk, self.at[k], self.references.values[k])
             values[:, :, place] = measure.natural(change)
 
-        along, outer = "exposure", "area" if index is None else str(index.name)
+        along = "exposure"
+        outer = "area" if index is None else str(index.name)
         if self.ranks is None:
             coords["exposure"] = self.at[0]
         elif self.curves[0].area is None:

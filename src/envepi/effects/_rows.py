@@ -43,11 +43,13 @@ def groups(panel: Panel, by: Any, rows: np.ndarray) -> tuple[np.ndarray, dict[st
     Only the rows marked in ``rows`` count. The areas' axis is always called ``area``.
     """
     several = isinstance(by, list | tuple) and len(by) != len(panel)
-    cells, axes = np.zeros(len(panel), np.intp), dict[str, pd.Index]()
+    cells = np.zeros(len(panel), np.intp)
+    axes = dict[str, pd.Index]()
     for key in [] if by is None else by if several else [by]:
         alias = "area" not in panel.frame.columns
         if isinstance(key, str) and (key == panel.area or (key == "area" and alias)):
-            name, (present, codes) = "area", np.unique(panel.area_index[rows], return_inverse=True)
+            name = "area"
+            (present, codes) = np.unique(panel.area_index[rows], return_inverse=True)
             levels = panel.areas[present]
         else:
             values = column(panel, key, "by")

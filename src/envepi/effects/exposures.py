@@ -72,7 +72,8 @@ def exposures(
         return [curve.percentile(ranks(percentiles)) for curve in curves]
     if at is not None:
         return [numbers(at, "at")] * len(curves)
-    low, high = max(c.limits[0] for c in curves), min(c.limits[1] for c in curves)
+    low = max(c.limits[0] for c in curves)
+    high = min(c.limits[1] for c in curves)
     limits = (low, high) if low < high else surface.limits
     return [grid(surface, limits)] * len(curves)
 

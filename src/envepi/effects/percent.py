@@ -68,9 +68,11 @@ def percent_change(
     >>> dict(effects.percent_change(fit, per=10, by="area").sizes)
     {'chain': 1, 'draw': 2000, 'area': 6}
     """
-    slope, kept = slope_of(fit), kept_dims(by)
+    slope = slope_of(fit)
+    kept = kept_dims(by)
     check_increment(per)
-    data, posterior = fit.observations, fit.idata["posterior"].to_dataset()
+    data = fit.observations
+    posterior = fit.idata["posterior"].to_dataset()
     if data.link == "identity":
         raise ValueError(
             f"A {data.family} model has the identity link, so its slope is a difference and gives "
@@ -80,7 +82,8 @@ def percent_change(
         kept = tuple(dim for dim in kept if dim != "area")
     labels = {"time": slope.times.rename("time"), "area": slope.areas.rename("area")}
     shape = [len(labels[dim]) if dim in kept else 1 for dim in _DIMS]
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
     chosen = _chosen(chains, length, shape[0] * shape[1], draws)
 
     weights = _weights(fit, slope, kept)
@@ -192,7 +195,8 @@ class _Summand:
         early = _averaged((*kept, *own))
         self.weights = (weights[:, :, None] * design).sum(axis=early)
         left = "".join(dim[0] for dim in _DIMS if dim in kept or dim in own)
-        drawn, result = "".join(dim[0] for dim in own), "".join(dim[0] for dim in kept)
+        drawn = "".join(dim[0] for dim in own)
+        result = "".join(dim[0] for dim in kept)
         self.formula = f"d{drawn}k,{left}k->d{result}"
 
     def at(self, chain: int, draws: np.ndarray) -> np.ndarray:

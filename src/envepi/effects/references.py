@@ -44,21 +44,27 @@ def references_for(
         if ranks.size > 1:
             raise ValueError(f"reference_percentile must be one number, not {percentile!r}.")
         values = [np.asarray(curve.percentile(ranks[0])) for curve in curves]
-        origin, text = "percentile", f"each area's percentile {ranks[0]:g}"
+        origin = "percentile"
+        text = f"each area's percentile {ranks[0]:g}"
         attrs["reference_percentile"] = float(ranks[0])
     elif reference is None:
-        values, origin, text = [np.asarray(_median(surface, curves))] * len(curves), "median", ""
+        values = [np.asarray(_median(surface, curves))] * len(curves)
+        origin = "median"
+        text = ""
     elif isinstance(reference, str) and reference == "minimum":
         ranks = np.array(USUAL_PERCENTILES)
         values = minima(surface, curves, [curve.percentile(ranks) for curve in curves])
-        origin, text = "minimum", "minimum risk"
+        origin = "minimum"
+        text = "minimum risk"
     else:
         if isinstance(reference, str):
             raise ValueError(f"reference must be an exposure or 'minimum', not {reference!r}.")
-        values, origin = for_each(curves, reference, "reference"), "given"
+        values = for_each(curves, reference, "reference")
+        origin = "given"
         text = "given draws" if values[0].ndim else "each area's given value"
         if values[0].ndim and getattr(reference, "name", None) == "minimum_risk":
-            origin, text = "minimum", "minimum risk"
+            origin = "minimum"
+            text = "minimum risk"
     single = values[0].ndim == 0 and np.ptp(values) == 0
     stated = float(values[0]) if single else text
     return References(values, {"reference": stated, "reference_is": origin, **attrs})

@@ -43,7 +43,8 @@ def summarize(draws: xr.DataArray, prob: float = 0.95) -> pd.DataFrame:
     >>> table.index.tolist()
     [22.0, 24.0]
     """
-    measure, converged = measure_of(draws), converged_or_warn(draws)
+    measure = measure_of(draws)
+    converged = converged_or_warn(draws)
     columns = dict(zip(("median", "lower", "upper"), interval(draws, prob), strict=True))
     if measure is not None:
         columns[f"P({measure.symbol} > {measure.null:g})"] = above(draws, measure.null)
@@ -123,7 +124,8 @@ def interval(draws: xr.DataArray, prob: float) -> tuple[xr.DataArray, ...]:
 
     def quantiles(block: np.ndarray) -> np.ndarray:
         # NumPy sorts several times faster than it selects.
-        ordered, places = np.sort(block, axis=1), levels * (block.shape[1] - 1)
+        ordered = np.sort(block, axis=1)
+        places = levels * (block.shape[1] - 1)
         low, high = (ordered[:, f(places).astype(int)].astype(float) for f in (np.floor, np.ceil))
         found = low + places % 1 * np.subtract(high, low, np.zeros_like(low), where=high != low)
         return np.where(np.isnan(ordered[:, -1:]), np.nan, found).T
@@ -149,7 +151,8 @@ def _in_blocks(
     template = draws.drop_vars(sampled).isel(dict.fromkeys(dims, 0))
     values = draws.transpose(*dims, ...).to_numpy()
     values = values.reshape(int(np.prod(values.shape[: len(dims)])), template.size)
-    found, step = np.empty((count, template.size)), max(1, _BLOCK // len(values))
+    found = np.empty((count, template.size))
+    step = max(1, _BLOCK // len(values))
     for start in range(0, template.size, step):
         part = slice(start, start + step)
         found[:, part] = function(np.ascontiguousarray(values[:, part].T))

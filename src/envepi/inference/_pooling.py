@@ -63,7 +63,8 @@ def fit_pooled(
     recipe = recipe_of(model)
     if "crossbasis" not in recipe.arguments:
         raise ValueError(f"fit_pooled is for the DLNM builders, not models.{recipe.name}.")
-    panel, bases = recipe.arguments["panel"], as_list(recipe.arguments["crossbasis"])
+    panel = recipe.arguments["panel"]
+    bases = as_list(recipe.arguments["crossbasis"])
     table = exposure_columns(panel, exposure)
     _check(model, list(table))
     total = len(next(iter(table.values())))
@@ -82,10 +83,8 @@ def fit_pooled(
 
     central = built({name: values.mean(axis=0) for name, values in table.items()})
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    seeds, options = (
-        np.random.default_rng(seed).integers(2**31, size=imputations),
-        dict(fit_options),
-    )
+    seeds = np.random.default_rng(seed).integers(2**31, size=imputations)
+    options = dict(fit_options)
     method = options.get("method") or spec_of(central).best_method
     if method == "laplace" and not options.keys() - {"method", "integrate"}:
         options["draws"] = 200
@@ -117,21 +116,22 @@ def fit_pooled(
 
 def _check(model: pm.Model, names: list[str]) -> None:
     """Coefficients can be pooled only if they mean the same under every draw."""
-    described = spec_of(model)
-    assert described.data is not None
-    formula, variables = described.data.formula, described.data.panel.variables
-    surfaces = [s for s in described.surfaces.values() if s.exposure in names]
+    spec = spec_of(model)
+    assert spec.data is not None
+    formula = spec.data.formula
+    variables = spec.data.panel.variables
+    surfaces = [s for s in spec.surfaces.values() if s.exposure in names]
     if not surfaces:
         raise ValueError(
             f"The draws are of {first_few(names)}, but the model's cross-bases are of "
-            f"{first_few(s.exposure for s in described.surfaces.values())}."
+            f"{first_few(s.exposure for s in spec.surfaces.values())}."
         )
     if any(surface.own_knots for surface in surfaces):
         raise ValueError(
             "Each area's own knots would move from one draw to the next. Build the model with "
             "knots='common'."
         )
-    terms = [*formula.design(variables, described.data.rows).terms]
+    terms = [*formula.design(variables, spec.data.rows).terms]
     terms.append(recipe_of(model).arguments.get("area_terms") or "")
     for name in names:
         inside = re.compile(

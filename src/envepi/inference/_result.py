@@ -58,7 +58,8 @@ class Fit(Posterior):
         return save(self, path)
 
     def __repr__(self) -> str:
-        sizes, outcomes = self.idata["posterior"].sizes, model_summary.outcomes(self.model)
+        sizes = self.idata["posterior"].sizes
+        outcomes = model_summary.outcomes(self.model)
         rows = [f"{data.formula.outcome}: " * (len(outcomes) > 1) + str(data) for data in outcomes]
         drawn = f"{sizes['chain'] * sizes['draw']:,} draws, seed {self.seed}."
         between = " " if len(rows) == 1 else "\n"

@@ -43,13 +43,14 @@ def finish(model: pm.Model, *, best_method: str) -> pm.Model:
 
 def _check_identified(model: pm.Model) -> None:
     """A prior would hide collinearity, and split the effect between the terms as it pleased."""
-    described = spec_of(model)
-    assert described.data is not None
-    data, names = described.data, [f"{storable(name)}.coef" for name in described.surfaces]
-    names += [] if described.slope is None else ["slope.global"]
+    spec = spec_of(model)
+    assert spec.data is not None
+    data = spec.data
+    names = [f"{storable(name)}.coef" for name in spec.surfaces]
+    names += [] if spec.slope is None else ["slope.global"]
     terms = [
         term
-        for term in described.terms.values()
+        for term in spec.terms.values()
         if term.index == SHARED
         and not term.penalised
         and (term.name in names or term.name.partition(".")[0] in ("intercept", "beta"))

@@ -94,7 +94,8 @@ def dlnm(
     )
     if spatial == "auto":
         spatial = "iid" if len(panel.areas) > 1 and data.strata is None else None
-    penalized, ridged = for_each(bases, penalize, True), for_each(bases, ridge, False)
+    penalized = for_each(bases, penalize, True)
+    ridged = for_each(bases, ridge, False)
 
     with pm.Model() as model:
         eta = components.covariates(data, priors=priors)

@@ -118,7 +118,8 @@ def hierarchical_glm(
     if not measured.intercept:
         raise ValueError(f"Each area has an intercept, so {formula!r} cannot drop it.")
 
-    values, added = local_part(data, exposure, removed, space_df=1), {}
+    values = local_part(data, exposure, removed, space_df=1)
+    added = {}
     if spline := _time_spline(data, kind, time_df):
         added["time_spline"] = spline
     if kind == "JDZ":

@@ -43,7 +43,8 @@ def exposure_rows(
 
 def local_part(data: Observations, exposure: str, trend: str | None, **df: int) -> np.ndarray:
     """The exposure less its trend, for each of the rows."""
-    panel, values = data.panel, data.panel.numeric(exposure)[data.rows]
+    panel = data.panel
+    values = data.panel.numeric(exposure)[data.rows]
     if trend is None:
         return values
     level = exposure_trend(panel, exposure, **df) if trend == "auto" else panel.numeric(trend)

@@ -12,7 +12,8 @@ from envepi.components.pooled_slopes import SlopeDesign
 
 KINDS = ("Null", "GLMadj", "JDZ", "Dummy", "Periodic", "GLMint", "GLMint_smooth")
 # The seasons begin at the equinoxes and solstices, on these days of the year.
-_SEASONS, _FIRST_DAYS = ("Dec-Mar", "Mar-Jun", "Jun-Sep", "Sep-Dec"), (80, 172, 266, 355)
+_SEASONS = ("Dec-Mar", "Mar-Jun", "Jun-Sep", "Sep-Dec")
+_FIRST_DAYS = (80, 172, 266, 355)
 
 
 def kind_named(kind: str) -> str:
@@ -31,7 +32,8 @@ def slope_design(
     if kind == "Dummy":
         season = np.searchsorted(_FIRST_DAYS, _day_of_year(data, kind), side="right") % 4
         seen = np.unique(season)
-        indicators, labels = 1.0 * (season[:, None] == seen), tuple(_SEASONS[k] for k in seen)
+        indicators = 1.0 * (season[:, None] == seen)
+        labels = tuple(_SEASONS[k] for k in seen)
         return SlopeDesign(exposure, values, indicators, labels, np.ones(len(seen)), exclusive=True)
     if kind == "Periodic":
         angle = 2 * np.pi * _day_of_year(data, kind)[:, None] / 365
@@ -79,7 +81,8 @@ def _day_of_year(data: Observations, kind: str) -> np.ndarray:
 
 def _measurements(data: Observations) -> list[str]:
     """The formula's numeric columns, less factors, indicators and the calendar."""
-    panel, frame = data.panel, data.panel.variables
+    panel = data.panel
+    frame = data.panel.variables
     _, _, read, nodes = data.formula._read(frame.columns)
     numeric = {
         name_of(part)
@@ -99,6 +102,7 @@ def _measurements(data: Observations) -> list[str]:
 
 def _smoothed(data: Observations, name: str) -> np.ndarray:
     """As in the paper, on 15 functions of space and 3 of time a year."""
-    panel, values = data.panel, data.panel.numeric(name)
+    panel = data.panel
+    values = data.panel.numeric(name)
     steps = np.unique(panel.step_index[~np.isnan(values)])
     return smooth(panel, values, 15, usual_df(panel, steps, 3))[data.rows]

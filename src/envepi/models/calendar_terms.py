@@ -54,7 +54,8 @@ def is_daily(panel: Panel) -> bool:
 
 def usual_terms(data: Observations) -> str:
     """Each area's weekday, trend and season."""
-    terms, panel = _terms_for(data), data.panel
+    terms = _terms_for(data)
+    panel = data.panel
     forward = np.diff(panel.area_index) == 0
     if "t" in panel.frame and not np.all(np.diff(panel.numeric("t"))[forward] > 0):
         warn(

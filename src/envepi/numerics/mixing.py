@@ -13,7 +13,9 @@ _AT_ONCE = 64
 def mixing(draws: np.ndarray) -> np.ndarray:
     """R-hat, bulk ESS and tail ESS (3 × elements) of an array of chains × draws × anything."""
     chains, length = draws.shape[:2]
-    flat, half, found = draws.reshape(chains, length, -1), length // 2, []
+    flat = draws.reshape(chains, length, -1)
+    half = length // 2
+    found = []
     count = 2 * chains * half
     # By twice the rank, since ties share theirs.
     scores = special.ndtri((np.arange(2 * count + 1).clip(2) / 2 - 3 / 8) / (count + 1 / 4))
@@ -42,7 +44,8 @@ def _rhat(x: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def _ess(x: np.ndarray) -> np.ndarray:
     """Geyer's initial monotone sequence, on autocorrelations pooled over the chains."""
-    (elements, chains, length), means = x.shape, x.mean(axis=2)
+    (elements, chains, length) = x.shape
+    means = x.mean(axis=2)
     size = fft.next_fast_len(2 * length, real=True)
     waves = fft.rfft(x - means[..., None], size)
     covariance = fft.irfft((waves.real**2 + waves.imag**2).mean(axis=1), size)[:, :length] / length

@@ -38,7 +38,8 @@ def leave_one_out(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, np
     log_weights.partition(draws - size - 1, axis=1)
     log_tail = np.sort(log_weights[:, -size:], axis=1)
     weights = np.exp(log_weights, out=log_weights)
-    tail, cutoff = np.exp(log_tail), weights[:, -size - 1, None]
+    tail = np.exp(log_tail)
+    cutoff = weights[:, -size - 1, None]
 
     with np.errstate(all="ignore"):
         k, scale = _pareto(tail - cutoff)
@@ -60,7 +61,8 @@ def leave_one_out(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, np
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The shape and scale of each sorted row, by Zhang and Stephens's (2009) posterior mean."""
     size = excess.shape[1]
-    points, quartile = 30 + int(np.sqrt(size)), excess[:, int(size / 4 + 0.5) - 1]
+    points = 30 + int(np.sqrt(size))
+    quartile = excess[:, int(size / 4 + 0.5) - 1]
     steps = 1 - np.sqrt(points / np.arange(0.5, points))
     grid = 1 / excess[:, -1:] + steps / (3 * quartile[:, None])
     shapes = _mean_logs(grid, excess)
@@ -75,7 +77,8 @@ def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @compiled
 def _mean_logs(rates: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """The mean of ``log(1 − rate × excess)``, as one log of a product unless that overflows."""
-    size, out = excess.shape[1], np.empty(rates.shape)
+    size = excess.shape[1]
+    out = np.empty(rates.shape)
     for i in range(rates.shape[0]):
         for j in range(rates.shape[1]):
             product = 1.0

@@ -33,7 +33,8 @@ class Pattern:
         order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         ordered = graph[order][:, order]
         reach = np.maximum.accumulate(np.maximum.reduceat(ordered.indices, ordered.indptr[:-1])) + 1
-        cuts, least = [0], max(1, _NARROWEST // width)
+        cuts = [0]
+        least = max(1, _NARROWEST // width)
         while cuts[-1] < nodes:
             needed = reach[cuts[-1] - 1] if cuts[-1] else 0
             cuts.append(min(nodes, max(int(needed), cuts[-1] + least)))
@@ -48,7 +49,8 @@ class Pattern:
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where entries are stored. One above the diagonal blocks shares its mirror's place."""
-        i, j = self.rank[rows], self.rank[columns]
+        i = self.rank[rows]
+        j = self.rank[columns]
         bi, bj = (np.searchsorted(self.cuts, k, side="right") - 1 for k in (i, j))
         i, j = np.where(bi < bj, j, i), np.where(bi < bj, i, j)
         bi, bj = np.maximum(bi, bj), np.minimum(bi, bj)
@@ -121,12 +123,14 @@ class Factor:
         if constraints is not None:
             solved = self.solve(constraints.T.toarray())
             root = inverse_root(constraints @ solved)
-            self._kriging, self._violation = solved @ root.T, root @ constraints
+            self._kriging = solved @ root.T
+            self._violation = root @ constraints
             self.log_determinant += log_determinant(root)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector or matrix."""
-        x, spans = right[self._pattern.order], self._pattern.spans
+        x = right[self._pattern.order]
+        spans = self._pattern.spans
         for k, span in enumerate(spans):
             if k:
                 x[span] -= self._below[k - 1] @ x[spans[k - 1]]
@@ -135,7 +139,8 @@ class Factor:
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn columns of standard normal noise, which are overwritten, into draws."""
-        x, spans = noise, self._pattern.spans
+        x = noise
+        spans = self._pattern.spans
         for k in reversed(range(len(spans))):
             if k < len(self._below):
                 x[spans[k]] -= self._below[k].T @ x[spans[k + 1]]

@@ -26,7 +26,8 @@ def pit(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     The Axes.
     """
     _require(table, "pit")
-    ax, bins = style.axes(ax), pd.IntervalIndex(table.index)
+    ax = style.axes(ax)
+    bins = pd.IntervalIndex(table.index)
     edges = np.append(bins.left, bins.right[-1])
     lower, upper, observed = (table[name].to_numpy() for name in ("lower", "upper", "observed"))
     ax.stairs(upper, edges, baseline=lower, fill=True, color="0.85", label=_REFERENCE)
@@ -52,7 +53,8 @@ def autocorrelation(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     The Axes.
     """
     _require(table, "autocorrelation")
-    ax, lags = style.axes(ax), table.index.to_numpy()
+    ax = style.axes(ax)
+    lags = table.index.to_numpy()
     heights = table["upper"] - table["lower"]
     ax.bar(lags, heights, 0.8, table["lower"], color="0.85", label=_REFERENCE)
     ax.axhline(0, color=style.GREY, linewidth=0.8)

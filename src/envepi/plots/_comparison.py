@@ -28,8 +28,10 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     The Axes.
     """
     _require(table, ["elpd_diff", "dse", "warning"], "envepi.compare")
-    ax, places = _rows(ax, table.index, 1), np.arange(len(table))
-    gap, error = table["elpd_diff"].to_numpy(), table["dse"].to_numpy()
+    ax = _rows(ax, table.index, 1)
+    places = np.arange(len(table))
+    gap = table["elpd_diff"].to_numpy()
+    error = table["dse"].to_numpy()
     ax.axvline(0, color=style.GREY, linewidth=0.8, zorder=1)
     for reach, width in ((2, 1.0), (1, 3.0)):
         ends = gap - reach * error, gap + reach * error
@@ -68,7 +70,8 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         )
     ax = _rows(ax, models, len(groups))
     for k, (name, lines) in enumerate(groups):
-        color, nudge = style.PALETTE[k], 0.6 * (k - (len(groups) - 1) / 2) / len(groups)
+        color = style.PALETTE[k]
+        nudge = 0.6 * (k - (len(groups) - 1) / 2) / len(groups)
         places = models.get_indexer(lines.index.get_level_values("model")) + nudge
         ax.hlines(places, lines["lower"], lines["upper"], color=color, label=style.text(name))
         _points(ax, lines["median"].to_numpy(), places, lines["warning"], k)

@@ -82,7 +82,8 @@ def exposure_response(
         fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
-    band, ax = interval(draws, prob), style.axes(ax)
+    band = interval(draws, prob)
+    ax = style.axes(ax)
     name_curve(ax, fit, draws)
     _band(ax, draws["exposure"].to_numpy(), band, label, color)
     style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
@@ -143,7 +144,9 @@ def lag_response(
         cumulative=cumulative,
         term=term,
     )
-    measure, bands, ax = measure_for(fit), interval(draws, prob), style.axes(ax)
+    measure = measure_for(fit)
+    bands = interval(draws, prob)
+    ax = style.axes(ax)
     name_curve(ax, fit, draws)
     for k, value in enumerate(draws["exposure"].to_numpy()):
         shown = f"{value:g}"
@@ -209,7 +212,8 @@ def exceedance(
     )
     measure = measure_for(fit)
     threshold = measure.null if threshold is None else exposures.numbers(threshold, "threshold")[0]
-    probability, x = above(draws, threshold), draws["exposure"]
+    probability = above(draws, threshold)
+    x = draws["exposure"]
     if threshold == measure.null and not isinstance(draws.attrs["reference"], str):
         probability = probability.where(x != draws.attrs["reference"])
     ax = style.axes(ax)
@@ -291,7 +295,8 @@ def _band(
     color: str | None,
     marker: str = "",
 ) -> None:
-    (median, lower, upper), color = band, color or style.next_color(ax)
+    (median, lower, upper) = band
+    color = color or style.next_color(ax)
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=color)
     else:
@@ -300,7 +305,8 @@ def _band(
 
 
 def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
-    reference, note = draws.attrs["reference"], f"reference {style.reference_text(draws)}"
+    reference = draws.attrs["reference"]
+    note = f"reference {style.reference_text(draws)}"
     ax.set_xlabel(style.text(draws.attrs["exposure"]))
     ax.margins(x=0)
     ax.xaxis.set_major_locator(style.round_ticks())

@@ -73,13 +73,15 @@ def lag_risk(
         outcome=outcome,
         pollutant=pollutant,
     )
-    measure, ax = measure_of(draws), style.axes(ax)
+    measure = measure_of(draws)
+    ax = style.axes(ax)
     assert measure is not None
     median, lower, upper = (v.stack(pair=("outcome", "pollutant")) for v in interval(draws, prob))
     pairs = median.get_index("pair")
     for k, (name, cause) in enumerate(pairs):
         x = draws["lag"].to_numpy() + 0.5 * ((k + 0.5) / len(pairs) - 0.5)
-        color, label = style.next_color(ax), f"{name}, {cause}"
+        color = style.next_color(ax)
+        label = f"{name}, {cause}"
         if fields_of(fit)[cause].log:
             label += f" from {draws['reference'].sel(pollutant=cause).item():.4g}"
         ax.vlines(x, lower[:, k], upper[:, k], color=color)
@@ -120,9 +122,12 @@ def series(
             "A series has draws along 'time' or 'lag' and nothing else, but the dimensions are "
             f"{dict(draws.sizes)}. Choose with .sel(...)."
         )
-    measure, converged, ax = measure_of(draws), converged_or_warn(draws), style.axes(ax)
+    measure = measure_of(draws)
+    converged = converged_or_warn(draws)
+    ax = style.axes(ax)
     draws = draws.squeeze([dim for dim in others if dim not in along])
-    x, color = draws.get_index(along[0]), style.next_color(ax)
+    x = draws.get_index(along[0])
+    color = style.next_color(ax)
     # A line must not cross the winter between two summers.
     gaps = np.diff(x.to_numpy())
     breaks = np.flatnonzero(gaps > 2 * gaps.min()) + 1 if len(gaps) else np.empty(0, int)
@@ -193,7 +198,8 @@ def spread_map(
         pollutant=field.pollutant,
     ).sel(lag=lag)
     what = field.pollutant if stage is None else stage.data.formula.outcome
-    measure, shapes = measure_of(draws), _areas(field)
+    measure = measure_of(draws)
+    shapes = _areas(field)
     assert measure is not None
     title = f"{measure.title} in {what} {'up to' if cumulative else 'at'} lag {lag}"
     geography = Geography(shapes.index, sparse.csr_array((len(shapes),) * 2), shapes)
@@ -236,7 +242,8 @@ def field_map(
     """
     one_of(statistic, "statistic", ("median", "sd"))
     field = _one(fields_of(fit, pollutant), "pollutant")
-    support, monitors = field.support, field.monitors
+    support = field.support
+    monitors = field.monitors
     outline = shapely.union_all(
         support.cells if support.polygons is None else shapely.make_valid(support.polygons)
     )
@@ -250,10 +257,12 @@ def field_map(
     labels = pd.RangeIndex(len(points))
     sources = [Source.of_monitors(monitors, None)]
     draws = at_points(fit, {field.pollutant: field}, labels, points, sources, [time], False, None)
-    values, grid = draws.to_numpy().reshape(-1, len(points)), np.full(x.shape, np.nan)
+    values = draws.to_numpy().reshape(-1, len(points))
+    grid = np.full(x.shape, np.nan)
     grid[inside] = np.median(values, axis=0) if statistic == "median" else values.std(axis=0)
 
-    ax, readings = style.axes(ax), monitors.matrix(field.pollutant, [time])[0]
+    ax = style.axes(ax)
+    readings = monitors.matrix(field.pollutant, [time])[0]
     mesh = ax.pcolormesh(x, y, grid, cmap="viridis" if statistic == "median" else "magma")
     title = field.pollutant if statistic == "median" else f"Standard deviation of {field.pollutant}"
     ax.figure.colorbar(mesh, ax=ax, shrink=0.75, label=style.text(title))
@@ -285,8 +294,10 @@ def kernel(
     The Axes.
     """
     field = _one(fields_of(fit, pollutant), "pollutant")
-    found, ax = effects.kernel(fit, pollutant=field.pollutant), style.axes(ax)
-    values, centre = found.to_numpy().reshape(-1, 4), field.support.sites.mean(axis=0)
+    found = effects.kernel(fit, pollutant=field.pollutant)
+    ax = style.axes(ax)
+    values = found.to_numpy().reshape(-1, 4)
+    centre = field.support.sites.mean(axis=0)
     gpd.GeoSeries(field.support.cells).plot(ax=ax, facecolor="0.95", edgecolor="white")
     ax.plot(*field.support.sites.T, "o", color=style.GREY, markersize=3)
     for _, length, ratio, angle in values[np.linspace(0, len(values) - 1, draws).astype(int)]:

@@ -66,19 +66,24 @@ def area_map(
     elif isinstance(where, Fit):
         values = area_effect(where, name)
         series, measure = _by_area(values)
-        converged, title = is_converged(values), _title(values, measure)
+        converged = is_converged(values)
+        title = _title(values, measure)
     else:
         raise ValueError("A panel or geography has no effects of its own: give values to map.")
     numbers = _matched(series, shapes.index)
 
     span = numbers if limits is None else _limits(limits, measure)
     if measure is not None:
-        norm, colors = style.centred(span, measure), style.DIVERGING
+        norm = style.centred(span, measure)
+        colors = style.DIVERGING
     elif values.attrs.get("measure") == "exceedance" and _are_probabilities(numbers):
-        norm, colors = Normalize(*((0, 1) if limits is None else span)), style.DIVERGING
+        norm = Normalize(*((0, 1) if limits is None else span))
+        colors = style.DIVERGING
     else:
-        norm, colors = Normalize(np.nanmin(span), np.nanmax(span)), "viridis"
-    scale, known = ScalarMappable(norm, cmap or colors), ~np.isnan(numbers)
+        norm = Normalize(np.nanmin(span), np.nanmax(span))
+        colors = "viridis"
+    scale = ScalarMappable(norm, cmap or colors)
+    known = ~np.isnan(numbers)
 
     ax = style.axes(ax)
     scaled = np.asarray(norm(numbers[known]))

@@ -53,7 +53,8 @@ def percent_change(
     """
     if not isinstance(others, Mapping | None):
         raise TypeError("others takes fits by name, as in others={'GLMadj': fit}.")
-    others, exposure = others or {}, slope_of(fit).exposure
+    others = others or {}
+    exposure = slope_of(fit).exposure
     dated = isinstance(slope_of(fit).times, pd.DatetimeIndex)
     for name, other in others.items():
         slope = slope_of(other)
@@ -66,7 +67,8 @@ def percent_change(
     lines = [_course(one, own, prob) for one, own in zip(fits, draws, strict=True)]
 
     ax = style.axes(ax)
-    color, (times, median, lower, upper) = style.next_color(ax), lines[0]
+    color = style.next_color(ax)
+    (times, median, lower, upper) = lines[0]
     label = label or ("This model" if others else None)
     ax.fill_between(times, lower, upper, color=color, alpha=0.2, linewidth=0)
     ax.plot(times, median, color=color, zorder=3, label=label and style.text(label))
@@ -74,7 +76,8 @@ def percent_change(
         # Another exposure is another quantity, and the axis names only the first.
         own = draws[k + 1].attrs["exposure"]
         text = style.text(name if own == exposure else f"{name} ({own})")
-        dashes, color = _DASHES[k % len(_DASHES)], style.next_color(ax)
+        dashes = _DASHES[k % len(_DASHES)]
+        color = style.next_color(ax)
         ax.plot(times, median, linestyle=dashes, color=color, linewidth=1.2, label=text)
     title = f"{percent_title(draws[0])}\n({100 * prob:g}% CrI)"
     style.effect_axis(ax, PERCENT, style.text(title))

@@ -24,7 +24,8 @@ from envepi.plots._curves import _band
 from envepi.plots._maps import area_map
 
 # A surface has this many cells along its longer side, and is the median of this many draws.
-_CELLS, _DRAWS = 32, 400
+_CELLS = 32
+_DRAWS = 400
 _NAMED = ("outcome", "pollutant", "area", "factor", "shock")
 
 
@@ -66,8 +67,11 @@ def impulse_response(
     sampled = sample_dims(draws)
     if "lag" not in draws.dims:
         raise ValueError(f"A response needs a dimension 'lag', but these draws have {draws.dims}.")
-    measure, converged, attrs = measure_of(draws), converged_or_warn(draws), draws.attrs
-    ratio, room = measure is not None and measure.ratio, len(style.PALETTE)
+    measure = measure_of(draws)
+    converged = converged_or_warn(draws)
+    attrs = draws.attrs
+    ratio = measure is not None and measure.ratio
+    room = len(style.PALETTE)
     sizes = {dim: n for dim, n in draws.sizes.items() if dim not in (*sampled, "lag")}
     notes = [
         f"{dim} {draws[dim].item()}" for dim in _NAMED if dim in draws.coords and dim not in sizes
@@ -81,7 +85,8 @@ def impulse_response(
             "effects.impulse_response with .sel(...), and plot those."
         )
 
-    bands, ax = interval(draws, prob), style.axes(ax)
+    bands = interval(draws, prob)
+    ax = style.axes(ax)
     for n, places in enumerate(product(*map(range, sizes.values()))):
         chosen = dict(zip(sizes, places, strict=True))
         words = [_word(dim, draws.get_index(dim)[k]) for dim, k in chosen.items() if sizes[dim] > 1]
@@ -140,13 +145,16 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
     side = draws.system.sides[sides[variable]]
     if factor not in range(1, side.factors.size + 1):
         raise ValueError(f"factor must be from 1 to {side.factors.size}, not {factor!r}.")
-    k, title = side.series.names.index(variable), f"Loading of {variable} on factor {factor}"
+    k = side.series.names.index(variable)
+    title = f"Loading of {variable} on factor {factor}"
     if sides[variable]:
         values = effects.factor_loadings(fit, of="outcome").isel(factor=factor - 1, outcome=k)
         colors, limits = _scale(values.median(["chain", "draw"]).to_numpy())
         return area_map(fit, values, label=title, cmap=colors, limits=limits, ax=ax)
 
-    ax, monitors, panel = style.axes(ax), draws.system.monitors, draws.system.panel
+    ax = style.axes(ax)
+    monitors = draws.system.monitors
+    panel = draws.system.panel
     mapped = panel is not None and getattr(panel.geography, "shapes", None) is not None
     shapes = monitors.shapes(panel) if mapped else None
     outline = (
@@ -172,7 +180,8 @@ def loading_map(fit: Fit, variable: str, *, factor: int = 1, ax: Axes | None = N
 
 def _scale(values: np.ndarray) -> tuple[str, tuple[float, float]]:
     """Colours that diverge from zero or, if the values have one sign, span just them."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    low = float(np.nanmin(values))
+    high = float(np.nanmax(values))
     if low * high > 0 and low < high:
         return "Reds" if low > 0 else "Blues_r", (low, high)
     return style.DIVERGING, (-max(-low, high), max(-low, high))
@@ -186,10 +195,8 @@ def _surface(draws: Fitted, outline: Any, factor: int, k: int) -> tuple[np.ndarr
     east, north = (np.arange(a - step, b + 2 * step, step) for a, b in zip(low, high, strict=True))
     grid = np.stack(np.meshgrid(east, north), axis=-1)
     inside = shapely.contains_xy(outline.buffer(1.01 * step), grid[..., 0], grid[..., 1])
-    every, names = (
-        max(1, len(draws.rotations[0]) // _DRAWS),
-        [s.factors.name for s in draws.system.sides],
-    )
+    every = max(1, len(draws.rotations[0]) // _DRAWS)
+    names = [s.factors.name for s in draws.system.sides]
     turns = {f"{name}.rotation": x for name, x in zip(names, draws.rotations, strict=True)}
     some = replace(draws, values={key: x[::every] for key, x in {**draws.values, **turns}.items()})
     values = loadings_at(some, grid[inside], np.random.default_rng(0))[:, factor, k]

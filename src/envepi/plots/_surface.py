@@ -57,7 +57,8 @@ def surface(
     )
     if draws.sizes["lag"] < 2:
         raise ValueError("This cross-basis has one lag, so no surface: use exposure_response.")
-    measure, median = measure_for(fit), draws.median(("chain", "draw")).to_numpy().T
+    measure = measure_for(fit)
+    median = draws.median(("chain", "draw")).to_numpy().T
     x, lags = np.meshgrid(draws["exposure"], draws["lag"])
     title = f"{measure.title} vs {style.reference_text(draws)}"
     norm = style.centred(median, measure)

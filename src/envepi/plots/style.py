@@ -83,7 +83,8 @@ def centred(values: np.ndarray, measure: Measure) -> Normalize:
 
 def reference_text(draws: xr.DataArray) -> str:
     """The reference's value, marked if it is the default or a percentile; or its description."""
-    value, origin = draws.attrs["reference"], draws.attrs["reference_is"]
+    value = draws.attrs["reference"]
+    origin = draws.attrs["reference_is"]
     if isinstance(value, str):
         return value
     if origin == "percentile":

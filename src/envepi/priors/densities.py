@@ -76,7 +76,8 @@ def _exponential(lam: Any = 1.0, scale: Any = None) -> Density:
 def _gamma(alpha: Any = None, beta: Any = None, mu: Any = None, sigma: Any = None) -> Density:
     if alpha is None:
         _positive(mu=mu, sigma=sigma)
-        alpha, beta = (mu / sigma) ** 2, mu / sigma**2
+        alpha = (mu / sigma) ** 2
+        beta = mu / sigma**2
     _positive(alpha=alpha, beta=beta)
     return Density(of_log=alpha - 1, rate=beta)
 
@@ -86,7 +87,8 @@ def _inverse_gamma(
 ) -> Density:
     if alpha is None:
         _positive(mu=mu, sigma=sigma)
-        alpha, beta = 2 + (mu / sigma) ** 2, mu * (1 + (mu / sigma) ** 2)
+        alpha = 2 + (mu / sigma) ** 2
+        beta = mu * (1 + (mu / sigma) ** 2)
     _positive(alpha=alpha, beta=beta)
     return Density(of_log=-alpha - 1, rate=beta, power=-1.0)
 
@@ -101,7 +103,8 @@ def _beta(
 ) -> Density:
     if alpha is None:
         total = mu * (1 - mu) / sigma**2 - 1 if nu is None else nu
-        alpha, beta = mu * total, (1 - mu) * total
+        alpha = mu * total
+        beta = (1 - mu) * total
     _positive(alpha=alpha, beta=beta)
     return Density(upper=1.0, of_log=alpha - 1, of_log_complement=beta - 1)
 

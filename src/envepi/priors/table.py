@@ -117,9 +117,13 @@ class PriorTable:
         if len(own) > 1:
             raise ValueError(f"{' and '.join(own)} are one parameter: give a prior for only one.")
         if own:
-            name, setting, source = own[0], chosen.overrides[own[0]], "user"
+            name = own[0]
+            setting = chosen.overrides[own[0]]
+            source = "user"
         elif shared:
-            name, setting, source = default[0], chosen.overrides[shared[0]], "user"
+            name = default[0]
+            setting = chosen.overrides[shared[0]]
+            source = "user"
         elif chosen.base == "paper" and paper is not None:
             name, setting, source = *paper, "paper"
         else:

@@ -38,7 +38,9 @@ def checks(section: Section, fit: Fit) -> list[str]:
 
 
 def _of_outcome(section: Section, fit: Fit, outcome: Outcome) -> list[str]:
-    name, panel, tables = outcome.data.formula.outcome, outcome.data.panel, []
+    name = outcome.data.formula.outcome
+    panel = outcome.data.panel
+    tables = []
     with section.attempt(f"the checks of how {name} is distributed"):
         tables.append(assessment.p_values(fit, draws=_DRAWS, outcome=name))
         section.picture(

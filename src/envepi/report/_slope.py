@@ -15,7 +15,8 @@ from envepi.report.parts import INTERVALS, Section, slug
 
 
 def slope(section: Section, fit: Fit, per: float) -> None:
-    name, data = slope_of(fit).exposure, fit.observations
+    name = slope_of(fit).exposure
+    data = fit.observations
     if data.link == "identity":
         section.say(f"The slope of {name} is under Parameters, in the outcome's units.")
         return
@@ -52,7 +53,8 @@ def _course(table: pd.DataFrame, ax: Axes) -> Axes:
     times = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
     steps = np.diff(times.to_numpy()).astype(float)
     for run in np.split(np.arange(len(times)), np.flatnonzero(steps > 5 * np.median(steps)) + 1):
-        part, color = table.iloc[run], style.PALETTE[0]
+        part = table.iloc[run]
+        color = style.PALETTE[0]
         ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, color=color)
         ax.plot(times[run], part["median"], linewidth=1.2, color=color)
     ax.axhline(0, color=style.GREY, linewidth=0.8)

@@ -22,7 +22,8 @@ _PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
 
 def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
     """``given`` holds any reference and exposures that the user chose."""
-    own, measure = fit._surfaces[term], measure_for(fit)
+    own = fit._surfaces[term]
+    measure = measure_for(fit)
     against: dict[str, Any] = {k: v for k, v in given.items() if k.startswith("reference")}
     against["term"] = term
     where = {k: v for k, v in given.items() if k not in against}
@@ -34,7 +35,9 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     top: dict[str, Any] = {
         k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()
     }
-    name, lags, stem = own.exposure, own.lags, slug(term)
+    name = own.exposure
+    lags = own.lags
+    stem = slug(term)
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
 
     pooled = " The curves pool all areas, weighted by their events." * own.by_area
@@ -174,7 +177,8 @@ def effects_over(fit: Fit, dim: str) -> dict[str, xr.DataArray]:
 
 
 def area_effects(section: Section, fit: Fit) -> None:
-    rows, measure = fit.observations, measure_for(fit)
+    rows = fit.observations
+    measure = measure_for(fit)
     for name in effects_over(fit, "area"):
         caption = f"Each area's {measure.title.lower()} against a typical area ({name}.effect)."
         if rows.link == "log" and rows._size_column is None:

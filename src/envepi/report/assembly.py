@@ -189,7 +189,8 @@ def make(
 def assemble(fit: Fit, options: Options, source: str = "") -> Report:
     """``source`` is the text of the analysis file, if there was one."""
     options.check(fit.model)
-    converged, sections = fit._converged_or_warn(), []
+    converged = fit._converged_or_warn()
+    sections = []
 
     def add(title: str, fill: Callable[[Section, Fit], Any]) -> Any:
         sections.append(Section(title, converged, dict(options.labels)))

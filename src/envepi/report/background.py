@@ -23,7 +23,8 @@ _ELEMENTS = 16
 
 
 def verdict(section: Section, fit: Fit) -> None:
-    diagnostics, sizes = fit.diagnostics, fit.idata["posterior"].sizes
+    diagnostics = fit.diagnostics
+    sizes = fit.idata["posterior"].sizes
     for problem in diagnostics.problems:
         section.say(problem, "caution")
     figures = [
@@ -81,12 +82,12 @@ def inputs(model: pm.Model) -> list[Panel | Monitors]:
 
 def _names(model: pm.Model) -> list[str]:
     """Whatever in a model may name a column."""
-    described = spec_of(model)
-    names = [surface.exposure for surface in described.surfaces.values()]
+    spec = spec_of(model)
+    names = [surface.exposure for surface in spec.surfaces.values()]
     for rows in reversed(model_summary.outcomes(model)):
         covariates = rows.formula.variables(rows.panel.variables.columns)
         names = [rows.formula.outcome, *names, *covariates, rows._size_column or ""]
-    for value in () if described.recipe is None else described.recipe.arguments.values():
+    for value in () if spec.recipe is None else spec.recipe.arguments.values():
         listed = value if isinstance(value, list | tuple | dict) else [value]
         names += [item for item in listed if isinstance(item, str)]
     return list(dict.fromkeys(names))
@@ -94,7 +95,8 @@ def _names(model: pm.Model) -> list[str]:
 
 def columns(model: pm.Model, table: Panel | Monitors) -> pd.DataFrame:
     """How much is missing in each column that a model reads, and how its numbers are spread."""
-    frame, lines = table.frame, []
+    frame = table.frame
+    lines = []
     keys = (table.time, table.area if isinstance(table, Panel) else table.site)
     for name in (name for name in _names(model) if name in frame and name not in keys):
         known = frame[name].dropna()
@@ -117,9 +119,11 @@ def model(section: Section, fit: Fit) -> None:
 def parameters(section: Section, fit: Fit) -> None:
     """The small variables that have names of their own: not the samplers' inner coordinates."""
     named = {*priors.describe(fit.model).index, *spec_of(fit.model).derived}
-    prefixes, tables = {name.partition(".")[0] for name in named}, []
+    prefixes = {name.partition(".")[0] for name in named}
+    tables = []
     for key, draws in fit.idata["posterior"].to_dataset().items():
-        name, size = str(key), draws.size // (draws.sizes["chain"] * draws.sizes["draw"])
+        name = str(key)
+        size = draws.size // (draws.sizes["chain"] * draws.sizes["draw"])
         inner = name not in named and name.partition(".")[0] in prefixes
         large = size > _ELEMENTS and not (name.startswith("beta.") and size <= 200)
         if inner or large or not size or name.endswith((".coef", "__")) or "area" in draws.dims:

@@ -64,13 +64,13 @@ class Options:
 
 
 def _check_per(per: Any, model: pm.Model) -> None:
-    described = spec_of(model)
-    if described.process is None or not described.process.increments:
-        if described.slope is None:
+    spec = spec_of(model)
+    if spec.process is None or not spec.process.increments:
+        if spec.slope is None:
             raise ValueError("per is for a model with a slope, and this one has none.")
         check_increment(per)
         return
-    names = described.process.increments
+    names = spec.process.increments
     if isinstance(per, Mapping) and set(per) != set(names):
         raise ValueError(f"per must give a number for each of {first_few(map(repr, names))}.")
     for value in per.values() if isinstance(per, Mapping) else [per]:

@@ -21,7 +21,8 @@ from envepi.plots import style
 from envepi.report._spreadsheet import flattened
 
 # A table of more rows starts folded; and the page holds no more than the second number.
-_FOLDED, _SHOWN = 30, 1000
+_FOLDED = 30
+_SHOWN = 1000
 INTERVALS = "Posterior medians and 95% credible intervals."
 _ESTIMATES = ("median", "observed", "lower", "upper")
 

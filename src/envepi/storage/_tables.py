@@ -65,12 +65,14 @@ def _known_name(dtype: Any) -> str:
 def _write_objects(column: pd.Series) -> dict[str, Any]:
     places: dict[str, int] = {}
     values: list[Any] = []
-    codes, as_text = [], False
+    codes = []
+    as_text = False
     for value in column.to_numpy(object):
         try:
             cell = write_cell(value)
         except Unstorable:
-            cell, as_text = str(value), True
+            cell = str(value)
+            as_text = True
         # The repr tells 1 from 1.0 and True, and one NaN from no other.
         if (key := repr(cell)) not in places:
             places[key] = len(values)
@@ -153,7 +155,8 @@ def write_geography(geography: Geography) -> dict[str, Any]:
 
 
 def read_geography(stored: dict[str, Any]) -> Geography:
-    labels, pairs = read_index(stored["labels"]), stored["neighbours"]
+    labels = read_index(stored["labels"])
+    pairs = stored["neighbours"]
     upper = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(labels),) * 2)
     shapes = None if stored["shapes"] is None else _read_shapes(stored["shapes"]).set_axis(labels)
     return Geography(labels, upper + upper.T, shapes, tuple(stored["notes"]))
@@ -175,7 +178,8 @@ def write_panel(panel: Panel) -> dict[str, Any]:
 
 def read_panel(stored: dict[str, Any]) -> Panel:
     """The panel as it was. Its constructor would infer the order of areas and the step afresh."""
-    areas, steps = stored["row_area"].astype(np.intp), stored["row_step"].copy()
+    areas = stored["row_area"].astype(np.intp)
+    steps = stored["row_step"].copy()
     areas.flags.writeable = steps.flags.writeable = False
     panel = object.__new__(Panel)
     vars(panel).update(
@@ -208,7 +212,8 @@ def write_monitors(monitors: Monitors) -> dict[str, Any]:
 
 def read_monitors(stored: dict[str, Any]) -> Monitors:
     """The monitors as they were. Another release of PROJ could place them a little differently."""
-    readings, coordinates = read_panel(stored["readings"]), stored["coordinates"].copy()
+    readings = read_panel(stored["readings"])
+    coordinates = stored["coordinates"].copy()
     coordinates.flags.writeable = False
     monitors = object.__new__(Monitors)
     vars(monitors).update(

@@ -28,9 +28,11 @@ def save(fit: Posterior, path: str | os.PathLike[str]) -> Path:
 
 def write(fit: Posterior, target: Path | IO[bytes], fingerprint: str | None = None) -> None:
     if isinstance(fit.model, ModelWithoutGraph):
-        specification, probe = fit.model.specification, fit.model.probe
+        specification = fit.model.specification
+        probe = fit.model.probe
     else:
-        specification, probe = write_specification(fit.model), write_probe(fit.model, fit.idata)
+        specification = write_specification(fit.model)
+        probe = write_probe(fit.model, fit.idata)
     verdict = fit.diagnostics
     document = {
         "model": specification,
@@ -59,7 +61,8 @@ def write_option(value: Any) -> Any:
 
 def read_diagnostics(document: dict[str, Any]) -> Diagnostics:
     stored = document["diagnostics"]
-    problems, notes = tuple(stored["problems"]), tuple(stored["notes"])
+    problems = tuple(stored["problems"])
+    notes = tuple(stored["notes"])
     return Diagnostics(document["method"], problems, notes, stored["figures"])
 
 
@@ -71,7 +74,9 @@ def restore(
     model: pm.Model | None = None,
     rebuild: bool = True,
 ) -> Posterior:
-    specification, probe, given = document["model"], document["probe"], model is not None
+    specification = document["model"]
+    probe = document["probe"]
+    given = model is not None
     try:
         if given:
             verify(model, specification, probe, idata)

@@ -85,7 +85,8 @@ def _attributes(attrs: Any) -> dict[str, Any]:
 
 def _write_group(dataset: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     """A group as NetCDF can hold it, and its contents: checksums of numbers, and labels whole."""
-    variables, contents = {}, {}
+    variables = {}
+    contents = {}
     for name, variable in dataset.variables.items():
         values = variable.to_numpy()
         entry = {"dims": list(variable.dims), "coordinate": name in dataset.coords}
@@ -126,7 +127,9 @@ def write(target: Path | IO[bytes], document: dict[str, Any], idata: xr.DataTree
         raise ValueError(
             f"fit.idata has a group {_GROUP!r}, a name that the file needs. Rename it."
         )
-    groups, contents, arrays = {}, {}, dict[str, np.ndarray]()
+    groups = {}
+    contents = {}
+    arrays = dict[str, np.ndarray]()
     for node in idata.subtree:
         groups[node.path], contents[node.path] = _write_group(node.to_dataset(inherit=False))
     text = json.dumps(pack(document | {"groups": contents}, arrays), allow_nan=False)
@@ -189,7 +192,8 @@ def read(path: Path, content: bytes | None = None) -> tuple[dict[str, Any], xr.D
         file.seek(0)
         options: dict[str, Any] = {"mask_and_scale": False, "decode_times": False}
         with _as_damage(path), xr.open_datatree(file, engine="h5netcdf", **options) as tree:
-            ours, expected = tree.children[_GROUP], tree.attrs["envepi_sha256"]
+            ours = tree.children[_GROUP]
+            expected = tree.attrs["envepi_sha256"]
             text = _checked(ours["document"].to_numpy(), expected, "the document").tobytes()
             document = _unpack(json.loads(text), ours)
             groups = {k: _read_group(tree[k], v) for k, v in document.pop("groups").items()}

@@ -34,16 +34,18 @@ class ModelWithoutGraph:
     """Stands for a model that was not rebuilt. It has its rows, surfaces, slope and priors."""
 
     def __init__(self, specification: dict[str, Any], probe: dict[str, Any]) -> None:
-        self.specification, self.probe = specification, probe
-        described = spec_of(self)
+        self.specification = specification
+        self.probe = probe
+        spec = spec_of(self)
         if specification["panel"] is not None:
-            panel, stored = read_panel(specification["panel"]), specification["observations"]
+            panel = read_panel(specification["panel"])
+            stored = specification["observations"]
             with warnings.catch_warnings(action="ignore", category=DataWarning):
-                data = described.data = read_observations(stored, panel)
+                data = spec.data = read_observations(stored, panel)
             if not np.array_equal(data.rows[data.observed], stored["in_likelihood"].nonzero()[0]):
                 raise Different("it uses other rows")
-        described.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
-        described.slope = read_slope(specification.get("slope"))
+        spec.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
+        spec.slope = read_slope(specification.get("slope"))
         if own := specification.get("own_effects"):
             warn(
                 f"The effect of {first_few(own)} is defined by code, which a file does not hold, "
@@ -180,7 +182,8 @@ def _differences(stored: Any, now: Any, path: str) -> Iterator[str]:
 def _close(stored: Any, now: Any) -> bool:
     if not all(isinstance(value, float | np.ndarray) for value in (stored, now)):
         return type(stored) is type(now) and not isinstance(now, list) and stored == now
-    stored, now = np.asarray(stored), np.asarray(now)
+    stored = np.asarray(stored)
+    now = np.asarray(now)
     if stored.shape != now.shape or stored.dtype.kind != "f":
         return np.array_equal(stored, now)
     size = np.abs(stored[np.isfinite(stored)]).max(initial=0)

@@ -37,8 +37,8 @@ def builder_named(name: str) -> Any:
 
 
 def write_specification(model: pm.Model) -> dict[str, Any]:
-    described = spec_of(model)
-    data = described.data
+    spec = spec_of(model)
+    data = spec.data
     specification: dict[str, Any] = {
         "recipe": _write_recipe(model),
         "panel": None if data is None else write_panel(data.panel),
@@ -46,8 +46,8 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
         "priors": {
             name: _write_entry(entry) for name, entry in spec_of(model).priors.entries.items()
         },
-        "surfaces": {name: _write_surface(s) for name, s in described.basis_surfaces.items()},
-        "slope": None if described.slope is None else _write_slope(described.slope),
+        "surfaces": {name: _write_surface(s) for name, s in spec.basis_surfaces.items()},
+        "slope": None if spec.slope is None else _write_slope(spec.slope),
         "variables": {
             "free": _write_variables(model, model.free_RVs),
             "observed": _write_variables(model, model.observed_RVs),
@@ -55,7 +55,7 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
         },
     }
     # These are code, of which a file holds only the names.
-    if own := [name for name in described.surfaces if name not in described.basis_surfaces]:
+    if own := [name for name in spec.surfaces if name not in spec.basis_surfaces]:
         specification["own_effects"] = own
     return specification
 
@@ -188,5 +188,6 @@ def read_slope(stored: dict[str, Any] | None) -> Slope | None:
     if stored is None:
         return None
     pieces = tuple(Piece(piece["variable"], piece["design"]) for piece in stored["pieces"])
-    times, areas = read_index(stored["times"]), read_index(stored["areas"])
+    times = read_index(stored["times"])
+    areas = read_index(stored["areas"])
     return Slope(stored["exposure"], times, areas, pieces)

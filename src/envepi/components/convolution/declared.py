@@ -23,7 +23,8 @@ class Block:
     def named(cls, name: str) -> "Block":
         """Those that the current model has under this name."""
         terms = spec_of().terms
-        term, setting = terms.get(name), spec_of().priors.entries[name].setting
+        term = terms.get(name)
+        setting = spec_of().priors.entries[name].setting
         return cls(name, term, None if isinstance(setting, Prior) else setting)
 
     def of(self, draws: Mapping[str, Any]) -> np.ndarray:

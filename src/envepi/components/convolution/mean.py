@@ -60,7 +60,9 @@ class Mean:
 
     def at(self, new: pd.DataFrame) -> np.ndarray:
         """All the columns on the rows of another table, with NaN where it lacks a variable."""
-        data, own, complete = self.data, self.data.panel.variables, new.notna().all(axis=1)
+        data = self.data
+        own = self.data.panel.variables
+        complete = new.notna().all(axis=1)
         columns = columns_on(new[complete], data.formula, own, data.rows)
         fitted = own[self.variables].iloc[data.rows]
         warn_if_outside(new[complete], fitted, repr(data.formula.outcome))

@@ -149,16 +149,20 @@ def convolution_fields(
             "envepi.data.as_geography(map, area=...)."
         )
     names = names_of(pollutants, "pollutants")
-    logs, formulas = logs_of(log, names), by_name(terms, names, "terms", "1")
+    logs = logs_of(log, names)
+    formulas = by_name(terms, names, "terms", "1")
     tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
     steps = np.concatenate([data.panel.step_index[data.rows] for data in tables])
     # Each run opens with a step before its first reading, so even one reading has a transition.
     timeline = Timeline.in_runs(np.unique(steps), partial(times_at, monitors), _LONGEST_GAP, 1)
     dimension("field_time", timeline.labels)
-    panel, labels, polygons = areas if isinstance(areas, Panel) else None, None, None
+    panel = areas if isinstance(areas, Panel) else None
+    labels = None
+    polygons = None
     if areas is not None:
         shapes = monitors.shapes(areas)
-        labels, polygons = shapes.index, shapes.to_numpy()
+        labels = shapes.index
+        polygons = shapes.to_numpy()
         if (flat := ~(shapes.area.to_numpy() > 0)).any():
             raise ValueError(f"The areas {first_few(labels[flat])} need polygons with a surface.")
         dimension("exposure_time", timeline.times)

@@ -12,7 +12,9 @@ from envepi.common.messages import first_few
 
 FEWEST_SITES = 3
 # The areas' points: for each site, and at most in all. And the grid that one area's are means of.
-_PER_SITE, _POINTS, _GRID = 12, 1000, 2048
+_PER_SITE = 12
+_POINTS = 1000
+_GRID = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,8 @@ def support(name: str, labels: pd.Index, sites: np.ndarray, polygons: np.ndarray
 
 def _points(shape: shapely.Geometry, halvings: int) -> np.ndarray:
     """The centres of parts of equal area, made by halving each part across its longer side."""
-    step, found = np.sqrt(shape.area / _GRID), []
+    step = np.sqrt(shape.area / _GRID)
+    found = []
     for part in shapely.get_parts(shape):
         west, south, east, north = part.bounds
         x, y = np.meshgrid(

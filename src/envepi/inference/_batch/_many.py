@@ -95,7 +95,9 @@ def fit_many(
     earlier: dict[Hashable, tuple[int, tuple[Said, ...]]] = {}
 
     def settle(job: Job, outcome: Outcome) -> None:
-        path, used, said = home / names[job.name], job.seed, outcome.said
+        path = home / names[job.name]
+        used = job.seed
+        said = outcome.said
         if outcome.content is not None:
             try:
                 with atomically(path) as partial:
@@ -103,7 +105,8 @@ def fit_many(
             except OSError as error:
                 unsaved[job.name] = OSError(*error.args)
         elif outcome.failure is None:
-            used, said = earlier[job.name][0], said + earlier[job.name][1]
+            used = earlier[job.name][0]
+            said = said + earlier[job.name][1]
         if outcome.interrupted:
             kept = f"The draws of {job.name!r} so far are in {path}."
             raise KeyboardInterrupt(str(unsaved.get(job.name, kept)))
@@ -122,7 +125,8 @@ def fit_many(
         for name, source in models.items():
             job = Job(name, portable(source), seed_for(root, name), fit_options)
             if (found := _earlier(home / names[name])) and (seed is None or found[1] == job.seed):
-                job, earlier[name] = replace(job, saved=found[0]), found[1:]
+                job = replace(job, saved=found[0])
+                earlier[name] = found[1:]
             try:
                 if isinstance(source, pm.Model):
                     job = replace(job, fingerprint=fingerprint(source, fit_options))

@@ -87,7 +87,8 @@ def on_cluster(jobs: Sequence[Job], client: Any) -> Finished:
 def _submitted(jobs: Sequence[Job], client: Any, at_once: int) -> Generator[tuple[Job, Any]]:
     from distributed import KilledWorker, as_completed
 
-    waiting, finished = deque(jobs), as_completed(loop=client.loop)
+    waiting = deque(jobs)
+    finished = as_completed(loop=client.loop)
     running: dict[Any, Job] = {}
     try:
         while waiting or running:

@@ -34,7 +34,9 @@ class AreaStage(NamedTuple):
 def _inverse_roots(blocks: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     """``U = L⁻ᵀ`` for each ``blocks + diag(diagonal) = L Lᵀ``. Only its upper triangle is set."""
     k, n = diagonal.shape
-    lower, upper, total = np.empty((k, k, n)), np.empty((k, k, n)), np.empty(n)
+    lower = np.empty((k, k, n))
+    upper = np.empty((k, k, n))
+    total = np.empty(n)
     for i in range(k):
         for j in range(i + 1):
             for m in range(n):
@@ -85,16 +87,22 @@ def field_forward(
 ) -> FieldState:
     places, basis, spectra, slots, free, blocks, linear = field
     k, n = places.shape
-    saved, density = np.empty((4, k, n)), 0.0
-    noise, precision, mean, modes = saved[0], saved[1], saved[2], saved[3]
+    saved = np.empty((4, k, n))
+    density = 0.0
+    noise = saved[0]
+    precision = saved[1]
+    mean = saved[2]
+    modes = saved[3]
     for c in range(k):
-        first, second = weights[slots[0, c]], weights[slots[1, c]]
+        first = weights[slots[0, c]]
+        second = weights[slots[1, c]]
         for m in range(n):
             noise[c, m] = z[places[c, m]]
             precision[c, m] = first * spectra[0, c, m] + second * spectra[1, c, m]
             precision[c, m] += 1 - free[c, m]
     upper = _inverse_roots(blocks, precision)
-    centre, seen = _times(upper, _times(upper, linear, True), False), _times(upper, noise, False)
+    centre = _times(upper, _times(upper, linear, True), False)
+    seen = _times(upper, noise, False)
     for c in range(k):
         for m in range(n):
             mean[c, m], modes[c, m] = centre[c, m], centre[c, m] + seen[c, m]
@@ -112,10 +120,16 @@ def field_forward(
 def field_backward(
     field: AreaStage, state: FieldState, by_x: np.ndarray, by_z: np.ndarray, by_weight: np.ndarray
 ) -> float:
-    (places, basis, spectra, slots, free, _, _), (upper, saved, density) = field, state
+    (places, basis, spectra, slots, free, _, _) = field
+    (upper, saved, density) = state
     k, n = places.shape
-    noise, precision, mean, modes = saved[0], saved[1], saved[2], saved[3]
-    by_values, running, slope = np.empty((k, n)), np.empty(n), np.empty(n)
+    noise = saved[0]
+    precision = saved[1]
+    mean = saved[2]
+    modes = saved[3]
+    by_values = np.empty((k, n))
+    running = np.empty(n)
+    slope = np.empty(n)
     for c in range(k):
         for m in range(n):
             by_values[c, m] = by_x[places[c, m]]
@@ -129,7 +143,8 @@ def field_backward(
             running[m], slope[m] = 0.0, 0.5 * (1 / precision[c, m] - modes[c, m] ** 2)
         for j in range(c, k):
             for m in range(n):
-                entry, step = upper[c, j, m], upper[c, j, m] * by_noise[j, m]
+                entry = upper[c, j, m]
+                step = upper[c, j, m] * by_noise[j, m]
                 slope[m] -= entry * (noise[j, m] * (running[m] + 0.5 * step) + 0.5 * entry)
                 running[m] += step
         first = second = 0.0

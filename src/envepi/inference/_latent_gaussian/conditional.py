@@ -20,7 +20,9 @@ class Conditional:
     def __init__(
         self, joint: Joint, at: Expansion, weights: np.ndarray, scale: float = 1.0
     ) -> None:
-        self.joint, self.at, self.weights = joint, at, weights
+        self.joint = joint
+        self.at = at
+        self.weights = weights
         schur = scale * at.shared + joint.shared_precision(weights)
         self.log_determinant = 0.0
         # How the areas' coefficients fall as the shared ones rise.
@@ -45,7 +47,8 @@ class Conditional:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector."""
-        common, local = right[: self.joint.shared], right[self.joint.shared :]
+        common = right[: self.joint.shared]
+        local = right[self.joint.shared :]
         shared = (self._root @ (common - local @ self._lean)) @ self._root
         own = self._factor.solve(local) - self._lean @ shared if self.joint.own else local
         return np.concatenate([shared, own])
@@ -77,7 +80,8 @@ class Conditional:
 
     def traces(self) -> np.ndarray:
         """``tr(Σ S)`` for the matrix ``S`` of each weight."""
-        joint, traces = self.joint, np.zeros(len(self.weights))
+        joint = self.joint
+        traces = np.zeros(len(self.weights))
         for term in joint.common:
             if term.matrices:
                 span = joint.columns[term]

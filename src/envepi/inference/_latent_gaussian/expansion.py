@@ -30,7 +30,8 @@ class Expansion:
 
     def times(self, d: np.ndarray) -> np.ndarray:
         """``H d``."""
-        common, local = d[: len(self.shared)], d[len(self.shared) :]
+        common = d[: len(self.shared)]
+        local = d[len(self.shared) :]
         within = self.own @ local.reshape(*self.own.shape[:2], 1)
         return np.concatenate(
             [self.shared @ common + local @ self.cross, self.cross @ common + within.ravel()]
@@ -44,12 +45,14 @@ class Rows:
     """
 
     def __init__(self, joint: Joint) -> None:
-        self.joint, count = joint, len(joint.offset)
+        self.joint = joint
+        count = len(joint.offset)
         self.matrix = side_by_side([joint.designs[term] for term in joint.columns], count)
         # Rows are in order of area, so each area's are one run.
         edges = np.searchsorted(joint.area_index, np.arange(joint.areas + 1)).tolist()
         self._runs = [slice(start, stop) for start, stop in pairwise(edges)]
-        self._chunks, self._own = chunks(count), self.matrix[:, joint.shared :].copy()
+        self._chunks = chunks(count)
+        self._own = self.matrix[:, joint.shared :].copy()
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """The design times a latent vector."""
@@ -64,7 +67,8 @@ class Rows:
 
     def expand(self, x: np.ndarray, eta: np.ndarray, dispersion: float) -> Expansion:
         """Expand the likelihood at ``x``, whose linear predictor is ``eta``."""
-        joint, p = self.joint, self.joint.shared
+        joint = self.joint
+        p = self.joint.shared
         matrix = joint.family.centred(self.matrix, eta)
         value, score = joint.family.value_and_score(eta, dispersion)
         second = joint.family.curvature(eta, dispersion)[0][:, None]
@@ -90,7 +94,8 @@ class Rows:
 
         The covariance comes in the same three blocks as ``H``.
         """
-        joint, p = self.joint, self.joint.shared
+        joint = self.joint
+        p = self.joint.shared
         matrix = joint.family.centred(self.matrix, at.eta)
         # Each area's rows of the covariance, for its own columns.
         edge = np.concatenate([cross.reshape(joint.areas, joint.own, p), own], axis=2)

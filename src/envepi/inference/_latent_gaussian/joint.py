@@ -115,11 +115,13 @@ class Joint:
 
     def prior_log_determinant(self, weights: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
         """Up to a constant; with ``slope``, also its gradient by the log weights."""
-        total, slopes = 0.0, np.zeros(len(weights))
+        total = 0.0
+        slopes = np.zeros(len(weights))
         precision = self.shared_precision(weights)
         for term in self.common:
             if term.penalised:
-                span, place = self.columns[term], self.weight_places[term]
+                span = self.columns[term]
+                place = self.weight_places[term]
                 root = inverse_root(precision[span, span])
                 total += log_determinant(root)
                 slopes[place] = weights[place] * self.shared_traces(term, root.T @ root)

@@ -32,13 +32,13 @@ class Marginal:
         if not self.joint.dispersion_is_free:
             return replace(self, tilt=tilt)
         # What scaling the whole expansion misses of the dispersion's effect on each row.
-        family, eta, shift = self.joint.family, self.at.eta, rows.times(conditional.solve(tilt))
+        family = self.joint.family
+        eta = self.at.eta
+        shift = rows.times(conditional.solve(tilt))
 
         def missed(dispersion: float) -> float:
-            score, second = (
-                family.value_and_score(eta, dispersion)[1],
-                family.curvature(eta, dispersion)[0],
-            )
+            score = family.value_and_score(eta, dispersion)[1]
+            second = family.curvature(eta, dispersion)[0]
             return shift @ score - 0.5 * variances @ second
 
         phi = self.at.dispersion
@@ -51,7 +51,8 @@ class Marginal:
         """How the rows' total information changes with the dispersion."""
         if dispersion == self.at.dispersion:
             return 1.0
-        curvature, eta = self.joint.family.curvature, self.at.eta
+        curvature = self.joint.family.curvature
+        eta = self.at.eta
         return curvature(eta, dispersion)[0].sum() / curvature(eta, self.at.dispersion)[0].sum()
 
     def _scale_slope(self, dispersion: float) -> float:
@@ -77,12 +78,15 @@ class Marginal:
         return (value, gradient) if finite else (-np.inf, np.zeros_like(u))
 
     def _evaluate(self, u: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
-        joint, at = self.joint, self.at
+        joint = self.joint
+        at = self.at
         point = joint.hypers.at(u)
-        weights, phi = point.weights, point.weights[-1]
+        weights = point.weights
+        phi = point.weights[-1]
         scale = self._scale(phi)
         normal = Conditional(joint, at, weights, scale)
-        step, deviation = normal.step, normal.mean - joint.prior_mean
+        step = normal.step
+        deviation = normal.mean - joint.prior_mean
         pull = at.times(step)
         rise = (at.gradient - 0.5 * pull) @ step
         squares = joint.prior_forms(deviation, deviation)
@@ -93,7 +97,8 @@ class Marginal:
         if not slope:
             return value + point.log_prior, u
 
-        traces, shift = normal.traces(), normal.solve(self.tilt)
+        traces = normal.traces()
+        shift = normal.solve(self.tilt)
         forms = squares + traces + 2 * joint.prior_forms(shift, deviation)
         by_log_weight = 0.5 * (by_log_weight - weights * forms)
         if joint.dispersion_is_free:

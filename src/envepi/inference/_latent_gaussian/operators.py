@@ -41,7 +41,8 @@ def _table(group: list[tuple[RowDesign, np.ndarray]], owner: np.ndarray | int) -
 
 
 def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
-    lags, (cells, columns) = len(design.lag_matrix), design.cells.shape
+    lags = len(design.lag_matrix)
+    (cells, columns) = design.cells.shape
     width = lags + -lags % kernels.LAG_GROUP
     # A full history is a run of consecutive panel rows, read here from the oldest.
     assert (np.diff(design.history, axis=1) == -1).all()
@@ -60,7 +61,8 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
 
 def _by_area(joint: Joint, terms: list[GaussianTerm]) -> _Operator:
     """One pass for all the terms that act through an area term's design."""
-    every, own = np.arange(joint.size), joint.designs[next(t for t in terms if t in joint.by_area)]
+    every = np.arange(joint.size)
+    own = joint.designs[next(t for t in terms if t in joint.by_area)]
     # The sparse map from the latent vector to each area's summed coefficients.
     pieces = []
     for term in terms:
@@ -92,14 +94,16 @@ class DesignOperator:
     """All of a model's terms, each with the cheapest operator for its design."""
 
     def __init__(self, joint: Joint) -> None:
-        self._offset, self._size = joint.offset, joint.size
+        self._offset = joint.offset
+        self._size = joint.size
         self._operators: list[_Operator] = []
         shared: list[tuple[RowDesign, np.ndarray]] = []
         own: list[tuple[RowDesign, np.ndarray]] = []
         passes: dict[Design | None, list[GaussianTerm]] = {}
         for term, design in joint.designs.items():
             places = np.atleast_2d(joint.coefficients(np.arange(joint.size), term))
-            width, common = design.shape[1], term in joint.common
+            width = design.shape[1]
+            common = term in joint.common
             if common and isinstance(design, LagDesign):
                 self._operators.append(_convolution(design, places))
             elif common and isinstance(design, RowDesign):

@@ -70,14 +70,23 @@ def lagged_times(
     oldest: np.ndarray,
 ) -> None:
     """Convolve each exposure column with its filter, eight lags at a time."""
-    taps, length = _gather(x, places) @ filters.T, blocks.shape[2] - len(filters)
+    taps = _gather(x, places) @ filters.T
+    length = blocks.shape[2] - len(filters)
     out = np.zeros((len(blocks), length))
     for block in range(len(blocks)):
         part = out[block]
         for i in range(len(taps)):
             for j in range(0, len(filters), LAG_GROUP):
-                v, t = blocks[block, i, j:], taps[i, j:]
-                a, b, c, d, e, f, g, h = t[0], t[1], t[2], t[3], t[4], t[5], t[6], t[7]
+                v = blocks[block, i, j:]
+                t = taps[i, j:]
+                a = t[0]
+                b = t[1]
+                c = t[2]
+                d = t[3]
+                e = t[4]
+                f = t[5]
+                g = t[6]
+                h = t[7]
                 for k in range(length):
                     near = a * v[k] + b * v[k + 1] + c * v[k + 2] + d * v[k + 3]
                     part[k] += near + e * v[k + 4] + f * v[k + 5] + g * v[k + 6] + h * v[k + 7]
@@ -93,7 +102,8 @@ def lagged_transposed(
     filters: np.ndarray,
     oldest: np.ndarray,
 ) -> None:
-    taps, length = np.zeros((len(places), len(filters))), blocks.shape[2] - len(filters)
+    taps = np.zeros((len(places), len(filters)))
+    length = blocks.shape[2] - len(filters)
     weights = _tally(score, oldest, len(blocks), length)
     for block in range(len(blocks)):
         part = weights[block]
@@ -103,8 +113,13 @@ def lagged_transposed(
                 a = b = c = d = e = f = g = h = 0.0
                 for k in range(length):
                     w = part[k]
-                    a, b, c, d = a + w * v[k], b + w * v[k + 1], c + w * v[k + 2], d + w * v[k + 3]
-                    e, f, g = e + w * v[k + 4], f + w * v[k + 5], g + w * v[k + 6]
+                    a = a + w * v[k]
+                    b = b + w * v[k + 1]
+                    c = c + w * v[k + 2]
+                    d = d + w * v[k + 3]
+                    e = e + w * v[k + 4]
+                    f = f + w * v[k + 5]
+                    g = g + w * v[k + 6]
                     h += w * v[k + 7]
                 sums = (a, b, c, d, e, f, g, h)
                 for k in range(LAG_GROUP):
@@ -131,20 +146,23 @@ def area_times(
     for k in range(len(sources)):
         own[targets[k]] += factors[k] * x[sources[k]]
     for area in range(len(edges) - 1):
-        start, b = edges[area], own[area * width :]
+        start = edges[area]
+        b = own[area * width :]
         part = eta[start : edges[area + 1]]
         for c in range(0, width - 3, 4):
-            p, q, r, s = (
-                columns[c, start:],
-                columns[c + 1, start:],
-                columns[c + 2, start:],
-                columns[c + 3, start:],
-            )
-            bp, bq, br, bs = b[c], b[c + 1], b[c + 2], b[c + 3]
+            p = columns[c, start:]
+            q = columns[c + 1, start:]
+            r = columns[c + 2, start:]
+            s = columns[c + 3, start:]
+            bp = b[c]
+            bq = b[c + 1]
+            br = b[c + 2]
+            bs = b[c + 3]
             for k in range(len(part)):
                 part[k] += bp * p[k] + bq * q[k] + br * r[k] + bs * s[k]
         for c in range(width - width % 4, width):
-            p, bp = columns[c, start:], b[c]
+            p = columns[c, start:]
+            bp = b[c]
             for k in range(len(part)):
                 part[k] += bp * p[k]
 
@@ -162,22 +180,25 @@ def area_transposed(
     width = len(columns)
     own = np.empty((len(edges) - 1) * width)
     for area in range(len(edges) - 1):
-        start, b = edges[area], own[area * width :]
+        start = edges[area]
+        b = own[area * width :]
         part = score[start : edges[area + 1]]
         for c in range(0, width - 3, 4):
-            p, q, r, s = (
-                columns[c, start:],
-                columns[c + 1, start:],
-                columns[c + 2, start:],
-                columns[c + 3, start:],
-            )
+            p = columns[c, start:]
+            q = columns[c + 1, start:]
+            r = columns[c + 2, start:]
+            s = columns[c + 3, start:]
             bp = bq = br = bs = 0.0
             for k in range(len(part)):
                 w = part[k]
-                bp, bq, br, bs = bp + w * p[k], bq + w * q[k], br + w * r[k], bs + w * s[k]
+                bp = bp + w * p[k]
+                bq = bq + w * q[k]
+                br = br + w * r[k]
+                bs = bs + w * s[k]
             b[c], b[c + 1], b[c + 2], b[c + 3] = bp, bq, br, bs
         for c in range(width - width % 4, width):
-            p, bp = columns[c, start:], 0.0
+            p = columns[c, start:]
+            bp = 0.0
             for k in range(len(part)):
                 bp += part[k] * p[k]
             b[c] = bp
@@ -193,7 +214,8 @@ def stratum_scores(
 
     The value is NaN if a stratum's rates come near overflow or underflow.
     """
-    scales, value = np.zeros(len(totals)), 0.0
+    scales = np.zeros(len(totals))
+    value = 0.0
     for row in range(len(y)):
         scales[stratum[row]] += rates[row]
     for s in range(len(totals)):

@@ -74,7 +74,8 @@ def _colour(
         for j in range(len(z)):
             mean[j] += upper[i, j] * linear[i]
     for i in range(len(z)):
-        centre, spread = 0.0, 0.0
+        centre = 0.0
+        spread = 0.0
         for j in range(i, len(z)):
             centre += upper[i, j] * mean[j]
             spread += upper[i, j] * z[j]
@@ -115,9 +116,14 @@ type SharedState = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 def shared_forward(
     shared: Shared, weights: np.ndarray, z: np.ndarray, x: np.ndarray
 ) -> SharedState:
-    p, prior, upper, density = len(shared.linear), shared.fixed, shared.upper, 0.0
+    p = len(shared.linear)
+    prior = shared.fixed
+    upper = shared.upper
+    density = 0.0
     if len(shared.slots):
-        prior, upper, work = prior.copy(), np.zeros((p, p)), np.empty((p, p))
+        prior = prior.copy()
+        upper = np.zeros((p, p))
+        work = np.empty((p, p))
         for i in range(p):
             for j in range(len(shared.slots)):
                 weight = weights[shared.slots[j]]
@@ -126,7 +132,8 @@ def shared_forward(
             for c in range(p):
                 work[i, c] = prior[i, c] + shared.information[i, c]
         density = -_factorise(work, upper)
-    linear, mean = shared.linear.copy(), np.empty(p)
+    linear = shared.linear.copy()
+    mean = np.empty(p)
     for row in range(len(shared.earlier)):
         value = x[shared.earlier[row]]
         for c in range(p):
@@ -145,8 +152,11 @@ def shared_backward(
     by_z: np.ndarray,
     by_weight: np.ndarray,
 ) -> float:
-    (prior, upper, mean, density), p = state, len(shared.linear)
-    deviation, by_linear, left = np.empty(p), np.empty(p), np.zeros((p, p))
+    (prior, upper, mean, density) = state
+    p = len(shared.linear)
+    deviation = np.empty(p)
+    by_linear = np.empty(p)
+    left = np.zeros((p, p))
     for i in range(p):
         deviation[i] = x[i] - shared.prior_mean[i]
     for i in range(p):
@@ -164,8 +174,11 @@ def shared_backward(
     if not len(shared.slots):
         return density
 
-    index, size = shared.smoothed, len(shared.smoothed)
-    work, prior_upper, falls = np.empty((size, size)), np.zeros((size, size)), left @ upper.T
+    index = shared.smoothed
+    size = len(shared.smoothed)
+    work = np.empty((size, size))
+    prior_upper = np.zeros((size, size))
+    falls = left @ upper.T
     for i in range(size):
         for c in range(size):
             work[i, c] = prior[index[i], index[c]]
@@ -200,7 +213,8 @@ def plain_forward(plain: Plain, z: np.ndarray, x: np.ndarray) -> None:
 
 @compiled
 def plain_backward(plain: Plain, x: np.ndarray, by_x: np.ndarray, by_z: np.ndarray) -> float:
-    (count, k, width), density = plain.slopes.shape, 0.0
+    (count, k, width) = plain.slopes.shape
+    density = 0.0
     for area in range(count):
         by_inputs = np.zeros(width)
         for i in range(k):

@@ -42,7 +42,8 @@ class _Pilot:
 
 def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None]:
     """The constants of the three stages."""
-    joint, normal = mode.marginal.joint, mode.conditional
+    joint = mode.marginal.joint
+    normal = mode.conditional
     centre = normal.mean + normal.solve(mode.marginal.tilt)
     cross = normal.at.cross.reshape(joint.areas, joint.own, joint.shared)
     pilot = _Pilot(joint, centre, normal.weights, normal.at.shared, cross, normal.at.own)
@@ -69,7 +70,8 @@ def _packed[T](kind: type[T], *arrays: Any) -> T:
 
 
 def _plain(pilot: _Pilot, terms: list[GaussianTerm], varied: np.ndarray) -> tuple[Plain, _Pilot]:
-    joint, columns = pilot.joint, _columns(pilot.joint, terms)
+    joint = pilot.joint
+    columns = _columns(pilot.joint, terms)
     precision = np.hstack(
         [
             np.array([m.diagonal() for m in t.structure.matrices]).T
@@ -79,7 +81,8 @@ def _plain(pilot: _Pilot, terms: list[GaussianTerm], varied: np.ndarray) -> tupl
     )
     blocks = pilot.own[:, columns][:, :, columns] + precision[:, :, None] * np.eye(len(columns))
     roots = np.linalg.inv(np.linalg.cholesky(blocks))
-    with_shared, with_own = roots @ pilot.cross[:, columns], roots @ pilot.own[:, columns]
+    with_shared = roots @ pilot.cross[:, columns]
+    with_own = roots @ pilot.own[:, columns]
     leans = roots.mT @ np.concatenate([with_shared, with_own[:, :, varied]], axis=2)
     places = pilot.places(columns)
     earlier = np.hstack([np.tile(np.arange(joint.shared), (joint.areas, 1)), pilot.places(varied)])
@@ -98,7 +101,9 @@ def _plain(pilot: _Pilot, terms: list[GaussianTerm], varied: np.ndarray) -> tupl
 
 
 def _shared(pilot: _Pilot, varied: np.ndarray) -> Shared:
-    joint, p, every = pilot.joint, pilot.joint.shared, np.arange(len(pilot.weights))
+    joint = pilot.joint
+    p = pilot.joint.shared
+    every = np.arange(len(pilot.weights))
     slots = np.array([s for t in joint.smoothed for s in every[joint.weight_places[t]]], dtype=int)
     smoothed = np.array([c for t in joint.smoothed for c in range(p)[joint.columns[t]]], dtype=int)
     matrices = np.reshape(
@@ -155,12 +160,20 @@ def _basis(term: GaussianTerm) -> np.ndarray:
 
 
 def _field(pilot: _Pilot, terms: list[GaussianTerm], shared_upper: np.ndarray) -> AreaStage:
-    joint, columns, basis = pilot.joint, _columns(pilot.joint, terms), _basis(terms[0])
-    areas, k, first = joint.areas, len(columns), 0
-    spectra, slots, free = np.zeros((2, areas, k)), np.zeros((2, k), int), np.ones((areas, k))
+    joint = pilot.joint
+    columns = _columns(pilot.joint, terms)
+    basis = _basis(terms[0])
+    areas = joint.areas
+    k = len(columns)
+    first = 0
+    spectra = np.zeros((2, areas, k))
+    slots = np.zeros((2, k), int)
+    free = np.ones((areas, k))
     for term in terms:
-        span, structure = slice(first, first + term.width), term.structure
-        count, skipped = len(structure.matrices), structure.size - structure.rank
+        span = slice(first, first + term.width)
+        structure = term.structure
+        count = len(structure.matrices)
+        skipped = structure.size - structure.rank
         spectra[:count, skipped:, span] = structure.spectrum[1][:, :, None]
         slots[:count, span] = joint.weights_of(np.arange(len(pilot.weights)), term)
         free[:skipped, span], first = 0, span.stop

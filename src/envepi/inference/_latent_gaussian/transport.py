@@ -27,7 +27,8 @@ def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, float]
         return *family.value_and_score(eta, phi), slope
 
     if type(family) is ConditionalPoisson:
-        totals, stratum = family.totals, family.stratum.astype(np.uint32)
+        totals = family.totals
+        stratum = family.stratum.astype(np.uint32)
 
         def by_stratum(eta: np.ndarray, phi: float) -> Scored:
             score = np.exp(eta)
@@ -36,7 +37,8 @@ def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, float]
 
         return by_stratum
     if type(family) is PoissonLogNormal:
-        y, offset = np.array(family.y, float), np.zeros(len(family.y))
+        y = np.array(family.y, float)
+        offset = np.zeros(len(family.y))
 
         def by_table(eta: np.ndarray, phi: float) -> Scored:
             score = eta.copy()
@@ -52,7 +54,8 @@ class Transport:
 
     def __init__(self, pilot: Mode) -> None:
         self._joint = joint = pilot.marginal.joint
-        self._pilot, self._predictor = pilot.u, DesignOperator(joint)
+        self._pilot = pilot.u
+        self._predictor = DesignOperator(joint)
         self._fields, self._shared, self._plain = stages(pilot)
         self._likelihood = _likelihood(joint.family, joint.dispersion_is_free)
         self.size = joint.hypers.size + joint.size
@@ -82,13 +85,17 @@ class Transport:
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         """The log density up to a constant, and its gradient."""
-        joint, count = self._joint, len(self._pilot)
+        joint = self._joint
+        count = len(self._pilot)
         weights, jacobian, value, slope = evaluate_hypers(position[:count], *joint.hypers.tables)
-        z, gradient, by_weight = position[count:], np.empty(self.size), np.zeros(len(weights))
+        z = position[count:]
+        gradient = np.empty(self.size)
+        by_weight = np.zeros(len(weights))
         x, fields, shared = self._forward(weights, z)
         likelihood, score, by_log_phi = self._likelihood(self._predictor(x), weights[-1])
 
-        by_x, by_z = self._predictor.transposed(score), gradient[count:]
+        by_x = self._predictor.transposed(score)
+        by_z = gradient[count:]
         if self._plain is not None:
             value += kernels.plain_backward(self._plain, x, by_x, by_z)
         value += likelihood + kernels.shared_backward(

@@ -21,7 +21,8 @@ from envepi.inference._latent_gaussian.mode import Mode, find_mode
 
 # As a share of the covariance itself.
 _TOLERANCE = 5e-3
-_MOST_FITS, _MOST_STEPS = 12, 300
+_MOST_FITS = 12
+_MOST_STEPS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,8 @@ class Correlated:
 
     def restore(self, flat: dict[str, np.ndarray]) -> None:
         """Turn draws by name into those of the model's variables."""
-        wishart, name = self.term.wishart, self.term.name
+        wishart = self.term.wishart
+        name = self.term.name
         assert wishart is not None
         flat[name] = flat[name] @ self.root.T
         standard = np.linalg.solve(self.root, np.diag(wishart.spreads))
@@ -45,7 +47,8 @@ class Correlated:
 def find_covariance(latent: LatentModel, tick: Callable[[], object]) -> Correlated:
     """Alternate between the ordinary search and the covariance, until neither moves."""
     (term,) = latent.correlated
-    wishart, design = term.wishart, term.design
+    wishart = term.wishart
+    design = term.design
     assert wishart is not None
     assert isinstance(design, RowDesign)
     root = np.diag(wishart.spreads)
@@ -53,7 +56,8 @@ def find_covariance(latent: LatentModel, tick: Callable[[], object]) -> Correlat
         standard = replace(term, design=RowDesign(design.table @ root, design.index))
         terms = tuple(standard if other is term else other for other in latent.terms)
         mode = find_mode(Rows(Joint(replace(latent, terms=terms))), tick)
-        found, scale = Correlated(mode, standard, root), np.linalg.solve(root, np.eye(len(root)))
+        found = Correlated(mode, standard, root)
+        scale = np.linalg.solve(root, np.eye(len(root)))
         scale = (scale * wishart.spreads**2) @ scale.T
         change = _relative_root(mode, standard, wishart.df, scale, tick)
         if not mode.converged or _is_small(change, _TOLERANCE):
@@ -66,13 +70,18 @@ def _relative_root(
     mode: Mode, term: GaussianTerm, df: float, scale: np.ndarray, tick: Callable[[], object]
 ) -> np.ndarray:
     """A root of the best covariance for a standardised term, on the mode's expansion."""
-    joint, at, weights = mode.marginal.joint, mode.conditional.at, mode.conditional.weights
-    span, eye = joint.columns[term], np.eye(term.width)
+    joint = mode.marginal.joint
+    at = mode.conditional.at
+    weights = mode.conditional.weights
+    span = joint.columns[term]
+    eye = np.eye(term.width)
     root = eye
     for _ in range(_MOST_STEPS):
         # The prior's precision beyond the identity joins the likelihood's expansion.
         inverse = np.linalg.inv(root)
-        extra, own, gradient = inverse.T @ inverse - eye, at.own.copy(), at.gradient.copy()
+        extra = inverse.T @ inverse - eye
+        own = at.own.copy()
+        gradient = at.gradient.copy()
         own[:, span, span] += extra
         joint.coefficients(gradient, term)[...] -= joint.coefficients(at.x, term) @ extra
         normal = Conditional(joint, replace(at, own=own, gradient=gradient), weights)

@@ -68,7 +68,8 @@ class Health:
         self, values: Mapping[str, np.ndarray], places: np.ndarray, draws: np.ndarray | slice
     ) -> np.ndarray:
         """The linear predictor, before the offset: places among the rows × draws."""
-        time, area = self.time[places], self.data.area_index[places]
+        time = self.time[places]
+        area = self.data.area_index[places]
         chosen = np.arange(len(values[self.area.name]))[draws][:, None]
         eta = self.area.of(values)[chosen, area]
         for block, columns in zip(self.mean.blocks, self.mean.columns, strict=True):
@@ -95,11 +96,16 @@ class Health:
         """The log probability of Poisson counts, each with its own innovation integrated out
         given the other areas' on that day: some of the likelihood's rows × draws.
         """
-        places, y = self.data._order[rows], self.data._family.y[rows, None]
-        time, area = self.time[places], self.data.area_index[places]
-        innovations, pull, own = values[f"{self.name}.innovation"], 0.0, 0.0
+        places = self.data._order[rows]
+        y = self.data._family.y[rows, None]
+        time = self.time[places]
+        area = self.data.area_index[places]
+        innovations = values[f"{self.name}.innovation"]
+        pull = 0.0
+        own = 0.0
         for matrix, weight in zip(self.matrices, self.weights, strict=True):
-            value, near = weight.value(values) * np.ones(len(innovations)), matrix[area]
+            value = weight.value(values) * np.ones(len(innovations))
+            near = matrix[area]
             for other in np.flatnonzero(near.any(axis=0)):
                 pull = pull + value * near[:, [other]] * innovations[:, time, other].T
             own = own + value * matrix[area, area][:, None]
@@ -121,9 +127,11 @@ def health_stage(
     **options: Any,
 ) -> Health:
     """Add an outcome, with ``options`` as in `observations`. Its names start with its own."""
-    name, model = storable(outcome), pm.modelcontext(None)
+    name = storable(outcome)
+    model = pm.modelcontext(None)
     basis = CrossBasis("exposure", lag, lag_basis=integer() if lag_basis is None else lag_basis)
-    basis, first = basis.fit([0.0, 1.0]), next(iter(fields.values()))
+    basis = basis.fit([0.0, 1.0])
+    first = next(iter(fields.values()))
     data = _rows(panel, outcome, terms, first, basis.lags, subset, options)
     use(data)
     steps, time = np.unique(row_steps(first.monitors, panel)[data.rows], return_inverse=True)
@@ -172,7 +180,8 @@ def _rows(
     subset: np.ndarray | None,
     options: dict[str, Any],
 ) -> Observations:
-    covered, reason = field.covers(panel, lags), f"lack monitors at lags {lags[0]} to {lags[-1]}"
+    covered = field.covers(panel, lags)
+    reason = f"lack monitors at lags {lags[0]} to {lags[-1]}"
     if not covered.any():
         times = field.timeline.times[[0, -1]].astype(str)
         raise ValueError(
@@ -201,7 +210,8 @@ def _warn_if_unread(fields: Mapping[str, PollutionField], history: np.ndarray) -
 
 
 def _area_levels(data: Observations, name: str, priors: Priors) -> Any:
-    name, areas = f"{name}.area", np.eye(len(data.panel.areas))
+    name = f"{name}.area"
+    areas = np.eye(len(data.panel.areas))
     entry = spec_of().priors.choose(
         priors,
         {name: "each area's departure from the intercept"},
@@ -214,7 +224,9 @@ def _area_levels(data: Observations, name: str, priors: Priors) -> Any:
 
 def _slopes(data: Observations, basis: CrossBasis, field: PollutionField, priors: Priors) -> Block:
     """As for a cross-basis, ``ScaledNormal`` is for the overall effect of a standard deviation."""
-    name, unit, matrix = f"{basis.name}.coef", data._family.unit, field.spread * basis.lag_matrix
+    name = f"{basis.name}.coef"
+    unit = data._family.unit
+    matrix = field.spread * basis.lag_matrix
     penalties = surface_penalties(basis, np.array([[field.spread**2]]), False, unit, priors)
     entry = spec_of().priors.choose(
         priors,
@@ -245,7 +257,8 @@ def _innovations(
 
     def tau(*_: str) -> Weight:
         names = f"{name}.innovation.tau", f"{name}.innovation.sigma"
-        what, typical = f"the innovations of {name}", 0.3 * data._family.unit
+        what = f"the innovations of {name}"
+        typical = 0.3 * data._family.unit
         return precision(priors, names, what, typical=typical, paper=(names[0], CONJUGATE))
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:

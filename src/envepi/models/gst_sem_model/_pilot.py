@@ -16,7 +16,8 @@ def pilot_factors(
     span: range = range(0),
 ) -> np.ndarray:
     """Steps × factors, scaled to unit innovations. A side that has ``inputs`` is of counts."""
-    values, weights = series.values, 1 / series.units[series.variable]
+    values = series.values
+    weights = 1 / series.units[series.variable]
     if inputs is not None:
         values = np.log(values + 0.5) - series.offset
         weights = np.sqrt(np.nansum(series.values, axis=1) / series.seen.sum(axis=1).clip(1))

@@ -14,7 +14,8 @@ from envepi.numerics.mixing import mixing
 
 # How the note begins, by which the effects find it on a fit, saved or not.
 UNSETTLED = "The chains have not settled how the pollutants' loadings vary over space"
-_RHAT, _BULK = 1.05, 100
+_RHAT = 1.05
+_BULK = 100
 # With fewer draws in a chain, the verdict already says that nothing can be told.
 _FEWEST_DRAWS = 20
 

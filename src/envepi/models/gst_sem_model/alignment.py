@@ -43,7 +43,8 @@ def rotations_of(side: Side, loadings: np.ndarray) -> np.ndarray:
     axes, as when those make the dynamics sparse, it turns to them. Factors then come in order of
     their loadings' size, signed so that the first variable's mean loading is positive.
     """
-    series, size = side.series, side.factors.size
+    series = side.series
+    size = side.factors.size
     h = loadings[:, :, series.variable, series.place] / series.units[series.variable]
     some = h[:: max(1, len(h) // 400)].reshape(-1, h.shape[2])
     reference = np.linalg.svd(some, full_matrices=False)[2][:size]
@@ -65,7 +66,8 @@ def rotations_of(side: Side, loadings: np.ndarray) -> np.ndarray:
 
 def settled(system: System, values: Values) -> Values:
     """Draws, along one first axis, relabelled and with each side's ``<factors>.rotation``."""
-    values, signed = dict(values), []
+    values = dict(values)
+    signed = []
 
     def mixed(name: str, matrices: np.ndarray, axis: int) -> None:
         if name in values:
@@ -74,7 +76,8 @@ def settled(system: System, values: Values) -> Values:
             values[name] = np.moveaxis(flat.reshape(moved.shape), -1, axis)
 
     for side in system.sides:
-        loadings, factors = side.loadings, side.factors
+        loadings = side.loadings
+        factors = side.factors
         rotations = rotations_of(side, values[loadings.name])
         signed.append(own := _relabelling(rotations))
         values[f"{factors.name}.rotation"] = own.transpose(0, 2, 1) @ rotations
@@ -146,7 +149,8 @@ def propagate(dynamics: np.ndarray, past: np.ndarray, shocks: np.ndarray) -> np.
 
     Only pollutant factors act at lag 0, and only on the outcomes', so one substitution solves it.
     """
-    path, reach = np.concatenate([past, shocks], axis=1), past.shape[1]
+    path = np.concatenate([past, shocks], axis=1)
+    reach = past.shape[1]
     for t in range(reach, path.shape[1]):
         for lag in range(1, reach + 1):
             path[:, t] += dynamics[:, :, lag] @ path[:, t - lag]

@@ -130,10 +130,12 @@ def gst_sem(
     _check_sides(panel, outcomes, pollutants, family)
     if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
         raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
-    logged, sizes = logs_of(log, pollutants), expected_of(expected, outcomes)
+    logged = logs_of(log, pollutants)
+    sizes = expected_of(expected, outcomes)
     r = whole(pollutant_factors, "pollutant_factors", 1)
     m = whole(outcome_factors, "outcome_factors", 1)
-    s, p = whole(pollutant_lags, "pollutant_lags", 0), whole(outcome_lags, "outcome_lags", 0)
+    s = whole(pollutant_lags, "pollutant_lags", 0)
+    p = whole(outcome_lags, "outcome_lags", 0)
     q = range(0 if contemporaneous else 1, whole(effect_lags, "effect_lags", 0) + 1)
     if not q:
         raise ValueError("With contemporaneous=False, effect_lags must be 1 or more.")
@@ -164,7 +166,8 @@ def gst_sem(
         h_x = loadings.declare(
             "pollutant_loadings", sites, dims, r, structure, 0.5 * x.units, priors
         )
-        readings, counts = measure_readings(x, f_x, h_x, rough_x, priors), None
+        readings = measure_readings(x, f_x, h_x, rough_x, priors)
+        counts = None
         if panel is not None:
             areas = _areas(panel, spatial)
             y, data = series.counts(panel, timeline, outcomes, outcome_terms, sizes, family, subset)

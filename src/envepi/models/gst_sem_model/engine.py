@@ -44,7 +44,8 @@ class FactorEngine:
         system = self.system
         positive = [hyper for selection, _ in system.blocks() for hyper in selection.hypers]
         for side in system.sides:
-            loadings, terms = side.loadings, (*side.intercepts, *side.slopes)
+            loadings = side.loadings
+            terms = (*side.intercepts, *side.slopes)
             positive += [loadings.sigma, loadings.dependence, *side.noise]
             for parameter in (*terms, loadings.regression):
                 prior = parameter.setting

@@ -84,8 +84,10 @@ def _rows_on(
     rows = np.flatnonzero(np.isin(table.step_index, timeline.steps))
     step = np.searchsorted(timeline.steps, table.step_index[rows])
     wanted = np.isin(step, timeline.given) | measured[table.area_index[rows], step]
-    rows, lead = rows[wanted], timeline.lead[step[wanted]]
-    frame, odd = table.variables.iloc[rows], np.zeros(len(rows), dtype=bool)
+    rows = rows[wanted]
+    lead = timeline.lead[step[wanted]]
+    frame = table.variables.iloc[rows]
+    odd = np.zeros(len(rows), dtype=bool)
     known = np.flatnonzero(frame[formula.variables(frame.columns)].notna().all(axis=1))
     if lead[known].any():
         odd[known] = formula._new_levels(frame, known, ~lead[known])
@@ -111,7 +113,8 @@ def readings(
     for k, (name, log) in enumerate(zip(names, logged, strict=True)):
         values[k] = monitors.matrix(name, timeline.labels, log=log).T
         covariates = Formula(_formula(name, text)).variables(table.variables.columns)
-    formula, measured = Formula(_formula(names[0], text)), ~np.isnan(values)
+    formula = Formula(_formula(names[0], text))
+    measured = ~np.isnan(values)
     check_covariates(table, formula)
     total = sum(np.count_nonzero(~np.isnan(table.numeric(name))) for name in names)
     outside = total - np.count_nonzero(measured)
@@ -193,7 +196,8 @@ def counts(
     for own in data:
         recorded[own.rows[own._recorded]] = True
     data = [without_unknown_levels(own, own.formula, recorded) for own in data]
-    step, areas = steps_of(panel, timeline), len(panel.areas)
+    step = steps_of(panel, timeline)
+    areas = len(panel.areas)
     values = np.full((len(names), areas, len(timeline.steps)), np.nan)
     offset = np.zeros(values.shape)
     for k, own in enumerate(data):

@@ -25,7 +25,8 @@ class _Step(BlockedStep):
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         # PyMC would take a first argument for a list of variables.
         step = object.__new__(cls)
-        step.stats_dtypes, step.stats_dtypes_shapes = [{}], {}
+        step.stats_dtypes = [{}]
+        step.stats_dtypes_shapes = {}
         return step
 
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
@@ -35,15 +36,14 @@ class _Step(BlockedStep):
         self, model: pm.Model, names: Sequence[str], others: dict[str, Any], rng: Any
     ) -> None:
         """Update ``names``, and read the model's free variables and some ``others``."""
-        self.vars, self.rng = (
-            [model.rvs_to_values[model[n]] for n in names],
-            get_random_generator(rng),
-        )
+        self.vars = [model.rvs_to_values[model[n]] for n in names]
+        self.rng = get_random_generator(rng)
         wanted = {rv.name: rv for rv in model.free_RVs} | others
         options: dict[str, Any] = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
         outputs = model.replace_rvs_by_values(list(wanted.values()))
         self._backward = pytensor.function(model.value_vars, outputs, **options)
-        self._inputs, self._outputs = [v.name for v in model.value_vars], list(wanted)
+        self._inputs = [v.name for v in model.value_vars]
+        self._outputs = list(wanted)
 
         own = {rv: rv.type() for rv in model.free_RVs}
         outputs = []
@@ -197,7 +197,9 @@ class SelectionStep(_Step):
         """
         from envepi.models.gst_sem_model._gibbs.moves import Sweep
 
-        values, dynamics, sweep = self._read(point), self._dynamics, Sweep(self.rng)
+        values = self._read(point)
+        dynamics = self._dynamics
+        sweep = Sweep(self.rng)
         dynamics.read(values)
         if "::root" in values:
             inverse = np.linalg.inv(values["::root"])

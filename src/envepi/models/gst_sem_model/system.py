@@ -59,10 +59,12 @@ class Side:
         self, values: Any, k: int, series: np.ndarray, steps: np.ndarray, design: np.ndarray
     ) -> np.ndarray:
         """For some cells of one variable, cells × draws, from draws along one first axis."""
-        coefficients, factors = self.coefficients(values, k), values[self.factors.name]
+        coefficients = self.coefficients(values, k)
+        factors = values[self.factors.name]
         result = np.empty((len(series), len(factors)))
         for j in np.unique(series):
-            cells, own = series == j, values[self.loadings.name][:, :, k, self.series.place[j]]
+            cells = series == j
+            own = values[self.loadings.name][:, :, k, self.series.place[j]]
             result[cells] = design[cells] @ coefficients[:, j - self.series.spans[k].start].T
             result[cells] += np.einsum("dtk,dk->td", factors[:, steps[cells]], own)
         return result
@@ -87,7 +89,8 @@ class System:
     @property
     def spans(self) -> list[slice]:
         """Each side's factors among all."""
-        first, total = self.pollutants.factors.size, sum(s.factors.size for s in self.sides)
+        first = self.pollutants.factors.size
+        total = sum(s.factors.size for s in self.sides)
         return [slice(0, first), slice(first, total)][: len(self.sides)]
 
     @property
@@ -113,7 +116,9 @@ def _own_terms(
     series: Series, k: int, dim: str, group: str, level: float, spread: float, priors: Priors
 ) -> tuple[Parameter, Parameter]:
     """Declare one variable's intercept and slopes at each of its places."""
-    name, terms, unit = storable(series.names[k]), series.terms, series.units[k]
+    name = storable(series.names[k])
+    terms = series.terms
+    unit = series.units[k]
     intercept = real(
         priors,
         f"{name}.intercept",
@@ -140,7 +145,8 @@ def _surface(
     series: Series, k: int, parts: tuple[Parameter, Parameter], factors: str, loadings: str
 ) -> Any:
     """One variable's linear predictor as a tensor, its places × steps."""
-    model, places = pm.modelcontext(None), series.place[series.spans[k]]
+    model = pm.modelcontext(None)
+    places = series.place[series.spans[k]]
     eta = parts[0].value(model)[:, None] + model[loadings][:, k][:, places].T @ model[factors].T
     if not series.terms.columns:
         return eta
@@ -154,7 +160,11 @@ def measure_readings(
     series: Series, factors: Autoregression, loadings: Loadings, pilot: np.ndarray, priors: Priors
 ) -> Side:
     """Observe the readings, with a level, slopes and noise for each pollutant at each site."""
-    model, parts, noise, means, sigmas = pm.modelcontext(None), [], [], [], []
+    model = pm.modelcontext(None)
+    parts = []
+    noise = []
+    means = []
+    sigmas = []
     for k, (name, span) in enumerate(zip(series.names, series.spans, strict=True)):
         dim = dimension(storable(f"{name}.site"), series.places[series.place[span]])
         level = float(np.nanmean(series.values[span]))
@@ -165,7 +175,7 @@ def measure_readings(
         means.append(_surface(series, k, parts[-1], factors.name, loadings.name)[site, step])
         sigmas.append(pt.as_tensor(noise[-1].value(model))[site])
     y = series.values[series.seen]
-    spec_of().words["Pollutants"] = (
+    spec_of().descriptions["Pollutants"] = (
         f"{len(y):,} readings of {first_few(series.names)}, in {len(series.values):,} series, are "
         f"normal about each series' own terms and {factors.size} factor(s)."
     )
@@ -185,7 +195,9 @@ def measure_counts(
     priors: Priors,
 ) -> Side:
     """Observe each outcome, with a level and slopes in each area."""
-    parts, noise, steps = [], [], steps_of(data[0].panel, timeline)
+    parts = []
+    noise = []
+    steps = steps_of(data[0].panel, timeline)
     for k, own in enumerate(data):
         level = own._family.baseline(own.offset[own.observed])
         parts.append(_own_terms(series, k, "area", "outcome_terms", level, 0.5, priors))

@@ -29,7 +29,8 @@ from envepi.priors.table import Priors
 
 # An inverse gamma on a variance is that gamma on its precision. The slope's are those of the
 # authors' own script, converted to exposure in µg/m³.
-_VAGUE, _FIXED = Prior("Gamma", alpha=0.01, beta=0.01), Prior("Normal", mu=0, sigma=1e3)
+_VAGUE = Prior("Gamma", alpha=0.01, beta=0.01)
+_FIXED = Prior("Normal", mu=0, sigma=1e3)
 _PAPER = {
     **dict.fromkeys(["intercept", "beta", "slope.global"], _FIXED),
     **{f"intercept.{part}.tau": _VAGUE for part in ("area", "time", "interaction")},

@@ -43,7 +43,8 @@ def _sweep_levels(
     slices: PrincipalSlices, current: tuple[float, Marginal], times: int, rng: np.random.Generator
 ) -> tuple[float, Marginal]:
     """Move the levels' hyperparameters, which needs no pass over the readings."""
-    factor, u = current[1].factor, current[1].level_prior.u
+    factor = current[1].factor
+    u = current[1].level_prior.u
     for _ in range(times):
         u, current = slices.sweep(
             lambda u: marginal(factor, factor.readings.level_prior(u)), u, current, rng
@@ -55,7 +56,8 @@ def _sweep_levels(
 def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     """Fit the proposals to the readings alone."""
     readings = Readings(field)
-    space, storage = readings.space, readings.storage()
+    space = readings.space
+    storage = readings.storage()
     prior = readings.level_prior(readings.level_space.start)
 
     def at(u: np.ndarray) -> tuple[float, Marginal]:
@@ -105,7 +107,9 @@ class ExposureChain:
 
     def __init__(self, pilot: Pilot, rng: np.random.Generator) -> None:
         readings = pilot.readings
-        self.pilot, self.rng, self.field = pilot, rng, readings.field
+        self.pilot = pilot
+        self.rng = rng
+        self.field = readings.field
         self._storages = [readings.storage() for _ in range(2 + (pilot.tries > 1))]
         start = readings.level_space.start
         self._slices = PrincipalSlices(len(start))
@@ -128,7 +132,8 @@ class ExposureChain:
         self.state = self._realised(found, self._mean_z)
 
     def _realised(self, found: tuple[float, Marginal], mean_z: np.ndarray) -> State:
-        factor, b = found[1].factor, found[1].mean(mean_z)
+        factor = found[1].factor
+        b = found[1].mean(mean_z)
         centre = factor.centre(b)
         return State(*found, b, centre, *self._values(factor, centre, self._z))
 
@@ -177,13 +182,17 @@ class ExposureChain:
         new = self._realised(found, mean_z)
         health = feedback(new.exposure, False)[0]
         if self.rng.random() < (accepted := acceptance_probability(health - self.state.health)):
-            self.state, self._mean_z = replace(new, health=health), mean_z
+            self.state = replace(new, health=health)
+            self._mean_z = mean_z
         return accepted
 
     def _propose_parameters(self) -> tuple[float, Marginal]:
         """Metropolis-Hastings steps given the readings alone."""
-        mixture, rng, first = self.pilot.mixture, self.rng, self.state.marginal
-        logp, current = self.state.logp, first
+        mixture = self.pilot.mixture
+        rng = self.rng
+        first = self.state.marginal
+        logp = self.state.logp
+        current = first
 
         def at(u: np.ndarray) -> tuple[float, Marginal]:
             taken = id(first.factor.storage), id(current.factor.storage)
@@ -193,18 +202,22 @@ class ExposureChain:
         for _ in range(self.pilot.tries):
             assert mixture is not None
             if rng.random() < _WALK:
-                u, ratio = current.factor.u + mixture.step(rng), 0.0
+                u = current.factor.u + mixture.step(rng)
+                ratio = 0.0
             else:
                 u = mixture.draw(rng)
                 ratio = float(np.subtract(*mixture.logp(np.array([current.factor.u, u]))))
             value, found = guarded(at, u)
             if rng.random() < acceptance_probability(ratio + value - logp):
-                logp, current = value, found
+                logp = value
+                current = found
         return logp, current
 
     def _move_field(self, feedback: Feedback, step_size: float) -> float:
-        state, later = self.state, self.field.timeline.later
-        factor, transfer = state.marginal.factor, state.marginal.factor.transfer
+        state = self.state
+        later = self.field.timeline.later
+        factor = state.marginal.factor
+        transfer = state.marginal.factor.transfer
 
         def density(
             z: np.ndarray, values: Values | None = None
@@ -223,12 +236,14 @@ class ExposureChain:
         return stats["acceptance_rate"]
 
     def parameters(self) -> dict[str, np.ndarray]:
-        readings, found = self.pilot.readings, self.state.marginal
+        readings = self.pilot.readings
+        found = self.state.marginal
         own = readings.space.named(found.factor.u) | readings.level_space.named(found.level_prior.u)
         return own | readings.named(self.state.b)
 
     def grids(self) -> dict[str, np.ndarray]:
         """The variables with a value for each time."""
-        name, state = self.field.name, self.state
+        name = self.field.name
+        state = self.state
         areas = {} if self.field.areas is None else {f"{name}.exposure": state.exposure}
         return {f"{name}.field": state.field} | areas

@@ -29,8 +29,11 @@ class OutcomeChain:
     def __init__(
         self, health: Health, exposures: Mapping[str, np.ndarray], rng: np.random.Generator
     ) -> None:
-        self.health, self.rng, self.regression = health, rng, Regression(health)
-        own, space = self.regression, self.regression.space
+        self.health = health
+        self.rng = rng
+        self.regression = Regression(health)
+        own = self.regression
+        space = self.regression.space
         own.see(exposures)
         u = space.start + rng.uniform(-1, 0.5, space.size)
         self._quadratic = quadratic_at_mode(own, u, own.coefficients.start, np.zeros(health.shape))
@@ -43,7 +46,8 @@ class OutcomeChain:
         self._step_size = StepSize(1.0, 0.88, QUARTER)
         self._tuned = 0
         self.accepted: dict[str, float] = {}
-        history, times = health.history, len(next(iter(exposures.values())))
+        history = health.history
+        times = len(next(iter(exposures.values())))
         ends = np.arange(0, history.size + 1, history.shape[1])
         self.lagging = sparse.csr_array(
             (np.ones(history.size), history.ravel(), ends), (len(history), times)
@@ -115,7 +119,8 @@ class Response:
             yield chain, chain.coordinates.shifted(chain.point.c, f, chain.z), back
 
     def __call__(self, exposure: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
-        total, gradient = 0.0, np.zeros(exposure.shape)
+        total = 0.0
+        gradient = np.zeros(exposure.shape)
         for chain, point, back in self._points(exposure):
             value, grid, _ = chain.coordinates.fitness(point, slope)
             total += value

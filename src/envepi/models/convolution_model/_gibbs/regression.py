@@ -28,14 +28,17 @@ class Regression:
     """
 
     def __init__(self, health: Health) -> None:
-        self.health, self.family, data = health, health.data._family, health.data
+        self.health = health
+        self.family = health.data._family
+        data = health.data
         blocks = [*health.mean.blocks, *health.slopes.values(), health.area]
         widths = [columns.shape[1] for columns in health.mean.columns]
         widths += [health.lag_matrix.shape[1]] * len(health.slopes) + [health.shape[1]]
         self.coefficients = own = Coefficients(blocks, widths)
         self.space = Space([health.dispersion, *health.weights, *own.weights])
         cells = np.ravel_multi_index((health.time, data.area_index), health.shape)
-        self.cells, self.offset = cells[data._order], data.offset[data._order]
+        self.cells = cells[data._order]
+        self.offset = data.offset[data._order]
         self.design = np.zeros((sum(widths[:-1]), np.prod(health.shape)))
         for block, columns in zip(health.mean.blocks, health.mean.columns, strict=True):
             self.design[own.places[block.name], cells] = columns.T
@@ -44,7 +47,8 @@ class Regression:
         return self.coefficients.places[self.health.slopes[pollutant].name]
 
     def see(self, exposures: Mapping[str, np.ndarray]) -> None:
-        history, matrix = self.health.history.T, self.health.lag_matrix
+        history = self.health.history.T
+        matrix = self.health.lag_matrix
         for pollutant, values in exposures.items():
             lagged = centred(values)[history].reshape(len(matrix), -1)
             np.matmul(matrix.T, lagged, out=self.design[self.place(pollutant)])
@@ -68,7 +72,8 @@ class Regression:
 
     def split(self, u: np.ndarray) -> tuple[float, np.ndarray | None, np.ndarray, float]:
         """The dispersion, the innovations' precision, the coefficients' weights, the log prior."""
-        (values, prior), matrices = self.space.read(u), self.health.matrices
+        (values, prior) = self.space.read(u)
+        matrices = self.health.matrices
         precision = np.asarray(sum(w * m for w, m in zip(values[1:], matrices, strict=False)))
         return values[0], precision if matrices else None, values[1 + len(matrices) :], prior
 
@@ -162,7 +167,8 @@ class Coordinates:
             self._constant += len(self._pull) * size
 
     def point(self, z: np.ndarray) -> Point:
-        own, count = self.regression.coefficients, len(self._centre)
+        own = self.regression.coefficients
+        count = len(self._centre)
         c = own.start.copy()
         c[own.free] = self._centre + z[:count] @ self._inverse
         return self.shifted(c, self.regression.times(c), z)
@@ -186,7 +192,8 @@ class Coordinates:
         """The log density of the outcome and the innovations; and, if asked for, its gradients by
         the predictor and by the innovations' coordinates.
         """
-        regression, rest = self.regression, np.empty(0)
+        regression = self.regression
+        rest = np.empty(0)
         value, score = regression.family.value_and_score(
             regression.rows(point.f + point.v), self.phi
         )
@@ -203,7 +210,8 @@ class Coordinates:
 
     def density(self, z: np.ndarray, slope: bool = True) -> tuple[float, np.ndarray, Point]:
         """The log density of ``u`` and ``z`` and, if asked for, its gradient by ``z``."""
-        own, point = self.regression.coefficients, self.point(z)
+        own = self.regression.coefficients
+        point = self.point(z)
         value, grid, gradient = self.fitness(point, slope)
         apart = (point.c - own.mean)[own.free]
         pull = self._prior @ apart

@@ -40,12 +40,15 @@ class Coefficients:
             place = self.places[block.name]
             self.start[place] = block.value if block.term is None else block.term.start
             if block.term is not None:
-                self.mean[place], free[place] = block.term.mean, 1
+                self.mean[place] = block.term.mean
+                free[place] = 1
         self.free = np.flatnonzero(free)
 
     def precision(self, weights: Sequence[float] | np.ndarray) -> tuple[np.ndarray, float]:
         """That of the free ones, and half its log determinant up to a constant."""
-        whole, half, values = np.zeros((len(self.start),) * 2), 0.0, iter(weights)
+        whole = np.zeros((len(self.start),) * 2)
+        half = 0.0
+        values = iter(weights)
         for term in self._terms:
             place = self.places[term.name]
             whole[place, place] = sum(next(values) * matrix for matrix in term.matrices)

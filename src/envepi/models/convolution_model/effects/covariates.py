@@ -78,7 +78,8 @@ class Source:
     def lookup(self, name: str, wanted: pd.DataFrame) -> pd.Series:
         """A column's value at each wanted step and place, or NaN."""
         column = self.frame[name].reset_index(drop=True)
-        keys, column = self.keys[column.notna()], column.dropna()
+        keys = self.keys[column.notna()]
+        column = column.dropna()
         used = list(keys)
         for key, other in (("step", "place"), ("place", "step")) if self.inferred else ():
             groups = column.groupby(keys[key])

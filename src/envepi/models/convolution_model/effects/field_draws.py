@@ -86,7 +86,8 @@ class Draw:
 
 
 def draws_of(fit: Posterior, field: PollutionField) -> Iterator[Draw]:
-    values, name = flat(fit._whole), field.name
+    values = flat(fit._whole)
+    name = field.name
     levels = parameters_of(field.level_parameters, values)
     coefficients = np.hstack([levels[:, :0], *(block.of(values) for block in field.mean.blocks)])
     for k, dynamics in enumerate(dynamics_of(field, values)):

@@ -58,9 +58,11 @@ def area_exposure(
     Draws with dimensions chain, draw, pollutant, time and area, which :func:`envepi.fit_pooled`
     takes.
     """
-    fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
+    fields = field_draws.fields_of(fit, pollutant)
+    rng = generator(fit, seed)
     first = next(iter(fields.values()))
-    chosen, timeline = _chosen(first, times), first.timeline
+    chosen = _chosen(first, times)
+    timeline = first.timeline
 
     def plan(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         def values(draw: Draw) -> np.ndarray:
@@ -127,7 +129,8 @@ def at_points(
     rng = generator(fit, seed)
     chosen = _chosen(first, times)
     rows = timeline.later[chosen]
-    span, picked = timeline.later[chosen.min() : chosen.max() + 1], chosen - chosen.min()
+    span = timeline.later[chosen.min() : chosen.max() + 1]
+    picked = chosen - chosen.min()
     starts = np.flatnonzero(np.diff(span, prepend=-2) > 1)
 
     def plan(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
@@ -165,9 +168,12 @@ def forecast(
     if of not in ("pollutant", "exposure"):
         raise ValueError(f"This model forecasts of='pollutant' or of='exposure', not {of!r}.")
     steps = whole(steps, "steps", 1)
-    fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
-    first, rows = next(iter(fields.values())), np.arange(1, steps + 1)
-    monitors, ahead = first.monitors, first.timeline.steps[-1] + rows
+    fields = field_draws.fields_of(fit, pollutant)
+    rng = generator(fit, seed)
+    first = next(iter(fields.values()))
+    rows = np.arange(1, steps + 1)
+    monitors = first.monitors
+    ahead = first.timeline.steps[-1] + rows
 
     def path(draw: Draw) -> np.ndarray:
         shocks = rng.standard_normal((steps, len(draw.levels))) @ root(draw.dynamics.covariance).T
@@ -177,7 +183,8 @@ def forecast(
         return field
 
     def in_areas(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
-        columns, places = _in_areas(field, ahead, covariates), field.support.areas
+        columns = _in_areas(field, ahead, covariates)
+        places = field.support.areas
 
         def values(draw: Draw) -> np.ndarray:
             assert draw.exposure is not None
@@ -227,9 +234,13 @@ def impute(
 
     The dimensions are chain, draw and ``reading``, which is labelled by pollutant, site and time.
     """
-    fields, rng = field_draws.fields_of(fit, pollutant), generator(fit, seed)
+    fields = field_draws.fields_of(fit, pollutant)
+    rng = generator(fit, seed)
     first = next(iter(fields.values()))
-    timeline, monitors, gaps, tables = first.timeline, first.monitors, {}, []
+    timeline = first.timeline
+    monitors = first.monitors
+    gaps = {}
+    tables = []
     for name, field in fields.items():
         values = monitors.matrix(name, timeline.times)[:, field.sites]
         time, site = gaps[name] = np.nonzero(np.isnan(values))
@@ -242,7 +253,8 @@ def impute(
         sources = Source.given(covariates, monitors, monitors.site, monitors.sites[field.sites])
         sources.append(Source.of_monitors(monitors, field.sites))
         columns = columns_at(field, timeline.steps[timeline.later], len(field.sites), sources)
-        (time, site), own = gaps[name], (table["pollutant"] == name).to_numpy()
+        (time, site) = gaps[name]
+        own = (table["pollutant"] == name).to_numpy()
         for out, draw in zip(
             field_draws.by_draw(result), field_draws.draws_of(fit, field), strict=True
         ):
@@ -291,7 +303,9 @@ def _chosen(field: PollutionField, times: Any) -> np.ndarray:
 def _in_areas(
     field: PollutionField, steps: np.ndarray, covariates: pd.DataFrame | None
 ) -> np.ndarray:
-    monitors, labels, panel = field.monitors, field_draws.areas_of(field), field.panel
+    monitors = field.monitors
+    labels = field_draws.areas_of(field)
+    panel = field.panel
     column = (
         panel.area
         if panel is not None and panel.area in getattr(covariates, "columns", ())
@@ -326,7 +340,8 @@ def _at(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The field and the level at places without a monitor, given the field's path at the sites."""
-    shape, level = (len(path), len(places.points)), draw.level_parameters
+    shape = (len(path), len(places.points))
+    level = draw.level_parameters
     values = draw.dynamics.transfer(places).apply(path, rng.standard_normal(shape), starts)
     values += _levels(draw, places, rng)
     if noise:

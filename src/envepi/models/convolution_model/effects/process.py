@@ -57,7 +57,8 @@ def _lag_risks(section: ReportSection, fit: Posterior, per: float | Mapping[str,
     # Outcomes of different families have different measures, and so a table each.
     for outcome in [rows.formula.outcome for rows in outcomes(fit.model)]:
         summed = lag_risk(fit, per=per, cumulative=True, outcome=[outcome])
-        measure, lags = measure_of(summed), summed["lag"].to_numpy()
+        measure = measure_of(summed)
+        lags = summed["lag"].to_numpy()
         assert measure is not None
         title = measure.title
         section.estimates(

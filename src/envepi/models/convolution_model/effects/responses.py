@@ -47,12 +47,11 @@ def kernel(fit: Posterior, *, pollutant: Names = None) -> xr.DataArray:
     -------
     Draws with dimensions chain, draw, pollutant and parameter.
     """
-    fields, posterior = field_draws.fields_of(fit, pollutant), fit.idata["posterior"].to_dataset()
+    fields = field_draws.fields_of(fit, pollutant)
+    posterior = fit.idata["posterior"].to_dataset()
     axes = {"pollutant": list(fields), "parameter": ["amplitude", "length", "ratio", "angle"]}
-    result, values = (
-        field_draws.blank(posterior, axes, "Choose a pollutant=."),
-        field_draws.flat(posterior),
-    )
+    result = field_draws.blank(posterior, axes, "Choose a pollutant=.")
+    values = field_draws.flat(posterior)
     for k, field in enumerate(fields.values()):
         persistence, scale, east, northeast, *_ = field_draws.parameters_of(
             field.parameters, values
@@ -101,8 +100,10 @@ def lag_risk(
     -------
     Draws with dimensions chain, draw, outcome, pollutant and lag.
     """
-    fields, stages = field_draws.fields_of(fit, pollutant), field_draws.stages_of(fit, outcome)
-    measure, posterior = _measure(stages, percent), fit.idata["posterior"].to_dataset()
+    fields = field_draws.fields_of(fit, pollutant)
+    stages = field_draws.stages_of(fit, outcome)
+    measure = _measure(stages, percent)
+    posterior = fit.idata["posterior"].to_dataset()
     rises, starts = _rises(fit, fields, per, "per", reference)
     lags = next(iter(stages.values())).lags
     axes = {"outcome": list(stages), "pollutant": list(fields), "lag": lags}
@@ -152,10 +153,12 @@ def impulse_response(
     """
     one_of(to, "to", ("risk", "pollutant"))
     horizon = whole(horizon, "horizon", 0)
-    fields, posterior = field_draws.fields_of(fit, pollutant), checked(fit)._whole
+    fields = field_draws.fields_of(fit, pollutant)
+    posterior = checked(fit)._whole
     stages = field_draws.stages_of(fit, outcome) if to == "risk" else {}
     measure = _measure(stages, percent) if stages else None
-    areas, several = field_draws.areas_of(next(iter(fields.values()))), np.ndim(source) > 0
+    areas = field_draws.areas_of(next(iter(fields.values())))
+    several = np.ndim(source) > 0
     labels = areas if source is None else tidy(list(source) if several else [source])
     if labels.empty or (sources := match(labels, areas)).min() < 0:
         raise ValueError(f"source must be among the areas, {quoted(areas)}; not {source!r}.")
@@ -167,7 +170,8 @@ def impulse_response(
     result = field_draws.blank(
         posterior, axes, "Choose a source=, a pollutant= or a shorter horizon=."
     )
-    out, values = field_draws.by_draw(result), field_draws.flat(posterior)
+    out = field_draws.by_draw(result)
+    values = field_draws.flat(posterior)
     slopes = _slopes(stages, fields, values) if stages else np.ones((len(out), 1, len(fields), 1))
     lags = next(iter(stages.values())).lags if stages else np.zeros(1, int)
     # Which lag joins each step of the exposure's path to each step of the response.
@@ -200,12 +204,14 @@ def _spread(dynamics: Dynamics, sources: np.ndarray, horizon: int) -> np.ndarray
     An area has the mean of its cells, and what those miss of the impulse fades as in `Transfer`.
     """
     support = dynamics.support
-    means, state = support.overlaps.T * support.sizes, support.overlaps[:, sources]
+    means = support.overlaps.T * support.sizes
+    state = support.overlaps[:, sources]
     means /= means.sum(axis=1, keepdims=True)
     path = [np.eye(len(means))[:, sources]]
     rest = path[0] - means @ state
     for _ in range(horizon):
-        state, rest = dynamics.propagator @ state, dynamics.memory * rest
+        state = dynamics.propagator @ state
+        rest = dynamics.memory * rest
         path.append(means @ state + rest)
     return np.array(path)
 
@@ -261,10 +267,8 @@ def _rises(
     means = {n: (np.exp if f.log else float)(f.readings.mean()) for n, f in fields.items()}
     if reference is None or isinstance(reference, Mapping):
         reference = {**means, **(reference or {})}
-    rises, starts = (
-        _amounts(fit, fields, given, keyword),
-        _amounts(fit, fields, reference, "reference"),
-    )
+    rises = _amounts(fit, fields, given, keyword)
+    starts = _amounts(fit, fields, reference, "reference")
     if (np.minimum(starts, starts + rises)[logged] <= 0).any():
         raise ValueError(
             f"On the log scale, the exposure must be positive with and without {keyword}."

@@ -78,7 +78,9 @@ class Chain:
 
     def _update_frames(self) -> None:
         """Changes of frame and indicators, with the coefficients integrated out; then those."""
-        dynamics, sweep, size = self.dynamics, self.sweep, len(self.initial)
+        dynamics = self.dynamics
+        sweep = self.sweep
+        size = len(self.initial)
         gram = dynamics.gram(np.hstack([side.factors for side in self.sides]))
         choices = dynamics.choices(sweep)
         fixed = dynamics.free.reshape(size, -1), choices[0].reshape(size, -1)
@@ -106,7 +108,8 @@ class Chain:
         data = [side.evidence() for side in self.sides]
         edges = np.cumsum([0, *(len(own.shift_linear) for own in data)])
         shifts = [slice(edges[k], edges[k + 1]) for k in range(len(data))]
-        information, solved = np.zeros((steps, size, size)), np.zeros((steps, size, edges[-1] + 1))
+        information = np.zeros((steps, size, size))
+        solved = np.zeros((steps, size, edges[-1] + 1))
         for own, span, shift in zip(data, self.spans, shifts, strict=True):
             information[:, span, span] = own.information
             solved[:, span, -1], solved[:, span, shift] = own.columns[..., 0], own.columns[..., 1:]

@@ -135,7 +135,8 @@ def _gather(
     gram: np.ndarray, free: np.ndarray, current: np.ndarray, k: int, work: np.ndarray
 ) -> np.ndarray:
     """Put equation ``k``'s precision and linear term in ``work``; return its regressors."""
-    used, size = np.empty(free.shape[1], np.int64), 0
+    used = np.empty(free.shape[1], np.int64)
+    size = 0
     for j in range(free.shape[1]):
         if free[k, j]:
             used[size] = j
@@ -157,8 +158,10 @@ def flip(work: np.ndarray, choices: np.ndarray, rng: np.random.Generator) -> Non
     """
     size = choices.shape[1]
     _eliminate(work, size)
-    inverse, covariance = np.zeros((size, size)), np.zeros((size, size))
-    mean, column = np.zeros(size), np.empty(size)
+    inverse = np.zeros((size, size))
+    covariance = np.zeros((size, size))
+    mean = np.zeros(size)
+    column = np.empty(size)
     for i in range(size):
         inverse[i, i] = 1.0
         for j in range(i):
@@ -172,7 +175,10 @@ def flip(work: np.ndarray, choices: np.ndarray, rng: np.random.Generator) -> Non
                 covariance[a, c] += inverse[i, a] * inverse[i, c]
     for _ in range(2 * size):
         j = int(rng.random() * size)
-        now, spike, slab, odds = choices[0, j], choices[1, j], choices[2, j], choices[3, j]
+        now = choices[0, j]
+        spike = choices[1, j]
+        slab = choices[2, j]
+        odds = choices[3, j]
         if spike == slab:
             continue
         other = slab if now == spike else spike
@@ -194,7 +200,8 @@ def redraw(
     gram: np.ndarray, choices: np.ndarray, free: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Update the indicators in ``choices`` (as for `flip`, by equation), and draw coefficients."""
-    work, result = np.empty((len(gram) + 1, len(gram))), np.zeros(free.shape)
+    work = np.empty((len(gram) + 1, len(gram)))
+    result = np.zeros(free.shape)
     for k in range(len(free)):
         used = _gather(gram, free, choices[0], k, work)
         size = len(used)
@@ -252,20 +259,27 @@ def turn(
     ``lead`` holds those factors' products over the steps that start a season, times their
     precision. The loadings are ``H @ frame``. Each move is a kind and two factors.
     """
-    size, period, work = len(frame), len(free), np.empty((len(gram) + 1, len(gram)))
+    size = len(frame)
+    period = len(free)
+    work = np.empty((len(gram) + 1, len(gram)))
     now = _density(gram, lead, free, current, first, work) - steps * log_volume
     now += frame_prior(geometry, frame, log_volume)
     for move in range(len(moves)):
-        kind, a, b = moves[move, 0], moves[move, 1], moves[move, 2]
+        kind = moves[move, 0]
+        a = moves[move, 1]
+        b = moves[move, 2]
         width = np.pi if kind == ROTATION else 8 / np.sqrt(steps * (2 if kind == SCALE else 1))
-        level, low = now + np.log(rng.random()), -width * rng.random()
+        level = now + np.log(rng.random())
+        low = -width * rng.random()
         high = low + width
         while high - low > 1e-9:
             x = low + (high - low) * rng.random()
-            mix, back = elementary(size, kind, a, b, x), elementary(size, kind, a, b, -x)
+            mix = elementary(size, kind, a, b, x)
+            back = elementary(size, kind, a, b, -x)
             new_gram = _mixed(_mixed(gram, mix, first, period), mix, first, period)
             new_lead = _mixed(_mixed(lead, mix, 0, size), mix, 0, size)
-            new_frame, volume = np.zeros((size, size)), log_volume - (x if kind == SCALE else 0.0)
+            new_frame = np.zeros((size, size))
+            volume = log_volume - (x if kind == SCALE else 0.0)
             for i in range(size):
                 for j in range(size):
                     for k in range(size):
@@ -273,7 +287,11 @@ def turn(
             value = _density(new_gram, new_lead, free, current, first, work) - steps * volume
             value += frame_prior(geometry, new_frame, volume)
             if value > level:
-                gram, lead, frame, log_volume, now = new_gram, new_lead, new_frame, volume, value
+                gram = new_gram
+                lead = new_lead
+                frame = new_frame
+                log_volume = volume
+                now = value
                 break
             if x < 0:
                 low = x

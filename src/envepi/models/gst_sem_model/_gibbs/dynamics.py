@@ -25,8 +25,10 @@ class Dynamics:
         blocks: Iterable[tuple[Selection, tuple[np.ndarray, ...]]],
         lead: np.ndarray,
     ) -> None:
-        self.blocks, self.lead = list(blocks), lead
-        self.coefficients, self.free = np.zeros(shape), np.zeros(shape, dtype=bool)
+        self.blocks = list(blocks)
+        self.lead = lead
+        self.coefficients = np.zeros(shape)
+        self.free = np.zeros(shape, dtype=bool)
         self.hypers: dict[str, np.ndarray] = {}
         self.priors: dict[str, Positive] = {}
         for selection, places in self.blocks:
@@ -108,7 +110,8 @@ class Dynamics:
             for hyper in selection.hypers:
                 if not hyper.free:
                     continue
-                name, prior = hyper.name, self.priors[hyper.name]
+                name = hyper.name
+                prior = self.priors[hyper.name]
                 if hyper.shape:
                     squares = (x * self.hypers[name] / selection.mixture(self.hypers)[0]) ** 2
                     for _ in range(3):

@@ -24,8 +24,10 @@ class Likelihood:
     exact = True
 
     def __init__(self, side: Side, sweep: Sweep) -> None:
-        self.spans, self.seen = side.series.spans, side.series.seen.astype(float)
-        self.y, self.priors = np.nan_to_num(side.series.values), [*map(Positive, side.noise)]
+        self.spans = side.series.spans
+        self.seen = side.series.seen.astype(float)
+        self.y = np.nan_to_num(side.series.values)
+        self.priors = [*map(Positive, side.noise)]
         typical = 0.5 * side.series.units
         self.sigma = [p.start(x, sweep.rng) for p, x in zip(self.priors, typical, strict=True)]
         self.weight = self.pull = np.zeros(self.y.shape)
@@ -33,7 +35,8 @@ class Likelihood:
     def update(self, eta: np.ndarray, sweep: Sweep) -> None:
         """Draw the noise's parameters, and set ``weight`` and ``pull``."""
         residuals = (self.y - eta) * self.seen
-        squares, counts = np.einsum("jt,jt->j", residuals, residuals), self.seen.sum(axis=1)
+        squares = np.einsum("jt,jt->j", residuals, residuals)
+        counts = self.seen.sum(axis=1)
         for k, (prior, span) in enumerate(zip(self.priors, self.spans, strict=True)):
             self.sigma[k] = prior.given_squares(self.sigma[k], counts[span], squares[span], sweep)
         self.weight = self.seen * np.concatenate(self.sigma)[:, None] ** -2
@@ -55,7 +58,8 @@ class Counts(Likelihood):
         means = self.y.sum(axis=1, keepdims=True) / self.seen.sum(axis=1, keepdims=True).clip(1)
         self.reference = np.log(0.5 * (self.y + means) + 0.01) * self.seen
         self.variance = np.zeros(self.y.shape)
-        self.widths, self.updates = np.ones(len(self.spans)), 0
+        self.widths = np.ones(len(self.spans))
+        self.updates = 0
 
     def log_rates(self, eta: np.ndarray) -> np.ndarray:
         return (eta + self.offset) * self.seen
@@ -63,7 +67,8 @@ class Counts(Likelihood):
     def update(self, eta: np.ndarray, sweep: Sweep) -> None:
         rates = self.log_rates(eta)
         if sweep.tuning and self.updates:
-            away, speed = rates - self.reference, max(5 / (self.updates + 10), 0.01)
+            away = rates - self.reference
+            speed = max(5 / (self.updates + 10), 0.01)
             self.reference += away if sweep.rough else speed * away
             self.variance += 0 if sweep.rough else speed * (np.minimum(away**2, 2) - self.variance)
         self.updates += 1
@@ -108,7 +113,8 @@ class Poisson(Counts):
     def __init__(self, side: Side, sweep: Sweep) -> None:
         super().__init__(side, sweep)
         self.noisy = side.family == "poisson_lognormal"
-        self.anchor, self.kept = np.zeros(self.y.shape), self.seen
+        self.anchor = np.zeros(self.y.shape)
+        self.kept = self.seen
         self.curvature = self.slope = self.white = self.rate = self.central = np.zeros(self.y.shape)
 
     def _noise(
@@ -124,7 +130,8 @@ class Poisson(Counts):
         return float(self._noise(self.spans[k], rates, sigma, self.white[self.spans[k]])[1].sum())
 
     def _draw_noise(self, rates: np.ndarray, sweep: Sweep) -> None:
-        sigma, every = self.by_series(), slice(None)
+        sigma = self.by_series()
+        every = slice(None)
         if self.updates == 1 or sweep.rough or (sweep.tuning and self.updates % 10 == 0):
             level = self.reference + sigma**2 * self.y
             self.mode = level - special.wrightomega(level + 2 * np.log(sigma))
@@ -173,7 +180,9 @@ class NegativeBinomial(Counts):
         self.share = self.total = self.rate = np.zeros(self.y.shape)
 
     def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
-        span, alpha, (counts, often) = self.spans[k], sigma**-2, self.tallies[k]
+        span = self.spans[k]
+        alpha = sigma**-2
+        (counts, often) = self.tallies[k]
         value = np.vdot(
             (self.y[span] + alpha) * self.seen[span], np.log1p(np.exp(rates[span]) / alpha)
         )

@@ -29,7 +29,8 @@ class LoadingsBlock:
     """``h`` is factors × variables × places, and ``precisions`` holds each field's matrix."""
 
     def __init__(self, loadings: Loadings, rng: np.random.Generator) -> None:
-        self.spec, self.field = loadings, loadings.field
+        self.spec = loadings
+        self.field = loadings.field
         factors, count, places = loadings.shape
         self.sigma_prior, self.dependence_prior = map(Positive, loadings.hypers[1::2])
         self.mean_prior = normal_prior(loadings.mean)[0][0]
@@ -101,7 +102,8 @@ class LoadingsBlock:
         self, k: int, block: Any, weight: np.ndarray, score: np.ndarray, share: float, sweep: Sweep
     ) -> None:
         """Some variables' loadings on one factor."""
-        unmixing, matrices = self.spec.unmixing(self.regression)[k], self.precisions[k]
+        unmixing = self.spec.unmixing(self.regression)[k]
+        matrices = self.precisions[k]
         parts = unmixing @ (self.h[k] - self.mean[k][:, None])
         scaled = unmixing[:, block] / self.sigma[k][:, None] ** 2
         gradient = score[block] - scaled.T @ (matrices @ parts[:, :, None])[:, :, 0]
@@ -120,9 +122,13 @@ class LoadingsBlock:
 
         The loadings are linear in all of these. The scale may change sign, as its field then does.
         """
-        spec, pairs, sigma = self.spec, self.pairs[v], self.sigma[k, v]
-        unmixing, deviations = spec.unmixing(self.regression)[k], self.h[k] - self.mean[k][:, None]
-        spread, wide = np.linalg.inv(unmixing)[:, v, None], (2 * spec.typical[v]) ** -2
+        spec = self.spec
+        pairs = self.pairs[v]
+        sigma = self.sigma[k, v]
+        unmixing = spec.unmixing(self.regression)[k]
+        deviations = self.h[k] - self.mean[k][:, None]
+        spread = np.linalg.inv(unmixing)[:, v, None]
+        wide = (2 * spec.typical[v]) ** -2
         directions = np.zeros((v + 2, *deviations.shape))
         directions[0, v] = 1
         directions[1:-1] = spread * deviations[:v, None]
@@ -133,7 +139,8 @@ class LoadingsBlock:
         precisions, centres = (part[pairs] for part in self.regression_prior)
         prior = np.array([self.mean_prior[v], *precisions, wide])[free]
         away = np.array([self.mean[k, v], *(self.regression[k, pairs] - centres), sigma])[free]
-        flat, change = directions[free].reshape(len(prior), -1), np.zeros(v + 2)
+        flat = directions[free].reshape(len(prior), -1)
+        change = np.zeros(v + 2)
         precision = (flat * weight.ravel()) @ flat.T + np.diag(prior)
         parts = normal_parts(precision, flat @ score.ravel() - prior * away, sweep.rng)
         change[free] = crank_nicolson(*parts, share)
@@ -149,9 +156,11 @@ class LoadingsBlock:
 
     def update_hypers(self, sweep: Sweep) -> None:
         """Given the loadings."""
-        spec, scales = self.spec, self.sigma**-2
+        spec = self.spec
+        scales = self.sigma**-2
         if spec.mean.free:
-            unmixing, sums = spec.unmixing(self.regression), self.precisions.sum(axis=3)
+            unmixing = spec.unmixing(self.regression)
+            sums = self.precisions.sum(axis=3)
             left = unmixing.transpose(0, 2, 1) * scales[:, None, :]
             precision = (left * sums.sum(axis=2)[:, None, :]) @ unmixing + np.diag(self.mean_prior)
             linear = left @ (sums * (unmixing @ self.h)).sum(axis=2, keepdims=True)
@@ -177,11 +186,13 @@ class LoadingsBlock:
         self, k: int, group: int, parts: np.ndarray, forms: np.ndarray, sweep: Sweep
     ) -> None:
         """The data fix little but the roughness, so the scales move along to keep that."""
-        own, step = self.sharing[group], self.steps[k][group]
+        own = self.sharing[group]
+        step = self.steps[k][group]
         old = self.dependence[k, own.start]
         x = step.value(sweep.tuning) * sweep.rng.standard_normal()
         if isinstance(self.field, Points):
-            new, gain = old * np.exp(x), 0.0
+            new = old * np.exp(x)
+            gain = 0.0
         else:
             new = special.expit(special.logit(old) + x)
             gain = np.log1p(-new) - np.log1p(-old)
@@ -202,7 +213,8 @@ class LoadingsBlock:
             self.precisions[k, own], self.determinants[k, own] = self.field.precision(new)
 
     def geometry(self) -> Geometry:
-        spec, (factors, count, places) = self.spec, self.h.shape
+        spec = self.spec
+        (factors, count, places) = self.h.shape
         deviations = (self.h - self.mean[..., None]).transpose(1, 0, 2).reshape(count, -1)
         parts = (spec.unmixing(self.regression) @ deviations).reshape(factors, count, factors, -1)
         return Geometry(

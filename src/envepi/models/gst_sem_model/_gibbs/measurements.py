@@ -37,7 +37,9 @@ class Measurements:
     """``factors`` is steps × factors, and ``coefficients`` series × the design's columns."""
 
     def __init__(self, side: Side, sweep: Sweep) -> None:
-        self.side, series, rng = side, side.series, sweep.rng
+        self.side = side
+        series = side.series
+        rng = sweep.rng
         self.block = LoadingsBlock(side.loadings, rng)
         self.likelihood = LIKELIHOODS[side.family](side, sweep)
         self.common = len(series.design) == 1
@@ -99,7 +101,8 @@ class Measurements:
 
     def update_noise(self, sweep: Sweep) -> None:
         """Also sets the coefficients' normal conditional, as if there were no factors."""
-        likelihood, eta = self.likelihood, self.predictor(self.coefficients, self.factors)
+        likelihood = self.likelihood
+        eta = self.predictor(self.coefficients, self.factors)
         likelihood.update(eta, sweep)
         self.remainder = likelihood.remainder(eta)
         if self.plain_gram is None:
@@ -120,20 +123,25 @@ class Measurements:
             if not (sweep.rough or sweep.accepts(gain, share)):
                 return False
             self.remainder = remainder
-        self.coefficients, self.factors = coefficients, factors
+        self.coefficients = coefficients
+        self.factors = factors
         return True
 
     def update_loadings(self, sweep: Sweep) -> None:
         """The loadings with the coefficients integrated out, and then the coefficients."""
-        likelihood, f, block = self.likelihood, self.factors, self.block
+        likelihood = self.likelihood
+        f = self.factors
+        block = self.block
         roots = np.linalg.cholesky(self.precision)
         solved = np.dstack([self._products(likelihood.weight, f), self.linear])
         solve_each(roots, solved, False)
-        cross, centre = solved[:, :, :-1], solved[:, :, -1:]
+        cross = solved[:, :, :-1]
+        centre = solved[:, :, -1:]
         products = cross.transpose(0, 2, 1) @ solved
         squares = likelihood.weight @ (f[:, :, None] * f[:, None, :]).reshape(len(f), -1)
         cells = (..., self.side.series.variable, self.side.series.place)
-        information, linear = np.zeros((f.shape[1], *block.h.shape)), np.zeros(block.h.shape)
+        information = np.zeros((f.shape[1], *block.h.shape))
+        linear = np.zeros(block.h.shape)
         information[cells] = (squares.reshape(-1, f.shape[1], f.shape[1]) - products[:, :, :-1]).T
         linear[cells] = (likelihood.pull @ f - products[:, :, -1]).T
 
@@ -162,8 +170,11 @@ class Measurements:
         block.update_hypers(sweep)
 
     def evidence(self) -> Evidence:
-        h, weight, (steps, size) = self.loadings, self.likelihood.weight, self.factors.shape
-        pairs, width = (h[:, :, None] * h[:, None, :]).reshape(len(h), -1), self.linear.shape[1]
+        h = self.loadings
+        weight = self.likelihood.weight
+        (steps, size) = self.factors.shape
+        pairs = (h[:, :, None] * h[:, None, :]).reshape(len(h), -1)
+        width = self.linear.shape[1]
         information = weight.T @ pairs
         if self.common:
             cross = information[:, :, None] * self.design[:, None, :]

@@ -92,7 +92,8 @@ class Positive:
         if not parameter.free:
             return np.asarray(parameter.value({}))
         value = (wanted * rng.lognormal(0, 0.5, parameter.shape)) ** parameter.exponent
-        low, high = parameter.density.lower, parameter.density.upper
+        low = parameter.density.lower
+        high = parameter.density.upper
         room = np.minimum(high - low, np.maximum(low, value))
         inside = low + room * rng.uniform(0.2, 0.8, parameter.shape)
         value = np.where((low < value) & (value < high), value, inside)
@@ -104,15 +105,18 @@ class Positive:
         """Update standard deviations, given the sums of squares of ``count`` normal values."""
         if not self.parameter.free:
             return sigma
-        density, exponent = self.parameter.density, self.parameter.exponent
-        shape, rate = 0.5 * count, 0.5 * squares
+        density = self.parameter.density
+        exponent = self.parameter.exponent
+        shape = 0.5 * count
+        rate = 0.5 * squares
 
         def target(x: np.ndarray) -> np.ndarray:
             return self(x) - count * np.log(x) - 0.5 * squares / x**2
 
         # A gamma prior on the precision joins the proposal, which is then exact.
         if np.all(exponent * density.power == -2) and np.all(density.rate > 0):
-            shape, rate = shape + np.abs((density.of_log + 1) * exponent / 2), rate + density.rate
+            shape = shape + np.abs((density.of_log + 1) * exponent / 2)
+            rate = rate + density.rate
         new = np.sqrt(rate / sweep.rng.gamma(shape, size=sigma.shape))
         proposal = 2 * shape * np.log(sigma / new) + rate * (sigma**-2 - new**-2)
         sigma = np.where(sweep.accepts(target(new) - target(sigma) - proposal), new, sigma)

@@ -23,7 +23,8 @@ from envepi.numerics.banded_cholesky import solve_band
 from envepi.numerics.step_size import StepSize
 
 # The moves of each kind in one update.
-_MEMORY_MOVES, _FRAME_MOVES = 6, 3
+_MEMORY_MOVES = 6
+_FRAME_MOVES = 3
 # With several factors they are costly, and left out where a step's counts say this many times more
 # than its innovation's prior.
 _WELL_KNOWN = 2
@@ -63,15 +64,21 @@ class Structural:
         """Moves in random order and then a fresh block, which together are reversible."""
         if not (self.needed or sweep.tuning):
             return
-        rng, spec, lead = sweep.rng, side.side.factors, dynamics.lead
-        first, size, lags = inputs.shape[1], spec.size, dynamics.free.shape[1]
+        rng = sweep.rng
+        spec = side.side.factors
+        lead = dynamics.lead
+        first = inputs.shape[1]
+        size = spec.size
+        lags = dynamics.free.shape[1]
         effects = np.s_[first:, spec.input_lags.start : spec.input_lags.stop, :first]
-        data, geometry = side.evidence(), side.block.geometry()
+        data = side.evidence()
+        geometry = side.block.geometry()
         if sweep.tuning and size > 1:
             self.needed = np.linalg.eigvalsh(np.median(data.information, axis=0))[0] < _WELL_KNOWN
             if not self.needed:
                 return
-        shifts, initial = len(data.shift_linear), np.full(size, spec.initial**-2)
+        shifts = len(data.shift_linear)
+        initial = np.full(size, spec.initial**-2)
 
         design = np.zeros((len(lead) + lags, len(spec.input_lags) * first))
         design[np.flatnonzero(~lead)] = lagged(inputs, spec.input_lags, lead).reshape(
@@ -99,31 +106,44 @@ class Structural:
             return _Block(band, solved, rest[1:, 1:], rest[0, 1:], -0.5 * rest[0, 0] - volume)
 
         own = np.s_[first:, :, first:]
-        memory, frame, log_volume = dynamics.coefficients[own].copy(), np.eye(size), 0.0
-        cells, mixture = np.argwhere(dynamics.free[own]), dynamics.mixture[(slice(None), *own)]
+        memory = dynamics.coefficients[own].copy()
+        frame = np.eye(size)
+        log_volume = 0.0
+        cells = np.argwhere(dynamics.free[own])
+        mixture = dynamics.mixture[(slice(None), *own)]
         block = eliminated(memory, frame)
-        now, framed = block.total(choices[0]), frame_prior(geometry, frame, 0.0)
+        now = block.total(choices[0])
+        framed = frame_prior(geometry, frame, 0.0)
         if not np.isfinite(now):
             return
         counts = [_MEMORY_MOVES * bool(len(cells)), _FRAME_MOVES, 2]
         for kind in rng.permutation(np.repeat([0, 1, 2], counts)):
             if kind == 0:
-                cell, new = tuple(cells[rng.integers(len(cells))]), memory.copy()
+                cell = tuple(cells[rng.integers(len(cells))])
+                new = memory.copy()
                 new[cell], gain, walked = self._remembered(memory[cell], mixture[:, *cell], sweep)
                 other = eliminated(new, frame)
                 value = other.total(choices[0])
                 gain += value - now
                 if sweep.accepts(gain, self.memory_step if walked else None):
-                    memory, block, now = new, other, value
+                    memory = new
+                    block = other
+                    now = value
             elif kind == 1:
                 group, a, b = self.frames[rng.integers(len(self.frames))]
                 step = self.scale_step if group == SCALE else self.shear_step
                 x = step.value(sweep.tuning) * rng.standard_normal()
-                new, volume = frame @ elementary(size, group, a, b, x), log_volume + x * (a == b)
-                other, prior = eliminated(memory, new), frame_prior(geometry, new, volume)
+                new = frame @ elementary(size, group, a, b, x)
+                volume = log_volume + x * (a == b)
+                other = eliminated(memory, new)
+                prior = frame_prior(geometry, new, volume)
                 value = other.total(choices[0])
                 if sweep.accepts(value + prior - now - framed, step):
-                    frame, log_volume, block, now, framed = new, volume, other, value, prior
+                    frame = new
+                    log_volume = volume
+                    block = other
+                    now = value
+                    framed = prior
             else:
                 flip(np.vstack([block.precision + np.diag(choices[0]), block.linear]), choices, rng)
                 now = block.total(choices[0])
@@ -158,7 +178,8 @@ class Structural:
                 into_spike + (1 - jump(start)) * np.exp(-0.5 * ((end - start) / step) ** 2) / step
             )
 
-        jumps, z = sweep.rng.random() < jump(x), sweep.rng.standard_normal()
+        jumps = sweep.rng.random() < jump(x)
+        z = sweep.rng.standard_normal()
         new = spike * z if jumps else x + step * z
         gain = log_mixture(new, *mixture) - log_mixture(x, *mixture)
         gain += np.log(proposal(new, x) / proposal(x, new))

@@ -26,7 +26,8 @@ def design_at(
     the one that the site always has. ``cells`` indexes the part that the caller will use, where
     extrapolation is worth a warning.
     """
-    terms, sites = system.pollutants.series.terms, system.monitors.sites
+    terms = system.pollutants.series.terms
+    sites = system.monitors.sites
     sites = sites if new_sites is None else new_sites
     if covariates is not None:
         covariates = _checked(system, covariates, sites, steps)
@@ -100,8 +101,10 @@ def _checked(system: System, given: Any, sites: pd.Index, steps: np.ndarray) -> 
 def _column(
     system: System, name: str, sites: pd.Index, steps: np.ndarray, own: bool, given: Any
 ) -> pd.Series:
-    monitors, every = system.monitors, np.tile(steps, len(sites))
-    frame, wanted = monitors.frame, pd.MultiIndex.from_product([sites, steps])
+    monitors = system.monitors
+    every = np.tile(steps, len(sites))
+    frame = monitors.frame
+    wanted = pd.MultiIndex.from_product([sites, steps])
     if name == monitors.time or name not in frame:
         times = times_after(monitors.times, every, monitors.step)
         return pd.Series((calendar_variables(times) | {"t": every, monitors.time: times})[name])
@@ -136,7 +139,8 @@ def _column(
 def require_known(system: System, design: np.ndarray, steps: np.ndarray) -> None:
     """Refuse a design with gaps, and say how to fill them."""
     if (gaps := np.isnan(design).any(axis=(0, 2))).any():
-        monitors, needed = system.monitors, _needed(system)
+        monitors = system.monitors
+        needed = _needed(system)
         times = show(times_after(monitors.times, steps[gaps], monitors.step))
         raise ValueError(
             f"The pollutants' terms need {first_few(needed)}, unknown for some sites at "

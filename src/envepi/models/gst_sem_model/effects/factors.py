@@ -54,7 +54,8 @@ def factor_series(fit: Posterior, *, of: str = "pollutant") -> xr.DataArray:
     Draws by time and factor. The pollutants' factors lie along the dimension ``shock``.
     """
     draws = fitted(fit)
-    side, timeline = draws.side(of), draws.system.timeline
+    side = draws.side(of)
+    timeline = draws.system.timeline
     axes = {"factor": draws.factor_names(side)} if side else draws.shocks
     values = draws.factors(side)[:, ~timeline.lead]
     return draws.result(values, "factor_series", {"time": timeline.times} | axes)
@@ -75,7 +76,8 @@ def inclusion(fit: Posterior) -> pd.DataFrame:
     coefficient's posterior ``mean``, its ``probability`` with that figure's Monte Carlo error
     ``mcse``, and whether it is in the ``median_model``: those more likely included than not.
     """
-    posterior, tables = checked(fit).idata["posterior"].to_dataset(), {}
+    posterior = checked(fit).idata["posterior"].to_dataset()
+    tables = {}
     for name in map(str, posterior):
         term = name.removesuffix(".included")
         if term == name or not term.endswith((".ar", ".input")):
@@ -96,7 +98,8 @@ def inclusion(fit: Posterior) -> pd.DataFrame:
         )
     if not tables:
         raise ValueError("The model has no autoregression with selection='ssvs'.")
-    table, converged = pd.concat(tables, names=["term"]).sort_index(), fit._converged_or_warn()
+    table = pd.concat(tables, names=["term"]).sort_index()
+    converged = fit._converged_or_warn()
     if converged and table["mcse"].max() > _NOISY:
         converged = False
         warn(

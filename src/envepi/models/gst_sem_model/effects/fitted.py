@@ -33,7 +33,8 @@ class Fitted(Aligned):
         return {"shock": np.arange(1, self.system.pollutants.factors.size + 1)}
 
     def factor_names(self, side: int) -> list[str]:
-        kind, size = ("pollutant", "outcome")[side], self.system.sides[side].factors.size
+        kind = ("pollutant", "outcome")[side]
+        size = self.system.sides[side].factors.size
         return [f"{kind} {k + 1}" for k in range(size)]
 
     @property

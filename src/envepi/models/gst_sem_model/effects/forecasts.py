@@ -39,8 +39,11 @@ def forecast(
     if covariates is not None and of != "pollutant":
         raise ValueError(f"covariates= is for of='pollutant': of={of!r} does not depend on them.")
     steps = whole(steps, "steps", 1)
-    draws, rng = fitted(fit), generator(fit, seed)
-    system, timeline, ahead = draws.system, draws.system.timeline, np.arange(steps) + 1
+    draws = fitted(fit)
+    rng = generator(fit, seed)
+    system = draws.system
+    timeline = draws.system.timeline
+    ahead = np.arange(steps) + 1
     if of == "risk":
         draws.side("outcome")
     warn_if_explosive(draws, steps)
@@ -57,13 +60,15 @@ def forecast(
         axes |= {"outcome": series.names, "area": series.places}
         return label(draws.labelled(risks, "risk", axes), MEASURES["log"], fit)
 
-    series, loadings = system.pollutants.series, draws.loadings(0)
+    series = system.pollutants.series
+    loadings = draws.loadings(0)
     measuring = np.unique(series.place)
     design = design_at(system, timeline.steps[-1] + ahead, None, covariates, measuring)
     require_known(system, design[measuring], timeline.steps[-1] + ahead)
     values = np.full((len(path), steps, len(series.places), len(series.names)), np.nan)
     for k, span in enumerate(series.spans):
-        sites, own = series.place[span], system.pollutants.coefficients(draws.values, k)
+        sites = series.place[span]
+        own = system.pollutants.coefficients(draws.values, k)
         means = path[..., system.spans[0]] @ loadings[:, :, k, sites]
         means += np.einsum("stp,dsp->dts", design[sites], own)
         values[:, :, sites, k] = measured(draws, k, means, noise_of(draws, k)[:, None], rng)

@@ -22,12 +22,14 @@ _RANGE_STEP = 0.04
 # About this many points of a regular grid stand for an area.
 _POINTS_IN_AREA = 30
 # For `regressed`: ranges as multiples of the typical distance, and shares of spatial variance.
-_RANGES, _SHARES = (0.1, 0.3, 1.0, 3.0), (0.0, 0.3, 0.6, 0.85, 0.97)
+_RANGES = (0.1, 0.3, 1.0, 3.0)
+_SHARES = (0.0, 0.3, 0.6, 0.85, 0.97)
 
 
 def grid_in(shape: Any, count: int = _POINTS_IN_AREA) -> np.ndarray:
     """About ``count`` evenly spaced points in a polygon, and at least one."""
-    step, (west, south, east, north) = np.sqrt(shape.area / count), shape.bounds
+    step = np.sqrt(shape.area / count)
+    (west, south, east, north) = shape.bounds
     step = max(step, np.sqrt((east - west) * (north - south) / (400 * count)))
     axes = np.arange(west + step / 2, east, step), np.arange(south + step / 2, north, step)
     points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
@@ -55,19 +57,24 @@ def loadings_at(
     """The pollutants' loadings at new points, in the common frame: draws × factors × pollutants ×
     points. With ``sizes``, their means over consecutive groups of that many points.
     """
-    spec, values = draws.system.pollutants.loadings, draws.values
-    field, h = spec.field, values[spec.name]
+    spec = draws.system.pollutants.loadings
+    values = draws.values
+    field = spec.field
+    h = values[spec.name]
     assert isinstance(field, Points)
-    mean, unmixing = spec.mean.value(values), spec.unmixing(spec.regression.value(values))
+    mean = spec.mean.value(values)
+    unmixing = spec.unmixing(spec.regression.value(values))
     sigma = np.broadcast_to(spec.sigma.value(values), h.shape[:-1])
     parts = unmixing @ (h - mean[..., None])
     bins = np.broadcast_to(np.round(np.log(spec.dependences(values)) / _RANGE_STEP), sigma.shape)
-    across, among = cdist(points, field.coordinates), cdist(points, points)
+    across = cdist(points, field.coordinates)
+    among = cdist(points, points)
     averaged = partial(_averaged, sizes=sizes)
 
     new = rng.standard_normal((*sigma.shape, len(averaged(across))))
     for number in np.unique(bins):
-        own, reach = bins == number, np.exp(number * _RANGE_STEP)
+        own = bins == number
+        reach = np.exp(number * _RANGE_STEP)
         root = field.root(reach)
         white = linalg.solve_triangular(root, averaged(np.exp(-across / reach)).T, lower=True)
         left = averaged(averaged(np.exp(-among / reach)).T) - white.T @ white
@@ -91,7 +98,8 @@ def regressed(
     a grid, with the constant and the variance integrated out under flat priors. With ``sizes``,
     the draws are of the means over consecutive groups of that many points.
     """
-    field, count = Points(sites), len(sites)
+    field = Points(sites)
+    count = len(sites)
     groups = None if sizes is None else [*[1] * count, *sizes]
     best = np.full(len(values), -np.inf)
     result = np.empty((len(values), len(points if sizes is None else sizes)))
@@ -101,7 +109,9 @@ def regressed(
         matrix = share * np.exp(-distances / (multiple * field.typical_distance))
         np.fill_diagonal(matrix, 1)
         root = np.linalg.cholesky(_averaged(_averaged(matrix, groups).T, groups))
-        known, across, rest = root[:count, :count], root[count:, :count], root[count:, count:]
+        known = root[:count, :count]
+        across = root[count:, :count]
+        rest = root[count:, count:]
         ones = linalg.solve_triangular(known, np.ones(count), lower=True)
         white = linalg.solve_triangular(known, values.T, lower=True).T
         level = white @ ones / (ones @ ones)
@@ -110,7 +120,8 @@ def regressed(
         score = -0.5 * ((count - 1) * np.log(squares) + np.log(ones @ ones))
         # The greatest score plus Gumbel noise is a draw from the grid.
         score += rng.gumbel(size=len(score)) - np.log(known.diagonal()).sum()
-        won, best = score > best, np.maximum(score, best)
+        won = score > best
+        best = np.maximum(score, best)
         unexplained = 1 - across @ ones
         spread = np.linalg.cholesky(
             rest @ rest.T + np.outer(unexplained, unexplained) / (ones @ ones)

@@ -42,8 +42,10 @@ def impute(fit: Posterior, *, seed: int | None = None) -> xr.DataArray:
     The dimension ``reading`` is labelled by pollutant, site and time. It covers the gaps in what
     each site measures; for a pollutant that a site never measures, use :func:`interpolate`.
     """
-    draws, rng = fitted(fit), generator(fit, seed)
-    side, timeline = draws.system.pollutants, draws.system.timeline
+    draws = fitted(fit)
+    rng = generator(fit, seed)
+    side = draws.system.pollutants
+    timeline = draws.system.timeline
     series, step = np.nonzero(~side.series.seen & ~timeline.lead)
     if not len(series):
         raise ValueError("No reading is missing. For other sites use effects.interpolate.")
@@ -56,7 +58,8 @@ def impute(fit: Posterior, *, seed: int | None = None) -> xr.DataArray:
             "their draws are NaN.",
             DataWarning,
         )
-    values, variable = np.empty((len(draws.rotations[0]), len(step))), side.series.variable[series]
+    values = np.empty((len(draws.rotations[0]), len(step)))
+    variable = side.series.variable[series]
     for k, span in enumerate(side.series.spans):
         own = variable == k
         means = side.predictor(draws.values, k, series[own], step[own], design[own]).T
@@ -107,8 +110,10 @@ def interpolate(
         monitors' time and site columns.
     """
     one_of(of, "of", ("pollutant", "loading"))
-    draws, rng = fitted(fit), generator(fit, seed)
-    system, series = draws.system, draws.system.pollutants.series
+    draws = fitted(fit)
+    rng = generator(fit, seed)
+    system = draws.system
+    series = draws.system.pollutants.series
     labels, points = system.monitors.locate(sites, crs)
     if covariates is not None and of == "loading":
         raise ValueError("covariates= is for of='pollutant': loadings do not depend on them.")
@@ -123,14 +128,17 @@ def interpolate(
             f"Fewer than {FEWEST_SITES} sites measure {first_few(few)}: too few to tell how the "
             "level differs between sites. Interpolate of='loading', or leave it out of the model."
         )
-    timeline, chosen = system.timeline, _positions(draws, times)
+    timeline = system.timeline
+    chosen = _positions(draws, times)
     design = design_at(system, timeline.steps[chosen], labels, covariates)
     # By default, times at which no monitor has the covariates are passed over.
     if times is None:
         kept = series.seen[:, chosen].any(axis=0) | ~np.isnan(design).any(axis=(0, 2))
-        chosen, design = chosen[kept], design[:, kept]
+        chosen = chosen[kept]
+        design = design[:, kept]
     require_known(system, design, timeline.steps[chosen])
-    loadings, factors = loadings_at(draws, points, rng), draws.factors(0)[:, chosen]
+    loadings = loadings_at(draws, points, rng)
+    factors = draws.factors(0)[:, chosen]
     values = np.empty((len(factors), len(chosen), len(points), len(series.names)))
     for k, span in enumerate(series.spans):
         rows = series.design_of(*_cells(series.seen, span))

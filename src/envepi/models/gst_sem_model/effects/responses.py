@@ -56,7 +56,8 @@ def impulse_response(
     one_of(to, "to", ("risk", "pollutant", "factor"))
     one_of(shock, "shock", ("factor", "pollutant"))
     draws = fitted(fit)
-    system, names = draws.system, draws.system.pollutants.series.names
+    system = draws.system
+    names = draws.system.pollutants.series.names
     if to == "risk" and system.outcomes is None:
         raise ValueError("This model has pollutants alone: use to='pollutant' or to='factor'.")
     if percent and to == "factor":
@@ -68,7 +69,8 @@ def impulse_response(
     path = draws.responses(horizon)
     warn_if_explosive(draws, horizon)
 
-    shocks, rises = draws.shocks, np.where(system.logged, np.log(1.01), 1.0)
+    shocks = draws.shocks
+    rises = np.where(system.logged, np.log(1.01), 1.0)
     per = np.where(system.logged, "1%", "1 unit")
     impact = _over_monitors(draws)
     if shock == "pollutant":
@@ -122,13 +124,15 @@ def impulse_response(
 
 def _over_monitors(draws: Fitted) -> np.ndarray:
     """Each pollutant's mean loading where it is measured: draws × factors × pollutants."""
-    series, loadings = draws.system.pollutants.series, draws.loadings(0)
+    series = draws.system.pollutants.series
+    loadings = draws.loadings(0)
     spans = enumerate(series.spans)
     return np.dstack([loadings[:, :, k, series.place[span]].mean(axis=2) for k, span in spans])
 
 
 def _areas(draws: Fitted, pooled: bool) -> tuple[np.ndarray, dict[str, Any]]:
-    series, loadings = draws.system.sides[1].series, draws.loadings(1)
+    series = draws.system.sides[1].series
+    loadings = draws.loadings(1)
     if not pooled:
         return loadings, {"outcome": series.names, "area": series.places}
     events = np.nansum(series.values, axis=1).reshape(loadings.shape[2:])
@@ -163,7 +167,8 @@ def _means(
 def _level(draws: Fitted, k: int, grids: list[np.ndarray] | None, rng: np.random.Generator) -> Any:
     """One pollutant's mean as it is modelled: over its monitors, or by draw and area."""
     series = draws.system.pollutants.series
-    readings, sites = series.values[series.spans[k]], series.place[series.spans[k]]
+    readings = series.values[series.spans[k]]
+    sites = series.place[series.spans[k]]
     if grids is None:
         return np.nanmean(readings)
     if len(sites) < FEWEST_SITES:
@@ -175,7 +180,8 @@ def _level(draws: Fitted, k: int, grids: list[np.ndarray] | None, rng: np.random
         )
         return np.nanmean(readings)
     means = np.tile(np.nanmean(readings, axis=1), (len(draws.rotations[0]), 1))
-    known, sizes = draws.system.monitors.coordinates[sites], [len(grid) for grid in grids]
+    known = draws.system.monitors.coordinates[sites]
+    sizes = [len(grid) for grid in grids]
     return regressed(means, known, np.vstack(grids), rng, sizes)[:, None, :, None]
 
 

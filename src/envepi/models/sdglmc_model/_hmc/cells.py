@@ -12,7 +12,8 @@ class Cells:
 
     def __init__(self, lattice: Lattice) -> None:
         data = lattice.latent.data
-        self.shape, self.family = (len(data.times), len(data.panel.areas)), data._family
+        self.shape = (len(data.times), len(data.panel.areas))
+        self.family = data._family
         self._order = data._order
         self._places = (data.time_index * self.shape[1] + data.area_index)[data._order]
         self._offset = lattice.latent.offset[data._order]

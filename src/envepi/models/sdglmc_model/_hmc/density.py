@@ -34,12 +34,15 @@ class Density:
     """The log density and its gradient. With no map, hyperparameters are logs or logits."""
 
     def __init__(self, coordinates: Coordinates, quantile_map: QuantileMap | None = None) -> None:
-        self._at, self._quantile_map, modes = coordinates, quantile_map, coordinates.modes
+        self._at = coordinates
+        self._quantile_map = quantile_map
+        modes = coordinates.modes
         self._solver = None if coordinates.field is None else Solver(coordinates.field)
         self._base = np.empty(coordinates.cells.shape)
         self._hypers = slice(modes.hypers.size)
         self._modes = slice(modes.hypers.size, modes.hypers.size + modes.size)
-        self._rest, self._kappa = slice(self._modes.stop, None), slice(len(modes.spectra), -1)
+        self._rest = slice(self._modes.stop, None)
+        self._kappa = slice(len(modes.spectra), -1)
         self.adapted = self._modes.stop
         self.size = self._modes.stop + (coordinates.field.weights.size if coordinates.field else 0)
 
@@ -49,20 +52,27 @@ class Density:
 
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        at, modes, gradient = self._at, self._at.modes, np.empty(self.size)
-        u, stretch, bend = position[self._hypers], np.ones(1), np.zeros(1)
+        at = self._at
+        modes = self._at.modes
+        gradient = np.empty(self.size)
+        u = position[self._hypers]
+        stretch = np.ones(1)
+        bend = np.zeros(1)
         if self._quantile_map is not None:
             u, stretch, bend = self._quantile_map(u)
         weights, jacobian, value, slope = evaluate_hypers(u, *modes.hypers.tables)
         if not (weights.min() > 0 and weights.max() < np.inf):
             return -np.inf, np.zeros(self.size)
-        noise, precisions = position[self._modes].copy(), modes.precisions(weights)
+        noise = position[self._modes].copy()
+        precisions = modes.precisions(weights)
         noise[at.chosen] = at.mix @ noise[at.chosen]
         variances = 1 / (precisions + at.information)
         scales = np.sqrt(variances)
-        self._u, self._x = u, (x := at.pull * variances + scales * noise)
+        self._u = u
+        self._x = (x := at.pull * variances + scales * noise)
 
-        base, by_log_weight = modes.times(x, self._base), np.empty(len(weights))
+        base = modes.times(x, self._base)
+        by_log_weight = np.empty(len(weights))
         likelihood = partial(at.cells.score, phi=weights[-1])
         if self._solver is None:
             fit, by_log_weight[-1] = likelihood(base)

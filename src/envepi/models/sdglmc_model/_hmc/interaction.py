@@ -43,7 +43,9 @@ class Expansion:
         weights: np.ndarray,
     ) -> "Expansion":
         """Expand where the other terms add up to ``base`` and the interaction has ``values``."""
-        links, maps, own = np.zeros(len(base) + 1), None, weights
+        links = np.zeros(len(base) + 1)
+        maps = None
+        own = weights
         pull = score + weights * base
         if isinstance(term.in_time, Walk):
             assert term.in_time.gaps is not None
@@ -53,7 +55,8 @@ class Expansion:
             vectors, (spectrum,) = term.structure.spectrum
             white = vectors / np.sqrt(spectrum)
             maps = white @ scipy.linalg.eigh(white.T * weights.mean(axis=0) @ white)[1]
-            own, pull = weights @ maps**2, pull @ maps
+            own = weights @ maps**2
+            pull = pull @ maps
             values = values @ (term.structure.matrices[0] @ maps)
         own = own + _FLOOR * own.mean()
         return cls(maps, links, float(not links.any()), weights, own, pull + own * values)
@@ -63,8 +66,10 @@ class Solver:
     """An expansion with its working arrays. Each chain has its own."""
 
     def __init__(self, field: Expansion) -> None:
-        self.field, self.shape = field, field.weights.shape
-        self._work, self._by_column = np.zeros((6, *self.shape)), np.empty(self.shape)
+        self.field = field
+        self.shape = field.weights.shape
+        self._work = np.zeros((6, *self.shape))
+        self._by_column = np.empty(self.shape)
         self._cells = np.empty((2, *field.cell_weights.shape))
         self._back = None if field.maps is None else field.maps.T.copy()
 
@@ -76,7 +81,8 @@ class Solver:
 
     def values(self, kappa: np.ndarray, base: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The interaction, in storage that the next call reuses."""
-        field, linear = self.field, self._work[0]
+        field = self.field
+        linear = self._work[0]
         self._kappa = kappa * np.ones(self.shape[1])
         weighted = np.multiply(field.cell_weights, base, out=self._cells[0])
         np.subtract(field.target, self._to_columns(weighted, linear), out=linear)

@@ -22,7 +22,8 @@ def spread(
 ) -> None:
     """Add levels (first rows) and slopes (second rows) over times and areas to the cells."""
     for t in range(len(base)):
-        level, slope = by_time[0, t], by_time[1, t]
+        level = by_time[0, t]
+        slope = by_time[1, t]
         for i in range(base.shape[1]):
             base[t, i] += level + by_area[0, i] + (slope + by_area[1, i]) * exposure[t, i]
 
@@ -30,12 +31,14 @@ def spread(
 @compiled
 def gather(score: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The transpose of `spread`."""
-    by_time, by_area = np.empty((2, len(score))), np.zeros((2, score.shape[1]))
+    by_time = np.empty((2, len(score)))
+    by_area = np.zeros((2, score.shape[1]))
     for t in range(len(score)):
         level = slope = 0.0
         for i in range(score.shape[1]):
             product = score[t, i] * exposure[t, i]
-            level, slope = level + score[t, i], slope + product
+            level = level + score[t, i]
+            slope = slope + product
             by_area[0, i] += score[t, i]
             by_area[1, i] += product
         by_time[0, t], by_time[1, t] = level, slope
@@ -51,10 +54,14 @@ def _factor(
     The pivots are carried as a filter's precisions, so a stiff prior causes no cancellation.
     """
     count = len(kappa)
-    share, dshare = np.zeros(count), np.zeros(count)
-    product, total, dtotal = np.ones(count), 0.0, np.zeros(count)
+    share = np.zeros(count)
+    dshare = np.zeros(count)
+    product = np.ones(count)
+    total = 0.0
+    dtotal = np.zeros(count)
     for t in range(len(w)):
-        before, after = links[t], links[t + 1] + own
+        before = links[t]
+        after = links[t + 1] + own
         for k in range(count):
             known = w[t, k] + kappa[k] * before * share[k]
             dknown = kappa[k] * before * (share[k] + dshare[k])
@@ -84,7 +91,8 @@ def _sweep(
 ) -> None:
     """Solve with the factor, or with its transpose, in place and with derivatives."""
     times, count = x.shape
-    carry, dcarry = np.zeros(count), np.zeros(count)
+    carry = np.zeros(count)
+    dcarry = np.zeros(count)
     if forward:
         for t in range(times):
             for k in range(count):
@@ -108,7 +116,8 @@ def _products(
     a: np.ndarray, da: np.ndarray, b: np.ndarray, db: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column's inner product, and its derivative."""
-    total, dtotal = np.zeros(a.shape[1]), np.zeros(a.shape[1])
+    total = np.zeros(a.shape[1])
+    dtotal = np.zeros(a.shape[1])
     for t in range(len(a)):
         for k in range(a.shape[1]):
             total[k] += a[t, k] * b[t, k]
@@ -132,14 +141,20 @@ def colour(
     Returns the log Jacobian with that density, and its derivative; then, for `pull_back`,
     ``qᵀq`` and the share of ``q`` in the noise.
     """
-    c, dc, e, de, q, dq = work[0], work[1], work[2], work[3], work[4], work[5]
+    c = work[0]
+    dc = work[1]
+    e = work[2]
+    de = work[3]
+    q = work[4]
+    dq = work[5]
     times, count = c.shape
     value, dvalue = _factor(kappa, links, own, w, e, de)
     _sweep(kappa, links, e, de, c, dc, True)
     for t in range(times):
         for k in range(count):
             c[t, k] += z[t, k]
-    norm, spare = np.ones(count), np.zeros(count)
+    norm = np.ones(count)
+    spare = np.zeros(count)
     if own == 0:
         q[:] = 1.0
         _sweep(kappa, links, e, de, q, dq, True)
@@ -180,13 +195,20 @@ def pull_back(
     ``g`` becomes the gradient by the linear term. Returns each column's quadratic form in the
     prior, and the derivative through the field at fixed noise.
     """
-    c, dc, e, q = work[0], work[1], work[2], work[4]
+    c = work[0]
+    dc = work[1]
+    e = work[2]
+    q = work[4]
     times, count = c.shape
-    squares, through = np.zeros(count), np.zeros(count)
-    carry, along = np.zeros(count), np.zeros(count)
+    squares = np.zeros(count)
+    through = np.zeros(count)
+    carry = np.zeros(count)
+    along = np.zeros(count)
     for t in range(times):
-        before, after = c[max(t - 1, 0)], c[min(t + 1, times - 1)]
-        back, on = links[t], links[t + 1]
+        before = c[max(t - 1, 0)]
+        after = c[min(t + 1, times - 1)]
+        back = links[t]
+        on = links[t + 1]
         for k in range(count):
             rise = c[t, k] - before[k]
             g[t, k] -= kappa[k] * (own * c[t, k] + back * rise + on * (c[t, k] - after[k]))
@@ -199,7 +221,8 @@ def pull_back(
         for k in range(count):
             along[k] += g[t, k] * q[t, k]
     for k in range(count):
-        along[k], carry[k] = along[k] / norm[k], 0.0
+        along[k] = along[k] / norm[k]
+        carry[k] = 0.0
     for t in range(times - 1, -1, -1):
         on = links[t + 1]
         for k in range(count):

@@ -39,7 +39,8 @@ class _Maps:
 
 class _Waves:
     def __init__(self, gaps: np.ndarray) -> None:
-        self._roots, self._short = np.sqrt(gaps), np.flatnonzero(gaps <= _LONG_GAP)
+        self._roots = np.sqrt(gaps)
+        self._short = np.flatnonzero(gaps <= _LONG_GAP)
         self.spectra = np.ones((1, len(gaps)))
 
     def _sines(self, x: np.ndarray) -> np.ndarray:
@@ -57,7 +58,8 @@ class _Waves:
 
     def information(self, weights: np.ndarray) -> np.ndarray:
         """Roughly, as if each time had the same."""
-        count, short = len(weights), self._short
+        count = len(weights)
+        short = self._short
         before = np.arange(1, count) / count
         lengths = count * before * (1 - before) * self._roots**2
         angles = np.pi * np.arange(1, len(short) + 1) / (2 * len(short) + 2)
@@ -106,7 +108,8 @@ class Modes:
             weights += [(weight, 1) for weight in term.weights]
             span = slice(size, size := size + term.structure.rank)
             self.blocks.append(Block(term, basis, span, slice(first, len(weights))))
-        self.size, self.spectra = size, np.zeros((len(weights), size))
+        self.size = size
+        self.spectra = np.zeros((len(weights), size))
         for block in self.blocks:
             self.spectra[block.weights, block.span] = block.basis.spectra
         if lattice.interaction is not None:
@@ -133,7 +136,8 @@ class Modes:
 
     def times(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill ``out`` with the linear predictor of a vector."""
-        beta, (times, areas) = x[: self.shared], out.shape
+        beta = x[: self.shared]
+        (times, areas) = out.shape
         sums = np.zeros((2, areas)), np.zeros((2, times))
         sums[1][0] = self._table @ beta[self._of_time]
         for b in self.blocks:
@@ -144,7 +148,8 @@ class Modes:
 
     def transposed(self, score: np.ndarray) -> np.ndarray:
         """From a gradient by the cells to one by the vector."""
-        sums, gradient = kernels.gather(score, self.exposure)[::-1], np.empty(self.size)
+        sums = kernels.gather(score, self.exposure)[::-1]
+        gradient = np.empty(self.size)
         gradient[: self.shared][self._of_time] = sums[1][0] @ self._table
         gradient[: self.shared][~self._of_time] = self._columns @ score.reshape(-1)
         for b in self.blocks:
@@ -167,7 +172,8 @@ class Modes:
 
     def prior(self, precisions: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The prior's exponent, and its gradient."""
-        gradient, deviation = -precisions * x, x[: self.shared] - self.mean
+        gradient = -precisions * x
+        deviation = x[: self.shared] - self.mean
         pull = self.precision @ deviation
         value = 0.5 * (gradient @ x - pull @ deviation)
         gradient[: self.shared] = -pull

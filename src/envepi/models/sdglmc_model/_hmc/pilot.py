@@ -31,9 +31,11 @@ class _Search:
     """The current hyperparameters ``u``, modes ``x`` and interaction, and the expansion there."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.term, self.cells = lattice.interaction, Cells(lattice)
+        self.term = lattice.interaction
+        self.cells = Cells(lattice)
         self.modes = modes = Modes(lattice, self.cells)
-        self.x, self.values = modes.start.copy(), np.zeros(self.cells.shape)
+        self.x = modes.start.copy()
+        self.values = np.zeros(self.cells.shape)
         self.move_to(modes.hypers.start)
 
     def move_to(self, u: np.ndarray) -> None:
@@ -79,14 +81,16 @@ class _Search:
 
     def _measure(self) -> None:
         """Choose modes, and find the data's precision among them. The gradient is linear."""
-        modes, at = self.modes, self._slope(self.x)
+        modes = self.modes
+        at = self._slope(self.x)
         self.rough = modes.information(self.w)
         ratio = self.rough[modes.shared :] / self.precisions[modes.shared :]
         best = np.argsort(-ratio, kind="stable")[: min((ratio > _INFORMED).sum(), _MOST_CHOSEN)]
         self.chosen = np.concatenate([np.arange(modes.shared), modes.shared + np.sort(best)])
         self.hessian = np.empty((len(self.chosen), len(self.chosen)))
         for row, k in zip(self.hessian, self.chosen, strict=True):
-            moved, step = self.x.copy(), (self.rough[k] or 1.0) ** -0.5
+            moved = self.x.copy()
+            step = (self.rough[k] or 1.0) ** -0.5
             moved[k] += step
             row[:] = (at - self._slope(moved))[self.chosen] / step
         self.measured = self.w, self.weights

@@ -54,12 +54,15 @@ class QuantileMap:
 
 @compiled
 def _spline(points: np.ndarray, places: np.ndarray, cubics: np.ndarray) -> np.ndarray:
-    found, last = np.zeros((3, len(places))), points.shape[1] - 2
+    found = np.zeros((3, len(places)))
+    last = points.shape[1] - 2
     for k, place in enumerate(places):
         whole = int(np.floor(place)) if abs(place) < 1e6 else 0
         for j in range(4):
             near = min(max(whole + j - 1, 0), last)
-            low, high, share = points[k, near], points[k, near + 1], place - whole
+            low = points[k, near]
+            high = points[k, near + 1]
+            share = place - whole
             point = low + (whole + j - 1 - near) * (high - low)
             for order in range(3):
                 for power in range(4):
@@ -71,15 +74,19 @@ def quantiles_along(slope: Callable[[np.ndarray], np.ndarray], centre: np.ndarra
     """Quantiles of independent elements, from their log density's gradient (NaN out of range)."""
     found = {0.0: slope(centre)}
     for sign in (-1, 1):
-        previous, height, top = 0.0, np.zeros(len(centre)), np.zeros(len(centre))
-        place, done = centre.copy(), np.zeros(len(centre), dtype=bool)
+        previous = 0.0
+        height = np.zeros(len(centre))
+        top = np.zeros(len(centre))
+        place = centre.copy()
+        done = np.zeros(len(centre), dtype=bool)
         for offset in sign * _OFFSETS:
             # An element whose density has fallen away waits, so as not to upset the others.
             place = np.where(done, place, centre + offset)
             here = np.where(done, found[previous], slope(place))
             found[offset] = np.where(np.isnan(here), -sign * 100 / abs(offset - previous), here)
             height += (offset - previous) * (found[offset] + found[previous]) / 2
-            previous, top = offset, np.maximum(top, height)
+            previous = offset
+            top = np.maximum(top, height)
             if (done := height < top - _FALL).all():
                 break
     offsets = np.array(sorted(found))
