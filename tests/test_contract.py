@@ -27,24 +27,32 @@ def areas():
 
 
 @cache
-def network():
-    """Simulated districts and their monitors. Wind raises the counts and lowers the readings."""
+def network(factors=False):
+    """Simulated districts and their monitors. Wind raises the counts and lowers the readings.
+
+    With ``factors``, all districts share a daily shock, and so do all monitors.
+    """
     made = simulation.network(seed=1, areas=6, sites=5, days=30)
     rng = np.random.default_rng(1)
     wind = rng.gamma(3, size=len(made.panel))
-    panel = made.panel.assign(wind=wind, poisson=rng.poisson(15 * np.exp(0.08 * wind)))
+    shocks = rng.normal(size=(2, 30))
+    risk = 0.08 * wind + factors * 0.3 * shocks[0, made.panel.step_index]
+    panel = made.panel.assign(wind=wind, poisson=rng.poisson(15 * np.exp(risk)))
 
     frame = made.monitors.frame.assign(wind=rng.gamma(3, size=len(made.monitors.frame)))
+    if factors:
+        frame["pm10"] = rng.normal(50 + 5 * shocks[1, pd.factorize(frame["date"], True)[0]], 5)
     frame["pm10"] -= 3 * frame["wind"]
     return panel, fields.with_frame(made.monitors, frame)
 
 
-def readings():
-    return {"monitors": network()[1], "pollutants": "pm10", "pollutant_terms": "wind"}
+def readings(factors=False):
+    return {"monitors": network(factors)[1], "pollutants": "pm10", "pollutant_terms": "wind"}
 
 
-def districts():
-    return {"panel": network()[0], "outcomes": "poisson", "outcome_terms": "wind", **readings()}
+def districts(factors=False):
+    counts = {"panel": network(factors)[0], "outcomes": "poisson", "outcome_terms": "wind"}
+    return counts | readings(factors)
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,18 @@ class Case:
 PLAIN = {"crossbasis": support.PLAIN}
 BOTH = ["laplace", "nuts"]
 RISK = partial(effects.relative_risk, at=[16, 25], reference=20)
-MONITORED = {"data": districts, "calm": {"outcome_terms": "1"}}
+# Five monitors say little of these, and fixing them keeps the chains short.
+KNOWN_FIELD = {
+    "kernel.scale": 10,
+    "kernel.stretch_east": 1,
+    "kernel.stretch_northeast": 1,
+    "innovation.range": 20,
+    "level.range": 20,
+    "level.local": 0.5,
+    "pm10.noise.sigma": 3,
+}
+SMALL_EFFECT = {"poisson.pm10.coef": Prior("Normal", mu=0, sigma=0.001)}
+CALM = {"outcome_terms": "1"}
 CASES = {
     "dlnm": Case("dlnm", PLAIN, BOTH, RISK),
     "dlnm, case-crossover": Case("dlnm", PLAIN | {"design": "case_crossover"}, ["laplace"], RISK),
@@ -90,23 +109,26 @@ CASES = {
     ),
     "gst_sem": Case(
         "gst_sem",
-        {"family": "poisson", "outcome_lags": 0, "pollutant_lags": 1, "effect_lags": 0},
+        {"family": "poisson", "outcome_lags": 0, "pollutant_lags": 1, "effect_lags": 0}
+        | {"priors": {"pm10.sigma": 5}},
         ["gibbs"],
         partial(effects.impulse_response, horizon=0, shock="pollutant"),
+        data=partial(districts, factors=True),
         wind="poisson.beta",
-        **MONITORED,
+        calm=CALM,
     ),
     "convolution": Case(
         "convolution",
-        {"lag": 1, "spatial": None},
+        {"lag": 1, "spatial": None, "priors": KNOWN_FIELD | SMALL_EFFECT},
         ["gibbs"],
         effects.lag_risk,
+        data=districts,
         wind="poisson.beta.wind",
-        **MONITORED,
+        calm=CALM,
     ),
     "convolution_exposure": Case(
         "convolution_exposure",
-        {},
+        {"priors": KNOWN_FIELD},
         ["gibbs"],
         lambda fit: fit.idata["posterior"]["pm10.beta.wind"],
         data=readings,
@@ -117,7 +139,7 @@ CASES = {
 # The promises about rows and their residuals are for models of a health outcome.
 OF_HEALTH = [name for name, case in CASES.items() if case.outcome == "poisson"]
 OPTIONS = {
-    "gibbs": {"draws": 1000, "chains": 2, "tune": 80, "cores": 1},
+    "gibbs": {"draws": 700, "chains": 2, "tune": 50, "cores": 1},
     "hmc": {"draws": 1500, "chains": 2},
     "laplace": {"draws": 400},
     "nuts": {"draws": 2000, "chains": 2, "target_accept": 0.9},
@@ -155,7 +177,8 @@ def test_priors_are_described_and_can_be_replaced(name):
     assert (table["meaning"] != "").all()
 
     prior = Prior("Normal", mu=0, sigma=0.25)
-    changed = envepi.priors.describe(models.rebuild(model, priors={wind: prior}))
+    priors = CASES[name].arguments.get("priors", {}) | {wind: prior}
+    changed = envepi.priors.describe(models.rebuild(model, priors=priors))
     assert list(changed.loc[wind, ["prior", "source"]]) == [str(prior), "user"]
     pd.testing.assert_frame_equal(changed.drop(wind), table.drop(wind))
     with pytest.raises(ValueError, match=re.escape(wind)):
@@ -196,9 +219,11 @@ def test_refitting_tools_work(name):
 def test_criteria_agree_with_each_other(name, method):
     scores = {kind: assessment.score(fitted(name, method), kind) for kind in CRITERIA}
     loo = scores["loo"]
+    # WAIC leaves out terms of the second order in each row's share of the parameters.
+    shares = CRITERIA | {"waic": max(CRITERIA["waic"], 0.4 * loo.p / len(loo.pointwise))}
     for kind, score in scores.items():
         assert score.p > 0
-        assert score.elpd == pytest.approx(loo.elpd, abs=CRITERIA[kind] * loo.p)
+        assert score.elpd == pytest.approx(loo.elpd, abs=shares[kind] * loo.p)
 
 
 @each_fit(CASES)

@@ -84,7 +84,7 @@ def test_the_sampler_starts_again_with_smaller_steps_after_divergences():
 def test_it_gives_up_after_two_more_runs(monkeypatch):
     targets = []
 
-    def diverging(model, latent, target_accept=None, **_):
+    def diverging(engine, model, method, target_accept=None, **_):
         targets.append(target_accept)
         x = np.random.default_rng(0).normal(size=(4, 500))
         groups = {"posterior": {"x": x}, "sample_stats": {"diverging": x > 2}}
@@ -96,7 +96,7 @@ def test_it_gives_up_after_two_more_runs(monkeypatch):
         )
         return idata, envepi.core.diagnostics.judge_chains(idata, ["x"])
 
-    monkeypatch.setattr("envepi.inference._fit.nuts", diverging)
+    monkeypatch.setattr("envepi.inference.engines.GraphEngine.sample", diverging)
     with pm.Model() as model:
         pm.Normal("x")
     with pytest.warns(envepi.ConvergenceWarning, match="diverged"):

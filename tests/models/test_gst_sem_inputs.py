@@ -141,7 +141,10 @@ def test_draws_from_the_fall_back_to_nuts_are_aligned(monkeypatch):
     odd = ("pollutant_factors", "pollutant_loadings", "pollutant_loadings.mean")
     odd += ("outcome_factors.input",)
     chains = {name: np.stack([x, -x if name in odd else x]) for name, x in values.items()}
-    monkeypatch.setattr(engine, "_nuts", lambda *_, **__: (chains, xr.DataTree()))
+    dims = model.named_vars_to_dims
+    drawn = xr.Dataset({k: (("chain", "draw", *dims.get(k, ())), x) for k, x in chains.items()})
+    idata = xr.DataTree.from_dict({"posterior": drawn})
+    monkeypatch.setattr(engine, "_nuts", lambda *_, **__: idata)
     with pytest.warns(envepi.ConvergenceWarning):
         fit = envepi.fit(model, seed=1, progressbar=False)
     assert fit.method == "nuts"
@@ -306,7 +309,7 @@ def test_an_islands_loading_is_independent_of_the_rest():
 def test_a_map_in_another_order_is_matched_by_label():
     usual, mixed = on_map(factors.AREAS), on_map(factors.AREAS[list("cadb")])
     position = np.array(["abcd".index(area) for area in mixed.coords["area"]])[:, None]
-    adjacency = factors.system_of(mixed).outcomes.loadings.field.adjacency
+    adjacency = factors.system_of(mixed).outcomes.loadings.field.adjacency.toarray()
     np.testing.assert_array_equal(adjacency, cdist(position, position) == 1)
     for to in ("risk", "pollutant"):
         found = (effects.impulse_response(steady(model), to=to) for model in (usual, mixed))

@@ -9,6 +9,7 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import pymc as pm
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
 from pytensor.scalar import Identity
 from pytensor.tensor.random.type import RandomType
@@ -77,9 +78,13 @@ def _counterparts(original: pm.Model, copy: pm.Model) -> Counterparts | None:
 
 def _unnamed(variable: Variable) -> Variable:
     """What a variable merely gives a name to, as a ``Deterministic`` does."""
-    while variable.owner and isinstance(getattr(variable.owner.op, "scalar_op", None), Identity):
+    while variable.owner and _only_names(variable.owner.op):
         variable = variable.owner.inputs[0]
     return variable
+
+
+def _only_names(op: Any) -> bool:
+    return isinstance(op, ViewOp) or isinstance(getattr(op, "scalar_op", None), Identity)
 
 
 def _alike(old: Variable, new: Variable) -> bool:

@@ -22,17 +22,20 @@ class LazyConstant(Op):
     """
 
     def __init__(self, compute: Callable[[], np.ndarray], shape: Sequence[int], dtype: str) -> None:
-        self.compute: Any = WeakReference(compute)
+        self._function: Any = WeakReference(compute)
         self.shape = tuple(map(int, shape))
         self.dtype = dtype
 
+    def compute(self) -> np.ndarray:
+        return self._function()()
+
     def make_node(self, *inputs: Any) -> Apply:
         node = Apply(self, [], [pt.tensor(shape=self.shape, dtype=self.dtype)])
-        node.tag.compute = self.compute()
+        node.tag.function = self._function()
         return node
 
     def perform(self, node: Apply, inputs: Any, output_storage: Any) -> None:
-        output_storage[0][0] = np.array(node.tag.compute(), dtype=self.dtype, order="C")
+        output_storage[0][0] = np.array(self.compute(), dtype=self.dtype, order="C")
 
     def __str__(self) -> str:
         return f"constant{self.shape}"

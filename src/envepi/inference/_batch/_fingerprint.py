@@ -81,7 +81,7 @@ def _of_graph(outputs: Sequence[Variable]) -> list[str]:
         op = node.op
         parts = [str(op), *(str(getattr(op, name)) for name in getattr(op, "__props__", ()))]
         if isinstance(op, LazyConstant):
-            parts.append(_of_value(node.tag.compute()))
+            parts.append(_of_value(op.compute()))
         parts += _of_graph(op.inner_outputs) if hasattr(op, "inner_outputs") else []
         whole = _digest([[re.sub(r" at 0x\w+", "", p) for p in parts], [*map(of, node.inputs)]])
         known.update({output: f"{whole}:{k}" for k, output in enumerate(node.outputs)})
