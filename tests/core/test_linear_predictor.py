@@ -12,12 +12,14 @@ from envepi.core.linear_predictor import SumOfTerms
 from envepi.core.spec import spec_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::envepi.EnvepiWarning")
+WIND = envepi.bases.CrossBasis("wind", lag=2)
 
 
 def composed(by_time=lambda data: data.time_index):
-    data = components.observations(support.panel(seed=1), "poisson ~ wind", support.PLAIN)
+    data = components.observations(support.panel(seed=1), "poisson ~ C(dow)", support.PLAIN, WIND)
     with pm.Model() as model:
         eta = components.covariates(data) + components.varying_crossbasis(data, support.PLAIN)
+        eta += components.crossbasis(data, WIND)
         eta += components.spatial_effect(data, "bym2", name="level")[data.area_index]
         eta += components.random_walk(data)[by_time(data)]
         eta += components.interaction(data, "T2")[data.area_index, data.time_index]
@@ -30,7 +32,8 @@ def slopes():
 
 
 @pytest.mark.parametrize("build", [composed, slopes])
-def test_terms_of_every_index_add_up_as_in_the_graph(build):
+@pytest.mark.parametrize("rows", [50, None], ids=["some rows", "all rows"])
+def test_terms_of_every_index_add_up_as_in_the_graph(build, rows):
     model = build()
     latent = latent_model(model)
     assert {term.index for term in latent.terms} == {(), ("area",), ("time",), ("area", "time")}
@@ -44,7 +47,7 @@ def test_terms_of_every_index_add_up_as_in_the_graph(build):
         for k in (2, 0)
     ]
 
-    places = rng.permutation(len(outcome.data.rows))[:50]
+    places = rng.permutation(len(outcome.data.rows))[:rows]
     found = SumOfTerms(latent, draws).at(places, np.array([2, 0]))
     np.testing.assert_allclose(found.T, (expected + outcome.data.offset)[:, places], atol=1e-10)
 

@@ -1,16 +1,19 @@
 """Design matrices, kept in the compact form that their structure allows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pytensor.tensor import TensorVariable
 
 from envepi.common.cores import in_groups
 from envepi.core.lazy import lazy
 
 _CHUNK = 2048
+
+# How a design's arrays enter `times`: `lazy` for a tensor of coefficients, `eager` for an array.
+type Constant = Callable[..., Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +44,8 @@ class RowDesign:
     def matrix(self) -> np.ndarray:
         return self.table[self.index]
 
-    def times(self, coefficients: TensorVariable) -> TensorVariable:
-        return (lazy(self.table) @ coefficients)[lazy(self.index)]
+    def times(self, coefficients: Any, constant: Constant = lazy) -> Any:
+        return (constant(self.table) @ coefficients)[constant(self.index)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +71,15 @@ class LagDesign:
         lagged = self.cells.take(self.history, axis=0)
         return (lagged.transpose(0, 2, 1) @ self.lag_matrix).reshape(self.shape)
 
-    def times(self, coefficients: TensorVariable) -> TensorVariable:
+    def times(self, coefficients: Any, constant: Constant = lazy) -> Any:
         lags = len(self.lag_matrix)
         by_lag = coefficients.reshape((self.cells.shape[1], -1)) @ self.lag_matrix.T
-        places = lazy(
+        places = constant(
             lambda: (self.history * lags + np.arange(lags)).ravel(), (self.history.size,), "int64"
         )
-        return (lazy(self.cells) @ by_lag).ravel()[places].reshape(self.history.shape).sum(axis=1)
+        return (
+            (constant(self.cells) @ by_lag).ravel()[places].reshape(self.history.shape).sum(axis=1)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +105,11 @@ class AreaProduct:
         products = self.by_area[self.area_index, :, None] * self.base.matrix()[:, None, :]
         return products.reshape(self.shape)
 
-    def times(self, coefficients: TensorVariable) -> TensorVariable:
+    def times(self, coefficients: Any, constant: Constant = lazy) -> Any:
         own = self.by_area @ coefficients.reshape((self.by_area.shape[1], -1))
-        return (own[lazy(self.area_index)] * lazy(self.base.matrix, self.base.shape)).sum(axis=1)
+        return (own[constant(self.area_index)] * constant(self.base.matrix, self.base.shape)).sum(
+            axis=1
+        )
 
 
 type Design = RowDesign | LagDesign | AreaProduct

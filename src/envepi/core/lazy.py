@@ -48,3 +48,8 @@ def lazy(
     if isinstance(source, np.ndarray):
         return lazy(lambda: source, source.shape, source.dtype.name)
     return LazyConstant(source, shape, dtype)()
+
+
+def eager(source: np.ndarray | Callable[[], np.ndarray], *_: Any) -> np.ndarray:
+    """What `lazy` stands for, as an array."""
+    return source if isinstance(source, np.ndarray) else source()

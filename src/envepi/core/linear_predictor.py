@@ -13,6 +13,7 @@ from pytensor.graph.replace import graph_replace
 
 from envepi.core.designs import chunks
 from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model, levels_of
+from envepi.core.lazy import eager
 from envepi.core.posterior import Posterior
 from envepi.core.spec import Evaluator, Outcome, spec_of
 from envepi.core.terms import AREA, AREA_AND_TIME, SHARED, TIME, GaussianTerm
@@ -21,6 +22,8 @@ from envepi.core.terms import AREA, AREA_AND_TIME, SHARED, TIME, GaussianTerm
 _BUDGET = 2**21
 # Below this many rows × draws, compiling a graph takes longer than running it in Python.
 _WORTH_COMPILING = 2e7
+# Up to so many draws, forming the designs' matrices takes longer than using them saves.
+_FEW_DRAWS = 4
 
 
 class Draws(Mapping[str, np.ndarray]):
@@ -63,10 +66,10 @@ class SumOfTerms:
         self._draws = draws
         self._shared = latent.indexed_by(SHARED)
 
-        count = len(next(iter(draws.values())))
-        coefficients = [draws[term.name].reshape(count, -1).T for term in self._shared]
+        self._count = len(next(iter(draws.values())))
+        coefficients = [draws[term.name].reshape(self._count, -1).T for term in self._shared]
         # The offset is one more column, whose coefficient is 1.
-        self._coefficients = np.vstack([np.ones(count), *coefficients])
+        self._coefficients = np.vstack([np.ones(self._count), *coefficients])
 
     def at(self, places: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Places among the model's rows × chosen draws."""
@@ -74,15 +77,29 @@ class SumOfTerms:
         coefficients = self._coefficients[:, chosen]
         eta = np.empty((len(places), coefficients.shape[1]))
 
+        one_by_one = eta.shape[1] <= _FEW_DRAWS and 2 * len(places) > len(latent.offset)
+        if one_by_one:
+            for column, draw in zip(eta.T, np.arange(self._count)[chosen], strict=True):
+                column[:] = self._shared_at(draw)[places]
+
         for part in chunks(len(places)):
             rows = places[part]
-            columns = [self._columns(term, rows) for term in self._shared]
-            np.matmul(np.column_stack([latent.offset[rows], *columns]), coefficients, out=eta[part])
+            if not one_by_one:
+                columns = [latent.offset[rows], *(self._columns(t, rows) for t in self._shared)]
+                np.matmul(np.column_stack(columns), coefficients, out=eta[part])
             for term in latent.indexed_by(AREA):
                 self._add_by_area(eta[part], term, rows, chosen)
             for term in latent.indexed_by(TIME, AREA_AND_TIME):
                 self._add_by_level(eta[part], term, rows, chosen)
         return eta
+
+    def _shared_at(self, draw: int) -> np.ndarray:
+        """The offset and the shared terms at all rows, without forming their designs' matrices."""
+        total = self._latent.offset.copy()
+        for term in self._shared:
+            design = term.design_over(len(total))
+            total += design.times(self._draws[term.name][draw].ravel(), eager)
+        return total
 
     def _columns(self, term: GaussianTerm, rows: np.ndarray) -> np.ndarray:
         return np.ones((len(rows), 1)) if term.design is None else term.design.take(rows).matrix()

@@ -103,7 +103,7 @@ def _suspects(x: np.ndarray, areas: np.ndarray, in_time_order: bool) -> np.ndarr
         usually_far = np.add.reduceat(suspect, edges[:-1], dtype=np.intp) > sizes / 2
         usually_code = np.add.reduceat(_is_code(x), edges[:-1], dtype=np.intp) > sizes / 2
         suspect &= ~np.repeat(usually_far & ~usually_code, sizes)
-        for rows in _areas_with_a_gap(x, areas, edges):
+        for rows in _areas_with_a_gap(x, edges):
             suspect[rows] |= _apart(x[rows], 2 * _SLIP_GAP, _LARGEST_SHARE)
     return suspect
 
@@ -114,9 +114,9 @@ def _is_time(x: np.ndarray, areas: np.ndarray) -> bool:
     return bool((changes >= 0).all() and np.count_nonzero(changes) > 2)
 
 
-def _areas_with_a_gap(x: np.ndarray, areas: np.ndarray, edges: np.ndarray) -> list[slice]:
+def _areas_with_a_gap(x: np.ndarray, edges: np.ndarray) -> list[slice]:
     """The rows of the few areas that deserve a look of their own."""
-    ordered = x[np.lexsort((x, areas))]
+    ordered = np.concatenate([np.sort(own) for own in np.split(x, edges[1:-1])])
     gaps = np.diff(ordered, prepend=ordered[0])
     gaps[edges[:-1]] = 0
     widest = np.maximum.reduceat(gaps, edges[:-1])

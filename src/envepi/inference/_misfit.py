@@ -197,7 +197,8 @@ def _autocorrelation(residuals: Residuals, areas: np.ndarray, steps: np.ndarray)
         return 0.0
 
     def correlation(values: np.ndarray) -> float:
-        return float(np.mean(values[earlier] * values[later]) / np.mean(values**2))
+        products = values.take(earlier, axis=0) * values.take(later, axis=0)
+        return float(products.mean() / np.mean(values**2))
 
     excess = correlation(real) - correlation(simulated)
     standard_error = np.sqrt((1 + 1 / simulated.shape[1]) / len(later))
