@@ -16,7 +16,7 @@ WIND = envepi.bases.CrossBasis("wind", lag=2)
 
 
 def composed(by_time=lambda data: data.time_index):
-    data = components.observations(support.panel(seed=1), "poisson ~ C(dow)", support.PLAIN, WIND)
+    data = components.observations(support.panel(seed=1), "poisson ~ C(dow)", [support.PLAIN, WIND])
     with pm.Model() as model:
         eta = components.covariates(data) + components.varying_crossbasis(data, support.PLAIN)
         eta += components.crossbasis(data, WIND)
