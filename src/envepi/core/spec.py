@@ -87,6 +87,7 @@ class ModelSpec:
     # The model's own sampler, and the variables that it knows of.
     engine: Engine | None = None
     engine_variables: frozenset[str] = frozenset()
+    # A method, or "integrated" for Laplace with integrate=True.
     best_method: str | None = None
 
     # Labelled sentences, for displays and reports.

@@ -35,7 +35,7 @@ def fit(
     *,
     seed: int | None = None,
     draws: int | None = None,
-    integrate: bool = False,
+    integrate: bool | None = None,
     progressbar: bool = True,
     **sampler: Any,
 ) -> Fit:
@@ -57,7 +57,8 @@ def fit(
         In all for Laplace (2,000 by default); in each chain for NUTS (1,000).
     integrate
         For Laplace: integrate over the hyperparameters, where otherwise they are held at their
-        mode, and move the normal from the posterior's mode to its mean.
+        mode, and move the normal from the posterior's mode to its mean. By default only where
+        no ``method`` is given, and that is the builder's best.
     progressbar
         Whether to show progress, and to print the verdict of a fit that converged.
     **sampler
@@ -94,7 +95,11 @@ def fit(
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     spec_of(model).priors.check()
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
+    by_default = method is None and integrate is None
+    integrate = bool(integrate)
     engine, method = choose_engine(model, method, integrate, sampler)
+    if by_default and method == "laplace":
+        integrate = spec_of(model).best_method == "integrated"
     if method != "laplace" or integrate:
         _warn_of_flat_priors(model)
 

@@ -22,6 +22,7 @@ from envepi.data import Panel
 from envepi.data.exposures import exposure_columns
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit
+from envepi.inference.engines import LAPLACE_DEFAULTS
 
 
 def fit_pooled(
@@ -86,7 +87,7 @@ def fit_pooled(
     seeds = np.random.default_rng(seed).integers(2**31, size=imputations)
     options = dict(fit_options)
     method = options.get("method") or spec_of(central).best_method
-    if method == "laplace" and not options.keys() - {"method", "integrate"}:
+    if method in LAPLACE_DEFAULTS and not options.keys() - {"method", "integrate"}:
         options["draws"] = 200
     fits = []
     with warnings.catch_warnings(action="ignore", category=DataWarning):

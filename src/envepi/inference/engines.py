@@ -62,6 +62,8 @@ class GraphEngine:
 
 
 _LATENT_GAUSSIAN = LatentGaussianEngine()
+# The values of a spec's ``best_method`` that mean Laplace: at the mode, or with integrate=True.
+LAPLACE_DEFAULTS = ("laplace", "integrated")
 
 
 def choose_engine(
@@ -108,7 +110,7 @@ def _default_method(model: pm.Model, integrate: bool, options: Mapping[str, Any]
     if integrate:
         return "laplace"
     # A sampler's keyword asks for a sampler.
-    if options or spec.best_method != "laplace":
+    if options or spec.best_method not in LAPLACE_DEFAULTS:
         return "nuts"
     return "laplace" if _LATENT_GAUSSIAN.refusal(model, "laplace") is None else "nuts"
 

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import toposort
 from envepi.common.messages import DataWarning
 from envepi.core.lazy import LazyConstant
 from envepi.core.spec import spec_of
+from envepi.inference.engines import LAPLACE_DEFAULTS
 from envepi.storage.cells import Unstorable, write_cell
 from envepi.storage.fits import write_option
 from envepi.storage.netcdf import checksum, pack
@@ -57,7 +58,7 @@ def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
     # Even an incidental keyword of a sampler chooses NUTS where the default is Laplace.
     keywords = options.keys() - {"method", "draws", "integrate"}
     decisive = keywords and keywords <= set(_INCIDENTAL) and options.get("method") is None
-    if decisive and spec_of(model).best_method == "laplace":
+    if decisive and spec_of(model).best_method in LAPLACE_DEFAULTS:
         chosen["method"] = write_option("nuts")
     return _digest([specification, chosen])
 
