@@ -67,6 +67,13 @@ def chicago(public_data):
 
 
 @pytest.fixture(scope="session")
+def glasgow(public_data):
+    from envepi import datasets
+
+    return datasets.glasgow()
+
+
+@pytest.fixture(scope="session")
 def lombardy(public_data):
     from envepi import datasets
 

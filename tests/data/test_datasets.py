@@ -90,3 +90,15 @@ def test_barcelona(public_data):
     assert city.labels.tolist() == [f"{k:02d}" for k in range(1, 74)]
     assert city.shapes.area.sum() == pytest.approx(102e6, rel=0.01)
     assert not city.components.any()
+
+
+def test_glasgow(glasgow):
+    frame, geography = glasgow.frame, glasgow.geography
+    assert list(frame) == ["IZ", "year", "observed", "expected", "pm10", "jsa", "price"]
+    assert (len(frame), len(glasgow.areas), glasgow.step_index.max()) == (1_355, 271, 4)
+    assert frame.loc[0, ["IZ", "year", "observed"]].tolist() == ["S02000260", 2007, 97]
+    assert geography.shapes.crs.to_epsg() == 27700
+    # R's sf gives these, by st_area and st_intersects.
+    assert geography.shapes.area.sum() == pytest.approx(1_143_535_298)
+    assert geography.adjacency.nnz == 1_424
+    assert np.bincount(geography.components).tolist() == [134, 137]

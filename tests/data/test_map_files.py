@@ -1,4 +1,6 @@
+import shutil
 import zipfile
+from pathlib import Path
 
 import geopandas as gpd
 import libpysal
@@ -92,3 +94,60 @@ def test_broken_gal_files(tmp_path, old, new, message):
     (tmp_path / "map.gal").write_text(GAL.replace(old, new), "utf-8")
     with pytest.raises(ValueError, match=message):
         as_geography(tmp_path / "map.gal")
+
+
+R_FILES = Path(__file__).parent / "files"
+
+
+def check_zones(geography):
+    """The map of files/make_maps.R."""
+    assert geography.labels.tolist() == ["01", "04", "NA", "São"]
+    assert [*zip(*geography.adjacency.nonzero(), strict=True)] == [(0, 2), (0, 3), (2, 0), (3, 0)]
+    shapes = geography.shapes
+    areas = (shapes if shapes.crs is None else shapes.to_crs(27700)).area
+    assert areas.tolist() == pytest.approx([80_000, 40_000, 10_000, 92_400], rel=1e-4)
+    assert not shapes.has_z.any()
+
+
+def test_an_sf_map_with_holes_and_parts_is_known_by_its_content(tmp_path):
+    geography = as_geography(shutil.copy(R_FILES / "zones.rds", tmp_path / "zones"), area="code")
+    check_zones(geography)
+    assert geography.shapes.crs.to_epsg() == 27700
+    assert geography.shapes["04"].bounds == (535_000, 180_000, 535_200, 180_200)
+    assert as_geography(R_FILES / "zones.rds").islands.tolist() == [4]  # R counts from 1
+
+
+@pytest.mark.parametrize(
+    ("layer", "area", "epsg"),
+    [
+        ("degrees", "code", 4326),
+        ("heights", "code", 27700),
+        ("old", "code", 27700),
+        ("plain", None, None),
+    ],
+)
+def test_the_forms_of_an_sf_map(layer, area, epsg):
+    geography = as_geography(R_FILES / "maps.rda", area=area, layer=layer)
+    check_zones(geography)
+    assert (geography.shapes.crs and geography.shapes.crs.to_epsg()) == epsg
+
+
+@pytest.mark.parametrize(
+    ("name", "layer", "message"),
+    [
+        ("maps.rda", None, r"maps\.rda: It has the maps 'degrees', 'heights'.*layer="),
+        ("maps.rda", "table", "It has the maps 'degrees'"),
+        ("maps.rda", "centres", "'01', 'NA', 'São', '04' are empty or are not polygons"),
+        ("maps.rda", "hollow", "shapes of 'NA' are empty"),
+        ("deaths.rds", None, "is an sf data frame.*st_as_sf"),
+    ],
+)
+def test_r_files_without_one_map_of_polygons(name, layer, message):
+    with pytest.raises(ValueError, match=message):
+        as_geography(R_FILES / name, area="code", layer=layer)
+
+
+def test_an_sf_map_that_is_cut_short(tmp_path):
+    (tmp_path / "cut.rds").write_bytes((R_FILES / "zones.rds").read_bytes()[:-200])
+    with pytest.raises(ValueError, match=r"cut\.rds.*damaged"):
+        as_geography(tmp_path / "cut.rds", area="code")

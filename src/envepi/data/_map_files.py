@@ -1,4 +1,4 @@
-"""Maps in files: polygons in the forms that GDAL reads, and GAL lists of neighbours.
+"""Maps in files: polygons in the forms that GDAL reads or as R saves them, and GAL neighbours.
 
 libpysal's GAL reader is not used, because it turns the id ``01`` into 1, takes no encoding, and
 accepts a file whose counts are wrong.
@@ -17,6 +17,7 @@ from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._files._cells import clean
 from envepi.data._files._encodings import find_encoding
 from envepi.data._files._request import Request
+from envepi.data._sf import is_r_file, read_sf
 
 
 def _existing(source: str | os.PathLike[str]) -> Path:
@@ -142,6 +143,14 @@ def _read_geojson(path: Path, notes: list[str]) -> Any:
     return geopandas.read_file(io.BytesIO(text.encode()))
 
 
+def _read_r(path: Path, layer: str | None, notes: list[str]) -> Any:
+    """The sf map in an R file, or None for another kind of file."""
+    try:
+        return read_sf(path, layer, notes) if is_r_file(path) else None
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error.__cause__
+
+
 def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any, list[str]]:
     """The shapes and columns of a map file, and notes."""
     from shapely.errors import GEOSException
@@ -149,7 +158,8 @@ def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any,
     path = _existing(source)
     notes = list[str]()
     try:
-        shapes = _read_geojson(path, notes) if layer is None else None
+        shapes = _read_r(path, layer, notes)
+        shapes = _read_geojson(path, notes) if shapes is None and layer is None else shapes
         shapes = _read_layer(path, layer) if shapes is None else shapes
     except (RuntimeError, UnicodeError, GEOSException, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be read as a map: {error}") from error

@@ -59,6 +59,15 @@ SOURCES = {
             "offset.csv": "70528626e649940b71d01d14bcc27515fa9348b57ab379bf288068079257473b",
         },
     ),
+    "glasgow": Source(
+        f"{_GITHUB}/cran/CARBayesdata/07b0d6e86a2a5bcbbc4701bc4a620f54a596eef5/data/",
+        {
+            "GGHB.IZ.rda": "c614b012a4b961fbaf19911ef1f57f44fb1c66e096d2226a5e4b0e0cbf737a61",
+            "pollutionhealthdata.rda": (
+                "225db16f45eab1ae87c8f0ba8b327040b2ce274d16570e65181ff047c3f86fe6"
+            ),
+        },
+    ),
     "barcelona": Source(
         f"{_GITHUB}/marcosqz/sbdlnm_smallarea_casestudy/"
         "184899928a6590f2837963761babd36d7bb5ca1a/input/",

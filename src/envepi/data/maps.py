@@ -43,10 +43,10 @@ def as_geography(
     ----------
     obj
         A GeoDataFrame or GeoSeries of polygons; the path of a shapefile (which may be zipped), a
-        GeoPackage, a GeoJSON or a GAL file; a libpysal ``Graph`` or ``W``; an edge list, as pairs
-        or a table of two columns and perhaps a weight, where ``(a, a)`` declares an island; a
-        mapping from each area to its neighbours; a DataFrame of 0 and 1 labelled with the ids;
-        or a `Geography`, which is returned as it is.
+        GeoPackage, a GeoJSON, an R file with an sf map, or a GAL file; a libpysal ``Graph`` or
+        ``W``; an edge list, as pairs or a table of two columns and perhaps a weight, where
+        ``(a, a)`` declares an island; a mapping from each area to its neighbours; a DataFrame of
+        0 and 1 labelled with the ids; or a `Geography`, which is returned as it is.
     area
         The polygons' column of ids. By default they are in the index.
     contiguity
@@ -57,7 +57,8 @@ def as_geography(
         Make every positive weight a 1. Otherwise weights are an error, unless they are merely
         row-standardised.
     layer
-        The layer of a GeoPackage, or the shapefile of an archive, that holds several.
+        The layer of a GeoPackage, the shapefile of an archive or the object of an R file, where
+        there are several.
     tolerance
         The widest gap across which polygons are neighbours, in metres, or in the map's units if
         it has no CRS. By default 1 m, and less for small areas. The joins are listed in ``notes``.

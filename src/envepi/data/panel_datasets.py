@@ -71,6 +71,27 @@ def chicago() -> Panel:
     return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date")
 
 
+def glasgow() -> Panel:
+    """Yearly respiratory admissions and PM10 in 271 zones of Greater Glasgow, 2007 to 2011.
+
+    Columns: ``IZ`` (the intermediate zone), ``year``, ``observed`` (admissions), ``expected``
+    (by indirect standardisation), ``pm10`` (µg/m³), ``jsa`` (the percentage of people of working
+    age on Jobseeker's Allowance) and ``price`` (of property, in £100,000). The geography has
+    shapes, in two components that the river Clyde divides.
+
+    From the Scottish Government, as assembled by Lee for the R package CARBayesdata. The first
+    call downloads 0.3 MB, unless ``ENVEPI_DATA`` names a folder that holds the files.
+
+    Returns
+    -------
+    A panel with a row for each zone and year, and the map.
+    """
+    folder = fetch("glasgow")
+    frame = read_rda_table(folder / "pollutionhealthdata.rda")
+    frame = frame.astype({"IZ": "str", "year": "int64", "observed": "int64"})
+    return Panel(frame, time="year", area="IZ", geography=folder / "GGHB.IZ.rda")
+
+
 def barcelona() -> Geography:
     """The map of Barcelona's 73 neighbourhoods, labelled by their codes ``"01"`` to ``"73"``.
 

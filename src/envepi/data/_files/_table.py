@@ -12,9 +12,10 @@ from envepi.data._files._delimited import read_delimited
 from envepi.data._files._encodings import first_bytes
 from envepi.data._files._layout import find_table
 from envepi.data._files._names import name_columns
+from envepi.data._files._r import R_MARK, read_r
 from envepi.data._files._request import Grid, Request, as_damage
 from envepi.data._files._times import read_time
-from envepi.data._files._typed import read_parquet, read_r, read_stata
+from envepi.data._files._typed import read_parquet, read_stata
 from envepi.data._files._values import give_types, settle_types, warn_of_totals
 from envepi.data._files._workbooks import read_xls, read_xlsx
 
@@ -25,7 +26,7 @@ _KINDS = {
     rb"\xd0\xcf\x11\xe0": ("an Excel workbook", read_xls, {"sheet", "header", "decimal"}),
     rb"PAR1\x15": ("a Parquet file", read_parquet, set()),
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": ("a Stata file", read_stata, set()),
-    rb"RD[XA][23]\r?\n|X\n\0|A\r?\n[23]\r?\n": ("an R file", read_r, {"sheet", "encoding"}),
+    R_MARK: ("an R file", read_r, {"sheet", "encoding"}),
     rb"": ("a text file", read_delimited, {"header", "encoding", "separator", "decimal"}),
 }
 
