@@ -17,6 +17,7 @@ from envepi.components.interactions import interaction
 from envepi.components.loadings import area_loadings, point_loadings
 from envepi.components.own_covariates import area_covariates
 from envepi.components.shared_covariates import covariates
+from envepi.components.smooth import smooth_term
 from envepi.components.spatial import spatial_effect
 from envepi.components.ssvs import sparse_coefficients
 from envepi.components.temporal import ar1, random_walk
@@ -37,6 +38,7 @@ __all__ = [
     "observations",
     "point_loadings",
     "random_walk",
+    "smooth_term",
     "sparse_coefficients",
     "spatial_effect",
     "varying_crossbasis",

@@ -81,6 +81,8 @@ class ModelSpec:
 
     # What the model says about exposure.
     surfaces: dict[str, Surface] = field(default_factory=dict)
+    # The column that each penalised spline is a curve of, by the term's name.
+    smooths: dict[str, str] = field(default_factory=dict)
     slope: Slope | None = None
     process: ExposureProcess | None = None
 

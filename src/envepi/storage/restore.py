@@ -46,6 +46,7 @@ class ModelWithoutGraph:
                 raise Different("it uses other rows")
         spec.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
         spec.slope = read_slope(specification.get("slope"))
+        spec.smooths = specification.get("smooths", {})
         if own := specification.get("own_effects"):
             warn(
                 f"The effect of {first_few(own)} is defined by code, which a file does not hold, "
@@ -155,6 +156,7 @@ def _essentials(specification: dict[str, Any]) -> dict[str, Any]:
         "priors": {name: entry["prior"] for name, entry in specification["priors"].items()},
         "surfaces": specification["surfaces"],
         "slope": specification.get("slope"),
+        "smooths": specification.get("smooths"),
         "variables": specification["variables"],
     }
 

@@ -54,6 +54,8 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
             "potentials": _write_variables(model, model.potentials),
         },
     }
+    if spec.smooths:
+        specification["smooths"] = dict(spec.smooths)
     # These are code, of which a file holds only the names.
     if own := [name for name in spec.surfaces if name not in spec.basis_surfaces]:
         specification["own_effects"] = own
