@@ -7,6 +7,7 @@ from envepi.bases._principal import principal_splines
 from envepi.bases._spacing import equal_knots, log_knots
 from envepi.bases.design import Design, Term
 from envepi.bases.formula import Formula
+from envepi.bases.structured import StructuredTerm
 from envepi.bases.trend import exposure_trend
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "CrossBasis",
     "Design",
     "Formula",
+    "StructuredTerm",
     "Term",
     "bs",
     "cc",

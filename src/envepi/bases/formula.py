@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from envepi.bases._basis import Basis
 from envepi.bases.design import Design, Value, assemble
 from envepi.bases.functions import CONSTANTS, FACTORS, FUNCTIONS, arguments, basis_call, evaluate
+from envepi.bases.structured import SIGNATURES, StructuredTerm, is_structured, read_term, split
 from envepi.bases.syntax import (
     Node,
     Product,
     expand,
     name_of,
+    operands,
     parse,
     quote_columns,
     render,
@@ -32,6 +34,7 @@ class Formula:
     """A formula such as ``"deaths ~ C(dow) + ns(doy, df=3):C(year)"``, read as R reads it.
 
     It sees the table's columns and a fixed set of functions, never the caller's variables.
+    Structured terms, such as ``(1 | region)`` or ``rw1(t)``, are listed by `structured_terms`.
 
     Parameters
     ----------
@@ -66,10 +69,9 @@ class Formula:
                 f"got {self.text!r}."
             )
         right = bare.partition("~")[2]
-        if "|" in right:
+        if "||" in right:
             raise ValueError(
-                f"Group terms such as (1|area) cannot go in the formula {self.text!r}. Give the "
-                "model spatial= for an effect of each area, or use C(...) for fixed effects."
+                f"|| cannot go in the formula {self.text!r}. A random intercept is (1 | g)."
             )
         if re.search(r"(?<![\w.])offset\s*\(", right):
             raise ValueError(
@@ -82,7 +84,7 @@ class Formula:
         return self.text
 
     def variables(self, columns: Iterable[str]) -> list[str]:
-        """The columns that the right side reads.
+        """The columns that the right side reads, those of its structured terms included.
 
         Parameters
         ----------
@@ -100,7 +102,31 @@ class Formula:
             )
         return self._read(names)[2]
 
-    def design(self, frame: pd.DataFrame, rows: ArrayLike | None = None) -> Design:
+    def structured_terms(self, columns: Iterable[str]) -> list[StructuredTerm]:
+        """The terms that have a prior of their own structure, and no columns in the design.
+
+        Parameters
+        ----------
+        columns
+            The names of the table's columns.
+
+        Returns
+        -------
+        The terms, in the formula's order.
+
+        Examples
+        --------
+        >>> from envepi import bases
+        >>> formula = bases.Formula("deaths ~ pm10 + (1 | region) + rw1(month, cyclic=True)")
+        >>> terms = formula.structured_terms(["deaths", "pm10", "region", "month"])
+        >>> [term.name for term in terms]
+        ['iid.region', 'rw1.month']
+        """
+        return split(self._parsed(columns)[2])[1]
+
+    def design(
+        self, frame: pd.DataFrame, rows: ArrayLike | None = None, *, fixed_only: bool = False
+    ) -> Design:
         """Evaluate the right side on a table.
 
         Parameters
@@ -110,11 +136,20 @@ class Formula:
         rows
             The positions of the rows wanted; by default all. Levels of a factor that do not occur
             in them get no column. No variable may be missing in them.
+        fixed_only
+            Leave the structured terms out, for a caller that adds them itself. Otherwise a formula
+            that has any is refused.
 
         Returns
         -------
         The `Design` on those rows.
         """
+        if not fixed_only and (structured := self.structured_terms(frame.columns)):
+            raise ValueError(
+                f"{structured[0].label} cannot be used here, where every term needs columns of its "
+                "own: write C(...) or ns(...). Structured terms go in the formula of glmm, dlnm, "
+                "lps_dlnm, sb_dlnm or hierarchical_glm, or of components.covariates."
+            )
         positions = np.arange(len(frame))
         if rows is not None:
             positions = positions[np.asarray(rows)] if np.size(rows) else positions[:0]
@@ -145,6 +180,8 @@ class Formula:
             if not _calls(node, FACTORS)
             for part in walk(node)
         }
+        structured = self.structured_terms(frame.columns)
+        names |= {term.column for term in structured if term.function != "iid"}
         return [name for name in read if name in names and frame[name].dtype.kind in "iuf"]
 
     def _quantile_bases(self, frame: pd.DataFrame) -> dict[str, tuple[np.ndarray, Basis]]:
@@ -164,7 +201,26 @@ class Formula:
     def _read(
         self, labels: Iterable[object]
     ) -> tuple[bool, list[list[str]], list[str], dict[str, Node]]:
-        """The intercept, the terms, the columns read, and the variables in order of appearance."""
+        """The intercept, the fixed terms, all the columns read, and the fixed terms' variables."""
+        columns = [label for label in labels if isinstance(label, str)]
+        tree, intercept, every = self._parsed(columns)
+        products, structured = split(every)
+        used = {name: node for product in products for name, node in product.items()}
+        order = [name_of(node) or render(node) for node in walk(tree)]
+        nodes = {name: used[name] for name in order if name in used}
+
+        parts = {name: [name_of(part) for part in walk(node)] for name, node in nodes.items()}
+        parts |= {term.label: [*term.columns] for term in structured}
+        names = (name for variable in order for name in parts.get(variable, ()))
+        read = list(dict.fromkeys(name for name in names if name is not None and name in columns))
+        if self.outcome in read:
+            raise ValueError(f"The outcome {self.outcome!r} is on both sides of {self.text!r}.")
+        if twice := [name for name in read if columns.count(name) > 1]:
+            raise ValueError(f"The table has several columns named {first_few(twice)}.")
+        return intercept, [list(product) for product in products], read, nodes
+
+    def _parsed(self, labels: Iterable[object]) -> tuple[Node, bool, list[Product]]:
+        """The right side's tree with its names checked, the intercept, and all the other terms."""
         columns = [label for label in labels if isinstance(label, str)]
         text = self.text[unquoted(self.text).index("~") + 1 :]
         quoted = quote_columns(text, columns)
@@ -175,18 +231,9 @@ class Formula:
                 "backticks if it does; otherwise change the spacing so that it names no column."
             )
         intercept, products = expand(tree)
-        check_names(tree, columns)
+        _check_operands(tree, columns)
         _check_clashes(tree, products)
-        used = {name: node for product in products for name, node in product.items()}
-        order = [name_of(node) or render(node) for node in walk(tree)]
-        nodes = {name: used[name] for name in order if name in used}
-        names = (name_of(part) for node in nodes.values() for part in walk(node))
-        read = list(dict.fromkeys(name for name in names if name is not None and name in columns))
-        if self.outcome in read:
-            raise ValueError(f"The outcome {self.outcome!r} is on both sides of {self.text!r}.")
-        if twice := [name for name in read if columns.count(name) > 1]:
-            raise ValueError(f"The table has several columns named {first_few(twice)}.")
-        return intercept, [list(product) for product in products], read, nodes
+        return tree, intercept, products
 
 
 def _calls(node: Node, functions: Collection[str]) -> bool:
@@ -217,18 +264,35 @@ def _hint(name: str, choices: Collection[str], what: str = "columns") -> str:
     return f"{guess}The {what} are {first_few(choices, 30)}."
 
 
+def _check_operands(tree: Node, columns: list[str]) -> None:
+    for node in operands(tree):
+        if is_structured(node):
+            for name in read_term(node).columns:
+                _check_column(name, columns)
+        else:
+            check_names(node, columns)
+
+
+def _check_column(name: str, columns: list[str]) -> None:
+    if name not in columns:
+        raise ValueError(
+            f"{name!r} in the formula is not a column, and a formula sees no Python "
+            f"variables. {_hint(name, columns)}"
+        )
+
+
 def check_names(tree: Node, columns: list[str]) -> None:
+    """Refuse an expression that names anything but columns, constants and the fixed functions."""
     for node in walk(tree):
         name = name_of(node)
-        if name is not None and name not in columns and name not in CONSTANTS:
-            raise ValueError(
-                f"{name!r} in the formula is not a column, and a formula sees no Python "
-                f"variables. {_hint(name, columns)}"
-            )
+        if name is not None and name not in CONSTANTS:
+            _check_column(name, columns)
+        if isinstance(node, expr.Call) and is_structured(node):
+            raise ValueError(f"{render(node)} is a term by itself, and cannot go in a function.")
         if isinstance(node, expr.Call) and (function := render(node.callee)) not in FUNCTIONS:
             raise ValueError(
                 f"{function}() cannot be used in a formula: compute it as a column of the table. "
-                + _hint(function, FUNCTIONS, "functions")
+                + _hint(function, [*SIGNATURES, *FUNCTIONS], "functions")
             )
 
 
@@ -244,7 +308,7 @@ def _is_valid(text: str, columns: list[str]) -> bool:
     try:
         tree = parse(text)
         expand(tree)
-        check_names(tree, columns)
+        _check_operands(tree, columns)
     except ValueError:
         return False
     return True

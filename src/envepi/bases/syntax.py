@@ -118,6 +118,29 @@ def walk(node: Node) -> Iterator[Node]:
         yield from walk(child)
 
 
+def is_group_term(node: Node) -> bool:
+    """Whether the node is written as in lme4: ``(1 | g)``."""
+    return isinstance(node, expr.Grouping) and _is_bar(node.expression)
+
+
+def _is_bar(node: Node) -> bool:
+    return isinstance(node, expr.Binary) and node.operator.lexeme == "|"
+
+
+def operands(node: Node) -> Iterator[Node]:
+    """What a formula's own operators join: names, calls, numbers and group terms."""
+    match node:
+        case expr.Grouping() if not is_group_term(node):
+            yield from operands(node.expression)
+        case expr.Unary():
+            yield from operands(node.right)
+        case expr.Binary():
+            yield from operands(node.left)
+            yield from operands(node.right)
+        case _:
+            yield node
+
+
 def expand(tree: Node) -> tuple[bool, list[Product]]:
     """Whether there is an intercept, and the other terms with main effects first, as in R."""
     intercept = [True]
@@ -143,6 +166,8 @@ def _expand(node: Node, intercept: list[bool], adding: bool) -> list[Product]:
     match node:
         case expr.Call():
             return [{render(node): node}]
+        case expr.Grouping() if is_group_term(node):
+            return [{render(node): node}]
         case expr.Grouping():
             return _expand(node.expression, intercept, adding)
         case expr.Literal() if node.value in (0, 1):
@@ -155,6 +180,8 @@ def _expand(node: Node, intercept: list[bool], adding: bool) -> list[Product]:
             return []
         case expr.Binary() if node.operator.lexeme in ("+", "-", "*", ":", "/", "**"):
             return _combine(node, intercept, adding)
+        case expr.Binary() if _is_bar(node):
+            raise ValueError("A group term goes in brackets of its own, as in x + (1 | g).")
     raise ValueError(
         f"{render(node)} is not a term of a formula. Wrap arithmetic and comparisons in I(...), "
         "and put `backticks` round unusual column names."
