@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import envepi
 import support
 from envepi import components
-from envepi.core.time_axis import Timeline, Walk
+from envepi.core.walks import Walk
 
 STEPS = np.array([0, 1, 2, 5, 6, 16])
 SIGMA = 0.7
@@ -101,7 +101,7 @@ def test_an_interaction_is_the_dense_constrained_form(kind, steps):
 @given(st.lists(st.integers(1, 40), min_size=2, max_size=12), st.booleans())
 def test_a_walks_spectrum_and_spread_are_those_of_its_matrix(gaps, second):
     steps = np.arange(len(gaps) + 1) if second else np.cumsum([0, *gaps])
-    walk = Walk.over(Timeline.in_runs(steps, pd.Index, bridged=0, lead=0), 1 + second)
+    walk = Walk.over(steps, 1 + second)
     (vectors, (values,)), matrix = walk.spectrum, walk.matrices[0].toarray()
     np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-9)
     assert walk.spread**2 == pytest.approx(np.trace(linalg.pinvh(matrix)) / len(steps))

@@ -20,6 +20,14 @@ from envepi.components.shared_covariates import covariates
 from envepi.components.smooth import smooth_term
 from envepi.components.spatial import spatial_effect
 from envepi.components.ssvs import sparse_coefficients
+from envepi.components.structured import (
+    ar1_term,
+    iid_term,
+    interaction_term,
+    rw1_term,
+    rw2_term,
+    spatial_term,
+)
 from envepi.components.temporal import ar1, random_walk
 from envepi.components.var.autoregression import autoregression
 from envepi.core.observations import Observations, observations
@@ -27,19 +35,25 @@ from envepi.core.observations import Observations, observations
 __all__ = [
     "Observations",
     "ar1",
+    "ar1_term",
     "area_covariates",
     "area_loadings",
     "autoregression",
     "convolution_fields",
     "covariates",
     "crossbasis",
+    "iid_term",
     "interaction",
+    "interaction_term",
     "likelihood",
     "observations",
     "point_loadings",
     "random_walk",
+    "rw1_term",
+    "rw2_term",
     "smooth_term",
     "sparse_coefficients",
     "spatial_effect",
+    "spatial_term",
     "varying_crossbasis",
 ]

@@ -1,23 +1,16 @@
 """Space-time interactions (Knorr-Held 2000; Zaccardi et al.)."""
 
-from typing import Any
-
-import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.components.declarations import precision
+from envepi.components.separable import separable_variable
 from envepi.components.spatial import areas_of
 from envepi.components.temporal import timeline_of
-from envepi.components.variables import LOG_2PI, Whitened, gaussian_variable
 from envepi.core import precisions
-from envepi.core.lazy import lazy
 from envepi.core.observations import Observations
-from envepi.core.precisions import Precision
 from envepi.core.spec import dimension, record, spec_of
-from envepi.core.terms import AREA_AND_TIME, GaussianTerm
-from envepi.core.time_axis import Walk
+from envepi.core.terms import AREA_AND_TIME, AxisPrior, GaussianTerm
+from envepi.core.walks import Walk
 from envepi.data import Panel
 from envepi.priors.table import Priors
 
@@ -85,7 +78,7 @@ def kind_of_interaction(kind: str | int) -> str:
 
 
 def interaction_field(
-    where: Observations | Panel, kind: str, name: str, priors: Priors
+    where: Observations | Panel, kind: str | int, name: str, priors: Priors
 ) -> tuple[GaussianTerm, TensorVariable]:
     """The term of `interaction`, and its variable."""
     kind = kind_of_interaction(kind)
@@ -103,7 +96,7 @@ def interaction_field(
     labels, adjacency = areas_of(panel, "icar" if smooth else "iid")
     dimension("area", labels)
     space = precisions.intrinsic_car(adjacency, scale=False)
-    time = Walk.over(timeline) if walks else precisions.independent(len(timeline))
+    time = Walk.over(timeline.steps) if walks else precisions.independent(len(timeline))
     weight = precision(
         priors,
         (f"{name}.tau", f"{name}.sigma"),
@@ -113,61 +106,14 @@ def interaction_field(
     )
 
     term = GaussianTerm(
-        f"{name}.effect", ("area", "time"), AREA_AND_TIME, space, (weight,), in_time=time
+        f"{name}.effect",
+        ("area", "time"),
+        AREA_AND_TIME,
+        space,
+        (weight,),
+        factors=(AxisPrior(time),),
     )
     spec_of().descriptions[term.name] = f"An effect for each area and time, of type {kind}."
     if smooth or walks:
         spec_of().structured.add(term.name)
-    return term, _variable(term, curvature / len(labels))
-
-
-def _axis(structure: Precision) -> tuple[Any, Any]:
-    """The eigenvectors, or None for the identity, and the eigenvalues."""
-    if structure.diagonal:
-        return None, pt.as_tensor(structure.matrices[0].diagonal())
-    vectors = lazy(lambda: structure.spectrum[0], (structure.size, structure.rank))
-    return vectors, lazy(lambda: structure.spectrum[1][0], (structure.rank,))
-
-
-def _variable(term: GaussianTerm, curvature: float) -> TensorVariable:
-    """In the products of the two axes' eigenvectors, the precision is diagonal."""
-    assert term.in_time is not None
-    space = term.structure
-    time = term.in_time
-    (weight,) = term.weights
-
-    maps, of_maps = _axis(space)
-    waves, of_waves = _axis(time)
-    shape = (space.size, time.size)
-    ranks = (space.rank, time.rank)
-    weights = weight.value(pm.modelcontext(None)) * pt.ones(ranks[0])
-
-    def mode_precisions(w: Any) -> Any:
-        return pt.outer(w * of_maps, of_waves)
-
-    def to_modes(x: Any) -> Any:
-        x = x if maps is None else maps.T @ x
-        return pt.specify_shape(x if waves is None else x @ waves, ranks)
-
-    def to_cells(modes: Any) -> Any:
-        x = modes if maps is None else maps @ modes
-        return pt.specify_shape(x if waves is None else x @ waves.T, shape)
-
-    def draw(w: Any, _: Any) -> Any:
-        return to_cells(pm.Normal.dist(size=ranks) / pt.sqrt(mode_precisions(w)))
-
-    def logp(x: Any, w: Any) -> Any:
-        p = mode_precisions(w)
-        density = 0.0
-        for sums, values in ((space.constraints, x), (time.constraints, x.T)):
-            if sums is not None:
-                violation = pt.abs(pt.as_tensor(sums.toarray()) @ values).max()
-                density += pt.switch(violation <= 1e-5 * (1 + pt.abs(x).max()), 0.0, -np.inf)
-        return density + 0.5 * (pt.log(p) - p * to_modes(x) ** 2 - LOG_2PI).sum()
-
-    transform = Whitened(
-        lambda x, w: to_modes(x) * pt.sqrt(mode_precisions(w) + curvature),
-        lambda z, w: to_cells(z / pt.sqrt(mode_precisions(w) + curvature)),
-        lambda w: -0.5 * pt.log(mode_precisions(w) + curvature).sum(),
-    )
-    return gaussian_variable(term.name, term.dims, weights, np.zeros(shape), draw, logp, transform)
+    return term, separable_variable(term, curvature / len(labels))

@@ -96,15 +96,33 @@ def area_field(
         curvature = area_curvature(where)
         where = where.panel
     kind = kind_named(kind)
-    labels, adjacency = areas_of(where, kind)
-    dims = (dimension("area", labels),)
     spec_of().descriptions[f"{name}.effect"] = f"An effect for each area, with the {kind} prior."
+    dims = ("area",)
+    found = area_layers(where, kind, name, scale, priors, typical * unit / multiplier, of)
+    terms = [GaussianTerm(f"{name}.{layer}", dims, AREA, *rest) for layer, rest in found.items()]
+    variables = [area_variable(term, curvature * multiplier**2) for term in terms]
+    if len(terms) > 1:
+        variables = [derive(f"{name}.effect", lambda v: sum(v[t.name] for t in terms), dims)]
+    return terms, variables[0]
+
+
+def area_layers(
+    where: Panel | Geography,
+    kind: str,
+    name: str,
+    scale: bool,
+    priors: Priors,
+    typical: float,
+    of: str = "",
+) -> Layers:
+    """Declare the areas and a spatial prior's parameters, for effects of about ``typical``."""
+    labels, adjacency = areas_of(where, kind)
+    dimension("area", labels)
 
     def tau(suffix: str, what: str) -> Weight:
         names = f"{name}.tau{suffix}", f"{name}.sigma{suffix}"
         what = f"the {what}area effects{of}"
-        size = typical * unit / multiplier
-        return precision(priors, names, what, typical=size, paper=(names[0], ROBUST_GAMMA))
+        return precision(priors, names, what, typical=typical, paper=(names[0], ROBUST_GAMMA))
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:
         jeffreys = Prior("Beta", alpha=0.5, beta=0.5) if symbol == "rho" else None
@@ -112,14 +130,7 @@ def area_field(
             priors, f"{name}.{symbol}", meaning, paper=jeffreys, zero_allowed=symbol == "rho"
         )
 
-    terms = [
-        GaussianTerm(f"{name}.{layer}", dims, AREA, *rest)
-        for layer, rest in layers(kind, adjacency, scale, tau, share).items()
-    ]
-    variables = [area_variable(term, curvature * multiplier**2) for term in terms]
-    if len(terms) > 1:
-        variables = [derive(f"{name}.effect", lambda v: sum(v[t.name] for t in terms), dims)]
-    return terms, variables[0]
+    return layers(kind, adjacency, scale, tau, share)
 
 
 def kind_named(kind: str) -> str:

@@ -1,25 +1,23 @@
 """Random effects over time."""
 
-from typing import Any
-
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy import fft
 
+from envepi.components.coefficients import coefficients
 from envepi.components.declarations import precision, proportion
-from envepi.components.variables import LOG_2PI, Whitened, area_variable, gaussian_variable
-from envepi.core.lazy import lazy
+from envepi.components.separable import separable_variable
+from envepi.components.variables import area_variable, level_curvature
+from envepi.core.designs import RowDesign
 from envepi.core.observations import Observations
 from envepi.core.rows import use
 from envepi.core.spec import derive, dimension, record, spec_of
-from envepi.core.terms import TIME, GaussianTerm
-from envepi.core.time_axis import Timeline, Walk
+from envepi.core.terms import TIME, AxisPrior, GaussianTerm
+from envepi.core.time_axis import Timeline
+from envepi.core.walks import FirstOrderAutoregression, Walk
 from envepi.data import Panel
 from envepi.data.times import show
 from envepi.priors import Prior
-from envepi.priors.table import Priors
+from envepi.priors.table import Entry, Priors
 
 
 def timeline_of(where: Observations | Panel) -> tuple[Timeline, float, float]:
@@ -27,9 +25,8 @@ def timeline_of(where: Observations | Panel) -> tuple[Timeline, float, float]:
     if isinstance(where, Observations):
         use(where)
         timeline = where._timeline
-        family = where._family
-        unit = family.unit
-        curvature = family.typical_curvature() * len(family.y) / len(timeline)
+        unit = where._family.unit
+        curvature = level_curvature(where, len(timeline))
     elif isinstance(where, Panel):
         timeline = Timeline.of(where)
         unit = 1.0
@@ -87,20 +84,25 @@ def random_walk(
             f"have {len(after):,} gap(s), the first from {first} to {last}. Use order=1 or ar1, "
             "or add rows for the absent times with the outcome missing."
         )
-    walk_field(where, name, priors, order=2)
-    trend = spec_of().priors.choose(
-        priors,
-        {f"{name}.trend": "linear change of the walk from the first time to the last"},
-        (f"{name}.trend", Prior("Normal", mu=0, sigma=2.5 * unit)),
-    )
-    if isinstance(trend.setting, Prior):
+    curve, _ = walk_field(where, name, priors, order=2)
+    trend = trend_prior(name, priors, unit)
+    line = np.linspace(-0.5, 0.5, len(timeline))
+    slope = None
+    if isinstance(where, Observations):
+        design = RowDesign(line[:, None], where.time_index)
+        slope = coefficients(where, trend, (), design, standardised=lambda: np.eye(1))
+    elif isinstance(trend.setting, Prior):
         trend.setting.create(trend.name)
     else:
         derive(trend.name, lambda _: np.array(trend.setting))
-    line = np.linspace(-0.5, 0.5, len(timeline))
-    return derive(
-        f"{name}.effect", lambda v: v[f"{name}.curve"] + v[trend.name][..., None] * line, ("time",)
+
+    effect = derive(
+        f"{name}.effect", lambda v: v[curve.name] + v[trend.name][..., None] * line, ("time",)
     )
+    # The effect is a sum of Gaussian terms if its line is one.
+    for part in [part for part in spec_of().parts if part.tensor is slope]:
+        record(effect, curve, *part.terms, fixed=part.fixed, index=TIME)
+    return effect
 
 
 def walk_field(
@@ -115,17 +117,38 @@ def walk_field(
 ) -> tuple[GaussianTerm, TensorVariable]:
     """A walk's term and its variable; the keywords are as in `area_field`."""
     timeline, unit, curvature = timeline_of(where)
-    walk = Walk.over(timeline, order)
-    weight = precision(
-        priors,
-        (f"{name}.tau", f"{name}.sigma"),
-        f"one step of the random walk{of}",
-        typical=typical * unit / multiplier / walk.spread,
-    )
+    walk = Walk.over(timeline.steps, order)
+    prior = walk_prior(walk, name, priors, typical * unit / multiplier, of)
     part = "effect" if order == 1 else "curve"
-    term = GaussianTerm(f"{name}.{part}", ("time",), TIME, walk, (weight,))
+    term = GaussianTerm(f"{name}.{part}", ("time",), TIME, walk, prior.weights)
     spec_of().structured.add(term.name)
     return term, area_variable(term, curvature * multiplier**2)
+
+
+def walk_prior(walk: Walk, name: str, priors: Priors, typical: float, of: str = "") -> AxisPrior:
+    """Declare the size of a walk's steps. By default the whole walk varies by about ``typical``."""
+    names = f"{name}.tau", f"{name}.sigma"
+    what = f"one step of the random walk{of}"
+    return AxisPrior(walk, (precision(priors, names, what, typical=typical / walk.spread),))
+
+
+def trend_prior(name: str, priors: Priors, unit: float) -> Entry:
+    """The prior of the line that a walk of second order leaves free."""
+    return spec_of().priors.choose(
+        priors,
+        {f"{name}.trend": "linear change of the walk from the first time to the last"},
+        (f"{name}.trend", Prior("Normal", mu=0, sigma=2.5 * unit)),
+    )
+
+
+def autoregressive_prior(steps: np.ndarray, name: str, priors: Priors, unit: float) -> AxisPrior:
+    """Declare a stationary AR(1)'s standard deviation and correlation."""
+    names = f"{name}.tau", f"{name}.sigma"
+    tau = precision(priors, names, "the autoregressive effect", typical=0.5 * unit)
+    rho, _ = proportion(priors, f"{name}.rho", "correlation from one step to the next")
+    structure = FirstOrderAutoregression.over(steps)
+    weights = structure.weights(rho, stationary=True)
+    return AxisPrior(structure, tuple(tau * weight for weight in weights))
 
 
 def ar1(
@@ -150,42 +173,7 @@ def ar1(
     The effect at each time.
     """
     timeline, unit, curvature = timeline_of(where)
-    names = (f"{name}.tau", f"{name}.sigma")
-    what = "the autoregressive effect"
-    tau = precision(priors, names, what, typical=0.5 * unit)
-    rho, _ = proportion(priors, f"{name}.rho", "correlation from one step to the next")
-
-    model = pm.modelcontext(None)
-    size = len(timeline)
-    gaps = timeline.gaps
-    weights = pt.stack([pt.as_tensor(w.value(model), dtype="float64") for w in (tau, rho)])
-    apart = lazy(lambda: np.subtract.outer(timeline.steps, timeline.steps).clip(0), (size, size))
-    cosines = lazy(lambda: fft.dct(np.eye(size), axis=0, norm="ortho"), (size, size))
-
-    def scales(w: Any) -> Any:
-        return pt.sqrt(pt.concatenate([pt.ones(1), 1 - w[1] ** (2 * gaps)]) / w[0])
-
-    def draw(w: Any, _: Any) -> Any:
-        x = pt.tril(w[1] ** apart) @ (scales(w) * pm.Normal.dist(size=size))
-        return pt.specify_shape(x, size)
-
-    def logp(x: Any, w: Any) -> Any:
-        shocks = pt.concatenate([x[:1], x[1:] - w[1] ** gaps * x[:-1]]) / scales(w)
-        return -pt.log(scales(w)).sum() - 0.5 * (shocks @ shocks + size * LOG_2PI)
-
-    def roots(w: Any) -> Any:
-        # Cosines nearly diagonalise the precision, which is all that a sampler needs.
-        waves = np.sin(np.pi * np.arange(size) / (2 * size)) ** 2
-        r = w[1]
-        prior = (1 - r) ** 2 + 4 * r * waves + 2 * r * (1 - r) / size
-        return pt.sqrt(w[0] * prior / (1 - r**2) + curvature)
-
-    transform = Whitened(
-        lambda x, w: (cosines @ x) * roots(w),
-        lambda z, w: (z / roots(w)) @ cosines,
-        lambda w: -pt.log(roots(w)).sum(),
-    )
-    spec_of().structured.add(f"{name}.effect")
-    return gaussian_variable(
-        f"{name}.effect", ("time",), weights, np.zeros(size), draw, logp, transform
-    )
+    prior = autoregressive_prior(timeline.steps, name, priors, unit)
+    term = GaussianTerm(f"{name}.effect", ("time",), TIME, prior.structure, prior.weights)
+    spec_of().structured.add(term.name)
+    return record(separable_variable(term, curvature), term, index=TIME)

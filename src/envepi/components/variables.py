@@ -119,7 +119,7 @@ def common_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
 
 
 def area_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
-    """The variable for coefficients by area or time, given an average level's information."""
+    """The variable for coefficients along one axis, given an average level's information."""
     structure = term.structure
     width = term.width
     model = pm.modelcontext(None)
@@ -132,7 +132,7 @@ def area_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
     vectors = lazy(lambda: structure.spectrum[0], (areas, rank))
     inverse = lazy(structure.coordinates, (rank, areas))
     if structure.diagonal:
-        diagonals = np.array([matrix.diagonal() for matrix in structure.matrices]).T
+        diagonals = structure.diagonals.T
 
     def rough_information() -> np.ndarray:
         lengths = np.ones(rank) if structure.diagonal else (structure.spectrum[0] ** 2).sum(axis=0)
@@ -164,7 +164,7 @@ def area_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
         violation = pt.abs(pt.as_tensor(structure.constraints.toarray()) @ x).max()
         return pt.switch(violation <= 1e-6 * (1 + pt.abs(x).max()), density, -np.inf)
 
-    log_volume = 0.0 if structure.diagonal else structure.log_volume
+    log_volume = structure.log_volume
     transform = Whitened(
         lambda x, w: to_modes(x) * pt.sqrt(diagonals @ w + information),
         lambda z, w: to_areas(z / pt.sqrt(diagonals @ w + information)),
@@ -175,12 +175,17 @@ def area_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
 
 def area_curvature(data: Observations) -> float:
     """The information in an average area's rows, roughly."""
-    return data._family.typical_curvature() * len(data._family.y) / len(data.panel.areas)
+    return level_curvature(data, len(data.panel.areas))
+
+
+def level_curvature(data: Observations, levels: int) -> float:
+    """The information in the rows of an average one of so many levels, roughly."""
+    return data._family.typical_curvature() * len(data._family.y) / levels
 
 
 def area_term(data: Observations, *terms: GaussianTerm) -> TensorVariable:
-    """Add layers that share a design, and return their contribution to each row."""
-    curvature = area_curvature(data)
+    """Add layers that share an axis and a design, and return their contribution to each row."""
+    curvature = level_curvature(data, terms[0].structure.size)
     return by_row(data, pt.add(*(area_variable(term, curvature) for term in terms)), *terms)
 
 

@@ -20,7 +20,11 @@ class HyperPoint(NamedTuple):
 
 
 def evaluate(
-    u: np.ndarray, densities: np.ndarray, constants: np.ndarray, exponents: np.ndarray
+    u: np.ndarray,
+    densities: np.ndarray,
+    constants: np.ndarray,
+    exponents: np.ndarray,
+    orders: np.ndarray,
 ) -> HyperPoint:
     """The work of :meth:`HyperSpace.at`, as plain loops that NUTS compiles and Laplace does not."""
     weights = constants.copy()
@@ -54,12 +58,16 @@ def evaluate(
         slope[i] = (
             by_log_x / x - of_complement / rest - precision * (g - centre) * dg
         ) * dx + stretch
-        for w in range(len(constants)):
-            direct = exponents[i, 0, w]
-            complement = exponents[i, 1, w]
-            if direct != 0 or complement != 0:
-                weights[w] *= x**direct * rest**complement
-                jacobian[w, i] = (direct / x - complement / rest) * dx
+        for k in range(len(orders)):
+            base = x
+            by_x = 1.0
+            if orders[k] and upper <= 1:
+                base = -np.expm1(orders[k] * np.log1p(-rest)) if rest < 0.5 else 1 - x ** orders[k]
+                by_x = -orders[k] * x ** (orders[k] - 1)
+            for w in range(len(constants)):
+                if exponents[i, k, w] != 0:
+                    weights[w] *= base ** exponents[i, k, w]
+                    jacobian[w, i] += exponents[i, k, w] * by_x / base * dx
     return HyperPoint(weights, jacobian, total, slope)
 
 
@@ -93,15 +101,17 @@ class HyperSpace:
         self.start = self.unconstrain(np.where(inside, start, self._lower + self._width / 2))
 
         constants = np.concatenate([np.full(n, w.constant, dtype=float) for w, n in weights])
-        # The power of each value, and of one minus it, in each weight.
-        exponents = np.zeros((self.size, 2, len(constants)))
+        # In each weight, the power of each value, and of one minus its powers of these orders.
+        orders = sorted({power.complement for weight, _ in weights for power in weight.powers})
+        exponents = np.zeros((self.size, len(orders), len(constants)))
         first = 0
         for weight, count in weights:
             for power in weight.powers:
                 values = np.arange(self.size)[self.places[power.hyper.name]]
-                exponents[values, int(power.complement), first + np.arange(count)] += power.exponent
+                base = orders.index(power.complement)
+                exponents[values, base, first + np.arange(count)] += power.exponent
             first += count
-        self.tables = densities, constants, exponents
+        self.tables = densities, constants, exponents, np.array(orders, dtype=float)
 
     def values(self, u: np.ndarray) -> np.ndarray:
         """The hyperparameters at real vectors, which lie along the last axis."""

@@ -68,11 +68,11 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Power:
-    """A free hyperparameter's variable ``h``, or ``1 − h``, raised to a power."""
+    """A free hyperparameter's variable ``h``, or else ``1 − h^complement``, raised to a power."""
 
     hyper: Parameter
     exponent: float = 1.0
-    complement: bool = False
+    complement: int = 0
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,25 @@ class Weight:
         powers = tuple(Power(p.hyper, p.exponent * exponent, p.complement) for p in self.powers)
         return Weight(self.constant**exponent, powers)
 
+    @property
+    def size(self) -> int:
+        """The number of values: one, unless the constant or a hyperparameter is a vector."""
+        return max([np.size(self.constant), *(power.hyper.size for power in self.powers)])
+
+    def complement(self, order: int) -> "Weight":
+        """``1 − self^order``, for a weight that is a number or one hyperparameter."""
+        if not self.powers:
+            return Weight(1 - self.constant**order)
+        (power,) = self.powers
+        return Weight(1.0, (Power(power.hyper, complement=order),))
+
     def value(self, values: Any) -> Any:
         """Evaluate on anything that gives hyperparameters by name: a model, or draws."""
         result = self.constant
         for p in self.powers:
-            base = 1 - values[p.hyper.name] if p.complement else values[p.hyper.name]
+            base = values[p.hyper.name]
+            if p.complement:
+                base = 1 - base**p.complement
             result = result * base**p.exponent
         return result
 

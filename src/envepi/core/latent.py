@@ -15,7 +15,7 @@ from envepi.common.messages import first_few
 from envepi.core.hyperparameters import Parameter, Weight, hypers_of
 from envepi.core.observations import Observations
 from envepi.core.spec import Part, spec_of
-from envepi.core.terms import AREA, SHARED, GaussianTerm, Index
+from envepi.core.terms import AREA, SHARED, Axis, GaussianTerm, Grouping, Index
 
 
 class NotLatentGaussian(ValueError):
@@ -36,6 +36,11 @@ class LatentModel:
         return tuple(term for term in self.terms if term.index in indices)
 
     @property
+    def by_level(self) -> tuple[GaussianTerm, ...]:
+        """The terms that are neither shared nor indexed by area alone."""
+        return tuple(term for term in self.terms if term.index not in (SHARED, AREA))
+
+    @property
     def correlated(self) -> list[GaussianTerm]:
         """The terms whose columns have a covariance of their own, which is not among ``hypers``."""
         return [term for term in self.terms if term.wishart is not None]
@@ -43,7 +48,13 @@ class LatentModel:
 
 def levels_of(data: Observations, index: Index) -> tuple[np.ndarray, ...]:
     """Each row's place along each axis of an index."""
-    return tuple(data.area_index if axis == "area" else data.time_index for axis in index)
+
+    def places(axis: Axis) -> np.ndarray:
+        if isinstance(axis, Grouping):
+            return axis.codes
+        return data.area_index if axis == "area" else data.time_index
+
+    return tuple(map(places, index))
 
 
 def latent_model(model: pm.Model) -> LatentModel:
@@ -60,7 +71,7 @@ def latent_model(model: pm.Model) -> LatentModel:
     summands = list(_summands(outcome.predictor, spec.parts, outcome.data))
     parts = [part for part in summands if part is not None]
     terms = tuple(term for part in parts for term in part.terms)
-    hypers = hypers_of([*(weight for term in terms for weight in term.weights), outcome.dispersion])
+    hypers = hypers_of([*(w for term in terms for w in term.kronecker_weights), outcome.dispersion])
 
     known = {term.name for term in terms} | {hyper.name for hyper in hypers}
     known |= {name for term in terms if term.wishart for name in term.wishart.names}

@@ -16,7 +16,7 @@ from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model, lev
 from envepi.core.lazy import eager
 from envepi.core.posterior import Posterior
 from envepi.core.spec import Evaluator, Outcome, spec_of
-from envepi.core.terms import AREA, AREA_AND_TIME, SHARED, TIME, GaussianTerm
+from envepi.core.terms import AREA, SHARED, GaussianTerm
 
 # Numbers in an array of all rows by some draws.
 _BUDGET = 2**21
@@ -89,7 +89,7 @@ class SumOfTerms:
                 np.matmul(np.column_stack(columns), coefficients, out=eta[part])
             for term in latent.indexed_by(AREA):
                 self._add_by_area(eta[part], term, rows, chosen)
-            for term in latent.indexed_by(TIME, AREA_AND_TIME):
+            for term in latent.by_level:
                 self._add_by_level(eta[part], term, rows, chosen)
         return eta
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +22,9 @@ class Precision:
 
     matrices: tuple[sparse.csr_array, ...]
     constraints: sparse.csr_array | None = None
+
+    # Whether the basis of `spectrum` makes the matrices diagonal, and not just nearly so.
+    diagonalised: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
@@ -43,7 +47,7 @@ class Precision:
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """Vectors (areas × rank), and each matrix's diagonal in their basis (matrices × rank)."""
         if self.diagonal:
-            return np.eye(self.size), np.array([m.diagonal() for m in self.matrices])
+            return np.eye(self.size), self.diagonals
         root = self._metric**-0.5
         scaled = root[:, None] * self.matrices[0].toarray() * root
         values, vectors = scipy.linalg.eigh(scaled, driver="evd")
@@ -56,14 +60,21 @@ class Precision:
         diagonals = np.array([values[kept].clip(0), np.ones(self.rank)])
         return root[:, None] * vectors[:, kept], diagonals[: len(self.matrices)]
 
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """The second part of `spectrum`, without the first where levels are independent."""
+        if self.diagonal:
+            return np.array([matrix.diagonal() for matrix in self.matrices])
+        return self.spectrum[1]
+
     @property
     def log_volume(self) -> float:
         """The log Jacobian of the map from spectral coordinates to areas."""
-        return -0.5 * float(np.log(self._metric).sum())
+        return 0.0 if self.diagonal else -0.5 * float(np.log(self._metric).sum())
 
     @property
     def _metric(self) -> np.ndarray:
-        return self.matrices[1].diagonal() if len(self.matrices) > 1 else np.ones(self.size)
+        return self.matrices[1].diagonal() if len(self.matrices) == 2 else np.ones(self.size)
 
     def coordinates(self) -> np.ndarray:
         """The matrix that takes values over areas to spectral coordinates."""

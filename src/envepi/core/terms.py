@@ -3,8 +3,10 @@
 The PyMC graph (``components.variables``) and the engines both read it.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,21 @@ from envepi.core.designs import Design, RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.precisions import Precision
 
-# What takes a row to its level: nothing, its area, its time, or both.
-type Index = tuple[str, ...]
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The levels of a column: their dimension in the model, and each row's place among them."""
+
+    dim: str
+    codes: np.ndarray
+
+    def __str__(self) -> str:
+        return self.dim
+
+
+# What takes a row to its level: nothing, its area, its time, its group, or several of those.
+type Axis = str | Grouping
+type Index = tuple[Axis, ...]
 SHARED: Index = ()
 AREA: Index = ("area",)
 TIME: Index = ("time",)
@@ -36,11 +51,19 @@ class Wishart:
     spreads: np.ndarray
     names: tuple[str, str]
 
-    def variables(self, product: np.ndarray) -> dict[str, np.ndarray]:
-        """The variables' values at which ``B Bᵀ`` is ``product``."""
-        lower = np.linalg.cholesky(product)
+    def variables(self, square: np.ndarray) -> dict[str, np.ndarray]:
+        """The variables' values at which ``B Bᵀ`` is ``square``."""
+        lower = np.linalg.cholesky(square)
         values = lower.diagonal() ** 2, lower[np.tril_indices_from(lower, -1)]
         return dict(zip(self.names, values, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class AxisPrior:
+    """The precision along one axis of a term: ``Σ_j weights[j] structure.matrices[j]``."""
+
+    structure: Precision
+    weights: tuple[Weight, ...] = (Weight(),)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +77,9 @@ class GaussianTerm:
       matrices. Only such a term has a ``mean`` and a ``start`` other than zero.
     - Otherwise the structure is over the levels, and columns are independent. A weight may differ
       between columns. With ``wishart``, levels are independent and columns are correlated.
-    - An ``AREA_AND_TIME`` term's structure is over areas, and its precision is the Kronecker
-      product of that with ``in_time``. Where areas are independent, each may have its own weight.
+    - With several axes, the structure is over the first, and the precision is the Kronecker product
+      of that with ``factors``, one for each further axis. Such a term has one column. Where the
+      first axis's levels are independent, each may have its own weight.
 
     ``of_surface`` marks a term that reported risks rest on.
     """
@@ -66,7 +90,7 @@ class GaussianTerm:
     structure: Precision
     weights: tuple[Weight, ...]
     design: Design | None = None
-    in_time: Precision | None = None
+    factors: tuple[AxisPrior, ...] = ()
     mean: np.ndarray = field(default_factory=partial(np.zeros, 1))
     start: np.ndarray = field(default_factory=partial(np.zeros, 1))
     penalised: bool = False
@@ -77,6 +101,22 @@ class GaussianTerm:
     def width(self) -> int:
         """The number of coefficients at each level."""
         return 1 if self.design is None else self.design.shape[1]
+
+    @property
+    def axes(self) -> tuple[AxisPrior, ...]:
+        """The prior along each axis of the index."""
+        return AxisPrior(self.structure, self.weights), *self.factors
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The number of levels along each axis of the index."""
+        return tuple(axis.structure.size for axis in self.axes) if self.index else ()
+
+    @property
+    def kronecker_weights(self) -> tuple[Weight, ...]:
+        """The weight of each Kronecker product of the axes' matrices, the last axis fastest."""
+        choices = product(*(axis.weights for axis in self.axes))
+        return tuple(math.prod(choice[1:], start=choice[0]) for choice in choices)
 
     @property
     def matrices(self) -> tuple[Any, ...]:

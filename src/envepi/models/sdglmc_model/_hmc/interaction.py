@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from envepi.core.terms import GaussianTerm
-from envepi.core.time_axis import Walk
+from envepi.core.walks import Walk
 from envepi.models.sdglmc_model._hmc import kernels as kernels
 
 # Overwrites the linear predictor with the score; gives the value and the dispersion's slope.
@@ -47,9 +47,9 @@ class Expansion:
         maps = None
         own = weights
         pull = score + weights * base
-        if isinstance(term.in_time, Walk):
-            assert term.in_time.gaps is not None
-            links[1:-1] = 1 / term.in_time.gaps
+        if isinstance(time := term.factors[0].structure, Walk):
+            assert time.gaps is not None
+            links[1:-1] = 1 / time.gaps
         if not term.structure.diagonal:
             # These make the prior the identity, and the data's mean precision diagonal.
             vectors, (spectrum,) = term.structure.spectrum

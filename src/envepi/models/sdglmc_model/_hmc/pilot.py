@@ -49,8 +49,8 @@ class _Search:
     def _log_density(self, x: np.ndarray, values: np.ndarray) -> float:
         value = self.cells.score(self._base(x) + values, self.weights[-1])[0]
         if self.term is not None:
-            assert self.term.in_time is not None
-            pulled = self.term.in_time.matrices[0] @ values @ self.term.structure.matrices[0]
+            space, time = (axis.structure.matrices[0] for axis in self.term.axes)
+            pulled = time @ values @ space
             value -= 0.5 * np.sum(self.kappa * (values * pulled).sum(axis=0))
         return value + self.modes.prior(self.precisions, x)[0]
 

@@ -1,0 +1,108 @@
+"""From a panel's column to an axis of a structured term: its levels, and their order and steps."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from envepi.common.messages import first_few
+from envepi.core.observations import Observations
+from envepi.core.rows import use
+from envepi.core.spec import dimension, storable
+from envepi.core.terms import Axis, Grouping
+from envepi.data.columns import require
+
+# Dimensions that mean something else.
+_TAKEN = ("area", "time", "chain", "draw", "row", "stratum", "place")
+# The length of the calendar's cycles. Day 366 lengthens its cycle where it occurs.
+_PERIODS = {"month": 12, "doy": 365, "dow": 7}
+# A grid with more points than this for each level is too fine to be the column's own.
+_SPARSEST = 1000
+
+
+def levels(data: Observations, column: str) -> Axis:
+    """The axis whose levels are a column's values on the model's rows. Its dimension is added."""
+    use(data)
+    panel = data.panel
+    if not isinstance(column, str):
+        raise TypeError(f"Expected a column's name, not {column!r}. Add one with panel.assign.")
+    require(column, panel.variables.columns)
+    if column == panel.area:
+        return dimension("area", panel.areas)
+    if _is_time(data, column):
+        return dimension("time", data.times)
+
+    codes, labels = pd.factorize(panel.variables[column].iloc[data.rows], sort=True)
+    if (codes < 0).any():
+        raise ValueError(
+            f"{column!r} is missing at {panel.describe_rows(data.rows[codes < 0])}. Name the term "
+            "in the formula, which leaves such rows out, or leave them out with subset=."
+        )
+    name = storable(column)
+    if name in (*_TAKEN, storable(data.formula.outcome), *pm.modelcontext(None).named_vars):
+        name = f"{name}.level"
+    if labels.dtype.kind == "f" and (labels == labels.round()).all():
+        labels = labels.astype("int64")
+    return Grouping(dimension(name, labels), codes)
+
+
+def _is_time(data: Observations, column: str) -> bool:
+    return column == data.panel.time or (column == "t" and "t" not in data.panel.frame)
+
+
+def steps_along(data: Observations, column: str) -> tuple[np.ndarray, float]:
+    """The whole steps from the first of a column's levels to each, and the size of one step."""
+    if _is_time(data, column):
+        return data._timeline.steps - data._timeline.steps[0], 1.0
+    values = data.panel.variables[column].iloc[data.rows]
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        if values.dtype.ordered:
+            codes = np.unique(values.cat.codes).astype("int64")
+            return codes - codes[0], 1.0
+        values = pd.Series(np.asarray(values))
+    if values.dtype.kind not in "iuf" or column == data.panel.area:
+        raise ValueError(
+            f"A walk or an autoregression needs levels in order, which {column!r} does not give "
+            f"({first_few(values.unique())}). Use numbers, an ordered Categorical, or iid()."
+        )
+
+    numbers = np.unique(values.to_numpy(float))
+    distances = numbers - numbers[0]
+    if len(numbers) < 2:
+        return np.zeros(1, "int64"), 1.0
+    if (numbers == numbers.round()).all():
+        derived = column in _PERIODS and column not in data.panel.frame
+        step = 1.0 if derived else float(np.gcd.reduce(distances.astype("int64")))
+    else:
+        step = np.diff(numbers).min()
+    steps = distances / step
+    if np.abs(steps - steps.round()).max() > 1e-4 or steps[-1] > _SPARSEST * len(steps):
+        raise ValueError(
+            f"The {len(numbers):,} values of {column!r} do not lie on a regular grid, which a walk "
+            f"or an autoregression needs. Round them to one, or use s({column})."
+        )
+    return steps.round().astype("int64"), step
+
+
+def period_of(data: Observations, column: str, cyclic: bool | float) -> int | None:
+    """The steps after which a cyclic walk comes round again, or None if it does not."""
+    if isinstance(cyclic, bool | np.bool_) and not cyclic:
+        return None
+    steps, step = steps_along(data, column)
+    span = int(steps[-1]) + 1
+    if isinstance(cyclic, bool | np.bool_):
+        dtype = data.panel.variables[column].dtype
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+            return len(dtype.categories)
+        return max(span, round(_PERIODS.get(column, 0) / step))
+
+    if not isinstance(cyclic, Real):
+        raise TypeError(f"cyclic= is True, False or the length of the cycle, not {cyclic!r}.")
+    period = float(cyclic) / step
+    if not span <= period + 1e-6 < np.inf or abs(period - round(period)) > 1e-6:
+        raise ValueError(
+            f"cyclic={cyclic:g} is the length of the cycle, so it must be a whole number of the "
+            f"steps of {column!r} ({step:g}), and at least the {span * step:g} that it covers."
+        )
+    return round(period)
