@@ -155,7 +155,7 @@ def proportion(
 
     declared = declare(entry, () if dim is None else (dim,), start=0.5)
     if isinstance(entry.setting, Prior):
-        return declared.weight(), Weight(1.0, (Power(declared, complement=True),))
+        return declared.weight(), Weight(1.0, (Power(declared, complement=1),))
     return declared.weight(), Weight(1 - entry.setting)
 
 
