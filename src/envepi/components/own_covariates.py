@@ -6,13 +6,14 @@ from pytensor.tensor import TensorVariable
 
 from envepi.bases import Design, Formula
 from envepi.components.coefficients import coefficients, independent_scales
+from envepi.components.formula_terms import has_area_levels
 from envepi.components.variables import area_term
 from envepi.core.designs import RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations, check_covariates
 from envepi.core.precisions import independent
 from envepi.core.rows import use
-from envepi.core.spec import dimension, spec_of
+from envepi.core.spec import dimension, record, spec_of
 from envepi.core.terms import AREA, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -30,7 +31,8 @@ def area_covariates(
     ``<name>.intercept``; no area borrows from its neighbours. By default the mean is nearly free,
     and a deviation moves the linear predictor by about 0.5 over its column's range, which keeps
     areas with few events stable. The paper's priors fix the mean at zero and leave the deviations
-    vague.
+    vague. If the model's formula gives the areas their levels, by ``spatial(...)`` or ``iid(...)``,
+    there is no ``<name>.intercept``.
 
     Parameters
     ----------
@@ -82,8 +84,12 @@ def own_covariates(
         scales, standardised = independent_scales(entry, len(ranges))
         return (Weight((ranges**standardised / scales) ** 2),)
 
-    weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
-    pieces = [area_term(data, GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights))]
+    pieces = []
+    # Free levels would leave nothing for the formula's own area effect to describe.
+    if not has_area_levels(data):
+        weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
+        level = GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights)
+        pieces.append(area_term(data, level))
     if design.terms:
         columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
         columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
@@ -111,4 +117,4 @@ def own_covariates(
                 data, GaussianTerm(f"{name}.deviation", dims, AREA, structure, weights, columns)
             )
         )
-    return pt.add(*pieces)
+    return pt.add(*pieces) if pieces else record(pt.zeros(len(data.rows)))

@@ -1,4 +1,4 @@
-"""The intercept and the covariates of a formula."""
+"""The intercept, the covariates and the structured terms of a formula."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -6,6 +6,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.bases import Design
 from envepi.components.coefficients import VAGUE, coefficients
+from envepi.components.formula_terms import structured_terms
 from envepi.core.designs import RowDesign
 from envepi.core.observations import Observations
 from envepi.core.rows import use
@@ -20,7 +21,8 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     Adds ``intercept``, and ``beta.<term>`` for each term, such as ``beta.C(dow)``; a prior for
     ``beta`` sets them all. Where there is an intercept the covariates are centred, so it is the
     linear predictor at their means and no prior depends on their origin. Strata take the
-    intercept's place.
+    intercept's place. Structured terms, such as ``rw1(t)`` or ``spatial("bym2")``, are added
+    through their components: :func:`rw1_term`, :func:`spatial_term` and so on.
 
     Parameters
     ----------
@@ -34,15 +36,16 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     A value for each of ``data.rows``.
     """
     use(data)
-    design = data.formula.design(data.panel.variables, data.rows)
+    design = data.formula.design(data.panel.variables, data.rows, fixed_only=True)
     design.check_rank(data.observed)
-    return shared_covariates(data, design, priors)
+    fixed = shared_covariates(data, design, priors)
+    return sum(structured_terms(data, priors), start=fixed)
 
 
 def shared_covariates(
     data: Observations, design: Design, priors: Priors, prefix: str = ""
 ) -> TensorVariable:
-    """The work of :func:`covariates`, on a design for ``data.rows``."""
+    """The fixed terms of :func:`covariates`, on a design for ``data.rows``."""
     use(data)
     unit = data._family.unit
     baseline = data._family.baseline(data.offset[data.observed])

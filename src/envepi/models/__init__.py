@@ -2,6 +2,7 @@
 
 from envepi.core.builders import rebuild
 from envepi.models._dlnm import dlnm
+from envepi.models._glmm import glmm
 from envepi.models._hierarchical_glm import hierarchical_glm
 from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._sb_dlnm import sb_dlnm
@@ -13,6 +14,7 @@ __all__ = [
     "convolution",
     "convolution_exposure",
     "dlnm",
+    "glmm",
     "gst_sem",
     "hierarchical_glm",
     "lps_dlnm",

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 
 from envepi import components
 from envepi.bases import CrossBasis
+from envepi.components.formula_terms import over_areas, terms_of
+from envepi.components.spatial import kind_named
 from envepi.core.builders import builder
 from envepi.core.observations import as_list
 from envepi.data import Panel
@@ -47,12 +49,14 @@ def dlnm(
     panel
         The outcome, exposures and covariates, by area and time.
     formula
-        The outcome and the covariates ``z``, as in ``"deaths ~ C(dow) + ns(t, df=98)"``.
+        The outcome and the covariates ``z``, as in ``"deaths ~ C(dow) + ns(t, df=98)"``. It may
+        hold the structured terms of :func:`glmm`, such as ``rw1(t)``.
     crossbasis
         One cross-basis or a list.
     spatial
         The prior for ``u``: ``"iid"``, ``"icar"``, ``"bym"``, ``"bym2"``, ``"leroux"``, ``"car"``,
-        or None for no area effect. ``"auto"`` is ``"iid"`` for many areas and None for one.
+        or None for no area effect. ``"auto"`` is ``"iid"`` for many areas, and None for one or
+        where the formula has an area effect of its own.
     design, strata
         ``"case_crossover"`` (the case time series design) gives an intercept to each combination
         of area and ``strata``, by default year, month and weekday, and conditions them away.
@@ -93,7 +97,12 @@ def dlnm(
         strata=strata_for(design, strata, panel),
     )
     if spatial == "auto":
-        spatial = "iid" if len(panel.areas) > 1 and data.strata is None else None
+        wanted = (
+            len(panel.areas) > 1 and data.strata is None and not over_areas(data.formula, panel)
+        )
+        spatial = "iid" if wanted else None
+    elif spatial is not None:
+        _check_not_repeated(data, spatial)
     penalized = for_each(bases, penalize, True)
     ridged = for_each(bases, ridge, False)
 
@@ -109,3 +118,19 @@ def dlnm(
             eta += effect[pt.constant(data.area_index)]
         components.likelihood(data, eta, priors=priors)
     return finish(model, best_method="laplace")
+
+
+def _check_not_repeated(data: components.Observations, spatial: str) -> None:
+    """Refuse ``spatial=`` beside a term of the formula that has its name, or is the same effect."""
+    for term in terms_of(data):
+        if term.name == "spatial":
+            raise ValueError(
+                f"The formula has {term.label}, and spatial={spatial!r} would add a second effect "
+                "of that name. Pass spatial=None or, to keep both, give the term name='...'."
+            )
+        independent = term.function == "iid" and term.columns == [data.panel.area]
+        if independent and kind_named(spatial) == "iid":
+            raise ValueError(
+                f"The formula's {term.label} and spatial={spatial!r} are the same effect. "
+                "Remove one."
+            )

@@ -7,6 +7,7 @@ from envepi import components
 from envepi.bases import Basis, Design, Term, ns
 from envepi.bases.trend import usual_df
 from envepi.common.arguments import whole
+from envepi.components.formula_terms import structured_terms
 from envepi.components.own_covariates import own_covariates
 from envepi.components.pooled_slopes import VAGUE, pooled_slopes
 from envepi.components.shared_covariates import shared_covariates
@@ -73,6 +74,8 @@ def hierarchical_glm(
         The outcome, exposures and covariates, by area and time.
     formula
         The outcome and the measured confounders, without the exposure; ``"deaths ~ 1"`` for none.
+        Structured terms, as in :func:`glmm`, are added once for all areas, and are no part of
+        ``M``. One that gives each area a level takes the place of ``area_terms.intercept``.
     exposure
         The column of the exposure ``x``.
     kind
@@ -114,7 +117,7 @@ def hierarchical_glm(
     removed = trend if kind == "JDZ" else None
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, removed, **options)
-    measured = data.formula.design(panel.variables, data.rows)
+    measured = data.formula.design(panel.variables, data.rows, fixed_only=True)
     if not measured.intercept:
         raise ValueError(f"Each area has an intercept, so {formula!r} cannot drop it.")
 
@@ -136,6 +139,7 @@ def hierarchical_glm(
         several = len(panel.areas) > 1
         spec_of().priors.paper.update(_PAPER, beta=0.0 if several else VAGUE)
         eta = shared_covariates(data, confounders, priors)
+        eta = sum(structured_terms(data, priors), start=eta)
         if several:
             eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)
         eta += pooled_slopes(data, slope, full=covariance == "full", priors=priors)

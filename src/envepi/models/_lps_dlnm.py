@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from envepi.bases import CrossBasis
+from envepi.bases import CrossBasis, Formula
+from envepi.components.formula_terms import over_areas
 from envepi.core.builders import builder, published
 from envepi.core.observations import as_list
 from envepi.data import Panel
@@ -63,7 +64,7 @@ def lps_dlnm(
         One cross-basis or a list. The axes with ``ps``, ``cr`` or ``cc`` bases are penalised.
     spatial
         As in :func:`dlnm`, except that for a time series ``"auto"`` is ``"leroux"`` where the panel
-        has a map.
+        has a map, and the formula no area effect.
     ridge
         Whether to shrink the effect towards none at long lags: for all cross-bases, or by their
         names.
@@ -92,6 +93,7 @@ def lps_dlnm(
         spatial == "auto"
         and design == "time_series"
         and getattr(panel, "geography", None) is not None
+        and not over_areas(Formula(formula), panel)
     ):
         spatial = "leroux"
     return dlnm(

@@ -7,6 +7,7 @@ import pymc as pm
 
 from envepi import components
 from envepi.bases import CrossBasis
+from envepi.components.formula_terms import terms_of
 from envepi.components.own_covariates import WINBUGS_VAGUE, area_formula
 from envepi.core.builders import builder, published
 from envepi.core.observations import as_list, without_unknown_levels
@@ -68,12 +69,16 @@ def sb_dlnm(
     ``α[a], γ``  ``intercept`` + ``area_terms.intercept``; ``area_terms.mean`` + ``.deviation``
     ============ ===========================================================================
 
+    Beside a ``spatial(...)`` term in the formula, which keeps the name ``spatial``, the surface's
+    names start with ``spatial.tmean``. A term that gives each area a level takes the place of
+    ``area_terms.intercept``.
+
     Parameters
     ----------
     panel
         The outcome, exposures and covariates, by area and time.
     formula
-        The outcome, and any further covariates, whose coefficients all areas share.
+        The outcome, and any further covariates or structured terms, which all areas share.
         ``"deaths ~ 1"`` is the paper's model in either design.
     crossbasis
         One cross-basis or a list.
@@ -134,6 +139,7 @@ def sb_dlnm(
         data = without_unknown_levels(data, own)
         for basis in bases:
             warn_if_also_in(data, own, basis.exposure, "area_terms")
+    alone = sum(varies.values()) == 1 and all(term.name != "spatial" for term in terms_of(data))
 
     with pm.Model() as model:
         spec_of().priors.paper = {"beta": WINBUGS_VAGUE, "intercept": WINBUGS_VAGUE}
@@ -149,7 +155,7 @@ def sb_dlnm(
                 data,
                 basis,
                 spatial,
-                name="spatial" if sum(varies.values()) == 1 else storable(f"spatial.{basis.name}"),
+                name="spatial" if alone else storable(f"spatial.{basis.name}"),
                 knots=knots,
                 modifiers=modifiers,
                 rho_per_coefficient=rho_per_coefficient,

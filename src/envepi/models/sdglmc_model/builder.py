@@ -100,6 +100,11 @@ def sdglmc(
     """
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, trend, **options)
+    if structured := data.formula.structured_terms(panel.variables.columns):
+        raise ValueError(
+            f"sdglmc has its own effects of area and time, and cannot take {structured[0].label}. "
+            "Write C(...) or ns(...), or use models.glmm or models.hierarchical_glm."
+        )
     local = local_part(data, exposure, trend)
     if trend is None:
         local = local - local.mean()
