@@ -1,5 +1,8 @@
 """The log density of each prior as it was declared, at a fit's draws, up to a constant."""
 
+from collections import ChainMap
+from collections.abc import Mapping
+
 import numpy as np
 import pymc as pm
 from scipy import special
@@ -13,6 +16,16 @@ from envepi.priors.densities import Density
 
 def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndarray:
     """How the log prior density at each draw changes with the power on one declared prior."""
+    return np.sum(list(_by_variable(model, name, prior, draws).values()), axis=0)
+
+
+def joint_log_prior(model: pm.Model, priors: Mapping[str, Prior], draws: Draws) -> np.ndarray:
+    """The same for several priors together. A variable that they share counts once."""
+    parts = ChainMap(*(_by_variable(model, name, prior, draws) for name, prior in priors.items()))
+    return np.sum(list(parts.values()), axis=0)
+
+
+def _by_variable(model: pm.Model, name: str, prior: Prior, draws: Draws) -> dict[str, np.ndarray]:
     terms = spec_of(model).terms
     term = terms.get(name)
     if term is None and name not in draws:
@@ -22,10 +35,11 @@ def log_prior(model: pm.Model, name: str, prior: Prior, draws: Draws) -> np.ndar
         if term is None:
             raise ValueError(f"The fit has no draws of {name}. Choose other priors with priors=.")
     if term is not None and term.index == SHARED:
-        return _coefficients(term, draws)
+        return {name: _coefficients(term, draws)}
     if term is not None:
         x = draws[term.name].reshape(draws.count, -1, term.width)
-        return -0.5 * (np.einsum("dac,dac->dc", x, x) * term.weights[0].constant).sum(axis=1)
+        squares = np.einsum("dac,dac->dc", x, x)
+        return {name: -0.5 * (squares * term.weights[0].constant).sum(axis=1)}
     return _plain(name, spec_of(model).rescaled.get(name, prior), draws)
 
 
@@ -44,17 +58,31 @@ def _coefficients(term: GaussianTerm, draws: Draws) -> np.ndarray:
     return value
 
 
-def _plain(name: str, prior: Prior, draws: Draws) -> np.ndarray:
+def _plain(name: str, prior: Prior, draws: Draws) -> dict[str, np.ndarray]:
     """Of a hierarchy, only the top level is scaled (Kallioinen et al. 2024)."""
-    numbers = prior._numbers()
-    if numbers is None:
-        above = {key: value for key, value in prior.parameters.items() if isinstance(value, Prior)}
-        return np.sum([_plain(f"{name}.{key}", value, draws) for key, value in above.items()], 0)
+    if prior.distribution == "Variable":
+        return {}
+    if prior.name is not None:
+        return _plain(prior.name, prior._unnamed(), draws)
+    if above := prior._above():
+        levels = [_plain(f"{name}.{key}", value, draws) for key, value in above.items()]
+        return {variable: part for level in levels for variable, part in level.items()}
+
     x = draws[name]
+    if any(np.size(value) == x[0].size for value in prior.parameters.values()):
+        x = x.reshape(draws.count, -1)
     if (density := prior._density()) is not None:
-        return _closed_form(density, x).reshape(draws.count, -1).sum(axis=1)
-    logp = pm.logp(getattr(pm, prior.distribution).dist(**numbers), x)
-    return logp.eval(mode="FAST_COMPILE").reshape(draws.count, -1).sum(axis=1)
+        logp = _closed_form(density, x)
+    else:
+        logp = pm.logp(prior._dist(), x).eval(mode="FAST_COMPILE")
+    return {name: logp.reshape(draws.count, -1).sum(axis=1)}
+
+
+def is_scalable(prior: object) -> bool:
+    """Whether a prior has a known density at its top level that a power would change."""
+    if not isinstance(prior, Prior) or prior.distribution in ("Flat", "HalfFlat", "Variable"):
+        return False
+    return not prior._above() or any(map(is_scalable, prior._above().values()))
 
 
 def _closed_form(d: Density, x: np.ndarray) -> np.ndarray:

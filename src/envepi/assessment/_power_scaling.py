@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from envepi.assessment._declared import log_prior
+from envepi.assessment._declared import is_scalable, joint_log_prior, log_prior
 from envepi.assessment._effect import Effect, chosen, flattened
 from envepi.assessment._pointwise import over_units
 from envepi.common.messages import first_few, warn
@@ -69,7 +69,7 @@ def power_scaling(
 
     densities = {n: log_prior(fit.model, n, p, draws) for n, p in declared.items() if n not in held}
     if len(densities) > 1 and not held:
-        densities["all"] = np.sum(list(densities.values()), axis=0)
+        densities["all"] = joint_log_prior(fit.model, declared, draws)
     total = sum(
         sum(over_units(fit, rv.name, lambda block: block.values.sum(axis=0)))
         for rv in fit.model.observed_RVs
@@ -104,7 +104,7 @@ def _declared(fit: Fit, names: str | Sequence[str] | None) -> dict[str, Prior]:
     scalable = {
         name: entry.setting
         for name, entry in entries.items()
-        if isinstance(entry.setting, Prior) and "Flat" not in entry.setting.distribution
+        if isinstance(entry.setting, Prior) and is_scalable(entry.setting)
     }
     if not scalable:
         raise ValueError("The model has no prior from priors= that is neither fixed nor flat.")

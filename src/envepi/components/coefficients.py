@@ -6,8 +6,10 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 from scipy import linalg, sparse
 
+from envepi.components.declarations import alias
+from envepi.components.ssvs import horseshoe
 from envepi.components.variables import common_variable
-from envepi.core.designs import Design
+from envepi.core.designs import Design, gram
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.precisions import Precision
@@ -15,11 +17,13 @@ from envepi.core.spec import derive, record, shape_of
 from envepi.core.terms import SHARED, UNREACHED, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.densities import standard_deviation
-from envepi.priors.table import Entry
+from envepi.priors.multivariate import mean_and_precision
+from envepi.priors.table import Entry, Priors, as_prior_set
 
 # Rutten et al. give fixed effects a precision of 1e-5, and add 1e-12 I to each penalty.
 VAGUE = Prior("Normal", mu=0, tau=1e-5)
 _DELTA = 1e-12
+_GAUSSIAN = ("Normal", "ScaledNormal", "Zellner", "MvNormal", "Flat")
 
 
 def coefficients(
@@ -31,11 +35,14 @@ def coefficients(
     standardised: Callable[[], np.ndarray],
     penalties: Sequence[tuple[np.ndarray, Weight]] = (),
     start: float = 0.0,
+    penalisable: bool = False,
 ) -> TensorVariable:
     """Add coefficients with the prior of ``entry``, and return the design times them.
 
     ``standardised`` gives the precision that ``ScaledNormal(sigma=1)`` stands for. Penalties are
-    added to the prior's precision.
+    added to the prior's precision, so they act on the departure from its mean. An MvNormal is
+    the whole prior, and takes none: see `replaces_penalties`. ``penalisable`` says that the basis
+    was made for a penalty, so that the data alone need not identify it.
     """
     name = entry.name
     prior = entry.setting
@@ -45,24 +52,22 @@ def coefficients(
         value = derive(name, lambda _: np.full(shape, prior), dims)
         return record(design.times(value.ravel()), fixed=design.matrix().sum(axis=1) * prior)
 
-    numbers = prior._numbers()
-    if numbers is None or prior.distribution not in ("Normal", "ScaledNormal", "Flat"):
+    if penalties and prior.distribution == "MvNormal":
+        raise ValueError(f"{name} is penalised, so an MvNormal must be given under that very name.")
+    if prior._numbers() is None or prior.distribution not in _GAUSSIAN:
         if penalties:
             raise ValueError(
-                f"{name} is penalised, so its prior must be Normal, ScaledNormal or Flat with "
-                f"fixed parameters, not {prior}. Pass penalize=False to use that prior."
+                f"{name} is penalised, so its prior must be Normal, ScaledNormal, MvNormal or Flat "
+                f"with fixed parameters, not {prior}. Pass penalize=False to use that prior."
             )
-        return design.times(prior.create(name, dims=dims or None).ravel())
-    if any(np.size(number) not in (1, size) for number in numbers.values()):
-        raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
+        return design.times(_other_variable(data, name, prior, dims, design).ravel())
 
-    mean = np.full(size, numbers.get("mu", 0.0))
     if prior.distribution == "Flat":
+        mean = np.zeros(size)
         pieces = _definite(penalties)
     else:
-        sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
-        base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
-        pieces = [*penalties, (base / np.outer(sd, sd), Weight())]
+        mean, precision = _normal(name, prior, design, standardised)
+        pieces = [*penalties, (precision, Weight())]
     term = GaussianTerm(
         name,
         dims,
@@ -72,10 +77,59 @@ def coefficients(
         design,
         mean=mean,
         start=np.full(size, start),
-        penalised=bool(penalties),
+        penalised=bool(penalties) or penalisable,
     )
     variable = common_variable(term, data._family.typical_curvature())
     return record(design.times(variable.ravel()), term)
+
+
+def replaces_penalties(priors: Priors, name: str) -> bool:
+    """Whether coefficients have an MvNormal. An earlier study's already holds its smoothing."""
+    prior = as_prior_set(priors).overrides.get(name)
+    return isinstance(prior, Prior) and prior.distribution == "MvNormal"
+
+
+def _normal(
+    name: str, prior: Prior, design: Design, standardised: Callable[[], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the precision of a normal prior whose parameters are numbers."""
+    numbers = prior._numbers() or {}
+    rows, size = design.shape
+    if prior.distribution == "MvNormal":
+        mean, precision = mean_and_precision(**numbers)
+        if len(mean) != size:
+            raise ValueError(f"{name} has {size} coefficients, but its MvNormal has {len(mean)}.")
+        return mean, precision
+    if any(np.size(number) not in (1, size) for number in numbers.values()):
+        raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
+
+    if prior.distribution == "Zellner":
+        base = gram([design], rows) * size / rows
+    else:
+        base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
+    sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
+    return np.full(size, numbers.get("mu", 0.0)), base / np.outer(sd, sd)
+
+
+def _other_variable(
+    data: Observations, name: str, prior: Prior, dims: tuple[str, ...], design: Design
+) -> TensorVariable:
+    """Coefficients whose prior is no Gaussian term, so that only the graph knows it."""
+    shape = shape_of(dims)
+    rows, size = design.shape
+    if prior.name is not None:
+        return alias(name, prior, dims, repeat=size == 1)
+
+    if prior.distribution == "Horseshoe":
+        information = data._family.typical_curvature() * gram([design], rows).diagonal()
+        if not (information > 0).all():
+            raise ValueError(f"A column of {name} is all zeros, so a horseshoe has no scale there.")
+        return horseshoe(name, dims, information.reshape(shape) ** -0.5, prior)
+
+    lengths = {len(value) for value in prior.parameters.values() if isinstance(value, tuple)}
+    if not lengths <= {1, size, *shape[-1:]}:
+        raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
+    return prior.create(name, dims=dims or None)
 
 
 def _definite(penalties: Sequence[tuple[np.ndarray, Weight]]) -> list[tuple[np.ndarray, Weight]]:

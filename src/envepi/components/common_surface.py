@@ -5,7 +5,7 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from envepi.bases import CrossBasis
-from envepi.components.coefficients import coefficients
+from envepi.components.coefficients import coefficients, replaces_penalties
 from envepi.components.declarations import ROBUST_GAMMA, precision
 from envepi.components.lagged import Lagged, lagged
 from envepi.core.designs import Design
@@ -38,7 +38,8 @@ def crossbasis(
         λ_exposure (S_x ⊗ I) + λ_lag (I ⊗ S_l) + λ_ridge (I ⊗ diag(0², 1², ...)) + P₀,
 
     where ``P₀`` comes from the prior for ``<name>.coef`` and each ``λ`` is
-    ``<name>.lambda_<penalty>``. The exposure basis is centred, which moves only the intercept.
+    ``<name>.lambda_<penalty>``. The exposure basis is centred, which moves only the intercept. An
+    ``MvNormal`` for ``<name>.coef`` is the whole prior, with no penalty.
 
     Parameters
     ----------
@@ -75,13 +76,15 @@ def common_surface(
         design,
         standardised=lambda: term.standardised(bool(penalties)),
         penalties=penalties,
+        penalisable=penalize and bool(term.basis.penalties()),
     )
 
 
 def surface_prior(term: Lagged, unit: float, priors: Priors, paper: Prior) -> Entry:
     """The prior chosen for ``<name>.coef``."""
     name = f"{term.name}.coef"
-    meaning = f"coefficients of the surface for {term.basis.exposure}, before any penalty"
+    meaning = f"coefficients of the surface for {term.basis.exposure}"
+    meaning += ", with no penalty" if replaces_penalties(priors, name) else ", before any penalty"
     return spec_of().priors.choose(
         priors, {name: meaning}, (name, Prior("ScaledNormal", sigma=unit)), (name, paper)
     )
@@ -102,6 +105,9 @@ def surface_penalties(
     basis: CrossBasis, spread: np.ndarray, ridge: bool, unit: float, priors: Priors
 ) -> list[tuple[np.ndarray, Weight]]:
     name = storable(basis.name)
+    if replaces_penalties(priors, f"{name}.coef"):
+        return []
+
     penalties = []
     ridge = ridge and basis.lag_basis.penalty is not None
     for key, matrix in basis.penalties(ridge=ridge).items():

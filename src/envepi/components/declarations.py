@@ -1,14 +1,18 @@
 """Declaring parameters: each gets its prior by name, or is fixed at a number."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pytensor.compile import Mode
+from pytensor.tensor import TensorVariable
 
 from envepi.core.hyperparameters import Parameter, Power, Weight
 from envepi.core.spec import derive, shape_of, spec_of
 from envepi.priors import Prior
+from envepi.priors.sharing import range_of_draws
 from envepi.priors.table import Entry, Priors, Setting
 
 # Rutten et al.'s prior for every penalty and precision.
@@ -32,7 +36,11 @@ def declare(
     factors, which have no fixed order.
     """
     shape = shape_of(dims)
-    if isinstance(entry.setting, Prior):
+    if isinstance(entry.setting, Prior) and entry.setting.name is not None:
+        alias(entry.name, entry.setting, dims, repeat=True)
+    elif isinstance(entry.setting, Prior):
+        if entry.setting.distribution == "MvNormal":
+            raise ValueError(f"{entry.name} cannot have an MvNormal prior: use a univariate one.")
         size = shape[-1] if lists and shape else 1
         numbers = [v for v in entry.setting.parameters.values() if not isinstance(v, Prior)]
         if any(np.size(number) not in (1, size) for number in numbers):
@@ -45,11 +53,47 @@ def declare(
     return Parameter(entry.name, entry.setting, shape, exponent, start)
 
 
+def alias(name: str, prior: Prior, dims: tuple[str, ...], *, repeat: bool) -> TensorVariable:
+    """Give a shared variable a parameter's name. With ``repeat``, one number may fill an array."""
+    variable = prior._shared()
+    shape = shape_of(dims)
+    own = tuple(map(int, variable.shape.eval(mode=Mode("py", None)))) if variable.ndim else ()
+    if own not in (shape, (math.prod(shape),)) and not (repeat and own == ()):
+        raise ValueError(
+            f"{name} has the shape {shape}, but the variable {prior.name} has {own}. To give each "
+            "element that distribution, pass it without a name, as in pm.Normal.dist(0, 1)."
+        )
+    if name == prior.name:
+        if own != shape:
+            raise ValueError(f"The variable {name} needs another name, or the shape {shape}.")
+        return variable
+
+    def shaped(values: Any) -> Any:
+        x = values[prior.name]
+        batch = [x.shape[axis] for axis in range(x.ndim - len(own))]
+        if own:
+            return x.reshape((*batch, *shape))
+        return x[(..., *[None] * len(shape))] * np.ones(shape) if shape else x
+
+    return derive(name, shaped, dims)
+
+
+def _as_hyperparameter(declared: Parameter) -> Parameter:
+    """What the engines sample for a parameter: itself, or the variable that it shares."""
+    prior = declared.setting
+    if not isinstance(prior, Prior) or prior.name is None or prior.distribution == "Variable":
+        return declared
+    own = Parameter(prior.name, prior._unnamed(), start=float(np.mean(declared.start)))
+    return spec_of().priors.shared.setdefault(prior.name, own)
+
+
 def require_support(entry: Entry, upper: float, zero_allowed: bool, advice: str = "") -> None:
     """Refuse a prior or a number outside 0 to ``upper``. ``advice`` follows a wrong number."""
     allowed = "positive" if upper == np.inf else f"between 0 and {upper:g}"
     if isinstance(entry.setting, Prior):
         low, high = entry.setting._support()
+        if entry.setting.distribution == "Variable":
+            low, high = range_of_draws(entry.setting._shared()) or (0, upper)
         if low < 0 or high > upper:
             examples = {1: "Beta or Uniform", np.inf: "Exponential, HalfNormal or Gamma"}
             raise ValueError(
@@ -125,14 +169,15 @@ def precision(
     """`deviation` as the weight of a precision matrix. The posterior has both of its names."""
     dims = () if dim is None else (dim,)
     declared = deviation(priors, names, what, typical, dims, paper)
-    weight = declared.weight(-2)
+    if not declared.free:
+        return declared.weight(-2)
 
     tau, sigma = names
-    if declared.free and declared.name == sigma:
-        derive(tau, weight.value, dims)
-    elif declared.free:
+    if declared.name == sigma:
+        derive(tau, declared.weight(-2).value, dims)
+    else:
         derive(sigma, declared.weight().value, dims)
-    return weight
+    return Weight(1.0, (Power(_as_hyperparameter(declared), -2 / declared.exponent),))
 
 
 def proportion(
@@ -155,7 +200,8 @@ def proportion(
 
     declared = declare(entry, () if dim is None else (dim,), start=0.5)
     if isinstance(entry.setting, Prior):
-        return declared.weight(), Weight(1.0, (Power(declared, complement=1),))
+        hyper = _as_hyperparameter(declared)
+        return hyper.weight(), Weight(1.0, (Power(hyper, complement=1),))
     return declared.weight(), Weight(1 - entry.setting)
 
 

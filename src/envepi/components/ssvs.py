@@ -148,6 +148,17 @@ def sparse_coefficients(
     return pm.modelcontext(None)[declare(name, dims, standard_errors, selection, priors).name]
 
 
+def horseshoe(name: str, dims: tuple[str, ...], errors: np.ndarray, prior: Prior) -> TensorVariable:
+    """Coefficients with a ``Prior("Horseshoe")``, given their standard errors."""
+    scale = prior._parameter(name, "scale")
+    local = prior._parameter(name, "local", dims=dims or None)
+    return _normal(name, dims, errors, local * scale * errors)
+
+
+def _normal(name: str, dims: tuple[str, ...], errors: np.ndarray, spread: Any) -> TensorVariable:
+    return pm.Normal(name, 0, spread, dims=dims or None, default_transform=_Standardised(errors))
+
+
 def declare(
     name: str, dims: tuple[str, ...], standard_errors: ArrayLike, kind: str, priors: Priors
 ) -> Selection:
@@ -189,7 +200,7 @@ def declare(
     result = Selection(name, kind, errors, hypers)
     narrow, wide, weight = result.mixture(pm.modelcontext(None))
     if kind != "ssvs":
-        pm.Normal(name, 0, wide, dims=dims, default_transform=_Standardised(errors))
+        _normal(name, dims, errors, wide)
         return result
 
     def draw(narrow: Any, wide: Any, weight: Any, size: Any) -> Any:

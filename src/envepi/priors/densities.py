@@ -135,4 +135,5 @@ DENSITIES: Mapping[str, Callable[..., Density]] = {
     "TruncatedNormal": _normal,
     "Uniform": _uniform,
     "Weibull": _weibull,
+    "Zellner": lambda sigma: _normal(0.0, sigma),
 }

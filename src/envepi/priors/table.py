@@ -4,17 +4,19 @@ import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from envepi.common.attachment import attached
 from envepi.common.display import card
-from envepi.priors._prior import Prior
+from envepi.priors._prior import Prior, from_pymc
 
 type Setting = Prior | float
-type Priors = str | Mapping[str, Setting] | PriorSet
+type Priors = str | Mapping[str, Setting | TensorVariable] | PriorSet
 
 
 @dataclass(frozen=True)
@@ -28,11 +30,12 @@ class PriorSet:
     base
         ``"default"`` or ``"paper"``.
     overrides
-        By the parameter's name, a :class:`Prior`, or a number to fix it at.
+        By the parameter's name, a :class:`Prior`, or a number to fix it at. An unnamed PyMC
+        distribution, or a variable of the open model, becomes the :class:`Prior` that it equals.
     """
 
     base: str = "default"
-    overrides: Mapping[str, Setting] = field(default_factory=dict)
+    overrides: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.base not in ("default", "paper"):
@@ -41,12 +44,17 @@ class PriorSet:
         for name, value in self.overrides.items():
             if isinstance(value, Prior):
                 checked[name] = value
+            elif isinstance(value, TensorVariable):
+                try:
+                    checked[name] = from_pymc(value)
+                except ValueError as error:
+                    raise ValueError(f"The prior for {name!r} cannot be used. {error}") from None
             elif isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value):
                 checked[name] = float(value)
             else:
                 raise ValueError(
                     f"The prior for {name!r} must be a Prior, or a finite number to fix it at, "
-                    f"not {value!r}."
+                    f"not {value!r}. A PyMC distribution or variable will do too."
                 )
         object.__setattr__(self, "overrides", checked)
 
@@ -93,6 +101,8 @@ class PriorTable:
     requested: set[str] = field(default_factory=set)
     # Where a builder's paper differs from the one that a component comes from.
     paper: dict[str, Setting] = field(default_factory=dict)
+    # By name, the one record that the engines have of each variable that parameters share.
+    shared: dict[str, Any] = field(default_factory=dict)
 
     def choose(
         self,
@@ -122,7 +132,7 @@ class PriorTable:
             source = "user"
         elif shared:
             name = default[0]
-            setting = chosen.overrides[shared[0]]
+            setting = _for_group(chosen.overrides[shared[0]], shared[0])
             source = "user"
         elif chosen.base == "paper" and paper is not None:
             name, setting, source = *paper, "paper"
@@ -131,6 +141,11 @@ class PriorTable:
         others = tuple(other for other in (*meanings, *groups) if other != name)
         self.entries[name] = Entry(name, setting, meanings[name], source, others)
         return self.entries[name]
+
+    def sharing(self) -> list[str]:
+        """The parameters that stand for another variable of the model."""
+        settings = {name: entry.setting for name, entry in self.entries.items()}
+        return [name for name, s in settings.items() if isinstance(s, Prior) and s.name is not None]
 
     def check(self) -> None:
         """Refuse a prior that was given for no parameter of the model."""
@@ -144,6 +159,34 @@ class PriorTable:
                 + (f"Did you mean {near[0]!r}? " if near else "")
                 + f"Its parameters are: {', '.join(valid)}."
             )
+
+
+def _for_group(setting: Setting, group: str) -> Setting:
+    """A horseshoe for many terms has one common scale, or it would learn nothing of sparsity."""
+    if not isinstance(setting, Prior) or setting.distribution != "Horseshoe":
+        return setting
+    scale = setting.parameters["scale"]
+    if isinstance(scale, Prior) and scale.name is None:
+        scale = Prior(scale.distribution, name=f"{group}.scale", **scale.parameters)
+    return Prior("Horseshoe", scale=scale, local=setting.parameters["local"])
+
+
+def _remarks(entry: Entry, entries: Mapping[str, Entry]) -> list[str]:
+    """What a prior's formula leaves unsaid: which of its variables are one, and which many."""
+    prior = entry.setting
+    if not isinstance(prior, Prior):
+        return []
+    if prior.name is not None:
+        others = [e.name for e in entries.values() if e.setting == prior and e is not entry]
+        return [f"shared with {', '.join(others)}"] if others else []
+    if prior.distribution == "Horseshoe":
+        return ["each has a local scale of its own"]
+    return [
+        f"one {key}, {above.name or f'{entry.name}.{key}'}, serves all its elements"
+        for key, above in prior._above().items()
+        if above.distribution != "Variable"
+        and not any(isinstance(value, tuple) for value in above.parameters.values())
+    ]
 
 
 def describe(model: pm.Model) -> pd.DataFrame:
@@ -179,7 +222,7 @@ def describe(model: pm.Model) -> pd.DataFrame:
         (
             e.name,
             _in_words(e.setting),
-            e.meaning,
+            "; ".join([e.meaning, *_remarks(e, book.entries)]),
             e.source,
             ", ".join(e.other_names),
         )

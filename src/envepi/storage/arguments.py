@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.tensor import TensorVariable
 
 from envepi.bases import Basis, CrossBasis
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior, PriorSet
+from envepi.priors.table import from_pymc
 from envepi.storage import _tables
 from envepi.storage.cells import read_cell, write_cell
 
@@ -61,14 +63,15 @@ def write_prior(prior: Any) -> Any:
     if not isinstance(prior, Prior):
         return np.asarray(prior, dtype=float).tolist()
     parameters = {key: write_prior(value) for key, value in prior.parameters.items()}
-    return {"distribution": prior.distribution, "parameters": parameters}
+    named = {} if prior.name is None else {"name": prior.name}
+    return {"distribution": prior.distribution, "parameters": parameters, **named}
 
 
 def read_prior(stored: Any) -> Any:
     if not isinstance(stored, dict):
         return stored
     parameters = {key: read_prior(value) for key, value in stored["parameters"].items()}
-    return Prior(stored["distribution"], **parameters)
+    return Prior(stored["distribution"], name=stored.get("name"), **parameters)
 
 
 def write_argument(value: Any) -> Any:
@@ -84,6 +87,8 @@ def write_argument(value: Any) -> Any:
             return tagged("crossbasis", write_crossbasis(value))
         case Prior():
             return tagged("prior", write_prior(value))
+        case TensorVariable():
+            return write_argument(from_pymc(value))
         case PriorSet():
             return tagged("prior_set", [value.base, write_argument(value.overrides)])
         case Panel():

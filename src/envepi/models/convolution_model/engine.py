@@ -17,6 +17,7 @@ from envepi.components.convolution.pollutant import PollutionField
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.hyperparameters import hypers_of
 from envepi.core.posterior import label_groups
+from envepi.core.spec import spec_of
 from envepi.models.convolution_model.health import Health
 from envepi.numerics.chains import Settings, run_chains
 
@@ -45,7 +46,9 @@ class ConvolutionEngine:
         weights += [w for stage in stages for w in (stage.dispersion, *stage.weights)]
         weights += [w for block in blocks if block.term is not None for w in block.term.weights]
         reason = None
-        if odd := [block.name for block in blocks if block.term is None and block.value is None]:
+        if odd := spec_of(model).priors.sharing():
+            reason = f"the prior of {first_few(odd)} is a shared variable"
+        elif odd := [block.name for block in blocks if block.term is None and block.value is None]:
             reason = f"the prior of {first_few(odd)} is not a normal with fixed parameters"
         elif odd := [hyper.name for hyper in hypers_of(weights) if hyper.prior._density() is None]:
             reason = f"the prior of {first_few(odd)} has no closed form here"
