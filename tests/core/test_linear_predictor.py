@@ -55,8 +55,3 @@ def test_terms_of_every_index_add_up_as_in_the_graph(build, rows):
 def test_a_walk_with_another_index_is_not_taken_for_a_term():
     with pytest.raises(NotLatentGaussian, match=r"temporal\.effect"):
         latent_model(composed(lambda data: data.time_index[::-1]))
-
-
-def test_laplace_refuses_terms_over_time():
-    with pytest.raises(ValueError, match=r"terms over time \(temporal\.effect.*method='nuts'"):
-        envepi.fit(composed(), "laplace")

@@ -38,8 +38,20 @@ VARYING = [
     {"spatial": "icar", **SERIES},
     {"spatial": None, **SERIES},
 ]
-CASES = [("lps_dlnm", options) for options in COMMON] + [
-    ("sb_dlnm", options) for options in VARYING
+STRUCTURED = [
+    {"terms": "rw1(week) + interaction('T4')", "spatial": "bym2"},
+    {"terms": "ar1(t) + rw2(t, by=side)", "family": "negative_binomial"},
+    {"terms": "spatial('leroux', ar1=True) + iid(side)", "family": "binomial"},
+    {"terms": "spatial('bym2', by=week) + rw1(dow, cyclic=True, by=side)", "family": "gaussian"},
+    {"terms": "interaction('T5') + s(rain, df=4, by=side)", "spatial": None},
+    {"terms": "spatial('car', ar1=True)", "priors": {"spatial.rho": 0, "spatial.rho_time": 0}},
+]
+WITH_SURFACES = [
+    {"terms": "ar1(t, by=side)", "strata": "week", "family": "negative_binomial"},
+    {"terms": "rw1(t)", "design": "time_series", "area_terms": "rain"},
+]
+CASES = [("lps_dlnm", options) for options in COMMON + STRUCTURED] + [
+    ("sb_dlnm", options) for options in VARYING + WITH_SURFACES
 ]
 
 
@@ -48,11 +60,16 @@ def case(request):
     """A model, on data with gaps and with a part of the map that has no rows at all."""
     builder, options = request.param
     family = options.get("family", "poisson")
-    table = support.frame(days=25, areas=list("abcdei"))
+    table = support.frame(days=10 if "terms" in options else 25, areas=list("abcdei"))
+    table["side"] = np.where(table["area"] < "c", "north", "south")
+    table["week"] = table["date"].dt.day // 4
+    table["rain"] = np.cos(table.index)
     table["poisson_lognormal"] = table["negative_binomial"]
     table[family] = table[family].where(table.index % 17 > 0)
     basis = support.SMOOTH if builder == "lps_dlnm" else support.PLAIN
     options = support.arguments(family) | {"crossbasis": basis} | options
+    if terms := options.pop("terms", None):
+        options["formula"] += f" + {terms}"
     model = getattr(models, builder)(support.panel(table), **options)
     rows = Rows(Joint(latent_model(model)))
     return model, rows, find_mode(rows)
@@ -145,7 +162,12 @@ def test_conditional_is_the_dense_inverse_hessian(case):
     root = normal.deviations(np.eye(joint.size))
     expected = free @ linalg.inv(reduced) @ free.T
     np.testing.assert_allclose(root @ root.T, expected, atol=1e-5 * np.abs(expected).max())
-    assert normal.log_determinant == pytest.approx(np.linalg.slogdet(reduced)[1], abs=1e-4)
+    # Constraints that are not orthogonal add a constant.
+    sums = np.eye(1) if joint.constraints is None else joint.constraints.toarray()
+    skewness = np.linalg.slogdet(sums @ sums.T)[1]
+    assert normal.log_determinant == pytest.approx(
+        np.linalg.slogdet(reduced)[1] + skewness, abs=1e-4
+    )
 
 
 @pytest.mark.parametrize("kind", support.SPATIAL_KINDS)

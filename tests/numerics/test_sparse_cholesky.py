@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 
 
-@given(st.integers(2, 150), st.integers(1, 3), st.booleans(), st.integers(0, 10**6))
+@given(st.integers(2, 150), st.integers(1, 3), st.integers(0, 12), st.integers(0, 10**6))
 def test_factor_equals_dense_algebra(nodes, width, constrained, seed):
     rng = np.random.default_rng(seed)
     points = rng.random((nodes, 2))
@@ -16,16 +16,23 @@ def test_factor_equals_dense_algebra(nodes, width, constrained, seed):
     matrix = rng.normal(size=(size, size))
     matrix = (matrix + matrix.T) * stored
     matrix += np.diag(np.abs(matrix).sum(axis=1) + 0.1)
-    rows = linalg.orth(rng.normal(size=(size, 1))).T if constrained else np.zeros((0, size))
+    # Constraints of every reach, which overlap. Each has an unknown to itself.
+    constrained = min(constrained, size - 1)
+    rows = rng.normal(size=(constrained, size))
+    rows *= rng.random(rows.shape) < rng.random((constrained, 1)) ** 4
+    rows[:, :constrained] = np.eye(constrained)
     free = linalg.null_space(rows) if constrained else np.eye(size)
     covariance = free @ linalg.inv(free.T @ matrix @ free) @ free.T
 
-    pattern = Pattern(sparse.csr_array(near * 1.0), width)
+    pattern = Pattern(
+        sparse.csr_array(near * 1.0), width, sparse.csr_array(rows) if constrained else None
+    )
     flat, entries = np.zeros(pattern.size), Entries.of(sparse.csr_array(matrix), pattern)
     entries.add_to(flat)
-    factor = Factor(pattern, flat, sparse.csr_array(rows) if constrained else None)
+    factor = Factor(pattern, flat)
 
-    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(free.T @ matrix @ free)[1])
+    determinants = (np.linalg.slogdet(m)[1] for m in (free.T @ matrix @ free, rows @ rows.T))
+    assert factor.log_determinant == pytest.approx(sum(determinants))
     np.testing.assert_allclose(factor.solve(np.eye(size)), covariance, atol=1e-10)
     coloured = factor.colour(np.eye(size))
     np.testing.assert_allclose(coloured @ coloured.T, covariance, atol=1e-10)
@@ -38,4 +45,11 @@ def test_factor_equals_dense_algebra(nodes, width, constrained, seed):
 
 def test_storage_for_a_map_is_far_from_dense():
     line = sparse.diags_array([np.ones(99), np.ones(99)], offsets=[-1, 1])
-    assert Pattern(sparse.csr_array(sparse.kronsum(line, line))).size < 0.03 * 10_000**2
+    assert Pattern(sparse.csr_array(sparse.kronsum(line, line))).size < 0.02 * 10_000**2
+
+
+def test_a_constraint_on_each_of_many_walks_keeps_the_factor_sparse():
+    line = sparse.diags_array([np.ones(11), np.ones(11)], offsets=[-1, 1])
+    walks = sparse.kron(sparse.eye_array(2000), line, format="csr")
+    sums = sparse.kron(sparse.eye_array(2000), np.ones((1, 12)), format="csr")
+    assert Pattern(walks, 1, sums).size < 150 * walks.shape[0]

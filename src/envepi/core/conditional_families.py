@@ -190,17 +190,16 @@ class ConditionalNegativeBinomial(ConditionalPoisson):
         squares, cubes = (self._rising[0].powers(shapes, power) for power in (2, 3))
         return expected - pulls + squares, expected - pulls + 3 * squares - 2 * cubes
 
-    def skew(
-        self, eta: np.ndarray, phi: float, design: np.ndarray, variances: np.ndarray, form: Form
-    ) -> np.ndarray:
+    def skew(self, eta: np.ndarray, phi: float, variances: np.ndarray, form: Form) -> np.ndarray:
         # A row's curvature also moves with the other rows of its stratum, and so does the centring.
         (shapes, pulls, _) = self._shapes(eta, phi)
         shares = self.shares(eta)
         excess = pulls - self._rising[0].powers(shapes, 2)
-        leaning = sparse.csr_array((excess, np.arange(len(eta)), self.edges)) @ design
+        leaning = sparse.csr_array((excess, np.arange(len(eta)), self.edges))
         average = np.bincount(self.stratum, shares * variances)[self.stratum]
-        others = excess * average + 2 * shares * form(leaning[self.stratum])
-        return super().skew(eta, phi, design, variances, form) + others
+        leaned = form(lambda design: (leaning @ design)[self.stratum])
+        others = excess * average + 2 * shares * leaned
+        return super().skew(eta, phi, variances, form) + others
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
         return (

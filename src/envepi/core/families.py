@@ -16,8 +16,8 @@ from scipy import special
 
 from envepi.core import lognormal
 
-# Row by row, the design times a covariance Σ times the argument.
-type Form = Callable[[np.ndarray], np.ndarray]
+# Row by row, the design times a covariance Σ times what the argument makes of the design.
+type Form = Callable[[Callable[[Any], Any]], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +66,8 @@ class Family:
         """Minus the second derivative by ``eta``, and minus the third."""
         raise NotImplementedError
 
-    def skew(
-        self, eta: np.ndarray, phi: float, design: np.ndarray, variances: np.ndarray, form: Form
-    ) -> np.ndarray:
-        """The gradient by ``eta`` of ``tr(Σ H)``, where ``variances`` is ``form(design)``."""
+    def skew(self, eta: np.ndarray, phi: float, variances: np.ndarray, form: Form) -> np.ndarray:
+        """The gradient by ``eta`` of ``tr(Σ H)``, given the ``form`` of the design itself."""
         return self.curvature(eta, phi)[1] * variances
 
     def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:

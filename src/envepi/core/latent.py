@@ -91,14 +91,6 @@ def latent_model(model: pm.Model) -> LatentModel:
     return LatentModel(outcome.data, offset, terms, outcome.dispersion, tuple(hypers))
 
 
-def latent_model_of_areas(model: pm.Model) -> LatentModel:
-    """`latent_model`, if each of its terms is shared or is indexed by area alone."""
-    latent = latent_model(model)
-    if timed := [term.name for term in latent.terms if term.index not in (SHARED, AREA)]:
-        raise NotLatentGaussian(f"it has terms over time ({first_few(timed)})")
-    return latent
-
-
 def _summands(
     tensor: TensorVariable, parts: list[Part], data: Observations
 ) -> Iterator[Part | None]:

@@ -110,6 +110,15 @@ class Precision:
                 share[group == k] = ratio * first.trace(factor.covariance())
         return total, np.array([share, self.size - share])
 
+    def spectral_log_determinant(
+        self, weights: np.ndarray, slope: bool
+    ) -> tuple[float, np.ndarray]:
+        """`log_determinant`, for samplers: it is quicker once the spectrum is known."""
+        if len(self.matrices) == 1 or not self.diagonalised:
+            return self.log_determinant(weights, slope)
+        values = self.diagonals.T @ weights
+        return float(np.log(values).sum()), weights * (self.diagonals @ (1 / values))
+
 
 def reflection(direction: np.ndarray) -> np.ndarray:
     """An orthogonal matrix whose first column lies along a direction, and is otherwise near I."""

@@ -9,10 +9,11 @@ import xarray as xr
 from envepi.common.messages import first_few
 from envepi.core import nuts as nutpie_runs
 from envepi.core.diagnostics import Diagnostics, judge_chains
-from envepi.core.latent import NotLatentGaussian, latent_model_of_areas
+from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.protocols import Engine
 from envepi.core.spec import refusal_of, spec_of
 from envepi.inference._latent_gaussian.laplace import laplace
+from envepi.inference._latent_gaussian.local_prior import is_ill_conditioned
 from envepi.inference._latent_gaussian.nuts import nuts
 
 
@@ -23,19 +24,23 @@ class LatentGaussianEngine:
 
     def refusal(self, model: pm.Model, method: str) -> str | None:
         try:
-            latent = latent_model_of_areas(model)
+            latent = latent_model(model)
         except NotLatentGaussian as reason:
             return str(reason)
         if method == "nuts" and latent.correlated:
             return "it has a full covariance matrix"
+        if method == "laplace" and (
+            long := [t.name for t in latent.terms if is_ill_conditioned(t)]
+        ):
+            return f"the second-order walk {first_few(long)} is too long to factorise accurately"
         return None
 
     def sample(
         self, model: pm.Model, method: str, *, draws: int | None, **options: Any
     ) -> tuple[xr.DataTree, Diagnostics]:
         if method == "laplace":
-            return laplace(model, latent_model_of_areas(model), draws=draws or 2000, **options)
-        return nuts(model, latent_model_of_areas(model), draws=draws or 1000, **options)
+            return laplace(model, latent_model(model), draws=draws or 2000, **options)
+        return nuts(model, latent_model(model), draws=draws or 1000, **options)
 
 
 class GraphEngine:

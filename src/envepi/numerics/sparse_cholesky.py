@@ -1,97 +1,171 @@
-"""Cholesky factors of matrices that are sparse in the way a map is.
+"""Cholesky factors of sparse precision matrices, by the multifrontal method (Duff and Reid 1983).
 
-Ordered by reverse Cuthill-McKee, a map's precision matrix is block tridiagonal with blocks about
-the square root of the number of areas wide. The factor, solves, draws and the entries of the
-inverse that traces need are then all products of small dense blocks, factorised by LAPACK. Its
-band routines (`banded_cholesky`) do not give those entries of the inverse: finding them by band
-solves would add a quarter to a Laplace fit of London's 983 areas.
+The factor, solves, draws and the entries of the inverse that traces need are all products of small
+dense blocks, factorised by LAPACK. Its band routines (`banded_cholesky`) do not give those entries
+of the inverse, and a sum of terms over several indices has no narrow band.
+
+A linear constraint is one more unknown, its Lagrange multiplier, with a negative pivot. It is
+eliminated as soon as all that it constrains has been. That is conditioning by kriging (Rue and Held
+2005, section 2.3.3), but a constraint on a few unknowns costs only as much as they do.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from envepi.numerics.dense_cholesky import inverse_root, log_determinant
+from envepi.numerics.dense_cholesky import inverse_root
+from envepi.numerics.elimination import minimum_degree, supernodes
 
-# Narrower blocks save fewer operations than their extra calls cost.
-_NARROWEST = 40
+
+@dataclass(frozen=True, eq=False)
+class _Front:
+    """A supernode's unknowns and the later ones coupled to them, by their rank in the order.
+
+    The first ``free`` of its own are no multipliers. Each child comes with the places that the
+    child's later unknowns have among this front's.
+    """
+
+    span: slice
+    free: int
+    later: np.ndarray
+    storage: slice
+    children: list[tuple[int, np.ndarray]] = field(default_factory=list)
+
+    @property
+    def width(self) -> int:
+        return self.span.stop - self.span.start
+
+    @property
+    def ranks(self) -> np.ndarray:
+        return np.concatenate([np.arange(self.span.start, self.span.stop), self.later])
+
+    def panel(self, flat: np.ndarray) -> np.ndarray:
+        """A view of a matrix's entries in the columns of the supernode."""
+        return flat[self.storage].reshape(-1, self.width)
 
 
 class Pattern:
-    """Storage for symmetric matrices with ``width`` unknowns per node of a graph.
+    """Storage for symmetric matrices with ``widths`` unknowns at the nodes of a graph.
 
-    Unknown ``c`` of node ``i`` has index ``i * width + c``. A matrix is one flat array that holds
-    the diagonal blocks and those just below them.
+    Unknowns are numbered node by node, and are restricted to ``constraints @ x = 0`` if any are
+    given. A matrix is one flat array, with a place for each entry of its Cholesky factor.
     """
 
-    def __init__(self, graph: sparse.csr_array, width: int = 1) -> None:
-        nodes = graph.shape[0]
-        graph = sparse.csr_array(abs(graph) + sparse.eye_array(nodes))
-        order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        ordered = graph[order][:, order]
-        reach = np.maximum.accumulate(np.maximum.reduceat(ordered.indices, ordered.indptr[:-1])) + 1
-        cuts = [0]
-        least = max(1, _NARROWEST // width)
-        while cuts[-1] < nodes:
-            needed = reach[cuts[-1] - 1] if cuts[-1] else 0
-            cuts.append(min(nodes, max(int(needed), cuts[-1] + least)))
+    def __init__(
+        self,
+        graph: sparse.csr_array,
+        widths: int | np.ndarray = 1,
+        constraints: sparse.csr_array | None = None,
+    ) -> None:
+        widths = np.full(graph.shape[0], widths)
+        self.unknowns = int(widths.sum())
+        graph = sparse.csr_array(abs(graph) + abs(graph.T))
+        positions = minimum_degree(graph).astype(float)
 
-        self.order = (order[:, None] * width + np.arange(width)).ravel()
+        if constraints is not None:
+            members = sparse.eye_array(len(widths), format="csr")[
+                np.repeat(np.arange(len(widths)), widths)
+            ]
+            touched = sparse.csr_array(abs(constraints) @ members)
+            lasts = np.maximum.reduceat(positions[touched.indices], touched.indptr[:-1])
+            graph = sparse.block_array([[graph, touched.T], [touched, None]], format="csr")
+            positions = np.append(positions, lasts + 0.5)
+            widths = np.append(widths, np.ones(len(lasts), dtype=int))
+
+        self._arrange(graph, widths, np.argsort(positions, kind="stable"))
+        self.constraints = None
+        if constraints is not None:
+            bordered = sparse.block_array([[None, constraints.T], [constraints, None]])
+            self.constraints = Entries.of(bordered, self)
+
+    def _arrange(self, graph: sparse.csr_array, widths: np.ndarray, nodes: np.ndarray) -> None:
+        """Lay out the fronts, given the nodes in order of elimination."""
+        firsts = (np.cumsum(widths) - widths)[nodes]
+        widths = widths[nodes]
+
+        def unknowns_at(places: np.ndarray) -> np.ndarray:
+            counts = widths[places]
+            starts = firsts[places] - (np.cumsum(counts) - counts)
+            return np.repeat(starts, counts) + np.arange(counts.sum())
+
+        found = supernodes(graph[nodes][:, nodes], widths)
+        # Multipliers have the highest numbers, so sorting puts them last in their supernode.
+        pivots = [np.sort(unknowns_at(supernode.nodes)) for supernode in found]
+        self.order = np.concatenate(pivots)
         self.rank = np.argsort(self.order)
-        self.cuts = np.array(cuts) * width
-        self.spans = [slice(a, b) for a, b in pairwise(self.cuts)]
-        self._sizes = sizes = np.diff(self.cuts)
-        self._starts = np.cumsum([0, *sizes**2, *(sizes[1:] * sizes[:-1])])
-        self.size = int(self._starts[-1])
+        self._widths = np.array([len(own) for own in pivots])
+        self._cuts = np.cumsum([0, *self._widths])
+        self._owner = np.repeat(np.arange(len(pivots)), self._widths)
+
+        self.fronts: list[_Front] = []
+        self.size = 0
+        for k, (own, supernode) in enumerate(zip(pivots, found, strict=True)):
+            later = np.sort(self.rank[unknowns_at(supernode.later)])
+            storage = slice(self.size, self.size + (len(own) + len(later)) * len(own))
+            span = slice(int(self._cuts[k]), int(self._cuts[k + 1]))
+            self.fronts.append(_Front(span, int((own < self.unknowns).sum()), later, storage))
+            self.size = storage.stop
+
+        for k, front in enumerate(self.fronts):
+            if front.later.size:
+                parent = self.fronts[self._owner[front.later[0]]]
+                parent.children.append((k, np.searchsorted(parent.ranks, front.later)))
+
+        # A sorted key for each row of each front, and the place at which that row starts.
+        self._keys = np.concatenate(
+            [k * len(self.order) + f.ranks for k, f in enumerate(self.fronts)]
+        )
+        self._row_starts = np.concatenate(
+            [np.arange(f.storage.start, f.storage.stop, f.width) for f in self.fronts]
+        )
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Where entries are stored. One above the diagonal blocks shares its mirror's place."""
+        """Where entries are stored. One that joins two supernodes shares its mirror's place."""
         i = self.rank[rows]
         j = self.rank[columns]
-        bi, bj = (np.searchsorted(self.cuts, k, side="right") - 1 for k in (i, j))
-        i, j = np.where(bi < bj, j, i), np.where(bi < bj, i, j)
-        bi, bj = np.maximum(bi, bj), np.minimum(bi, bj)
-        start = self._starts[np.where(bi == bj, bj, len(self.spans) + bj)]
-        return start + (i - self.cuts[bi]) * self._sizes[bj] + j - self.cuts[bj]
+        above = self._owner[i] < self._owner[j]
+        i, j = np.where(above, j, i), np.where(above, i, j)
+        front = self._owner[j]
+        row = np.searchsorted(self._keys, front * len(self.order) + i)
+        return self._row_starts[row] + j - self._cuts[front]
 
-    def blocks(self, flat: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Views of the diagonal blocks, and of the blocks below them."""
-        count = len(self.spans)
-        views = [
-            flat[a:b].reshape(-1, self._sizes[k % count])
-            for k, (a, b) in enumerate(pairwise(self._starts))
-        ]
-        return views[:count], views[count:]
+    def mirrored(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Whether entries share their place with their mirrors."""
+        return self._owner[self.rank[rows]] != self._owner[self.rank[columns]]
 
-    def add_outer(self, flat: np.ndarray, factor: np.ndarray, sign: float = 1.0) -> None:
-        """Add the stored entries of ``sign * factor @ factor.T`` in place."""
-        factor = factor[self.order]
-        diagonal, below = self.blocks(flat)
-        for k, span in enumerate(self.spans):
-            right = sign * factor[span].T
-            diagonal[k] += factor[span] @ right
-            if k < len(below):
-                below[k] += factor[self.spans[k + 1]] @ right
+    def ordered(self, values: np.ndarray) -> np.ndarray:
+        """Rows for the unknowns, in the order of elimination and with zeros for the multipliers."""
+        result = np.zeros((len(self.order), *values.shape[1:]))
+        result[self.rank[: self.unknowns]] = values
+        return result
+
+    def add_outer(self, flat: np.ndarray, factor: np.ndarray) -> None:
+        """Add the stored entries of ``factor @ factor.T`` in place."""
+        factor = self.ordered(factor)
+        for front in self.fronts:
+            front.panel(flat)[...] += factor[front.ranks] @ factor[front.span].T
 
 
 @dataclass(frozen=True)
 class Entries:
-    """A symmetric sparse matrix placed in a :class:`Pattern`."""
+    """A symmetric sparse matrix placed in a :class:`Pattern`.
+
+    ``parts`` is what each entry adds to its place: half its value, if its mirror adds the rest.
+    """
 
     places: np.ndarray
     values: np.ndarray
+    parts: np.ndarray
 
     @classmethod
     def of(cls, matrix: sparse.sparray, pattern: Pattern) -> "Entries":
         entries = sparse.coo_array(matrix)
-        return cls(pattern.locate(entries.row, entries.col), entries.data)
+        parts = entries.data / (1 + pattern.mirrored(entries.row, entries.col))
+        return cls(pattern.locate(entries.row, entries.col), entries.data, parts)
 
-    def add_to(self, flat: np.ndarray, weight: float = 1.0) -> None:
-        # An entry and its mirror may share a place: buffered indexing then adds it once.
-        flat[self.places] += weight * self.values
+    def add_to(self, flat: np.ndarray, weight: float | np.ndarray = 1.0) -> None:
+        np.add.at(flat, self.places, weight * self.parts)
 
     def trace(self, flat: np.ndarray) -> float:
         """The trace of this matrix times a stored one."""
@@ -99,67 +173,119 @@ class Entries:
 
 
 class Factor:
-    """A factorised precision matrix, restricted to ``constraints @ x = 0`` if any are given.
+    """A factorised precision matrix, restricted by its pattern's constraints.
 
-    The rows of ``constraints`` must be orthonormal, and the matrix positive definite.
+    The matrix, which is overwritten, must be positive definite even without them. The log
+    determinant is that of the restricted matrix if their rows are orthonormal, and is otherwise off
+    by a constant.
     """
 
-    def __init__(
-        self, pattern: Pattern, flat: np.ndarray, constraints: sparse.csr_array | None = None
-    ) -> None:
+    def __init__(self, pattern: Pattern, flat: np.ndarray) -> None:
         self._pattern = pattern
-        diagonal, below = pattern.blocks(flat)
-        self._roots = [inverse_root(diagonal[0])]
-        self._below = []
-        for block, coupling in zip(diagonal[1:], below, strict=True):
-            self._below.append(coupling @ self._roots[-1].T)
-            self._roots.append(inverse_root(block - self._below[-1] @ self._below[-1].T))
-        self.log_determinant = -2 * float(
-            np.log(np.concatenate([root.diagonal() for root in self._roots])).sum()
-        )
+        if pattern.constraints is not None:
+            pattern.constraints.add_to(flat)
+        # For each front, the inverse of the factor's block on the diagonal, and the block below.
+        self._roots: list[np.ndarray] = []
+        self._below: list[np.ndarray] = []
 
-        # Conditioning by kriging (Rue and Held 2005, section 2.3.3).
-        self._kriging: np.ndarray | None = None
-        if constraints is not None:
-            solved = self.solve(constraints.T.toarray())
-            root = inverse_root(constraints @ solved)
-            self._kriging = solved @ root.T
-            self._violation = root @ constraints
-            self.log_determinant += log_determinant(root)
+        updates = {}
+        for k, front in enumerate(pattern.fronts):
+            width = front.width
+            panel = front.panel(flat)
+            if front.children:
+                gathered = np.zeros((len(panel), len(panel)))
+                for child, places in front.children:
+                    _add_at(gathered, places, updates.pop(child))
+                panel -= gathered[:, :width]
+
+            root = _signed_inverse_root(panel[:width], front.free)
+            below = panel[width:]
+            below[...] = below @ root.T
+            update = below[:, : front.free] @ below[:, : front.free].T
+            if front.free < width:
+                below[:, front.free :] *= -1
+                update -= below[:, front.free :] @ below[:, front.free :].T
+            if front.children:
+                update += gathered[width:, width:]
+
+            updates[k] = update
+            self._roots.append(root)
+            self._below.append(below)
+
+        pivots = np.concatenate([root.diagonal() for root in self._roots])
+        self.log_determinant = -2 * float(np.log(pivots).sum())
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector or matrix."""
-        x = right[self._pattern.order]
-        spans = self._pattern.spans
-        for k, span in enumerate(spans):
-            if k:
-                x[span] -= self._below[k - 1] @ x[spans[k - 1]]
-            x[span] = self._roots[k] @ x[span]
-        return self.colour(x)
+        x = self._pattern.ordered(right)
+        for front, root, below in zip(self._pattern.fronts, self._roots, self._below, strict=True):
+            x[front.span] = own = root @ x[front.span]
+            x[front.later] -= below @ own
+        return self._back_substitute(x)
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
-        """Turn columns of standard normal noise, which are overwritten, into draws."""
-        x = noise
-        spans = self._pattern.spans
-        for k in reversed(range(len(spans))):
-            if k < len(self._below):
-                x[spans[k]] -= self._below[k].T @ x[spans[k + 1]]
-            x[spans[k]] = self._roots[k].T @ x[spans[k]]
-        x = x[self._pattern.rank]
-        if self._kriging is not None:
-            x -= self._kriging @ (self._violation @ x)
-        return x
+        """Turn columns of standard normal noise into draws."""
+        pattern = self._pattern
+        x = pattern.ordered(noise)
+        if pattern.constraints is None:
+            return self._back_substitute(x)
+
+        # A multiplier's part is how far the noise before it would break its constraint.
+        for front, root, below in zip(pattern.fronts, self._roots, self._below, strict=True):
+            own = x[front.span]
+            if (free := front.free) < front.width:
+                through = root[free:, :free] @ np.linalg.inv(root[:free, :free])
+                own[free:] = root[free:, free:] @ own[free:] + through @ own[:free]
+            multipliers = pattern.order[front.later] >= pattern.unknowns
+            x[front.later[multipliers]] -= below[multipliers] @ own
+        return self._back_substitute(x)
+
+    def _back_substitute(self, x: np.ndarray) -> np.ndarray:
+        pattern = self._pattern
+        for k, front in reversed(list(enumerate(pattern.fronts))):
+            own = x[front.span]
+            own[front.free :] *= -1
+            own[...] = self._roots[k].T @ (own - self._below[k].T @ x[front.later])
+        return x[pattern.rank[: pattern.unknowns]]
 
     def covariance(self) -> np.ndarray:
         """The entries of the covariance that the pattern stores (Takahashi's recursion)."""
         flat = np.empty(self._pattern.size)
-        diagonal, below = self._pattern.blocks(flat)
-        for k in reversed(range(len(diagonal))):
-            diagonal[k][:] = self._roots[k].T @ self._roots[k]
-            if k < len(below):
-                step = self._below[k] @ self._roots[k]
-                below[k][:] = -diagonal[k + 1] @ step
-                diagonal[k] -= step.T @ below[k]
-        if self._kriging is not None:
-            self._pattern.add_outer(flat, self._kriging, -1.0)
+        of_later: dict[int, np.ndarray] = {}
+        for k, front in reversed(list(enumerate(self._pattern.fronts))):
+            width = front.width
+            root = self._roots[k]
+            later = of_later.pop(k, np.empty((0, 0)))
+            signed = root.copy()
+            signed[front.free :] *= -1
+
+            panel = front.panel(flat)
+            step = self._below[k] @ root
+            panel[width:] = -(later @ step)
+            panel[:width] = root.T @ signed - step.T @ panel[width:]
+
+            if front.children:
+                whole = np.empty((len(panel), len(panel)))
+                whole[:, :width] = panel
+                whole[:width, width:] = panel[width:].T
+                whole[width:, width:] = later
+                for child, places in front.children:
+                    of_later[child] = whole.take(places, axis=0).take(places, axis=1)
         return flat
+
+
+def _add_at(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:
+    """Add a block at some rows and the same columns. Indexing by both at once is slower."""
+    np.add.at(matrix.ravel(), np.add.outer(places * len(matrix), places).ravel(), block.ravel())
+
+
+def _signed_inverse_root(block: np.ndarray, free: int) -> np.ndarray:
+    """A lower triangle ``R`` with ``R block Rᵀ`` diagonal: ``free`` ones, and then minus ones."""
+    if free == len(block):
+        return inverse_root(block)
+    root = np.zeros(block.shape)
+    root[:free, :free] = first = inverse_root(block[:free, :free])
+    coupling = block[free:, :free] @ first.T
+    root[free:, free:] = second = inverse_root(coupling @ coupling.T - block[free:, free:])
+    root[free:, :free] = -second @ coupling @ first
+    return root

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.utils import replace_rvs_by_values
 
-from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model_of_areas
+from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model
 from envepi.core.linear_predictor import SumOfTerms
 from envepi.core.posterior import whole_draws
 from envepi.core.terms import UNREACHED
@@ -20,7 +20,7 @@ _ROWS = 256
 def write_probe(model: pm.Model, idata: xr.DataTree) -> dict[str, Any]:
     """The linear predictor and the terms' priors or, where only the graph knows, the density."""
     try:
-        rows = len(latent_model_of_areas(model).data.rows)
+        rows = len(latent_model(model).data.rows)
     except NotLatentGaussian:
         probe: dict[str, Any] = {"places": None}
     else:
@@ -35,7 +35,7 @@ def measure(probe: dict[str, Any], model: pm.Model, idata: xr.DataTree) -> dict[
     draw = {rv.name: whole_draws(idata)[rv.name].to_numpy()[0, 0] for rv in model.free_RVs}
     if probe["places"] is None:
         return {"log_density": _log_density(model, draw)}
-    latent = latent_model_of_areas(model)
+    latent = latent_model(model)
     terms = SumOfTerms(latent, {name: value[None] for name, value in draw.items()})
     return {
         "linear_predictor": terms.at(probe["places"])[:, 0],
@@ -51,7 +51,10 @@ def _precisions(latent: LatentModel, draw: dict[str, np.ndarray]) -> np.ndarray:
     forms = {}
     for term in latent.terms:
         forms[term.name] = 0.0
-        for matrix, weight in zip(term.matrices, term.weights, strict=True):
+        pieces = [*zip(term.matrices, term.weights, strict=True)]
+        for factor in term.factors:
+            pieces += zip(factor.structure.matrices, factor.weights, strict=True)
+        for matrix, weight in pieces:
             # It stands for no precision at all, and files of format 1 may be without it.
             if weight is UNREACHED:
                 continue

@@ -4,17 +4,22 @@ from functools import cached_property
 
 import numpy as np
 
-from envepi.inference._latent_gaussian.expansion import Expansion
+from envepi.core.designs import chunks
+from envepi.inference._latent_gaussian.expansion import Covariance, Expansion
 from envepi.inference._latent_gaussian.joint import Joint
+from envepi.inference._latent_gaussian.local_prior import JITTER
 from envepi.numerics.dense_cholesky import inverse_root, log_determinant
 from envepi.numerics.sparse_cholesky import Factor
+
+# Draws are made so many at a time, which keeps their working copies small.
+_DRAWS = 256
 
 
 class Conditional:
     """The normal with precision ``scale H + Q``, centred one Newton step from an expansion.
 
-    The sparse block of the areas is eliminated first, which leaves a small dense Schur complement
-    for the shared coefficients.
+    The sparse block of the local coefficients is eliminated first, which leaves a small dense Schur
+    complement for the shared ones.
     """
 
     def __init__(
@@ -25,16 +30,19 @@ class Conditional:
         self.weights = weights
         schur = scale * at.shared + joint.shared_precision(weights)
         self.log_determinant = 0.0
-        # How the areas' coefficients fall as the shared ones rise.
-        self._lean = at.cross
-        if joint.own:
+        # How the local coefficients fall as the shared ones rise.
+        self.lean = at.cross
+        if joint.local:
             flat = np.zeros(joint.pattern.size)
             flat[joint.block_places] = scale * at.own
-            for term, j, places, values in joint.area_entries:
-                flat[places] += joint.weights_of(weights, term)[j, :, None] * values
-            self._factor = Factor(joint.pattern, flat, joint.constraints)
-            self._lean = scale * self._factor.solve(at.cross)
-            schur -= scale * (at.cross.T @ self._lean)
+            if at.links is not None:
+                at.links.entries.add_to(flat, scale)
+            flat[joint.constrained_places] *= 1 + JITTER
+            for entries, slots in joint.prior_entries:
+                entries.add_to(flat, weights[slots])
+            self._factor = Factor(joint.pattern, flat)
+            self.lean = scale * self._factor.solve(at.cross)
+            schur -= scale * (at.cross.T @ self.lean)
             self.log_determinant += self._factor.log_determinant
         self._root = inverse_root(schur)
         self.log_determinant += log_determinant(self._root)
@@ -49,17 +57,16 @@ class Conditional:
         """The covariance times a vector."""
         common = right[: self.joint.shared]
         local = right[self.joint.shared :]
-        shared = (self._root @ (common - local @ self._lean)) @ self._root
-        own = self._factor.solve(local) - self._lean @ shared if self.joint.own else local
+        shared = (self._root @ (common - local @ self.lean)) @ self._root
+        own = self._factor.solve(local) - self.lean @ shared if self.joint.local else local
         return np.concatenate([shared, own])
 
     def deviations(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normal noise (size × draws), in place, into draws less their mean."""
         p = self.joint.shared
         noise[:p] = self._root.T @ noise[:p]
-        if self.joint.own:
-            noise[p:] = self._factor.colour(noise[p:])
-            noise[p:] -= self._lean @ noise[:p]
+        for part in chunks(noise.shape[1], _DRAWS) if self.joint.local else ():
+            noise[p:, part] = self._factor.colour(noise[p:, part]) - self.lean @ noise[:p, part]
         return noise
 
     @cached_property
@@ -67,16 +74,26 @@ class Conditional:
         return self._root.T @ self._root
 
     @cached_property
-    def _area_covariance(self) -> np.ndarray:
+    def _local_covariance(self) -> np.ndarray:
         flat = self._factor.covariance()
-        self.joint.pattern.add_outer(flat, self._lean @ self._root.T)
+        self.joint.pattern.add_outer(flat, self.lean @ self._root.T)
         return flat
 
-    def covariance_blocks(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _local_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._local_covariance[self.joint.pattern.locate(rows, columns)]
+
+    def covariance_blocks(self) -> Covariance:
         """The covariance where the likelihood's Hessian is not zero."""
         joint = self.joint
-        own = self._area_covariance[joint.block_places] if joint.own else self.at.own
-        return self.shared_covariance, -self._lean @ self.shared_covariance, own
+        own = self._local_covariance[joint.block_places] if joint.own else self.at.own
+        shared = self.shared_covariance
+        return Covariance(shared, -self.lean @ shared, own, self._local_entries)
+
+    def variances(self) -> np.ndarray:
+        """The covariance's diagonal."""
+        index = np.arange(self.joint.local)
+        local = self._local_entries(index, index) if index.size else np.empty(0)
+        return np.concatenate([self.shared_covariance.diagonal(), local])
 
     def traces(self) -> np.ndarray:
         """``tr(Σ S)`` for the matrix ``S`` of each weight."""
@@ -87,6 +104,7 @@ class Conditional:
                 span = joint.columns[term]
                 block = self.shared_covariance[span, span]
                 traces[joint.weight_places[term]] = joint.shared_traces(term, block)
-        for field, j, places, values in joint.area_entries if joint.own else ():
-            joint.weights_of(traces, field)[j] = self._area_covariance[places] @ values
+        for entries, slots in joint.prior_entries if joint.local else ():
+            products = self._local_covariance[entries.places] * entries.values
+            traces += np.bincount(slots, products, len(traces))
         return traces

@@ -1,9 +1,10 @@
 """The joint density of a latent Gaussian model, on plain arrays.
 
-The latent vector holds the coefficients shared by all areas, then each area's own in turn.
+The latent vector holds the coefficients shared by all areas, and then the local ones: each area's
+own in turn, and then those of each term with another index.
 """
 
-from collections.abc import Iterator
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,83 +12,95 @@ from scipy import sparse
 
 from envepi.core.designs import Design
 from envepi.core.hyperparameter_space import HyperSpace
-from envepi.core.latent import LatentModel
+from envepi.core.latent import LatentModel, levels_of
 from envepi.core.terms import AREA, SHARED, GaussianTerm
+from envepi.inference._latent_gaussian.local_prior import LocalPrior, weights_per_matrix
 from envepi.numerics.dense_cholesky import inverse_root, log_determinant
-from envepi.numerics.sparse_cholesky import Pattern
-
-# An intrinsic prior is singular where a part of the map has no data. The constraints remove that
-# direction, but only after factorising, which this much on the diagonal makes possible.
-_JITTER = 1e-10
+from envepi.numerics.sparse_cholesky import Entries, Pattern
 
 
 class Joint:
     """Where each term and weight lies in the flat vectors, and the prior's algebra on them."""
 
     def __init__(self, latent: LatentModel) -> None:
-        data = latent.data
+        self._data = data = latent.data
         self.common = latent.indexed_by(SHARED)
         self.by_area = latent.indexed_by(AREA)
+        self.by_level = latent.by_level
         self.family = data._family
         self.offset = latent.offset[data._order]
         self.area_index = data.area_index[data._order]
         self.areas = len(data.panel.areas)
-        self.columns = _spans([(t, t.width) for t in self.common]) | _spans(
-            [(t, t.width) for t in self.by_area]
-        )
+
+        self.columns = _spans({t: t.width for t in self.common})
+        self.columns |= _spans({t: t.width for t in self.by_area})
         self.shared = sum(term.width for term in self.common)
         self.own = sum(term.width for term in self.by_area)
-        self.size = self.shared + self.areas * self.own
+        self.first_level = self.shared + self.areas * self.own
+        sizes = {term: math.prod(term.levels) * term.width for term in self.by_level}
+        self.spans = _spans(sizes, self.first_level)
+        self.size = self.first_level + sum(sizes.values())
+        self.local = self.size - self.shared
 
+        self.terms = (*self.common, *self.by_area, *self.by_level)
         rows = slice(None) if data.observed.all() and data.strata is None else data._order
         self.designs: dict[GaussianTerm, Design] = {
-            t: t.design_over(len(data.rows)).take(rows) for t in self.columns
+            t: t.design_over(len(data.rows)).take(rows) for t in self.terms
         }
 
-        counts = {t: t.width if t.index else 1 for t in self.columns}
-        self.weight_places = _spans([(t, len(t.weights) * n) for t, n in counts.items()])
-        weights = [(weight, n) for term, n in counts.items() for weight in term.weights]
+        counts = {term: weights_per_matrix(term) for term in self.terms}
+        self.weight_places = _spans({t: len(t.kronecker_weights) * n for t, n in counts.items()})
+        weights = [(weight, n) for term, n in counts.items() for weight in term.kronecker_weights]
         # The likelihood's own parameter comes last.
         self.hypers = HyperSpace(latent.hypers, [*weights, (latent.dispersion, 1)])
         self.dispersion_is_free = bool(latent.dispersion.powers)
+        self.weight_count = len(self.hypers.tables[1])
 
-        rest = np.zeros(self.size - self.shared)
+        rest = np.zeros(self.local)
         self.prior_mean = np.concatenate([*(term.mean for term in self.common), rest])
         self.start = np.concatenate([*(term.start for term in self.common), rest])
 
+        # Their places count from the first local coefficient.
+        places = np.arange(self.size) - self.shared
+        slots = np.arange(self.weight_count)
+        self.local_priors = {
+            t: LocalPrior(t, self.coefficients(places, t), slots[self.weight_places[t]], self.local)
+            for t in (*self.by_area, *self.by_level)
+        }
+
     def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of the shared coefficients and of the areas' (areas × own), for any batch."""
-        return x[..., : self.shared], x[..., self.shared :].reshape(
-            *x.shape[:-1], self.areas, self.own
-        )
+        own = x[..., self.shared : self.first_level]
+        return x[..., : self.shared], own.reshape(*x.shape[:-1], self.areas, self.own)
 
     def coefficients(self, x: np.ndarray, term: GaussianTerm) -> np.ndarray:
-        """A view of one term's part of latent vectors."""
+        """A view of one term's part of latent vectors: columns, or else levels × columns."""
+        if term in self.spans:
+            return x[..., self.spans[term]].reshape(*x.shape[:-1], -1, term.width)
         return self.split(x)[term.index == AREA][..., self.columns[term]]
 
     def weights_of(self, weights: np.ndarray, term: GaussianTerm) -> np.ndarray:
         """A view of a term's weights: matrices × columns, with one column for a shared term."""
-        count = term.width if term.index else 1
-        return weights[self.weight_places[term]].reshape(-1, count)
-
-    def _pieces(self, x: np.ndarray) -> Iterator[tuple[GaussianTerm, int, np.ndarray]]:
-        """Each of the prior's matrices times its part of ``x``."""
-        for term in self.columns:
-            for j, matrix in enumerate(term.matrices):
-                yield term, j, matrix @ self.coefficients(x, term)
+        return weights[self.weight_places[term]].reshape(-1, weights_per_matrix(term))
 
     def prior_times(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The prior precision times ``x``."""
         result = np.zeros(self.size)
-        for term, j, product in self._pieces(x):
-            self.coefficients(result, term)[...] += self.weights_of(weights, term)[j] * product
+        result[: self.shared] = self.shared_precision(weights) @ x[: self.shared]
+        for prior in self.local_priors.values():
+            result[self.shared :] += prior.times(weights, x[self.shared :])
         return result
 
     def prior_forms(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """``leftᵀ S right`` for the matrix ``S`` of each weight."""
-        forms = np.zeros(max((s.stop for s in self.weight_places.values()), default=0) + 1)
-        for term, j, product in self._pieces(right):
-            self.weights_of(forms, term)[j] = (self.coefficients(left, term) * product).sum(axis=0)
+        forms = np.zeros(self.weight_count)
+        for term in self._stacks:
+            span = self.columns[term]
+            forms[self.weight_places[term]] = [
+                left[span] @ (m @ right[span]) for m in term.matrices
+            ]
+        for prior in self.local_priors.values():
+            forms += prior.forms(left[self.shared :], right[self.shared :], len(forms))
         return forms
 
     def shared_precision(self, weights: np.ndarray) -> np.ndarray:
@@ -125,21 +138,44 @@ class Joint:
                 root = inverse_root(precision[span, span])
                 total += log_determinant(root)
                 slopes[place] = weights[place] * self.shared_traces(term, root.T @ root)
-        for field in self.by_area:
-            value, gradient = field.structure.log_determinant(
-                self.weights_of(weights, field), slope
-            )
+        for prior in self.local_priors.values():
+            value, slopes[prior.slots] = prior.log_determinant(weights, slope)
             total += value
-            self.weights_of(slopes, field)[...] = gradient
         return total, slopes
 
     @cached_property
-    def pattern(self) -> Pattern:
-        """Storage for precisions and covariances of the areas' coefficients."""
-        return Pattern(sum(abs(term.structure.matrices[0]) for term in self.by_area), self.own)
+    def level_design(self) -> sparse.csr_array:
+        """The likelihood's rows × the local coefficients. The areas' own columns are left empty."""
+        columns = []
+        values = []
+        for term in self.by_level:
+            levels = np.ravel_multi_index(levels_of(self._data, term.index), term.levels)
+            columns.append(self.local_priors[term].places[levels[self._data._order]])
+            values.append(self.designs[term].matrix())
+        return by_rows(np.hstack(values), np.hstack(columns), self.local)
 
-    def _indices(self, term: GaussianTerm, areas: np.ndarray) -> np.ndarray:
-        return areas * self.own + np.arange(self.own)[self.columns[term], None]
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Storage for precisions and covariances of the local coefficients.
+
+        An area's own coefficients are one node of its graph, and any other is a node by itself.
+        """
+        widths = np.full(self.areas if self.own else 0, self.own)
+        widths = np.append(widths, np.ones(self.size - self.first_level, dtype=int))
+        node = np.repeat(np.arange(len(widths)), widths)
+        members = by_rows(np.ones((self.local, 1)), node[:, None], len(widths))
+        links = sum(_marks(prior.matrix) for prior in self.local_priors.values())
+        graph = members.T @ links @ members
+
+        if self.by_level:
+            touched = _marks(self.level_design) @ members
+            if self.own:
+                touched += members[self.area_index * self.own]
+            # Rows that the likelihood takes together tie all their coefficients.
+            rows = len(self.offset)
+            units = sparse.csr_array((np.ones(rows), np.arange(rows), self.family.edges)) @ touched
+            graph += units.T @ units
+        return Pattern(sparse.csr_array(graph), widths, self.constraints)
 
     @cached_property
     def block_places(self) -> np.ndarray:
@@ -148,34 +184,44 @@ class Joint:
         return self.pattern.locate(*np.broadcast_arrays(index[:, :, None], index[:, None, :]))
 
     @cached_property
-    def area_entries(self) -> list[tuple[GaussianTerm, int, np.ndarray, np.ndarray]]:
-        """For each area term's matrices: places in the pattern (columns × entries), and values."""
-        found = []
-        for term in self.by_area:
-            jitter = 0.0 if term.structure.constraints is None else _JITTER
-            for j, matrix in enumerate(term.structure.matrices):
-                m = sparse.coo_array(matrix)
-                places = self.pattern.locate(self._indices(term, m.row), self._indices(term, m.col))
-                found.append((term, j, places, m.data * (1 + jitter * (m.row == m.col))))
-        return found
+    def prior_entries(self) -> list[tuple[Entries, np.ndarray]]:
+        """Each local term's entries in the pattern, and the slots of their weights."""
+        priors = self.local_priors.values()
+        return [(Entries.of(prior.definite(), self.pattern), prior.entry_slots) for prior in priors]
 
     @cached_property
     def constraints(self) -> sparse.csr_array | None:
-        """The terms' sum-to-zero constraints, on the areas' coefficients."""
-        blocks = [
-            sparse.kron(term.structure.constraints, np.eye(self.own)[self.columns[term]])
-            for term in self.by_area
-            if term.structure.constraints is not None
-        ]
+        """The terms' sum-to-zero constraints, on the local coefficients."""
+        blocks = [p.constraints for p in self.local_priors.values() if p.constraints is not None]
         return sparse.csr_array(sparse.vstack(blocks)) if blocks else None
 
+    @cached_property
+    def constrained_places(self) -> np.ndarray:
+        """Where the pattern stores the diagonal entries of the coefficients with constraints."""
+        index = (
+            np.empty(0, int) if self.constraints is None else np.unique(self.constraints.indices)
+        )
+        return self.pattern.locate(index, index)
 
-def _spans(widths: list[tuple[GaussianTerm, int]]) -> dict[GaussianTerm, slice]:
-    edges = np.cumsum([0, *(width for _, width in widths)]).tolist()
-    return {t: slice(a, b) for (t, _), a, b in zip(widths, edges, edges[1:], strict=False)}
+
+def by_rows(values: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """A sparse matrix with the same number of entries in each row."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(values), width))
+
+
+def _marks(matrix: sparse.sparray) -> sparse.csr_array:
+    """A positive number wherever a matrix has an entry, even one that is zero."""
+    entries = sparse.coo_array(matrix)
+    return sparse.csr_array((np.ones(entries.nnz), entries.coords), shape=matrix.shape)
+
+
+def _spans(widths: dict[GaussianTerm, int], start: int = 0) -> dict[GaussianTerm, slice]:
+    edges = np.cumsum([start, *widths.values()]).tolist()
+    return {t: slice(a, b) for t, a, b in zip(widths, edges, edges[1:], strict=False)}
 
 
 def by_name(joint: Joint, hypers: np.ndarray, x: np.ndarray) -> dict[str, np.ndarray]:
     """Each variable's part of those draws."""
     flat = {name: hypers[..., place] for name, place in joint.hypers.places.items()}
-    return flat | {term.name: joint.coefficients(x, term) for term in joint.columns}
+    return flat | {term.name: joint.coefficients(x, term) for term in joint.terms}

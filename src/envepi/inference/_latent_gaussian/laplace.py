@@ -102,17 +102,15 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
             "fewer basis functions, the default priors, or method='nuts'."
         )
 
-    shared, _, own = mode.conditional.covariance_blocks()
-    variances = np.concatenate([shared.diagonal(), own.diagonal(axis1=1, axis2=2).ravel()])
-    skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(variances)
+    skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(
+        mode.conditional.variances()
+    )
     surfaces = {f"{storable(name)}.coef" for name in spec_of(model).surfaces}
     surfaces.update(term.name for term in joint.by_area if term.of_surface)
     if (slope := spec_of(model).slope) is not None:
         surfaces.update(piece.variable for piece in slope.pieces)
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
-    skewed = [
-        t.name for t in joint.columns if t.dims and joint.coefficients(skew, t).max() > _SKEWED
-    ]
+    skewed = [t.name for t in joint.terms if t.dims and joint.coefficients(skew, t).max() > _SKEWED]
     if skewed:
         (problems if surfaces.intersection(skewed) else notes).append(
             f"The posterior of {first_few(skewed)} is too skewed for a normal approximation, as "

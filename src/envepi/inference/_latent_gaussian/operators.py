@@ -81,6 +81,14 @@ def _by_area(joint: Joint, terms: list[GaussianTerm]) -> _Operator:
     return _Operator(kernels.area_times, kernels.area_transposed, arrays)
 
 
+def _by_level(joint: Joint) -> _Operator:
+    """One pass for all the terms with another index."""
+    design = joint.level_design
+    shape = design.shape[0], -1
+    arrays = _unsigned(design.indices.reshape(shape) + joint.shared), design.data.reshape(shape)
+    return _Operator(kernels.level_times, kernels.level_transposed, arrays)
+
+
 def _repeats(design: RowDesign, areas: int) -> bool:
     """Whether the areas have mostly the same rows, as with covariates of time alone."""
     return len(design.table) < design.shape[0] and len(design.table) * areas <= 2 * design.shape[0]
@@ -100,7 +108,8 @@ class DesignOperator:
         shared: list[tuple[RowDesign, np.ndarray]] = []
         own: list[tuple[RowDesign, np.ndarray]] = []
         passes: dict[Design | None, list[GaussianTerm]] = {}
-        for term, design in joint.designs.items():
+        for term in joint.columns:
+            design = joint.designs[term]
             places = np.atleast_2d(joint.coefficients(np.arange(joint.size), term))
             width = design.shape[1]
             common = term in joint.common
@@ -113,6 +122,8 @@ class DesignOperator:
             else:
                 passes.setdefault(_base(term), []).append(term)
         self._operators += [_by_area(joint, terms) for terms in passes.values()]
+        if joint.by_level:
+            self._operators.append(_by_level(joint))
         for group, owner in ((shared, 0), (own, joint.area_index)):
             if group:
                 self._operators.append(_table(group, np.asarray(owner)))

@@ -227,3 +227,20 @@ def stratum_scores(
         value += y[row] * eta[row]
         rates[row] = y[row] - scales[stratum[row]] * rates[row]
     return value
+
+
+@compiled
+def level_times(eta: np.ndarray, x: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    """For a sparse design with the same number of entries in each row."""
+    for row in range(len(eta)):
+        for k in range(places.shape[1]):
+            eta[row] += values[row, k] * x[places[row, k]]
+
+
+@compiled
+def level_transposed(
+    score: np.ndarray, gradient: np.ndarray, places: np.ndarray, values: np.ndarray
+) -> None:
+    for row in range(len(score)):
+        for k in range(places.shape[1]):
+            gradient[places[row, k]] += values[row, k] * score[row]

@@ -8,10 +8,12 @@ the stages before it, with the stages after it integrated out:
 2. The shared coefficients.
 3. Area terms with fixed, independent priors.
 
+Terms with any other index follow, in `level_stages`.
+
 The map is triangular and its Jacobian is included, so a poor pilot costs speed and nothing else.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,9 @@ import numpy as np
 from envepi.core.precisions import reflection
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.area_kernels import AreaStage
+from envepi.inference._latent_gaussian.conditional import Conditional
 from envepi.inference._latent_gaussian.joint import Joint
+from envepi.inference._latent_gaussian.level_stages import LevelStage, level_stages
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.stage_kernels import Plain, Shared
 from envepi.numerics.dense_cholesky import inverse_root
@@ -40,12 +44,12 @@ class _Pilot:
         return self.joint.split(np.arange(self.joint.size))[1][:, columns]
 
 
-def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None]:
-    """The constants of the three stages."""
+def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None, list[LevelStage]]:
+    """The constants of the stages."""
     joint = mode.marginal.joint
     normal = mode.conditional
     centre = normal.mean + normal.solve(mode.marginal.tilt)
-    cross = normal.at.cross.reshape(joint.areas, joint.own, joint.shared)
+    cross = _by_area(joint, normal.at.cross)
     pilot = _Pilot(joint, centre, normal.weights, normal.at.shared, cross, normal.at.own)
     fixed = [
         t for t in joint.by_area if t.structure.diagonal and not any(w.powers for w in t.weights)
@@ -55,7 +59,30 @@ def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None]:
     if fixed:
         plain, pilot = _plain(pilot, fixed, _columns(joint, varied))
     shared = _shared(pilot, _columns(joint, varied))
-    return [_field(pilot, terms, shared.upper) for terms in _grouped(varied)], shared, plain
+    fields = [_field(pilot, terms, shared.upper) for terms in _grouped(varied)]
+    if joint.by_level:
+        columns = _columns(joint, varied)
+        shared = _shared(_given_areas(pilot, normal, columns), columns)
+    return fields, shared, plain, level_stages(normal, centre)
+
+
+def _by_area(joint: Joint, local: np.ndarray) -> np.ndarray:
+    """The areas' rows of a matrix of local × shared coefficients."""
+    return local[: joint.areas * joint.own].reshape(joint.areas, joint.own, joint.shared)
+
+
+def _given_areas(pilot: _Pilot, normal: Conditional, varied: np.ndarray) -> _Pilot:
+    """The shared coefficients' information, with all local ones but ``varied`` integrated out.
+
+    A vast precision holds those still, and their slight lean times it is their coupling.
+    """
+    at = normal.at
+    vast = 1e12 * (1 + np.abs(at.own).max(initial=0))
+    own = at.own.copy()
+    own[:, varied, varied] += vast
+    lean = Conditional(pilot.joint, replace(at, own=own), normal.weights).lean
+    cross = vast * _by_area(pilot.joint, lean)
+    return replace(pilot, shared=at.shared - at.cross.T @ lean, cross=cross)
 
 
 def _columns(joint: Joint, terms: list[GaussianTerm]) -> np.ndarray:

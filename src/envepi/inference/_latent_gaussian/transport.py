@@ -11,6 +11,7 @@ from envepi.core.hyperparameter_kernels import evaluate_hypers
 from envepi.core.lognormal_kernels import lognormal_scores
 from envepi.inference._latent_gaussian import stage_kernels as kernels
 from envepi.inference._latent_gaussian.area_kernels import FieldState, field_backward, field_forward
+from envepi.inference._latent_gaussian.level_stages import LevelState
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.operators import DesignOperator
 from envepi.inference._latent_gaussian.row_kernels import stratum_scores
@@ -56,7 +57,7 @@ class Transport:
         self._joint = joint = pilot.marginal.joint
         self._pilot = pilot.u
         self._predictor = DesignOperator(joint)
-        self._fields, self._shared, self._plain = stages(pilot)
+        self._fields, self._shared, self._plain, self._levels = stages(pilot)
         self._likelihood = _likelihood(joint.family, joint.dispersion_is_free)
         self.size = joint.hypers.size + joint.size
 
@@ -74,13 +75,13 @@ class Transport:
 
     def _forward(
         self, weights: np.ndarray, z: np.ndarray
-    ) -> tuple[np.ndarray, list[FieldState], kernels.SharedState]:
-        x = np.empty(len(z))
+    ) -> tuple[np.ndarray, list[FieldState], kernels.SharedState, list[LevelState]]:
+        x = np.zeros(len(z))
         fields = [field_forward(field, weights, z, x) for field in self._fields]
         shared = kernels.shared_forward(self._shared, weights, z, x)
         if self._plain is not None:
             kernels.plain_forward(self._plain, z, x)
-        return x, fields, shared
+        return x, fields, shared, [stage.forward(weights, z, x) for stage in self._levels]
 
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -91,11 +92,13 @@ class Transport:
         z = position[count:]
         gradient = np.empty(self.size)
         by_weight = np.zeros(len(weights))
-        x, fields, shared = self._forward(weights, z)
+        x, fields, shared, levels = self._forward(weights, z)
         likelihood, score, by_log_phi = self._likelihood(self._predictor(x), weights[-1])
 
         by_x = self._predictor.transposed(score)
         by_z = gradient[count:]
+        for stage, level in zip(self._levels[::-1], levels[::-1], strict=True):
+            value += stage.backward(level, weights, z, x, by_x, by_z, by_weight)
         if self._plain is not None:
             value += kernels.plain_backward(self._plain, x, by_x, by_z)
         value += likelihood + kernels.shared_backward(
