@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from envepi.core.designs import gram
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.conditional import Conditional
 
@@ -36,6 +37,13 @@ def level_stages(pilot: Conditional, centre: np.ndarray) -> list["LevelStage"]:
 
 def _is_independent(term: GaussianTerm) -> bool:
     return all(axis.structure.diagonal for axis in term.axes)
+
+
+def _column_rotation(term: GaussianTerm) -> np.ndarray | None:
+    """The rotation that makes a design's columns uncorrelated, if they all have the same prior."""
+    if term.design is None or term.width == 1 or any(weight.size > 1 for weight in term.weights):
+        return None
+    return np.linalg.eigh(gram([term.design], term.design.shape[0]))[1]
 
 
 def _along_axes(
@@ -67,10 +75,12 @@ class LevelStage:
         self._shared = p = joint.shared
         self._prior = joint.local_priors[term]
         self._span = joint.spans[term]
-        self._sizes = term.levels
+        self._sizes = *term.levels, term.width
         structures = [axis.structure for axis in term.axes]
         self._diagonalised = all(structure.diagonalised for structure in structures)
         self._vectors = [None if s.diagonal else s.spectrum[0].copy() for s in structures]
+        turn = _column_rotation(term)
+        self._vectors.append(turn)
         self._transposes = [None if v is None else v.T for v in self._vectors]
 
         # Matrices × modes. The noise for which a constraint leaves no mode moves nothing.
@@ -85,10 +95,14 @@ class LevelStage:
         places = self._prior.places.ravel()
         assert pilot.at.links is not None
         rows = pilot.at.links.matrix[places]
-        information = rows[:, places].diagonal().clip(0)
+        own = rows[:, places]
+        if turn is not None:
+            turned = sparse.kron(sparse.eye_array(math.prod(term.levels)), turn, format="csr")
+            own = turned.T @ own @ turned
+        information = own.diagonal().clip(0)
         share = _share_left(pilot, term, later, information)
-        squares = [None if v is None else v**2 for v in self._transposes]
-        self._information = _along_axes(squares, self._sizes, information * share)
+        squares = [None if v is None else v**2 for v in self._transposes[:-1]]
+        self._information = _along_axes([*squares, None], self._sizes, information * share)
 
         before = np.arange(joint.local) < joint.first_level - p
         for other in earlier:
@@ -102,6 +116,7 @@ class LevelStage:
         # At the pilot's weights, the mean is the pilot's own regression on the shared coefficients.
         precision = self._information + self._prior_precision(pilot.weights)
         coordinates = [None if s.diagonal else s.coordinates() for s in structures]
+        coordinates.append(self._transposes[-1])
         both = np.column_stack([centre[p:], pilot.lean])
         pulls = precision[:, None] * _along_axes(coordinates, self._sizes, both[places])
         pulls += self._to_modes(coupling @ both)
@@ -181,7 +196,7 @@ def _share_left(
     """What remains of each level's information beside a layer of independent noise, as in BYM."""
     share = np.ones(len(information))
     for other in later:
-        if other.index == term.index and other.design is term.design and _is_independent(other):
+        if other.index == term.index and other.design is term.design is None and _is_independent(other):
             prior = pilot.joint.local_priors[other]
             precision = prior.times(pilot.weights, np.ones(pilot.joint.local))[prior.places.ravel()]
             share *= precision / (precision + share * information)
