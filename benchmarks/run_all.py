@@ -17,6 +17,7 @@ COMMANDS = [
     "london_nuts",
     "london_compare",
     "scale",
+    "structured",
     "lps_study",
     "sb_dlnm",
     "sb_recovery",

@@ -7,12 +7,14 @@ import numpy as np
 from envepi.core.designs import chunks
 from envepi.inference._latent_gaussian.expansion import Covariance, Expansion
 from envepi.inference._latent_gaussian.joint import Joint
-from envepi.inference._latent_gaussian.local_prior import JITTER
 from envepi.numerics.dense_cholesky import inverse_root, log_determinant
 from envepi.numerics.sparse_cholesky import Factor
 
 # Draws are made so many at a time, which keeps their working copies small.
 _DRAWS = 256
+# Two intrinsic terms can trade their levels, which only their constraints forbid. This share of the
+# data's information keeps the pivots positive until those apply, and the rounding far below it.
+_JITTER = 1e-8
 
 
 class Conditional:
@@ -37,7 +39,7 @@ class Conditional:
             flat[joint.block_places] = scale * at.own
             if at.links is not None:
                 at.links.entries.add_to(flat, scale)
-            flat[joint.constrained_places] *= 1 + JITTER
+            flat[joint.constrained_places] *= 1 + _JITTER
             for entries, slots in joint.prior_entries:
                 entries.add_to(flat, weights[slots])
             self._factor = Factor(joint.pattern, flat)

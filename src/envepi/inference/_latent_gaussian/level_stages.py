@@ -196,7 +196,11 @@ def _share_left(
     """What remains of each level's information beside a layer of independent noise, as in BYM."""
     share = np.ones(len(information))
     for other in later:
-        if other.index == term.index and other.design is term.design is None and _is_independent(other):
+        if (
+            other.index == term.index
+            and other.design is term.design is None
+            and _is_independent(other)
+        ):
             prior = pilot.joint.local_priors[other]
             precision = prior.times(pilot.weights, np.ones(pilot.joint.local))[prior.places.ravel()]
             share *= precision / (precision + share * information)

@@ -13,7 +13,7 @@ from envepi.core.walks import Walk
 # An intrinsic prior is singular, and the data need not mend that. The constraints do, but only
 # after its pivots have been found, which this share of the diagonal makes possible. It must stay
 # far below the least eigenvalue, and that of a walk of second order is tiny.
-JITTER = 1e-10
+_JITTER = 1e-10
 _SECOND_ORDER_JITTER = 1e-13
 # At this many levels, that jitter is a tenth of the least eigenvalue.
 _LONGEST_SECOND_ORDER = 3000
@@ -125,7 +125,7 @@ class LocalPrior:
         """``matrix``, with the jitter that an intrinsic prior needs."""
         if self.constraints is None:
             return self.matrix
-        jitter = _SECOND_ORDER_JITTER if _is_second_order(self.term) else JITTER
+        jitter = _SECOND_ORDER_JITTER if _is_second_order(self.term) else _JITTER
         values = self.matrix.data * (1 + jitter * (self.matrix.row == self.matrix.col))
         return sparse.coo_array((values, self.matrix.coords), shape=self.matrix.shape)
 
