@@ -1,4 +1,4 @@
-"""Sums of structured terms: Glasgow, a dengue study's size, a space-time interaction, and R's peers.
+"""Sums of structured terms: Glasgow, a dengue study's size, an interaction, and R's peers.
 
 python structured.py [glasgow] [dengue] [interaction] [peers]
 
