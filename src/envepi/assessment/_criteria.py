@@ -251,5 +251,5 @@ def _own_noise(fit: Fit, units: Units, draws: Draws) -> list[str]:
     return [
         f"{first_few(large)} has a free value for each row, which is fitted to the very outcome "
         "that it predicts, so the criterion flatters this model. Integrate it out (for noise on "
-        "rates, family='poisson_lognormal' does)."
+        "rates, family='poisson_lognormal' does), or use assessment.cross_validate."
     ]

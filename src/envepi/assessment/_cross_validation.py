@@ -111,6 +111,8 @@ def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.nd
     one_of(by, "by", ("time", "area"))
     if by == "area" and blocks is not None:
         raise ValueError("blocks= is for by='time'.")
+    if by not in units.labels.names:
+        raise ValueError("A single map has no times to hide. Cross-validate it with by='area'.")
     codes, values = pd.factorize(units.labels.get_level_values(by), sort=True)
     count = len(values)
     if count < 2:
@@ -134,6 +136,8 @@ def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
     y = data.panel.numeric(data.formula.outcome).copy()
     y[data.rows[data._order[held]]] = np.nan
     advice = "With by='time', give a larger blocks=, so that each hidden run is shorter."
+    if data.panel.time is None:
+        advice = "Give more folds=, so that each hides fewer areas."
     try:
         # The user heard about their data when they built the model.
         with warnings.catch_warnings(action="ignore", category=DataWarning):

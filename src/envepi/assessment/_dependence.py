@@ -47,6 +47,7 @@ def autocorrelation(
         raise ValueError(f"lags must be a whole number from 1 up, or a list of them, not {lags!r}.")
     replicates = Replicates.of(fit, draws, seed, outcome)
     panel = replicates.data.panel
+    panel._require_time("Autocorrelation")
     rows = replicates.rows
     if summed:
         steps, series = np.unique(panel.step_index[rows], return_inverse=True)
@@ -77,7 +78,7 @@ def moran(
 
     ``same_time`` pairs neighbours at each time, and finds shocks that they share. ``area_totals``
     first adds up each area over time, and finds a missing area effect; strata fix those totals, so
-    there it is left out.
+    there it is left out. A single map has only ``area_totals``.
 
     Parameters
     ----------
@@ -109,7 +110,9 @@ def moran(
     same_time = sparse.csr_array(
         (np.ones(found.sum()), (beside.row[found], partner[found])), shape=(len(rows), len(rows))
     )
-    kinds = {"same_time": (_adding(np.arange(len(rows))), same_time)}
+    kinds = {}
+    if panel.time is not None:
+        kinds["same_time"] = _adding(np.arange(len(rows))), same_time
     if replicates.data.strata is None:
         present, which = np.unique(areas, return_inverse=True)
         kinds["area_totals"] = _adding(which), adjacency[present][:, present]

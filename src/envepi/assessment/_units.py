@@ -29,7 +29,7 @@ class Units:
     y: np.ndarray
     discrete: bool
     unit: np.ndarray
-    rows: pd.MultiIndex | None = None
+    rows: pd.Index | None = None
     strata: tuple[str, ...] | None = None
 
     @property
@@ -51,10 +51,12 @@ class Units:
         return pd.RangeIndex(self.count) if self.rows is None else self.rows[self.firsts]
 
 
-def row_labels(data: Observations, rows: np.ndarray) -> pd.MultiIndex:
-    """The area and time of some of the panel's rows."""
+def row_labels(data: Observations, rows: np.ndarray) -> pd.Index:
+    """The area and time of some of the panel's rows; on a single map, the area alone."""
     panel = data.panel
     areas = panel.areas[panel.area_index[rows]]
+    if panel.time is None:
+        return areas.rename("area")
     times = panel.frame[panel.time].iloc[rows]
     return pd.MultiIndex.from_arrays([areas, times], names=["area", "time"])
 
@@ -121,6 +123,8 @@ def _matched(one: Units, other: Units, first: str, second: str) -> np.ndarray:
             "stratum's total, and the other has one for each row. Compare within one design, and "
             "set the designs' effects side by side with envepi.sensitivity."
         )
+    if one.rows is not None and other.rows is not None and one.rows.names != other.rows.names:
+        raise Unlike("one describes a single map, and the other has times.")
     strata = Unlike(
         f"they condition on different strata ({' × '.join(one.strata or ())}; "
         f"{' × '.join(other.strata or ())}). Give both the same strata=."
@@ -154,7 +158,7 @@ def name_rows(labels: pd.Index, limit: int = 3) -> str:
     shown = [
         f"{label[0]} at {str(label[1]).removesuffix(' 00:00:00')}"
         if isinstance(label, tuple)
-        else f"position {label}"
+        else f"{labels.name or 'position'} {label}"
         for label in labels[:limit]
     ]
     return ", ".join(shown) + (f" and {len(labels) - limit:,} more" if len(labels) > limit else "")

@@ -52,6 +52,7 @@ def exposure_trend(
         )
     if not isinstance(exposure, str):
         raise TypeError("exposure takes a column's name. Add one with panel.assign.")
+    panel._require_time("The trend of an exposure")
     values = panel.numeric(exposure)
     space_df = whole(space_df, "space_df", 1)
     known = ~np.isnan(values)

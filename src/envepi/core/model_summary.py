@@ -113,7 +113,9 @@ def _surface(surface: Surface, panel: Panel) -> str:
     lags = basis.lags
     own = surface.area_bases is not None
     along = _basis(basis.exposure_basis, knots=not own) + ", with each area's own knots" * own
-    if len(lags) == 1:
+    if panel.time is None:
+        text = f"{basis.exposure}: {along}."
+    elif len(lags) == 1:
         text = f"{basis.exposure} at lag {lags[0]} (steps of {panel.step}): {along}."
     else:
         flat = basis.lag_basis.size == 1 and np.ptp(basis.lag_matrix) == 0

@@ -299,6 +299,7 @@ def _strata(panel: Panel, strata: str | Sequence[str], family: type[Family]) -> 
             f"Strata can be conditioned away for {' and '.join(CONDITIONAL)} outcomes, not for "
             f"{family.name}. Use design='time_series'."
         )
+    panel._require_time("A design with strata")
     names = (strata,) if isinstance(strata, str) else tuple(strata)
     for name in names:
         require(name, panel.variables.columns)
@@ -349,6 +350,8 @@ def _sizes(
 def _check_informative(data: Observations) -> None:
     y = data._family.y
     outcome = data.formula.outcome
+    if len(y) == 0 and data.panel.time is None:
+        raise ValueError(f"No row can be used: {data} A row needs an outcome and every covariate.")
     if len(y) == 0:
         raise ValueError(
             f"No row can be used: {data} A row needs an outcome, every covariate, and exposure "

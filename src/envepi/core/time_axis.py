@@ -29,7 +29,8 @@ class Timeline:
         """A panel's own times, between two steps."""
         steps, rows = np.unique(panel.step_index, return_index=True)
         within = (steps >= first) & (steps <= last)
-        labels = pd.Index(panel.frame[panel.time])[rows[within]].rename("time")
+        times = panel.frame[panel._require_time("A term over time")]
+        labels = pd.Index(times)[rows[within]].rename("time")
         return cls(labels, steps[within], np.zeros(len(labels), bool), np.arange(len(labels)))
 
     @classmethod

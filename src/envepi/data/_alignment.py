@@ -17,7 +17,8 @@ def steps_of(times: Any, own: pd.Index, step: Step) -> np.ndarray:
     stated = None
     if isinstance(times, Panel):
         stated = times.step if times.step_index.any() else None
-        times = pd.Index(times.frame[times.time].unique()).sort_values()
+        name = times._require_time("Aligning a panel with monitors")
+        times = pd.Index(times.frame[name].unique()).sort_values()
     else:
         column = pd.Series(times, name="times")
         if column.empty:

@@ -112,6 +112,8 @@ class Monitors:
     ) -> None:
         if site is None:
             raise ValueError("site= must name the table's column of site ids.")
+        if time is None:
+            raise ValueError("time= must name the table's column of times.")
         coords = _positions.as_coords(coords)
         readings = _Readings(frame, time=time, area=site, step=step)
         points, crs = _positions.read_points(readings.frame, coords, crs, readings.describe_rows)

@@ -25,7 +25,8 @@ class Panel(PanelRows):
     Parameters
     ----------
     time
-        The column of dates, ISO text or whole numbers.
+        The column of dates, ISO text or whole numbers; None for a single map, which has one row
+        for each area and allows no lags or terms in time.
     area
         The column of area ids; None for a single series.
     step
@@ -46,7 +47,7 @@ class Panel(PanelRows):
     area_index, step_index
         For each row, its position in `areas` and its steps since the panel's first time.
     step
-        The time step, as given or inferred.
+        The time step, as given or inferred. A single map's rows are all at step 0 of a step of 1.
     geography
         The map, with its areas in the order of `areas`; None if there is none.
     notes
@@ -69,13 +70,19 @@ class Panel(PanelRows):
     ['north', 'south']
     >>> print(panel.step)
     1 day
+
+    One day's rows make a single map:
+
+    >>> Panel(frame[frame["date"] == "2022-07-19"], time=None, area="district")
+    Panel: 2 rows, a single map of 2 areas
+      Columns: district, date, tmean, deaths
     """
 
     def __init__(
         self,
         frame: pd.DataFrame,
         *,
-        time: str,
+        time: str | None,
         area: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
@@ -90,7 +97,7 @@ class Panel(PanelRows):
         cls,
         events: pd.DataFrame,
         *,
-        time: str,
+        time: str | None,
         area: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
@@ -220,8 +227,9 @@ class Panel(PanelRows):
         """
         names = [columns] if isinstance(columns, str) else list(columns)
         frame, notes = zeros.complete(self, names, exposure, times, areas, blanks)
+        step = None if self.time is None else self.step
         panel = type(self)(
-            frame, time=self.time, area=self.area, geography=self.geography, step=self.step
+            frame, time=self.time, area=self.area, geography=self.geography, step=step
         )
         earlier = [note for note in self.notes if not note.startswith("Areas on the map without")]
         vars(panel)["notes"] = tuple(dict.fromkeys([*earlier, *panel.notes, *notes]))
@@ -243,10 +251,13 @@ class Panel(PanelRows):
             warn(suppressed, DataWarning)
 
     def __repr__(self) -> str:
-        times = self._frame[self.time]
-        first, last = show(pd.Index([times.min(), times.max()]))
         where = "one series" if self.area is None else f"{len(self.areas):,} areas"
-        head = f"Panel: {len(self):,} rows, {where}, {first} to {last}"
+        if self.time is None:
+            head = f"Panel: {len(self):,} rows, a single map of {where}"
+        else:
+            times = self._frame[self.time]
+            first, last = show(pd.Index([times.min(), times.max()]))
+            head = f"Panel: {len(self):,} rows, {where}, {first} to {last}"
         return "\n  ".join([head, f"Columns: {first_few(self._frame.columns, 12)}", *self.notes])
 
     def _repr_html_(self) -> str:

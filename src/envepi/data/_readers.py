@@ -14,6 +14,8 @@ from envepi.data._monitors import Monitors
 from envepi.data._panel import Panel
 from envepi.data.times import Step, as_step, at_most_daily, trusting, warn_of_midnights
 
+_NO_TIME = "time= must name the column of dates, or those of year, month and day."
+
 
 def read_table(
     path: str | os.PathLike[str],
@@ -102,14 +104,14 @@ def _request(time: Any, **options: Any) -> Request:
 
 def _read_keyed(
     path: Any, time: Any, key: str | None, also: Any, step: Any, options: dict[str, Any]
-) -> tuple[pd.DataFrame, str, tuple[str, ...]]:
-    """A table in which each row has a time and a key; the name of its time column; notes."""
+) -> tuple[pd.DataFrame, str | None, tuple[str, ...]]:
+    """A table in which each row has its time and key; the name of any time column; notes."""
     valid = list(inspect.signature(read_table).parameters)[2:]
     if unknown := [name for name in options if name not in valid]:
         raise TypeError(f"There is no option {unknown[0]}=. A file's are {', '.join(valid)}.")
     one_name(key, "The column of area or site ids")
-    if not as_names(time):
-        raise ValueError("time= must name the column of dates, or those of year, month and day.")
+    if not as_names(time) and (time is not None or key is None):
+        raise ValueError(_NO_TIME)
     options["ids"] = [*as_names(key), *as_names(options.get("ids"))]
     counts_steps = step is not None and as_step(step).unit is None
     request = _request(time, also=as_names(also), counts_steps=counts_steps, **options)
@@ -119,13 +121,13 @@ def _read_keyed(
             f"{os.path.basename(path)}: The column {key!r} is missing at {where(blank)}. Fill in "
             "or drop those rows; merged cells hold their value in the first row only."
         )
-    return table, str(name), tuple(request.notes)
+    return table, name, tuple(request.notes)
 
 
 def read_panel(
     path: str | os.PathLike[str],
     *,
-    time: str | Sequence[str],
+    time: str | Sequence[str] | None,
     area: str | None = None,
     geography: Any = None,
     step: Step | str | int | None = None,
@@ -140,6 +142,7 @@ def read_panel(
         The file.
     time
         The column of dates or whole numbers. Or several, such as ``["year", "month", "day"]``.
+        None for a single map, with one row for each area.
     area
         The column of area ids; None for a single series.
     geography
@@ -217,8 +220,10 @@ def read_monitors(
     -------
     The monitors, whose ``notes`` say what was inferred.
     """
-    table, time, notes = _read_keyed(path, time, site, coords, step, options)
+    table, name, notes = _read_keyed(path, time, site, coords, step, options)
+    if name is None:
+        raise ValueError(_NO_TIME)
     with trusting(options.get("timezone")):
-        monitors = Monitors(table, time=time, site=site, coords=coords, crs=crs, step=step)
+        monitors = Monitors(table, time=name, site=site, coords=coords, crs=crs, step=step)
     vars(monitors)["notes"] = notes + monitors.notes
     return monitors

@@ -17,7 +17,7 @@ from envepi.common.messages import (
 )
 from envepi.data._areas import read_areas
 from envepi.data._geography import Geography
-from envepi.data.columns import as_numbers, as_table, require
+from envepi.data.columns import as_numbers, as_table, key_columns, require
 from envepi.data.dates import read_times
 from envepi.data.lags import lag_index
 from envepi.data.suspects import suspect_values
@@ -35,7 +35,7 @@ class Wording(NamedTuple):
 class PanelRows:
     """All that is read from a panel. `envepi.Panel` explains it, and adds ways to make new ones."""
 
-    time: str
+    time: str | None
     area: str | None
     areas: pd.Index
     area_index: np.ndarray
@@ -52,14 +52,15 @@ class PanelRows:
         self,
         frame: pd.DataFrame,
         *,
-        time: str,
+        time: str | None,
         area: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
     ) -> None:
-        frame = as_table(frame, [time] if area is None else [area, time])
+        frame = as_table(frame, key_columns(time, area, step))
         step = None if step is None else as_step(step)
-        times, notes = read_times(frame[time], step is not None and step.unit is None)
+        if time is not None:
+            times, notes = read_times(frame[time], step is not None and step.unit is None)
         if area is not None:
             areas, rows, column, geography, area_notes = read_areas(
                 frame[area], geography, self._wording.place
@@ -71,8 +72,13 @@ class PanelRows:
             areas = pd.Index(["all"])
             rows = np.zeros(len(frame), np.intp)
             area_notes = []
-        times, steps, step, time_notes = place(times, rows, step, time)
-        frame[time] = times
+        if time is None:
+            steps = np.zeros(len(frame), np.int64)
+            step = Step(1)
+            notes = []
+        else:
+            frame[time], steps, step, time_notes = place(times, rows, step, time)
+            notes = [f"The time step is {step}.", *notes, *time_notes]
         order = np.lexsort((steps, rows))
         rows = rows[order]
         steps = steps[order]
@@ -85,13 +91,18 @@ class PanelRows:
             step_index=steps,
             step=step,
             geography=geography,
-            notes=(f"The time step is {step}.", *notes, *time_notes, *area_notes),
+            notes=(*notes, *area_notes),
             _frame=frame.take(order).reset_index(drop=True).copy(),
         )
         repeats = np.append(False, (np.diff(rows) == 0) & (np.diff(steps) == 0))
         if repeats.any():
             first = repeats & ~np.roll(repeats, 1)
             hint = "If it holds several areas, name their column with area=. " * (area is None)
+            if time is None:
+                hint = (
+                    "With time=None each area has one row. If the rows are times, name their "
+                    "column with time=. "
+                )
             raise ValueError(
                 f"The table has more than one row for {self.describe_rows(first)}. {hint}"
                 f"{self._wording.repeats}"
@@ -104,11 +115,16 @@ class PanelRows:
 
     @property
     def variables(self) -> pd.DataFrame:
-        """`frame`, with ``dow``, ``doy``, ``month``, ``year`` and ``t`` unless it has them."""
+        """`frame`, with ``dow``, ``doy``, ``month``, ``year`` and ``t`` unless it has them.
+
+        A single map has no times, and so gains none.
+        """
         return self._variables.copy(deep=False)
 
     @cached_property
     def _variables(self) -> pd.DataFrame:
+        if self.time is None:
+            return self._frame
         derived = calendar_variables(pd.Index(self._frame[self.time])) | {"t": self.step_index}
         return self._frame.assign(**{k: v for k, v in derived.items() if k not in self._frame})
 
@@ -116,6 +132,15 @@ class PanelRows:
     def _doubts(self) -> dict[str, str | None]:
         """For each column read so far, the warning about its codes and slips, or None."""
         return {}
+
+    def _require_time(self, purpose: str) -> str:
+        """The name of the time column; for a single map, an error that says what needs one."""
+        if self.time is None:
+            raise ValueError(
+                f"{purpose} needs times, but the panel is a single map (time=None). If the table "
+                "has a column of times, name it with Panel(..., time=...)."
+            )
+        return self.time
 
     def lag_index(self, lags: ArrayLike) -> np.ndarray:
         """Find the row of the same area that lies each lag earlier by the calendar.
@@ -129,7 +154,10 @@ class PanelRows:
         -------
         Positions in `frame`, of shape (rows, lags), with -1 where there is no such row.
         """
-        return lag_index(self.area_index, self.step_index, lags)
+        index = lag_index(self.area_index, self.step_index, lags)
+        if np.any(lags):
+            self._require_time("A lag other than 0")
+        return index
 
     def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
         """Each row's earlier values in the same area, by the calendar.
@@ -263,10 +291,12 @@ class PanelRows:
         """
         rows = np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else np.atleast_1d(rows).astype(np.intp)
-        names = show(pd.Index(self._frame[self.time].iloc[rows[:5]]))
+        parts = []
         if self.area is not None:
-            areas = self.areas[self.area_index[rows[:5]]]
-            names = [f"{area} at {time}" for area, time in zip(areas, names, strict=True)]
+            parts.append([*map(str, self.areas[self.area_index[rows[:5]]])])
+        if self.time is not None:
+            parts.append([*show(pd.Index(self._frame[self.time].iloc[rows[:5]]))])
+        names = [" at ".join(name) for name in zip(*parts, strict=True)]
         return ", ".join(names) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
 
     def __len__(self) -> int:

@@ -20,22 +20,16 @@ def suppressed_counts(panel: PanelRows, column: str) -> str | None:
     counts = values[known]
     if counts.size == 0 or (counts % 1).any() or counts.min() < 0:
         return None
-    areas = panel.area_index[known]
-    # Blank cells and absent rows both leave a hole between two known counts of an area.
-    holes = (np.diff(panel.step_index[known]) > 1) & (np.diff(areas) == 0)
-
-    # Where only some years or areas are suppressed, the rows beside the holes are theirs.
-    window = np.ones(2 * _BESIDE + 1)
-    beside = np.convolve(np.append(holes, False), window)[_BESIDE:-_BESIDE] > 0
-    threshold = (
-        _threshold(counts[np.isin(areas, areas[1:][holes])], int(holes.sum()))
-        or _threshold(counts[beside], int(holes.sum()))
-        or _remnant(counts, int(holes.sum()))
-    )
+    if panel.time is None:
+        areas = np.zeros(counts.size, np.intp)
+        threshold = _threshold(counts, len(panel.areas) - counts.size)
+    else:
+        areas = panel.area_index[known]
+        threshold = _threshold_of_series(counts, areas, panel.step_index[known])
     if threshold is not None:
         return (
             f"{column!r} has gaps, and its counts stop short below {threshold}: "
-            "small counts look suppressed. Leaving out the times with fewest events raises the "
+            "small counts look suppressed. Leaving out the rows with fewest events raises the "
             "baseline and biases relative risks towards 1. Add up areas or times until few counts "
             "are hidden, or obtain the true ones. Do not replace them with zeros."
         )
@@ -49,6 +43,21 @@ def suppressed_counts(panel: PanelRows, column: str) -> str | None:
             "counts are hidden, or obtain the true ones."
         )
     return None
+
+
+def _threshold_of_series(counts: np.ndarray, areas: np.ndarray, steps: np.ndarray) -> int | None:
+    """The count below which the areas' series have holes."""
+    # Blank cells and absent rows both leave a hole between two known counts of an area.
+    holes = (np.diff(steps) > 1) & (np.diff(areas) == 0)
+
+    # Where only some years or areas are suppressed, the rows beside the holes are theirs.
+    window = np.ones(2 * _BESIDE + 1)
+    beside = np.convolve(np.append(holes, False), window)[_BESIDE:-_BESIDE] > 0
+    return (
+        _threshold(counts[np.isin(areas, areas[1:][holes])], int(holes.sum()))
+        or _threshold(counts[beside], int(holes.sum()))
+        or _remnant(counts, int(holes.sum()))
+    )
 
 
 def _remnant(counts: np.ndarray, holes: int) -> int | None:

@@ -28,6 +28,18 @@ def require(name: object, columns: Iterable[object]) -> None:
     )
 
 
+def key_columns(time: str | None, area: str | None, step: object = None) -> list[str]:
+    """The columns that tell a panel's rows apart."""
+    if time is None and area is None:
+        raise ValueError(
+            "Name the column of times with time=. For a single map, with time=None, name the "
+            "column of area ids with area=."
+        )
+    if time is None and step is not None:
+        raise ValueError("A single map (time=None) has no time step. Leave step= out.")
+    return [name for name in (area, time) if name is not None]
+
+
 def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """A plain DataFrame with the key columns in it, even if they were in the index."""
     if not isinstance(frame, pd.DataFrame):

@@ -30,7 +30,7 @@ def exposure_columns(panel: PanelRows, exposure: xr.DataArray) -> dict[str, np.n
         raise ValueError(
             f"The exposure has no draws for the areas {quoted(panel.areas[areas < 0])}."
         )
-    own = pd.Index(panel.frame[panel.time])
+    own = pd.Index(panel.frame[panel._require_time("Exposure from monitors")])
     given = exposure.get_index("time")
     times = np.full(len(panel), -1)
     tick = tick_of(panel.step)[0]

@@ -10,7 +10,7 @@ from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._areas import read_areas
 from envepi.data._limits import check_size
 from envepi.data._rows import PanelRows
-from envepi.data.columns import as_table
+from envepi.data.columns import as_table, key_columns
 from envepi.data.dates import read_times
 from envepi.data.labels import match, quoted, tidy
 from envepi.data.times import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
@@ -37,7 +37,9 @@ def warn_if_omitted(panel: PanelRows, column: str) -> None:
         return
     steps = panel.step_index[known]
     period = _study_period(steps, panel.step)
-    holes = len(period) * len(np.unique(panel.area_index[known])) - known.sum()
+    # On a single map, an area without events leaves no row at all.
+    areas = panel.areas if panel.time is None else np.unique(panel.area_index[known])
+    holes = len(period) * len(areas) - known.sum()
     gaps = np.diff(np.unique(steps))
     if not holes and not (len(gaps) and np.median(gaps) > 1):
         return
@@ -49,8 +51,9 @@ def warn_if_omitted(panel: PanelRows, column: str) -> None:
     else:
         return
     where = f"{blank:,} rows have no count, as after a left merge" if blank else "rows are absent"
+    units = "areas" if panel.time is None else "times"
     warn(
-        f"{sign}, and {where}. If times without events were left out, the risks will be wrong: "
+        f"{sign}, and {where}. If {units} without events were left out, the risks will be wrong: "
         f"restore them with panel.complete({column!r}).",
         DataWarning,
     )
@@ -69,10 +72,14 @@ def _never_zero_with(panel: PanelRows, counts: np.ndarray) -> str | None:
 
 
 def count_events(
-    events: pd.DataFrame, time: str, area: str | None, step: Step | str | int | None, name: str
-) -> tuple[pd.DataFrame, Step, list[str]]:
+    events: pd.DataFrame,
+    time: str | None,
+    area: str | None,
+    step: Step | str | int | None,
+    name: str,
+) -> tuple[pd.DataFrame, Step | None, list[str]]:
     """The number of events in each area and step that has any."""
-    keys = [time] if area is None else [area, time]
+    keys = key_columns(time, area, step)
     events = as_table(events, keys)
     one_name(name, "name=")
     if name in events:
@@ -81,7 +88,18 @@ def count_events(
             f"Panel(..., complete={name!r}); otherwise choose another name=."
         )
     step = None if step is None else as_step(step)
-    times, notes = read_times(events[time], step is not None and step.unit is None)
+    notes: list[str] = []
+    if time is not None:
+        events[time], step, notes = _starts_of_steps(events[time], step)
+    if area is not None:
+        events[area] = read_areas(events[area], None).column
+    return events.groupby(keys, observed=True).size().rename(name).reset_index(), step, notes
+
+
+def _starts_of_steps(column: pd.Series, step: Step | None) -> tuple[pd.Index, Step, list[str]]:
+    """The start of the step that each event falls in; the step, by default a day; and notes."""
+    time = column.name
+    times, notes = read_times(column, step is not None and step.unit is None)
     dated = isinstance(times, pd.DatetimeIndex)
     if step is None:
         step = Step(1, "day" if dated else None)
@@ -99,10 +117,7 @@ def count_events(
         ticks = to_ticks(times, tick)
         monday = 4 * (tick == "D")  # days are counted from a Thursday
         times = from_ticks(ticks - (ticks - monday) % size, tick, times)
-    events[time] = times
-    if area is not None:
-        events[area] = read_areas(events[area], None).column
-    return events.groupby(keys, observed=True).size().rename(name).reset_index(), step, notes
+    return times, step, notes
 
 
 def _steps_of(panel: PanelRows, times: pd.Index, what: str) -> np.ndarray:
@@ -137,19 +152,20 @@ def _read_exposure(
     panel: PanelRows, exposure: pd.DataFrame, labels: pd.Index
 ) -> tuple[pd.DataFrame, pd.Index]:
     """The exposure indexed by (area position,) step; and `labels` with its new areas added."""
+    key = key_columns(panel.time, panel.area)[-1]
     try:
-        exposure = as_table(exposure, [panel.time])
+        exposure = as_table(exposure, [key])
     except ValueError as error:
-        raise ValueError(f"exposure= needs the panel's column {panel.time!r}. {error}") from None
+        raise ValueError(f"exposure= needs the panel's column {key!r}. {error}") from None
     named = panel.area is not None and panel.area in [*exposure.columns, *exposure.index.names]
     other = type(panel)(
         exposure,
         time=panel.time,
         area=panel.area if named else None,
         geography=panel.geography if named else None,
-        step=panel.step if panel.step.unit is None else None,
+        step=panel.step if panel.time is not None and panel.step.unit is None else None,
     )
-    table = other.frame.drop(columns=[panel.time, *[panel.area] * named])
+    table = other.frame.drop(columns=key_columns(other.time, other.area))
     if other.step != panel.step and other.step_index.any():
         raise ValueError(
             f"The exposure's step is {other.step}, but that of the counts is {panel.step}. "
@@ -157,7 +173,9 @@ def _read_exposure(
         )
     if shared := [name for name in table if name in panel.frame]:
         raise ValueError(f"Both the panel and the exposure have {quoted(shared)}. Drop one.")
-    steps = _steps_of(panel, pd.Index(other.frame[panel.time]), "the exposure")
+    steps = other.step_index
+    if panel.time is not None:
+        steps = _steps_of(panel, pd.Index(other.frame[panel.time]), "the exposure")
     if not named:
         return table.set_axis(steps), labels
     if len(new := other.areas[match(other.areas, labels) < 0]):
@@ -189,6 +207,7 @@ def complete(
         period = _study_period(panel.step_index[~blank], panel.step)
         _warn_of_breaks(panel, period)
     else:
+        panel._require_time("times=")
         given = read_times(pd.Series(times, name="times"), panel.step.unit is None)[0]
         period = np.unique(_steps_of(panel, given, "times="))
 
@@ -206,7 +225,7 @@ def complete(
         recorded = match(wanted, labels)
         if (recorded < 0).any():
             raise ValueError(f"areas= names {quoted(wanted[recorded < 0])}, not on the map.")
-    elif len(silent := np.setdiff1d(recorded, panel.area_index[~blank])):
+    elif panel.time is not None and len(silent := np.setdiff1d(recorded, panel.area_index[~blank])):
         warn(
             f"These areas have no count at all, and get zeros throughout: {quoted(labels[silent])}."
             " If events were not recorded there, list those where they were with areas=.",
@@ -244,7 +263,7 @@ def complete(
     if unknown := table[names].isna().all(axis=1).sum():
         notes.append(f"{unknown:,} rows have no count, and serve only as history.")
     others = [name for name in table if name not in (panel.time, panel.area, *names)]
-    for name in others if new.any() else []:
+    for name in others if new.any() and panel.time is not None else []:
         for level, source_of in enumerate(["area", "time"]):
             if (carried := _carry(source[name], level, index)) is not None:
                 table[name] = table[name].where(~new, carried)
@@ -262,7 +281,8 @@ def complete(
     if exposure is not None:
         joined = exposure.reindex(index if exposure.index.nlevels == 2 else steps)
         table = pd.concat([table, joined.set_axis(index)], axis=1)
-    table[panel.time] = _times_of(panel, steps)
+    if panel.time is not None:
+        table[panel.time] = _times_of(panel, steps)
     if panel.area is not None:
         ordered = getattr(source[panel.area].dtype, "ordered", False)
         table[panel.area] = (

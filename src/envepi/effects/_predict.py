@@ -40,7 +40,7 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     Returns
     -------
     Draws with dimensions chain, draw and row. A row is labelled by its position in ``panel.frame``,
-    and has its time and any area as coordinates.
+    and has any time and area as coordinates.
 
     Examples
     --------
@@ -75,7 +75,9 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
         mean *= panel.numeric(data._size_column)[chosen]
 
     coords = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
-    labels = {"time": ("row", pd.Index(panel.frame[panel.time])[chosen])}
+    labels = {}
+    if panel.time is not None:
+        labels["time"] = ("row", pd.Index(panel.frame[panel.time])[chosen])
     if panel.area is not None:
         labels["area"] = ("row", np.asarray(panel.areas)[panel.area_index[chosen]])
     attrs = {

@@ -92,7 +92,7 @@ def _shares(counts: np.ndarray) -> np.ndarray:
 
 def _seasons(panel: Panel, days: Days) -> np.ndarray:
     """Each row's month or, without dates, whether it lies in a long gap in the exposure."""
-    times = pd.Index(panel.frame[panel.time])
+    times = None if panel.time is None else pd.Index(panel.frame[panel.time])
     if isinstance(times, pd.DatetimeIndex):
         return times.month.to_numpy() - 1
     return in_runs(np.isnan(days.observed), _LONG_GAP, panel.area_index).astype(np.intp)

@@ -179,7 +179,7 @@ def _steps(data: Observations) -> np.ndarray:
 def _months(data: Observations, steps: np.ndarray) -> np.ndarray | None:
     """The month of each of these steps, if times are dates."""
     panel = data.panel
-    times = pd.Index(panel.frame[panel.time])
+    times = None if panel.time is None else pd.Index(panel.frame[panel.time])
     if not isinstance(times, pd.DatetimeIndex):
         return None
     every, first = np.unique(panel.step_index, return_index=True)

@@ -28,6 +28,7 @@ def strata_for(
         return strata
     if not isinstance(panel, Panel):
         return _STRATA
+    panel._require_time("The case-crossover design")
     if not is_daily(panel):
         raise ValueError(
             f"The usual strata are for daily data, but the step is {panel.step}. Give strata=."
@@ -75,6 +76,7 @@ def usual_terms(data: Observations) -> str:
 
 
 def _terms_for(data: Observations) -> str:
+    data.panel._require_time("Each area's own trend and season")
     if not is_daily(data.panel):
         raise ValueError(
             f"The usual area terms are for daily data, but the step is {data.panel.step}. "

@@ -48,13 +48,14 @@ def _of_outcome(section: Section, fit: Fit, outcome: Outcome) -> list[str]:
             f"Where {name} falls in its predicted distribution. Flat is good; a U means that the "
             "data vary more than the model allows.",
         )
-    with section.attempt(f"the autocorrelation of {name}"):
-        serial = assessment.autocorrelation(fit, draws=_DRAWS, outcome=name)
-        section.picture(
-            partial(plots.autocorrelation, serial),
-            f"The autocorrelation of the residuals of {name}. A lag or two may miss by chance.",
-        )
-        tables.append(serial[serial.index == 1].rename(index={1: "lag_1"}))
+    if panel.time is not None:
+        with section.attempt(f"the autocorrelation of {name}"):
+            serial = assessment.autocorrelation(fit, draws=_DRAWS, outcome=name)
+            section.picture(
+                partial(plots.autocorrelation, serial),
+                f"The autocorrelation of the residuals of {name}. A lag or two may miss by chance.",
+            )
+            tables.append(serial[serial.index == 1].rename(index={1: "lag_1"}))
     if panel.geography is not None and panel.geography.adjacency.nnz:
         with section.attempt(f"Moran's I of {name}"):
             tables.append(assessment.moran(fit, draws=_DRAWS, outcome=name))
