@@ -2,6 +2,7 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
+from envepi.effects._fitted import fitted_risk
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
 from envepi.effects._monitored import forecast, impulse_response, impute, interpolate
@@ -9,6 +10,7 @@ from envepi.effects._predict import predict
 from envepi.effects.percent import percent_change
 from envepi.effects.risk import difference, odds_ratio, relative_risk
 from envepi.effects.summary import exceedance, summarize
+from envepi.effects.terms import term_effect
 from envepi.models.convolution_model.effects.places import area_exposure
 from envepi.models.convolution_model.effects.responses import kernel, lag_risk
 from envepi.models.gst_sem_model.effects.factors import factor_loadings, factor_series, inclusion
@@ -21,6 +23,7 @@ __all__ = [
     "exceedance",
     "factor_loadings",
     "factor_series",
+    "fitted_risk",
     "forecast",
     "impulse_response",
     "impute",
@@ -36,4 +39,5 @@ __all__ = [
     "predict",
     "relative_risk",
     "summarize",
+    "term_effect",
 ]

@@ -58,7 +58,7 @@ def attributable(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis and the log link.
+        A fit with the log link, and a cross-basis or the covariate that ``term`` names.
     reference, reference_percentile
         One is needed; see :func:`relative_risk`. A percentile or ``"minimum"`` is each area's own
         if the surface varies, and otherwise that of all areas together.

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from envepi.common.messages import without_repeats
 from envepi.core.measures import verdict
 from envepi.core.surface import Surface
 from envepi.effects import exposures
+from envepi.effects.covariates import for_each_level
 from envepi.effects.curves import (
     Curve,
     area_labels,
@@ -42,7 +44,7 @@ def minimum_risk(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis.
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names.
     percentiles
         The ends of the search, as percentiles of the fitted exposures (per area, its own). By
         default 1 and 99.
@@ -73,7 +75,17 @@ def minimum_risk(
     >>> effects.relative_risk(fit, percentiles=99, reference=least).attrs["reference"]
     'minimum risk'
     """
-    surface = exposures.surface_of(fit, term)
+
+    def of_one(surface: Surface, _: None) -> xr.DataArray:
+        return _minimum_risk(fit, surface, percentiles, between, areas, pooled)
+
+    with without_repeats():
+        return for_each_level(exposures.surface_of(fit, term), of_one)
+
+
+def _minimum_risk(
+    fit: Fit, surface: Surface, percentiles: Any, between: Any, areas: Any, pooled: bool | None
+) -> xr.DataArray:
     curves = curves_of(fit, surface, areas, pooled)
     if between is None:
         ranks = exposures.ranks(USUAL_PERCENTILES if percentiles is None else percentiles)

@@ -55,7 +55,7 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     >>> dict(effects.predict(fit, rows=[30, 31, 32]).sizes)
     {'chain': 1, 'draw': 2000, 'row': 3}
     """
-    predictor = _predictor(checked(fit))
+    predictor = predictor_of(checked(fit))
     posterior = fit._whole
     data = predictor.outcome.data
     places = _places(data, rows)
@@ -89,7 +89,7 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
 
 
-def _predictor(fit: Fit) -> Predictor:
+def predictor_of(fit: Fit) -> Predictor:
     """The outcome's linear predictor, if it can be had for a few rows without the graph."""
     outcomes = spec_of(fit.model).outcomes
     if len(outcomes) != 1 or not Predictor(fit, outcomes[0]).by_rows:

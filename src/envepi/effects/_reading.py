@@ -118,7 +118,7 @@ def reading(
     cumulative: bool = False,
     areas: Any = None,
     pooled: bool | None = None,
-    term: str | None = None,
+    term: str | Surface | None = None,
 ) -> Reading:
     """Check the arguments of :func:`relative_risk`, and warn of extrapolation."""
     surface = exposures.surface_of(fit, term)

@@ -8,25 +8,41 @@ from numpy.typing import ArrayLike
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
 from envepi.core.measures import checked
+from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
+from envepi.effects.covariates import covariate, covariate_names
 from envepi.effects.curves import Curve
 from envepi.inference import Fit
 
 type Lags = int | str | ArrayLike | None
 
 
-def surface_of(fit: Fit, term: str | None) -> Surface:
-    """The surface of the cross-basis with this name, or of the only one."""
+def surface_of(fit: Fit, term: str | Surface | None) -> Surface:
+    """The surface of the cross-basis or covariate with this name, or of the only cross-basis."""
+    if isinstance(term, Surface):
+        return term
     one_name(term, "term=")
     surfaces = checked(fit)._surfaces
-    if not surfaces:
-        raise ValueError("This model has no cross-basis, so it has no exposure-response surface.")
-    names = ", ".join(repr(name) for name in surfaces)
-    if term is None and len(surfaces) > 1:
+    if term in surfaces or (term is None and len(surfaces) == 1):
+        return next(iter(surfaces.values())) if term is None else surfaces[term]
+    columns = covariate_names(spec_of(fit.model))
+    if term is not None and term in columns:
+        return covariate(fit, term)
+
+    names = ", ".join(map(repr, surfaces))
+    others = (
+        f" For a covariate that is a number, give term= one of {', '.join(map(repr, columns))}."
+    )
+    others = others if columns else ""
+    if term is None and surfaces:
         raise ValueError(f"The model has several cross-bases. Choose one with term=: {names}.")
-    if term is not None and term not in surfaces:
-        raise ValueError(f"The model has no cross-basis {term!r}. It has {names}.")
-    return next(iter(surfaces.values())) if term is None else surfaces[term]
+    if surfaces:
+        raise ValueError(f"The model has no cross-basis {term!r}. It has {names}.{others}")
+    if term is not None and columns:
+        raise ValueError(f"The model has no cross-basis or covariate {term!r}.{others}")
+    raise ValueError(
+        f"This model has no cross-basis, so it has no exposure-response surface.{others}"
+    )
 
 
 def numbers(values: Any, name: str) -> np.ndarray:

@@ -5,9 +5,12 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from envepi.common.messages import without_repeats
 from envepi.core.measures import MEASURES, measure_for
+from envepi.core.surface import Surface
 from envepi.effects._reading import reading
-from envepi.effects.exposures import Lags
+from envepi.effects.covariates import for_each_level
+from envepi.effects.exposures import Lags, surface_of
 from envepi.effects.references import Reference
 from envepi.inference import Fit
 
@@ -30,7 +33,7 @@ def relative_risk(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis.
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names.
     at
         The exposures. By default, a grid over the fitted range; per area, the range they share.
     reference
@@ -53,7 +56,9 @@ def relative_risk(
         have their own knots, its knots and percentiles are the same weighted means of theirs.
         False for every area, even if they share one surface.
     term
-        The name of the cross-basis, if the model has several.
+        The name of the cross-basis, if the model has several. Or a covariate's column, such as
+        ``"pm10"``: all its terms are read together, be they ``pm10``, ``log(pm10)`` or ``s(pm10)``.
+        With ``s(pm10, by=group)`` the result has a dimension ``group``.
 
     Returns
     -------
@@ -98,7 +103,7 @@ def odds_ratio(
     Parameters
     ----------
     fit
-        A fit of a binomial model with a cross-basis.
+        A fit of a binomial model.
     at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
         As in :func:`relative_risk`.
 
@@ -127,7 +132,7 @@ def difference(
     Parameters
     ----------
     fit
-        A fit of a Gaussian model with a cross-basis.
+        A fit of a Gaussian model.
     at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
         As in :func:`relative_risk`.
 
@@ -151,4 +156,10 @@ def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
 
 def contrast(fit: Fit, **options: Any) -> xr.DataArray:
     """The effect in whichever measure the fit's link gives."""
-    return reading(fit, **options).draws(measure_for(fit))
+    surface = surface_of(fit, options.pop("term", None))
+
+    def of_one(one: Surface, reference: Reference) -> xr.DataArray:
+        return reading(fit, term=one, reference=reference, **options).draws(measure_for(fit))
+
+    with without_repeats():
+        return for_each_level(surface, of_one, options.pop("reference", None))

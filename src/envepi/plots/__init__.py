@@ -9,6 +9,7 @@ from envepi.plots._maps import area_map
 from envepi.plots._percent import percent_change, percent_change_map
 from envepi.plots._responses import impulse_response, loading_map
 from envepi.plots._surface import surface
+from envepi.plots._terms import fitted_risk, term_effect
 
 __all__ = [
     "area_curves",
@@ -19,6 +20,7 @@ __all__ = [
     "exceedance_map",
     "exposure_response",
     "field_map",
+    "fitted_risk",
     "forest",
     "impulse_response",
     "kernel",
@@ -32,4 +34,5 @@ __all__ = [
     "series",
     "spread_map",
     "surface",
+    "term_effect",
 ]

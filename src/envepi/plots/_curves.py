@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from envepi.core.measures import is_converged, measure_for
 from envepi.core.surface import Surface
 from envepi.effects import exposures
+from envepi.effects.covariates import Covariate
 from envepi.effects.curves import Curve, curves_of
 from envepi.effects.references import Reference, references_for
 from envepi.effects.risk import contrast
@@ -42,7 +43,8 @@ def exposure_response(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis.
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names. An
+        ``s(x, by=group)`` gives a curve for each level.
     reference, reference_percentile, term
         As in :func:`envepi.effects.relative_risk`.
     area
@@ -82,11 +84,13 @@ def exposure_response(
         fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
-    band = interval(draws, prob)
+    bands = {entry: interval(own, prob) for entry, own in _by_level(draws, label).items()}
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
-    _band(ax, draws["exposure"].to_numpy(), band, label, color)
-    style.effect_axis(ax, measure, f"{measure.title}, {_when(lag)} ({100 * prob:g}% CrI)")
+    for entry, band in bands.items():
+        _band(ax, draws["exposure"].to_numpy(), band, entry, color)
+    when = _when(fit, draws, lag)
+    style.effect_axis(ax, measure, f"{measure.title}{when} ({100 * prob:g}% CrI)")
     _exposure_axis(ax, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
         _histogram(ax, _chosen(fit, area, term)[1].exposures)
@@ -185,7 +189,8 @@ def exceedance(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis.
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names. An
+        ``s(x, by=group)`` gives a curve for each level.
     reference, reference_percentile, term
         As in :func:`envepi.effects.relative_risk`.
     area
@@ -218,10 +223,12 @@ def exceedance(
         probability = probability.where(x != draws.attrs["reference"])
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
-    _line(ax, x.to_numpy(), probability, label, color or style.next_color(ax))
+    for entry, own in _by_level(probability, label).items():
+        _line(ax, x.to_numpy(), own, entry, color or style.next_color(ax))
     ax.axhline(0.95, color=style.GREY, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
-    ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}), {_when(lag)}")
+    when = _when(fit, draws, lag)
+    ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}){when}")
     _exposure_axis(ax, draws)
     return ax
 
@@ -236,12 +243,17 @@ def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.Da
     """Draws for one area, or pooled; if ``smooth``, on a fine grid through the reference."""
     if pd.api.types.is_list_like(area):
         raise ValueError(f"area must be one label, not {area!r}. For several, use area_curves.")
+    if options["lag"] == "all" and isinstance(_chosen(fit, area, options["term"])[0], Covariate):
+        raise ValueError(f"The covariate {options['term']} has no lags: use exposure_response.")
     if smooth and options.get("at") is None:
         surface, curve = _chosen(fit, area, options["term"])
         if surface.levels is None:
             given = options["reference"], options["reference_percentile"]
-            centre = references_for(surface, [curve], *given).values[0]
-            through = [] if centre.ndim else [np.clip(centre, *curve.limits)]
+            through = []
+            # A reference that differs from draw to draw has no place on the grid.
+            if not isinstance(given[0], str) and "draw" not in getattr(given[0], "dims", ()):
+                centre = references_for(surface, [curve], *given).values[0]
+                through = [np.clip(centre, *curve.limits)]
             options["at"] = np.union1d(np.linspace(*curve.limits, 200), through)
     draws = contrast(fit, areas=area, pooled=area is None, **options)
     if area is not None:
@@ -256,7 +268,7 @@ def _chosen(fit: Fit, area: Any, term: str | None) -> tuple[Surface, Curve]:
 
 def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
     """Title the axes with the curve's area, or as pooled, unless they hold others' curves too."""
-    title = "All areas, pooled" if fit._surfaces[draws.attrs["term"]].by_area else ""
+    title = "All areas, pooled" if exposures.surface_of(fit, draws.attrs["term"]).by_area else ""
     title = style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
     if not ax.has_data():
         ax.set_title(ax.get_title() or title)
@@ -274,8 +286,22 @@ def _along_exposure(
     return draws if lag is None else draws.isel(lag=0)
 
 
-def _when(lag: int | None) -> str:
-    return "overall" if lag is None else f"lag {lag}"
+def _when(fit: Fit, draws: xr.DataArray, lag: int | None) -> str:
+    """Which lags an effect is over. A covariate has none."""
+    if draws.attrs["term"] not in fit._surfaces:
+        return ""
+    return ", overall" if lag is None else f", lag {lag}"
+
+
+def _by_level(values: xr.DataArray, label: str | None) -> dict[str | None, xr.DataArray]:
+    """Each curve, by its entry in the legend."""
+    others = [dim for dim in values.dims if dim not in ("chain", "draw", "exposure")]
+    if not others:
+        return {label: values}
+    (by,) = others
+    start = "" if label is None else f"{label}: "
+    levels = values.get_index(by)
+    return {f"{start}{by} {level}": values.isel({by: k}) for k, level in enumerate(levels)}
 
 
 def _line(

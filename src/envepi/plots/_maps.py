@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from envepi.core.measures import PERCENT, Measure, converged_or_warn, is_converged, measure_of
 from envepi.data import Geography, Panel
 from envepi.data.labels import match, quoted
-from envepi.effects import area_effect, exposures
+from envepi.effects import area_effect
 from envepi.inference import Fit
 from envepi.plots import style
 
@@ -70,46 +70,77 @@ def area_map(
         title = _title(values, measure)
     else:
         raise ValueError("A panel or geography has no effects of its own: give values to map.")
+    chances = measure is None and values.attrs.get("measure") == "exceedance"
     numbers = _matched(series, shapes.index)
-
-    span = numbers if limits is None else _limits(limits, measure)
-    if measure is not None:
-        norm = style.centred(span, measure)
-        colors = style.DIVERGING
-    elif values.attrs.get("measure") == "exceedance" and _are_probabilities(numbers):
-        norm = Normalize(*((0, 1) if limits is None else span))
-        colors = style.DIVERGING
-    else:
-        norm = Normalize(np.nanmin(span), np.nanmax(span))
-        colors = "viridis"
-    scale = ScalarMappable(norm, cmap or colors)
-    known = ~np.isnan(numbers)
+    scale = _colour_scale(numbers, measure, chances, limits, cmap)
 
     ax = style.axes(ax)
-    scaled = np.asarray(norm(numbers[known]))
-    beyond = int(scaled.min() < -1e-9) + 2 * int(scaled.max() > 1 + 1e-9)
-    extend = ("neither", "min", "max", "both")[beyond]
-    bar = ax.figure.colorbar(
-        scale, ax=ax, shrink=0.75, extend=extend, label=style.text(label or title)
-    )
-    if measure is not None and measure.ratio:
-        style.plain_ratios(bar.ax.yaxis)
-    edges = {"edgecolor": "0.45", "linewidth": min(0.5, 4 / np.sqrt(len(shapes)))}
-    if (shapes.geom_type == "Point").all():
-        edges["markersize"] = min(200, 6000 / len(shapes))
-    shapes[known].plot(ax=ax, color=scale.to_rgba(numbers[known]), **edges)
-    if not known.all():
-        shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
-    ax.set_axis_off()
+    _paint(shapes, [numbers], scale, measure, style.text(label or title), [ax])
     style.stamp(ax, converged)
     return ax
 
 
-def _limits(limits: tuple[float, float], measure: Measure | None) -> np.ndarray:
-    pair = exposures.numbers(limits, "limits")
-    if len(pair) != 2 or pair[0] >= pair[1] or (measure and measure.ratio and pair[0] <= 0):
-        raise ValueError(f"limits must be a pair (low, high), positive for ratios, not {limits!r}.")
-    return pair
+def maps_on_one_scale(
+    fit: Fit,
+    values: list[pd.Series],
+    measure: Measure | None,
+    chances: bool,
+    label: str,
+    limits: tuple[float, float] | None,
+    axes: np.ndarray,
+) -> None:
+    """A map on each Axes, and one colour bar. With ``chances`` the values are probabilities."""
+    shapes = _shapes(fit)
+    blank = np.full(len(shapes), np.nan)
+    numbers = [blank if own.isna().all() else _matched(own, shapes.index) for own in values]
+    scale = _colour_scale(np.array(numbers), measure, chances, limits, None)
+    _paint(shapes, numbers, scale, measure, label, list(axes))
+
+
+def _colour_scale(
+    numbers: np.ndarray,
+    measure: Measure | None,
+    chances: bool,
+    limits: tuple[float, float] | None,
+    cmap: str | None,
+) -> ScalarMappable:
+    span = numbers if limits is None else style.checked_limits(limits, measure)
+    if measure is not None:
+        return ScalarMappable(style.centred(span, measure), cmap or style.DIVERGING)
+    if chances and _are_probabilities(numbers):
+        norm = Normalize(*((0, 1) if limits is None else span))
+        return ScalarMappable(norm, cmap or style.DIVERGING)
+    return ScalarMappable(Normalize(np.nanmin(span), np.nanmax(span)), cmap or "viridis")
+
+
+def _paint(
+    shapes: gpd.GeoSeries,
+    maps: list[np.ndarray],
+    scale: ScalarMappable,
+    measure: Measure | None,
+    label: str,
+    axes: list[Axes],
+) -> None:
+    every = np.ravel(maps)
+    scaled = np.asarray(scale.norm(every[~np.isnan(every)]))
+    beyond = int(scaled.min() < -1e-9) + 2 * int(scaled.max() > 1 + 1e-9)
+    extend = ("neither", "min", "max", "both")[beyond]
+    beside = axes[0] if len(axes) == 1 else axes
+    bar = axes[0].figure.colorbar(scale, ax=beside, shrink=0.75, extend=extend, label=label)
+    if measure is not None and measure.ratio:
+        style.plain_ratios(bar.ax.yaxis)
+
+    size = 1 if len(axes) == 1 else 0.5
+    edges = {"edgecolor": "0.45", "linewidth": size * min(0.5, 4 / np.sqrt(len(shapes)))}
+    if (shapes.geom_type == "Point").all():
+        edges["markersize"] = size**2 * min(200, 6000 / len(shapes))
+    for ax, numbers in zip(axes, maps, strict=True):
+        known = ~np.isnan(numbers)
+        if known.any():
+            shapes[known].plot(ax=ax, color=scale.to_rgba(numbers[known]), **edges)
+        if not known.all():
+            shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
+        ax.set_axis_off()
 
 
 def _shapes(where: Any) -> gpd.GeoSeries:
@@ -182,6 +213,8 @@ def _title(values: xr.DataArray | pd.Series, measure: Measure | None) -> str:
         return f"{measure.title} in {attrs['of']} after an impulse"
     if measure is PERCENT:
         return percent_title(values)
+    if "against" in attrs:
+        return f"Risk relative to {attrs['against']}"
     if isinstance(values, xr.DataArray) and "reference" in attrs:
         return f"{measure.title} vs {attrs['exposure']} {style.reference_text(values)}"
     return f"Area effect ({measure.title.lower()})"

@@ -12,6 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 
 from envepi.core.measures import UNCONVERGED, Measure
+from envepi.effects.exposures import numbers
 
 # Okabe and Ito's palette, and a diverging map, both safe for colour-blind readers.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,6 +54,56 @@ def axes(ax: Axes | None, **subplot: Any) -> Axes:
         ax = plt.figure(figsize=(6.0, 4.2), layout="constrained").add_subplot(**subplot)
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(ax: Axes | None, count: int, share: bool) -> np.ndarray:
+    """Some Axes in the place of the user's, or in a new figure, perhaps with shared scales."""
+    if count == 1:
+        return np.array([axes(ax)])
+    rows, columns = _panel_grid(count)
+    if ax is None:
+        figure: Any = plt.figure(figsize=panel_size(count), layout="constrained")
+        grid = figure.add_gridspec(rows, columns)
+    elif (place := ax.get_subplotspec()) is None:
+        raise ValueError(f"This figure has {count} panels, so ax must be a subplot, or None.")
+    else:
+        figure = ax.figure
+        grid = place.subgridspec(rows, columns)
+        ax.remove()
+
+    made: list[Axes] = []
+    for k in range(count):
+        first = made[0] if made and share else None
+        made.append(figure.add_subplot(grid[k], sharex=first, sharey=first))
+        made[-1].spines[["top", "right"]].set_visible(False)
+        made[-1].tick_params(labelleft=k % columns == 0, labelbottom=k + columns >= count)
+    return np.array(made)
+
+
+def _panel_grid(count: int) -> tuple[int, int]:
+    columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    return -(-count // columns), columns
+
+
+def panel_size(count: int) -> tuple[float, float]:
+    """The inches that a figure of several panels needs."""
+    rows, columns = _panel_grid(count)
+    return 1.2 + 2.6 * columns, 1.0 + 2.1 * rows
+
+
+def name_panels(axes: np.ndarray, x: str, y: str) -> None:
+    """Label the axes of the panels at the bottom, and of the middle one on the left."""
+    rows, columns = _panel_grid(len(axes))
+    for ax in axes[-columns:]:
+        ax.set_xlabel(x)
+    axes[(rows - 1) // 2 * columns].set_ylabel(y)
+
+
+def checked_limits(limits: tuple[float, float], measure: Measure | None) -> np.ndarray:
+    pair = numbers(limits, "limits")
+    if len(pair) != 2 or pair[0] >= pair[1] or (measure and measure.ratio and pair[0] <= 0):
+        raise ValueError(f"limits must be a pair (low, high), positive for ratios, not {limits!r}.")
+    return pair
 
 
 def text(label: object) -> str:
