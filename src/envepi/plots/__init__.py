@@ -9,7 +9,7 @@ from envepi.plots._maps import area_map
 from envepi.plots._percent import percent_change, percent_change_map
 from envepi.plots._responses import impulse_response, loading_map
 from envepi.plots._surface import surface
-from envepi.plots._terms import fitted_risk, term_effect
+from envepi.plots.terms import fitted_risk, term_effect
 
 __all__ = [
     "area_curves",

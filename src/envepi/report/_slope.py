@@ -4,12 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 
 from envepi import effects, plots
 from envepi.effects.percent import slope_of, times_with_data
 from envepi.inference import Fit
-from envepi.plots import style
 from envepi.report._surfaces import effects_over
 from envepi.report.parts import INTERVALS, Section, slug
 
@@ -43,21 +41,5 @@ def time_effects(section: Section, fit: Fit) -> None:
     for name, draws in effects_over(fit, "time").items():
         table = effects.summarize(draws)
         caption = f"{name}.effect, which all areas share, on the scale of the linear predictor."
-        section.picture(partial(_course, table), caption)
+        section.picture(partial(plots.term_effect, fit, name, scale="link"), caption)
         section.table(f"time_effect_{slug(name)}", table, f"{caption} {INTERVALS}")
-
-
-def _course(table: pd.DataFrame, ax: Axes) -> Axes:
-    """The median and its band, broken where times are absent."""
-    times = table.index
-    times = times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
-    steps = np.diff(times.to_numpy()).astype(float)
-    for run in np.split(np.arange(len(times)), np.flatnonzero(steps > 5 * np.median(steps)) + 1):
-        part = table.iloc[run]
-        color = style.PALETTE[0]
-        ax.fill_between(times[run], part["lower"], part["upper"], alpha=0.18, lw=0, color=color)
-        ax.plot(times[run], part["median"], linewidth=1.2, color=color)
-    ax.axhline(0, color=style.GREY, linewidth=0.8)
-    ax.set_ylabel("Effect (95% CrI)")
-    ax.figure.autofmt_xdate()
-    return ax

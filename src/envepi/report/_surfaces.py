@@ -12,9 +12,11 @@ from envepi.core.measures import measure_for
 from envepi.core.model_summary import builder_name
 from envepi.core.spec import spec_of
 from envepi.effects.curves import curves_of
+from envepi.effects.exposures import surface_of
 from envepi.effects.risk import contrast
 from envepi.inference import Fit
 from envepi.plots.style import reference_text
+from envepi.report._covariates import is_plain_regression
 from envepi.report.parts import INTERVALS, Section, slug
 
 _PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
@@ -22,7 +24,7 @@ _PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
 
 def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
     """``given`` holds any reference and exposures that the user chose."""
-    own = fit._surfaces[term]
+    own = surface_of(fit, term)
     measure = measure_for(fit)
     against: dict[str, Any] = {k: v for k, v in given.items() if k.startswith("reference")}
     against["term"] = term
@@ -39,6 +41,8 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     lags = own.lags
     stem = slug(term)
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
+    if term not in fit._surfaces:
+        span = "with the other covariates held as they are"
 
     pooled = " The curves pool all areas, weighted by their events." * own.by_area
     if own.own_knots:
@@ -108,7 +112,7 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
 
 def _distinct_percentiles(fit: Fit, term: str) -> list[int]:
     """Of several percentiles at one value, as with rainfall of zero, the highest."""
-    (curve,) = curves_of(fit, fit._surfaces[term], pooled=True)
+    (curve,) = curves_of(fit, surface_of(fit, term), pooled=True)
     values = curve.percentile(np.array(_PERCENTILES))
     return list(dict(zip(values, _PERCENTILES, strict=True)).values())
 
@@ -149,6 +153,7 @@ def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> N
 
 def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, Any]) -> None:
     measure = measure_for(fit)
+    summed = ", summed over lags" * (against["term"] in fit._surfaces)
     if fit.observations._has_shapes:
         section.picture(
             partial(plots.risk_map, fit, **against, **top),
@@ -161,7 +166,7 @@ def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str,
     section.table(
         f"{measure.name}_by_area_{slug(against['term'])}",
         _summary(contrast(fit, pooled=False, **against, **top)),
-        f"Each area's {measure.title.lower()}, summed over lags. {INTERVALS}",
+        f"Each area's {measure.title.lower()}{summed}. {INTERVALS}",
     )
 
 
@@ -187,5 +192,7 @@ def area_effects(section: Section, fit: Fit) -> None:
             caption += " It is read as a term added to the linear predictor."
         if fit.observations._has_shapes:
             section.picture(partial(plots.area_map, fit, name=name), caption)
+        elif is_plain_regression(spec_of(fit.model)):
+            section.picture(partial(plots.term_effect, fit, name), caption)
         table = effects.summarize(effects.area_effect(fit, name))
         section.table(f"area_effect_{slug(name)}", table, f"{caption} {INTERVALS}")

@@ -14,13 +14,20 @@ import pandas as pd
 import pymc as pm
 
 from envepi.common.display import card
-from envepi.common.messages import ConvergenceWarning, EnvepiWarning, warn, without_repeats
+from envepi.common.messages import (
+    ConvergenceWarning,
+    EnvepiWarning,
+    first_few,
+    warn,
+    without_repeats,
+)
 from envepi.common.writing import write_text
 from envepi.core import model_summary
 from envepi.core.measures import UNCONVERGED, checked
 from envepi.core.spec import spec_of
+from envepi.effects.covariates import Covariate
 from envepi.inference import Fit
-from envepi.report import _checks, _slope, _sources, _surfaces, background
+from envepi.report import _checks, _covariates, _slope, _sources, _surfaces, _terms, background
 from envepi.report._spreadsheet import write_csv
 from envepi.report.folder import replacing
 from envepi.report.options import Options
@@ -147,13 +154,14 @@ def make(
     reference, reference_percentile
         The exposure to compare with: a number, ``"minimum"``, or a percentile. With several
         cross-bases, a mapping from their names. Without one the median is used, and attributable
-        numbers are left out.
+        numbers are left out. In a model without a cross-basis, they are for its covariates.
     at, percentiles
         The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
         and maps are shown at the highest.
     per
         The increment of exposure for a slope or for ``models.convolution``, by default 10 of its
-        units. For the latter it may be a mapping by pollutant.
+        units. For the latter it may be a mapping by pollutant. For the covariates of a model
+        without a cross-basis it is 1 by default, and may be a mapping by column.
     labels
         What to write on the axis of each exposure column, such as its units.
     notes
@@ -200,7 +208,11 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         add("Verdict", background.verdict)
         add("Data", background.data)
         add("Model and priors", background.model)
-        for term in fit._surfaces:
+        curves = list(fit._surfaces)
+        if plain := _covariates.is_plain_regression(spec_of(fit.model)):
+            numbers = add("Covariates", partial(_covariates.covariates, per=options.per))
+            curves = _with_curves(fit, numbers, options)
+        for term in curves:
             fill = partial(_surfaces.surface, term=term, given=options.of_surface(term))
             add(f"Effect of {term}", fill)
         if (slope := spec_of(fit.model).slope) is not None:
@@ -211,6 +223,11 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         if spec_of(fit.model).data is not None:
             add("Area effects", _surfaces.area_effects)
             add("Time effects", _slope.time_effects)
+            for name in _terms.further_terms(fit):
+                if spec_of(fit.model).smooths.get(name) not in {*curves} - {*fit._surfaces}:
+                    add(f"Term {name}", partial(_terms.term, name=name))
+        if plain and _terms.has_fitted_risks(fit):
+            add("Fitted risks", _terms.fitted_risks)
         add("Parameters", background.parameters)
         failed = add("Checks", _checks.checks) if options.checks else []
         burden = any(table.name.startswith("attributable") for table in _tables(sections))
@@ -233,6 +250,20 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         (options.notes,) if isinstance(options.notes, str) else tuple(options.notes),
         tuple(section for section in sections if section.parts),
     )
+
+
+def _with_curves(fit: Fit, numbers: Mapping[str, Covariate], options: Options) -> list[str]:
+    """The covariates that get a section: the curved ones, and any that the options name."""
+    single = [name for name, surface in numbers.items() if surface.groups is None]
+    asked = [
+        name for name in _covariates.quantities(spec_of(fit.model)) if options.of_surface(name)
+    ]
+    if unmet := [name for name in asked if name not in single]:
+        warn(
+            f"The report leaves out the references and exposures for {first_few(unmet)}: the "
+            "effect there depends on another column."
+        )
+    return [k for k in single if k in asked or not _covariates.is_straight(fit, numbers[k])]
 
 
 def _warn_if_not_rebuilt(model: pm.Model) -> None:

@@ -12,6 +12,7 @@ from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
 from envepi.effects.exposures import numbers, ranks
 from envepi.effects.percent import check_increment
+from envepi.report._covariates import quantities
 
 _BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
 
@@ -31,7 +32,7 @@ class Options:
     checks: bool = True
 
     def of_surface(self, term: str) -> dict[str, Any]:
-        """The references and exposures that were given for a cross-basis."""
+        """The references and exposures that were given for a cross-basis or a covariate."""
         given = {name: getattr(self, name) for name in _BY_SURFACE}
         own = {k: v.get(term) if isinstance(v, Mapping) else v for k, v in given.items()}
         return {name: value for name, value in own.items() if value is not None}
@@ -49,7 +50,8 @@ class Options:
         ):
             raise TypeError(f"labels must give a text for each column, not {self.labels!r}.")
         surfaces = spec_of(model).surfaces
-        exposures = [surface.exposure for surface in surfaces.values()]
+        covariates = quantities(spec_of(model))
+        exposures = [*(surface.exposure for surface in surfaces.values()), *covariates]
         if unknown := [name for name in self.labels if name not in exposures]:
             raise ValueError(
                 f"labels names {first_few(map(repr, unknown))}, but the model's exposures are: "
@@ -57,14 +59,21 @@ class Options:
             )
         if self.per is not None:
             _check_per(self.per, model)
+        kind = "covariates" if covariates else "cross-bases"
         for name in _BY_SURFACE:
-            _check_terms(name, getattr(self, name), list(surfaces))
-        for term in surfaces:
+            _check_terms(name, getattr(self, name), list(surfaces) or covariates, kind)
+        for term in (*surfaces, *covariates):
             _check_values(self.of_surface(term))
 
 
 def _check_per(per: Any, model: pm.Model) -> None:
     spec = spec_of(model)
+    if covariates := quantities(spec):
+        if isinstance(per, Mapping):
+            _check_terms("per", per, covariates, "covariates")
+        for value in per.values() if isinstance(per, Mapping) else [per]:
+            check_increment(value)
+        return
     if spec.process is None or not spec.process.increments:
         if spec.slope is None:
             raise ValueError("per is for a model with a slope, and this one has none.")
@@ -77,7 +86,7 @@ def _check_per(per: Any, model: pm.Model) -> None:
         check_increment(value)
 
 
-def _check_terms(name: str, value: Any, terms: list[str]) -> None:
+def _check_terms(name: str, value: Any, terms: list[str], kind: str) -> None:
     if value is None:
         return
     if not terms:
@@ -85,12 +94,12 @@ def _check_terms(name: str, value: Any, terms: list[str]) -> None:
     if isinstance(value, Mapping):
         if unknown := [term for term in value if term not in terms]:
             raise ValueError(
-                f"{name} names {first_few(map(repr, unknown))}, but the model's cross-bases are "
+                f"{name} names {first_few(map(repr, unknown))}, but the model's {kind} are "
                 f"{first_few(map(repr, terms))}."
             )
     elif len(terms) > 1 and name in ("reference", "at") and not isinstance(value, str):
         raise ValueError(
-            f"The model has several cross-bases, each in its own units. Give {name} for each by "
+            f"The model has several {kind}, each in its own units. Give {name} for each by "
             f"its name: {first_few(map(repr, terms))}."
         )
 

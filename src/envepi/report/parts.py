@@ -45,11 +45,12 @@ class Facts:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as PNG in base 64."""
+    """A figure as PNG in base 64. One with several panels is ``wide``."""
 
     png: str
     caption: str
     kind: str = "picture"
+    wide: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +115,20 @@ class Section:
         rises = {key: labels[key].to_numpy() for key in ("per", "reference") if key in labels}
         self.table(slug(name), effects.summarize(draws).assign(**rises), f"{caption} {INTERVALS}")
 
-    def picture(self, draw: Callable[..., Axes], caption: str) -> None:
+    def picture(self, draw: Callable[..., Any], caption: str) -> None:
         """Add what a plot function draws on ``ax=``, without pyplot, which might want a display."""
         figure = Figure(figsize=(5.6, 4.0), layout="constrained")
-        ax = draw(ax=figure.add_subplot())
+        axes = np.atleast_1d(draw(ax=figure.add_subplot()))
+        if len(axes) > 1:
+            figure.set_size_inches(style.panel_size(len(axes)))
+        for ax in axes:
+            self._finish(ax)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+        png = base64.b64encode(buffer.getvalue()).decode()
+        self.parts.append(Picture(png, caption, wide=len(axes) > 1))
+
+    def _finish(self, ax: Axes) -> None:
         ax.spines[["top", "right"]].set_visible(False)
         for column, label in self.labels.items():
             name, _, reference = ax.get_xlabel().partition(" (reference: ")
@@ -125,9 +136,6 @@ class Section:
                 ax.set_xlabel(style.text(label) + (reference and f" (reference: {reference}"))
         if not any(text.get_text().startswith("NOT CONVERGED") for text in ax.texts):
             style.stamp(ax, self.converged)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
-        self.parts.append(Picture(base64.b64encode(buffer.getvalue()).decode(), caption))
 
     @contextmanager
     def attempt(self, what: str) -> Iterator[None]:
