@@ -127,7 +127,8 @@ def test_a_fit_loaded_without_its_model_gives_the_same(fit, tmp_path):
 
 def test_beside_a_cross_basis_the_default_is_still_the_cross_basis(fit):
     lagged = bases.CrossBasis("heat", lag=1, exposure_basis=bases.lin(), name="lagged")
-    model = models.dlnm(fit.observations.panel, "y ~ pm10 + I(heat^2)", lagged, spatial=None)
+    with pytest.warns(envepi.DataWarning, match="as well as in a cross-basis"):
+        model = models.dlnm(fit.observations.panel, "y ~ pm10 + I(heat^2)", lagged, spatial=None)
     both = converged(model, "laplace", draws=100)
     assert effects.relative_risk(both).attrs["term"] == "lagged"
     risk = effects.relative_risk(both, term="pm10", at=11, reference=10)
