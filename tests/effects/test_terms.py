@@ -86,7 +86,7 @@ def test_bad_requests_are_refused(fit, name, options, message):
 
 
 def test_a_walk_is_read_only_at_its_levels(fit):
-    with pytest.raises(ValueError, match="rw1.dow has no value where dow is 0.5"):
+    with pytest.raises(ValueError, match=r"rw1\.dow has no value where dow is 0\.5"):
         effects.relative_risk(fit, term="dow", at=0.5, reference=1)
     with pytest.raises(ValueError, match="a curve for each level of sex"):
         effects.attributable(fit, term="dow", reference=1)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.tensor import TensorVariable
 from scipy import linalg
 
@@ -10,14 +11,15 @@ from envepi import bases
 from envepi.common.arguments import one_name, whole
 from envepi.components.coefficients import coefficients, independent_scales
 from envepi.components.declarations import precision
-from envepi.components.variables import area_variable, by_row, common_variable
+from envepi.components.structured_axes import levels
+from envepi.components.variables import area_variable, by_row, common_variable, level_curvature
 from envepi.core.designs import RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.precisions import independent
 from envepi.core.rows import use
 from envepi.core.spec import derive, dimension, record, shape_of, spec_of, storable
-from envepi.core.terms import SHARED, GaussianTerm
+from envepi.core.terms import SHARED, Axis, GaussianTerm
 from envepi.priors import Prior
 from envepi.priors.table import Entry, Priors
 
@@ -68,7 +70,7 @@ def smooth_term(
     use(data)
     one_name(x, "x")
     name = storable(f"s.{x}" if name is None else name)
-    if name in spec_of().smooths:
+    if f"{name}.effect" in pm.modelcontext(None).named_vars:
         raise ValueError(f"The model already has a term {name!r}. Give this one another name=.")
     distinct, index = np.unique(_values(data, x, by), return_inverse=True)
     share = np.bincount(index[data.observed], minlength=len(distinct)) / data.observed.sum()
@@ -185,7 +187,7 @@ def _slope_weight(entry: Entry, spread: float) -> Weight:
 def _copies(
     data: Observations,
     name: str,
-    axis: Any,
+    axis: Axis,
     columns: tuple[str, ...],
     design: RowDesign,
     weight: Weight,
@@ -193,11 +195,4 @@ def _copies(
     """Independent coefficients for each level of an axis."""
     (count,) = shape_of((str(axis),))
     term = GaussianTerm(name, (str(axis), *columns), (axis,), independent(count), (weight,), design)
-    curvature = data._family.typical_curvature() * len(data._family.y) / count
-    return by_row(data, area_variable(term, curvature), term)
-
-
-def levels(data: Observations, by: str) -> Any:
-    if by != data.panel.area:
-        raise ValueError(f"s() takes only the panel's areas as by=, not {by!r}.")
-    return dimension("area", data.panel.areas)
+    return by_row(data, area_variable(term, level_curvature(data, count)), term)

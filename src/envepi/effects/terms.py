@@ -139,6 +139,6 @@ def _along_spline(heights: xr.DataArray, column: str, points: Any) -> xr.DataArr
 
     columns = spline_through(heights)(x.ravel())
     weights = xr.DataArray(columns, {column: x.ravel()}, (column, knot))
-    curve = xr.dot(heights, weights, dim=knot, optimize=True)
+    curve = xr.dot(heights, weights, dim=[knot], optimize=True)
     curve = curve.transpose("chain", "draw", column, ...)
     return curve if x.ndim else curve.isel({column: 0})

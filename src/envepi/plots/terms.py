@@ -251,7 +251,7 @@ def _panels(fit: Fit, draws: xr.DataArray, along: str) -> list[tuple[str, xr.Dat
     if count > _MOST_PANELS:
         cells = [cells[k] for k in np.linspace(0, count - 1, _SAMPLED_PANELS).round().astype(int)]
 
-    panels = []
+    panels: list[tuple[str, xr.DataArray]] = []
     for cell in cells:
         place = dict(zip(others, cell, strict=True))
         title = ", ".join(f"{_column(fit, dim)} {texts[dim][k]}" for dim, k in place.items())
@@ -280,7 +280,7 @@ def _line(ax: Axes, labels: pd.Index, band: np.ndarray) -> None:
 
     order = np.argsort(x)
     steps = np.diff(x[order]).astype(float)
-    breaks = np.flatnonzero(steps > 5 * np.median(steps)) + 1 if steps.size else []
+    breaks = np.flatnonzero(steps > 5 * np.median(steps)) + 1 if steps.size else 1
     for run in np.split(order, breaks):
         median, lower, upper = band[:, run]
         marker = "o" if len(x) <= 15 or len(run) == 1 else ""

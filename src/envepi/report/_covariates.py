@@ -65,7 +65,7 @@ def is_straight(fit: Fit, surface: Covariate) -> bool:
 def covariates(section: Section, fit: Fit, per: Any) -> dict[str, Covariate]:
     """A table of the straight lines and factors. It returns all the numbers that can be read."""
     surfaces = readable(section, fit)
-    lines = []
+    lines: list[pd.DataFrame] = []
     for column, surface in surfaces.items():
         if is_straight(fit, surface):
             lines += _rises(fit, surface, per.get(column) if isinstance(per, Mapping) else per)
