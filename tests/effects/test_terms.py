@@ -85,11 +85,12 @@ def test_bad_requests_are_refused(fit, name, options, message):
         effects.term_effect(fit, name, **options)
 
 
-def test_a_walk_is_read_only_at_its_levels(fit):
-    with pytest.raises(ValueError, match=r"rw1\.dow has no value where dow is 0\.5"):
-        effects.relative_risk(fit, term="dow", at=0.5, reference=1)
-    with pytest.raises(ValueError, match="a curve for each level of sex"):
-        effects.attributable(fit, term="dow", reference=1)
+def test_a_numbers_levels_can_be_compared(fit):
+    risk = effects.relative_risk(fit, term="ward", at=5, reference=2)
+    levels = stored(fit, "iid.ward")
+    np.testing.assert_allclose(risk[..., 0], np.exp(levels.sel(ward=5) - levels.sel(ward=2)))
+    with pytest.raises(ValueError, match=r"iid\.ward has no value where ward is 2\.5"):
+        effects.relative_risk(fit, term="ward", at=2.5, reference=2)
 
 
 def test_fitted_risks_are_the_predictions_over_the_expected_counts(fit):

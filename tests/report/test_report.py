@@ -50,7 +50,7 @@ def test_the_model_and_its_sources_are_named(fit, page):
     words = ["leroux", "lags 0 to 3", "population", "Rutten", "Leone", fit.versions["pymc"]]
     assert [word for word in words if word not in page.html] == []
     uncited = [name for name in models.__all__ if not hasattr(getattr(models, name), "citation")]
-    assert uncited == ["dlnm", "rebuild"]
+    assert uncited == ["dlnm", "glmm", "rebuild"]
 
 
 def test_an_unconverged_fit_is_marked_everywhere(page, stalled_page):

@@ -12,7 +12,7 @@ from envepi.common.arguments import one_name, whole
 from envepi.components.coefficients import coefficients, independent_scales
 from envepi.components.declarations import precision
 from envepi.components.structured_axes import levels
-from envepi.components.variables import area_variable, by_row, common_variable, level_curvature
+from envepi.components.variables import area_term, common_variable
 from envepi.core.designs import RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
@@ -195,4 +195,4 @@ def _copies(
     """Independent coefficients for each level of an axis."""
     (count,) = shape_of((str(axis),))
     term = GaussianTerm(name, (str(axis), *columns), (axis,), independent(count), (weight,), design)
-    return by_row(data, area_variable(term, level_curvature(data, count)), term)
+    return area_term(data, term)
