@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         simulation,
     )
     from envepi.assessment import compare, sensitivity
+    from envepi.core import builder
     from envepi.data import Geography, Monitors, Panel, area_average, read_monitors, read_panel
     from envepi.effects import summarize
     from envepi.inference import Diagnostics, Fit, fit, fit_many, fit_pooled, load
@@ -50,6 +51,7 @@ __all__ = [
     "area_average",
     "assessment",
     "bases",
+    "builder",
     "compare",
     "components",
     "core",
@@ -80,6 +82,7 @@ _HOMES = {
     "Monitors": "data",
     "Panel": "data",
     "area_average": "data",
+    "builder": "core",
     "compare": "assessment",
     "fit": "inference",
     "fit_many": "inference",

@@ -1,4 +1,4 @@
-"""A model's spec follows a copy of its graph, and never a changed one."""
+"""A model's spec follows a copy of its graph."""
 
 import pymc as pm
 import pytest
@@ -31,11 +31,3 @@ def test_adding_to_a_copy_leaves_the_original_alone(model):
         envepi.fit(copy, "laplace")
     assert "doubt" not in model.named_vars
     assert spec_of(copy) is not spec_of(model)
-
-
-@pytest.mark.parametrize("change", [pm.do, pm.observe])
-def test_a_changed_graph_is_not_fitted_by_the_originals_terms(model, change):
-    changed = change(model, {"intercept": 1.0})
-    assert spec_of(changed).terms == {}
-    with pytest.raises(ValueError, match="method='laplace' cannot fit"):
-        envepi.fit(changed, "laplace")

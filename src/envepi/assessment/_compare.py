@@ -22,6 +22,7 @@ from envepi.assessment._units import Units, Unlike, aligned, outcome_of, row_lab
 from envepi.common.arguments import one_name
 from envepi.common.messages import ConvergenceWarning, EnvepiWarning, first_few, warn, warn_by_kind
 from envepi.components import Observations
+from envepi.core.builders import recipe_of, takes
 from envepi.core.measures import UNCONVERGED, checked, verdict
 from envepi.core.spec import spec_of
 from envepi.inference import Fit
@@ -258,6 +259,11 @@ def on_common_rows[K](models: Mapping[K, pm.Model]) -> dict[K, pm.Model]:
     rebuilt = dict(models)
     for name, model in models.items():
         if not (kept := labels[name].isin(common)).all():
+            if not takes(recipe := recipe_of(model), "subset"):
+                raise ValueError(
+                    f"{name!r} has rows that others lack, and {recipe.label} has no argument "
+                    "subset to leave them out. Add one, and pass it to components.observations."
+                )
             subset = np.isin(np.arange(len(data[name].panel)), rows[name][kept])
             rebuilt[name] = builders.rebuild(model, subset=subset)
     return rebuilt

@@ -17,9 +17,11 @@ from envepi.assessment._pointwise import over_rows
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
 from envepi.common.arguments import one_of
 from envepi.common.messages import DataWarning, first_few
+from envepi.core.builders import recipe_of
 from envepi.core.linear_predictor import Predictor
 from envepi.core.measures import UNCONVERGED
 from envepi.core.spec import spec_of
+from envepi.data import Panel
 from envepi.inference import Fit
 from envepi.numerics.pareto_smoothing import log_mean_exp
 
@@ -133,7 +135,8 @@ def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.nd
 def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
     """The model again, without the outcomes of some of its likelihood's rows."""
     data = observations_of(model)
-    y = data.panel.numeric(data.formula.outcome).copy()
+    argument, panel = _panel_argument(model)
+    y = panel.numeric(data.formula.outcome).copy()
     y[data.rows[data._order[held]]] = np.nan
     advice = "With by='time', give a larger blocks=, so that each hidden run is shorter."
     if data.panel.time is None:
@@ -141,13 +144,22 @@ def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
     try:
         # The user heard about their data when they built the model.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            hidden = builders.rebuild(model, panel=data.panel.assign(**{data.formula.outcome: y}))
+            hidden = builders.rebuild(
+                model, **{argument: panel.assign(**{data.formula.outcome: y})}
+            )
     except ValueError as error:
         raise ValueError(f"The model cannot be built for {label}: {error} {advice}") from error
     if len(observations_of(hidden).rows) < len(data.rows):
         raise ValueError(
             f"The model cannot be built for {label}: it hides every outcome at some level of a "
             f"factor. {advice}"
+        )
+    refit = observations_of(hidden)
+    seen = refit.rows[refit._recorded]
+    if not np.array_equal(refit.rows, data.rows) or not np.isfinite(y[seen]).all():
+        raise ValueError(
+            f"{recipe_of(model).label} still uses the outcomes that were hidden in its argument "
+            f"{argument}, or other rows. It must take {data.formula.outcome} from that panel."
         )
     before = _layout(model)
     after = _layout(hidden)
@@ -157,6 +169,24 @@ def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
             "terms to suit the rows that have one. State those terms yourself."
         )
     return hidden
+
+
+def _panel_argument(model: pm.Model) -> tuple[str, Panel]:
+    """The builder's argument that holds the outcome, and the panel to hide outcomes in."""
+    recipe = recipe_of(model)
+    data = observations_of(model)
+    if recipe.built_in:
+        return "panel", data.panel
+    outcome = data.formula.outcome
+    # Not the model's own panel, which the function may have changed, and would change again.
+    for name, value in recipe.arguments.items():
+        if isinstance(value, Panel) and outcome in value.frame and len(value) == len(data.panel):
+            return name, value
+    raise ValueError(
+        f"Cross-validation hides outcomes in a builder's panel, but {recipe.label} was given no "
+        f"envepi.Panel with the model's rows and its column {outcome!r}. Make that an argument, "
+        "and choose rows with subset=."
+    )
 
 
 def _layout(model: pm.Model) -> dict[str, list[Any]]:

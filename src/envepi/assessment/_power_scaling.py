@@ -73,6 +73,7 @@ def power_scaling(
     total = sum(
         sum(over_units(fit, rv.name, lambda block: block.values.sum(axis=0)))
         for rv in fit.model.observed_RVs
+        if rv.name not in spec_of(fit.model).imposed
     )
     likelihood = _sensitivity(values, np.asarray(total))
     found = {name: _sensitivity(values, density) for name, density in densities.items()}

@@ -1,5 +1,6 @@
 """Refitting a model under other choices, to see how far a conclusion rests on them."""
 
+import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from envepi.common.messages import first_few, warn, without_repeats
 from envepi.core.builders import recipe_of
 from envepi.core.measures import UNCONVERGED, measure_of, verdict
 from envepi.core.spec import spec_of
+from envepi.data import Panel
 from envepi.effects.summary import check_probability, interval
 from envepi.inference import Fit
 from envepi.priors import PriorSet
@@ -189,7 +191,11 @@ def _candidates(
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f"The alternative {label!r} cannot be built: {error}") from error
 
-    apart = {label for label, changes in alternatives.items() if _OTHER_DATA.intersection(changes)}
+    apart = {
+        label
+        for label, changes in alternatives.items()
+        if _OTHER_DATA.intersection(changes) or any(isinstance(v, Panel) for v in changes.values())
+    }
     common = on_common_rows({label: m for label, m in built.items() if label not in apart})
     if common[BASELINE] is not model:
         warn(
@@ -201,7 +207,10 @@ def _candidates(
 
 def _layered(model: pm.Model, changes: Mapping[str, Any]) -> PriorSet:
     """The model's own priors with these on top, which may name a parameter in another way."""
-    own = as_prior_set(recipe_of(model).arguments.get("priors", "default"))
+    recipe = recipe_of(model)
+    default = getattr(inspect.signature(recipe.build).parameters.get("priors"), "default", None)
+    given = recipe.arguments.get("priors", default)
+    own = as_prior_set("default" if given is None else given)
     entries = spec_of(model).priors.entries
     kept = {
         name: setting

@@ -22,27 +22,59 @@ from envepi.priors.table import Entry
 def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
     """Mark a function as a builder: its models can then be rebuilt, saved and sent to workers.
 
-    It must take ``priors=``, and all its arguments by name. Where one builder calls another, the
-    outer one's recipe stands. A file never names code to run, so a saved fit of your own builder
-    is opened with ``envepi.load(path, model=model)``.
+    `sensitivity` can change any of its arguments. `cross_validate` needs one of them to be the
+    `Panel` that holds the outcome, and alternatives that lose different rows need ``subset=``.
+    Where one builder calls another, the outer one's recipe stands. A file never names code to run,
+    so a saved fit of your own builder is opened with ``envepi.load(path, model=model)``.
 
     Parameters
     ----------
     build
-        A function that returns a PyMC model.
+        A function that returns a PyMC model, and takes all its arguments by name.
 
     Returns
     -------
     callable
         The same function, which also records its arguments on the model.
+
+    Examples
+    --------
+    A model of a simulated city, with a choice of area effect:
+
+    >>> import pymc as pm
+    >>> import envepi
+    >>> from envepi import components, models, simulation
+    >>> @envepi.builder
+    ... def by_area(panel, kind="iid", priors="default"):
+    ...     data = components.observations(panel, "deaths ~ C(dow)", expected="population")
+    ...     with pm.Model() as model:
+    ...         effect = components.spatial_effect(data, kind, priors=priors)
+    ...         eta = components.covariates(data, priors=priors) + effect[data.area_index]
+    ...         components.likelihood(data, eta, priors=priors)
+    ...     return model
+    >>> model = by_area(simulation.city(seed=1, areas=4, summers=2).panel)
+    >>> "spatial.rho" in models.rebuild(model, kind="leroux").named_vars
+    True
     """
+    if not callable(build):
+        raise TypeError(f"builder takes a function that returns a model, not {build!r}.")
+    signature = inspect.signature(build)
+    for parameter in signature.parameters.values():
+        if parameter.kind in (parameter.POSITIONAL_ONLY, parameter.VAR_POSITIONAL):
+            raise TypeError(
+                f"A builder is called again by its arguments' names, so it cannot take {parameter} "
+                "by position alone."
+            )
 
     @wraps(build)
     def recording(*args: P.args, **kwargs: P.kwargs) -> pm.Model:
         with without_repeats():
             model = build(*args, **kwargs)
-        given = inspect.signature(build).bind(*args, **kwargs).arguments
-        spec_of(model).recipe = Recipe(recording, _copied(given), frozenset(model.named_vars))
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"A builder must return its pm.Model, not {type(model).__name__}.")
+        given = _copied(dict(zip(signature.parameters, args, strict=False)) | kwargs)
+        spec = spec_of(model)
+        spec.recipe = Recipe(recording, given, frozenset(model.named_vars), len(spec.changed))
         tag_variables(model)
         return model
 
@@ -78,12 +110,18 @@ def recipe_of(model: pm.Model) -> Recipe:
     recipe = spec_of(model).recipe
     if recipe is None:
         raise ValueError(
-            "This model was not made by a builder of envepi.models, so it cannot be rebuilt. "
-            "Write a function that composes it, and call that for each variant."
+            "This model was not made by a builder, so it cannot be rebuilt. Write a function that "
+            "composes it, and put @envepi.builder on that."
+        )
+    if changed := spec_of(model).changed[recipe.changes :]:
+        raise ValueError(
+            f"pm.do or pm.observe has changed {first_few(changed)} since {recipe.label} made this "
+            "model, and rebuilding would lose that. Make the change inside a function that has "
+            "@envepi.builder, or give the builder those priors and data."
         )
     if added := [name for name in model.named_vars if name not in recipe.variables]:
         raise ValueError(
-            f"This model has gained {first_few(added)} since models.{recipe.name} made it, and "
+            f"This model has gained {first_few(added)} since {recipe.label} made it, and "
             "rebuilding would lose that. Rebuild the model as it was made, then add to the result."
         )
     return recipe
@@ -116,14 +154,39 @@ def rebuild(model: pm.Model, **changes: Any) -> pm.Model:
     """
     recipe = recipe_of(model)
     valid = inspect.signature(recipe.build).parameters
-    if unknown := [name for name in changes if name not in valid]:
+    if unknown := [name for name in changes if not takes(recipe, name)]:
         raise TypeError(
-            f"models.{recipe.name} has no argument {first_few(unknown)}. It has {', '.join(valid)}."
+            f"{recipe.label} has no argument {first_few(unknown)}. It has "
+            f"{', '.join(valid) or 'none'}."
         )
     arguments = {**recipe.arguments, **changes}
     if "panel" in changes and "subset" not in changes and arguments.get("subset") is not None:
-        _check_same_rows(recipe.arguments["panel"], changes["panel"])
-    return recipe.build(**arguments)
+        _check_same_rows(recipe.arguments.get("panel"), changes["panel"])
+    rebuilt = recipe.build(**arguments)
+    if not recipe.built_in and isinstance(changes.get("priors"), Mapping | PriorSet):
+        _check_priors_reach(recipe, changes["priors"], rebuilt)
+    return rebuilt
+
+
+def takes(recipe: Recipe, name: str) -> bool:
+    """Whether a builder accepts an argument."""
+    parameters = inspect.signature(recipe.build).parameters
+    return name in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _check_priors_reach(recipe: Recipe, priors: Any, model: pm.Model) -> None:
+    """A prior that was dropped on the way would pass for one that makes no difference."""
+    asked = set(priors.overrides if isinstance(priors, PriorSet) else priors)
+    ignored = [
+        entry.name
+        for entry in spec_of(model).priors.entries.values()
+        if entry.source in ("default", "paper") and asked & {entry.name, *entry.other_names}
+    ]
+    if ignored:
+        raise ValueError(
+            f"{recipe.label} does not use the prior given for {first_few(ignored)}. It must pass "
+            "priors= on to each of its components."
+        )
 
 
 def _check_same_rows(old: Any, new: Any) -> None:

@@ -1,20 +1,23 @@
 """Reading a PyMC model as a latent Gaussian model, or saying why it is not one."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from envepi.common.messages import first_few
+from envepi.common.model_copies import CannotFollow, unnamed
 from envepi.core.hyperparameters import Parameter, Weight, hypers_of
+from envepi.core.imposed import given_values, imposed_values, part_given
 from envepi.core.observations import Observations
-from envepi.core.spec import Part, spec_of
+from envepi.core.spec import Outcome, Part, spec_of
 from envepi.core.terms import AREA, SHARED, Axis, GaussianTerm, Grouping, Index
 
 
@@ -65,10 +68,11 @@ def latent_model(model: pm.Model) -> LatentModel:
     if len(spec.outcomes) != 1:
         raise NotLatentGaussian("it does not have exactly one outcome from components.likelihood")
     outcome = spec.outcomes[0]
-    if others := [rv.name for rv in model.observed_RVs if rv.name != outcome.name]:
+    described = {outcome.name, *spec.imposed}
+    if others := [rv.name for rv in model.observed_RVs if rv.name not in described]:
         raise NotLatentGaussian(f"it has other observed variables ({first_few(others)})")
 
-    summands = list(_summands(outcome.predictor, spec.parts, outcome.data))
+    outcome, summands = _as_set(model, outcome)
     parts = [part for part in summands if part is not None]
     terms = tuple(term for part in parts for term in part.terms)
     hypers = hypers_of([*(w for term in terms for w in term.kronecker_weights), outcome.dispersion])
@@ -76,6 +80,12 @@ def latent_model(model: pm.Model) -> LatentModel:
     known = {term.name for term in terms} | {hyper.name for hyper in hypers}
     known |= {name for term in terms if term.wishart for name in term.wishart.names}
     if unknown := [rv.name for rv in model.free_RVs if rv.name not in known]:
+        used = set(ancestors(model.observed_RVs))
+        if spec.imposed and not any(model[name] in used for name in unknown):
+            raise NotLatentGaussian(
+                f"nothing depends on {first_few(unknown)} any more (pm.do removes such variables "
+                "with prune_vars=True)"
+            )
         raise NotLatentGaussian(
             f"it has variables that are not Gaussian terms of envepi's ({first_few(unknown)})"
         )
@@ -95,7 +105,8 @@ def _summands(
     tensor: TensorVariable, parts: list[Part], data: Observations
 ) -> Iterator[Part | None]:
     """The recorded parts that add up to a tensor, with None for anything else."""
-    recorded = {part.tensor: part for part in parts}
+    recorded = {unnamed(part.tensor): part for part in parts}
+    tensor = unnamed(tensor)
     op = tensor.owner.op if tensor.owner else None
     inputs = tensor.owner.inputs if tensor.owner else []
 
@@ -104,11 +115,37 @@ def _summands(
     elif isinstance(op, Elemwise) and isinstance(op.scalar_op, Add):
         for summand in inputs:
             yield from _summands(summand, parts, data)
-    elif isinstance(op, AdvancedSubtensor) and inputs[0] in recorded:
-        part = recorded[inputs[0]]
+    elif isinstance(op, AdvancedSubtensor) and unnamed(inputs[0]) in recorded:
+        part = recorded[unnamed(inputs[0])]
         yield part if _are(inputs[1:], levels_of(data, part.index)) else None
     elif not (isinstance(op, DimShuffle) and _is_zero(inputs[0])):
         yield None
+
+
+def _as_set(model: pm.Model, outcome: Outcome) -> tuple[Outcome, list[Part | None]]:
+    """An outcome and its summands, given what ``pm.do`` and ``pm.observe`` have set."""
+    spec = spec_of(model)
+    summands = list(_summands(outcome.predictor, spec.parts, outcome.data))
+    if not spec.imposed:
+        return outcome, summands
+    values = imposed_values(model)
+    if random := [name for name in spec.imposed if name not in values]:
+        raise NotLatentGaussian(f"{first_few(random)} is set to a function of random variables")
+
+    def by_row(part: Part) -> Part:
+        given = part_given(model, part, values)
+        if given.fixed is part.fixed or not part.index:
+            return given
+        return replace(given, fixed=np.asarray(given.fixed)[levels_of(outcome.data, part.index)])
+
+    try:
+        summands = [part and by_row(part) for part in summands]
+        dispersion = given_values(outcome.dispersion, values)
+    except CannotFollow as reason:
+        raise NotLatentGaussian(str(reason)) from None
+    if None not in summands and not any(part.terms for part in summands if part is not None):
+        raise NotLatentGaussian("all its coefficients are set")
+    return replace(outcome, dispersion=dispersion), summands
 
 
 def _are(tensors: list[TensorVariable], arrays: tuple[np.ndarray, ...]) -> bool:

@@ -40,20 +40,23 @@ _STATED = {"formula", "crossbasis", "family", "expected", "trials", "subset", "p
 
 def title(model: pm.Model) -> str:
     """What made the model."""
-    name = builder_name(model)
-    if name is None:
-        return "A model composed by hand"
     recipe = spec_of(model).recipe
-    extended = recipe is not None and not recipe.variables.issuperset(model.named_vars)
-    return f"models.{name}" + ", extended by hand" * extended
+    if recipe is None:
+        name = builder_name(model)
+        return "A model composed by hand" if name is None else f"models.{name}"
+    extended = not recipe.variables.issuperset(model.named_vars)
+    changed = first_few(spec_of(model).changed[recipe.changes :])
+    return (
+        recipe.label + ", extended by hand" * extended + f", with {changed} changed" * bool(changed)
+    )
 
 
 def builder_name(model: pm.Model) -> str | None:
-    """The builder of a model, or of a loaded one that was not rebuilt."""
+    """The one of envepi's builders that made a model, or a loaded one that was not rebuilt."""
     if not isinstance(model, pm.Model):
         return (model.specification["recipe"] or {}).get("builder")
     recipe = spec_of(model).recipe
-    return None if recipe is None else recipe.name
+    return recipe.name if recipe is not None and recipe.built_in else None
 
 
 def outcomes(model: pm.Model) -> list[Observations]:
@@ -147,7 +150,9 @@ def _settings(model: pm.Model) -> str:
         return ""
     bound = inspect.signature(recipe.build).bind(**recipe.arguments)
     bound.apply_defaults()
-    shown = {k: v for k, v in bound.arguments.items() if k not in _STATED and _is_setting(v)}
+    collected = [p.name for p in bound.signature.parameters.values() if p.kind is p.VAR_KEYWORD]
+    arguments = {k: v for k, v in bound.arguments.items() if k not in collected} | bound.kwargs
+    shown = {k: v for k, v in arguments.items() if k not in _STATED and _is_setting(v)}
     return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
 
@@ -167,7 +172,7 @@ def _own_variables(model: pm.Model) -> list[str]:
         stored = model.specification
         names = [*stored["variables"]["free"], *stored["variables"]["potentials"]]
         return [] if stored["recipe"] else [n for n in names if n.partition(".")[0] not in known]
-    made = spec.recipe.variables if spec.recipe else None
+    made = spec.recipe.variables if spec.recipe and spec.recipe.built_in else None
 
     def is_own(name: str) -> bool:
         return name.partition(".")[0] not in known if made is None else name not in made

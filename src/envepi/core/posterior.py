@@ -14,6 +14,8 @@ from pytensor.graph.traversal import ancestors
 
 from envepi.common.messages import ConvergenceWarning, warn
 from envepi.core.diagnostics import Diagnostics
+from envepi.core.graph_values import function_of_draw
+from envepi.core.imposed import imposed_values
 from envepi.core.observations import Observations
 from envepi.core.spec import shape_of, spec_of
 from envepi.core.surface import Surface
@@ -115,33 +117,78 @@ def labelled(model: pm.Model, flat: Mapping[Any, Any]) -> xr.Dataset:
         rv.name: np.ascontiguousarray(flat[rv.name]) for rv in model.free_RVs if rv.name in flat
     }
     batch = next(iter(values.values())).shape[:2]
-    derived = spec_of(model).derived
-    dims = {name: tuple(model.named_vars_to_dims.get(name, ())) for name in (*values, *derived)}
-    coords = {dim: list(model.coords[dim]) for own in dims.values() for dim in own}
-
+    variables = {}
     for name, draws in values.items():
-        if dims[name] or model[name].ndim == 0:
-            values[name] = draws.reshape(batch + shape_of(dims[name], model))
-        else:
-            dims[name] = tuple(f"{name}_dim_{axis}" for axis in range(draws.ndim - 2))
-    for name, function in derived.items():
-        values[name] = np.broadcast_to(function(values), batch + shape_of(dims[name], model)).copy()
-    dataset = xr.Dataset(
-        {name: (("chain", "draw", *dims[name]), draws) for name, draws in values.items()},
-        {"chain": np.arange(batch[0]), "draw": np.arange(batch[1]), **coords},
-    )
+        dims = model.named_vars_to_dims.get(name)
+        if model[name].ndim == 0 or (
+            dims and all(model.coords.get(dim) is not None for dim in dims)
+        ):
+            draws = draws.reshape(batch + shape_of(tuple(dims or ()), model))
+        variables[name] = draws
+    dataset = xr.Dataset(coords={"chain": np.arange(batch[0]), "draw": np.arange(batch[1])})
+    return completed(model, _with_draws(model, dataset, variables))
 
+
+def completed(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+    """A posterior with what it lacks of the values that were set, and of the deterministics."""
+    spec = spec_of(model)
+    batch = posterior.sizes["chain"], posterior.sizes["draw"]
+    values = {
+        str(name): draws.transpose("chain", "draw", ...).to_numpy()
+        for name, draws in posterior.items()
+        if name in model.named_vars
+    }
+    added = {name: np.tile(x, (*batch, *[1] * x.ndim)) for name, x in imposed_values(model).items()}
     absent = {rv for rv in model.free_RVs if rv.name not in values}
-    others = [
-        variable.name
-        for variable in model.deterministics
-        if variable.name not in derived and absent.isdisjoint(ancestors([variable], model.free_RVs))
+    # In a copy of a model, two names may share one tensor.
+    own = [
+        name
+        for name, variable in model.named_vars.items()
+        if variable in model.deterministics
+        and name not in values.keys() | spec.derived.keys()
+        and absent.isdisjoint(ancestors([variable], model.basic_RVs))
     ]
-    if others:
-        dataset = pm.compute_deterministics(
-            dataset, var_names=others, model=model, extend_dataset=True, progressbar=False
-        )
-    return dataset
+    if own:
+        added |= _at_each_draw(model, own, values, batch)
+
+    values |= added
+    for name, function in spec.derived.items():
+        if name not in values:
+            shape = batch + shape_of(_dims(model, name), model)
+            values[name] = added[name] = np.broadcast_to(function(values), shape).copy()
+    return _with_draws(model, posterior, added)
+
+
+def _at_each_draw(
+    model: pm.Model, names: list[str], values: Mapping[str, np.ndarray], batch: tuple[int, int]
+) -> dict[str, np.ndarray]:
+    function = function_of_draw(model, [model[name] for name in names])
+    found: dict[str, np.ndarray] = {}
+    for place in np.ndindex(batch):
+        results = function({name: draws[place] for name, draws in values.items()})
+        for name, result in zip(names, results, strict=True):
+            if name not in found:
+                found[name] = np.empty(batch + result.shape, result.dtype)
+            found[name][place] = result
+    return found
+
+
+def _dims(model: pm.Model, name: str) -> tuple[str, ...]:
+    return tuple(model.named_vars_to_dims.get(name) or spec_of(model).pruned_dims.get(name, ()))
+
+
+def _with_draws(model: pm.Model, dataset: xr.Dataset, draws: Mapping[str, Any]) -> xr.Dataset:
+    variables = {}
+    coords = {}
+    for name, values in draws.items():
+        named = _dims(model, name) or [None] * (values.ndim - 2)
+        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
+        variables[name] = ("chain", "draw", *dims), values
+        new = [
+            dim for dim in dims if dim not in dataset.coords and model.coords.get(dim) is not None
+        ]
+        coords |= {dim: list(model.coords[dim]) for dim in new}
+    return dataset.assign(variables).assign_coords(coords)
 
 
 def label_groups(

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from envepi.common.attachment import attach, attached, tag_variables
 from envepi.common.messages import first_few
+from envepi.common.model_copies import ModelCopy
 from envepi.core.basis_surface import BasisSurface
+from envepi.core.changes import follow, list_value
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.protocols import Engine, ExposureProcess
@@ -53,10 +56,22 @@ class Recipe:
     build: Callable[..., pm.Model]
     arguments: Mapping[str, Any]
     variables: frozenset[str]
+    # How many of the spec's changes the builder made itself.
+    changes: int = 0
 
     @property
     def name(self) -> str:
-        return self.build.__name__
+        return getattr(self.build, "__name__", type(self.build).__name__)
+
+    @property
+    def built_in(self) -> bool:
+        """Whether the builder is one of `envepi.models`."""
+        return str(self.build.__module__).startswith("envepi.models.")
+
+    @property
+    def label(self) -> str:
+        """The builder as a user would write it."""
+        return "models." * self.built_in + self.name
 
 
 # From draws by name (draws first), places among the rows and the draws wanted: places × draws.
@@ -86,9 +101,10 @@ class ModelSpec:
     slope: Slope | None = None
     process: ExposureProcess | None = None
 
-    # The model's own sampler, and the variables that it knows of.
+    # The model's own sampler, the variables that it knows of, and how many of the changes.
     engine: Engine | None = None
     engine_variables: frozenset[str] = frozenset()
+    engine_changes: int = 0
     # A method, or "integrated" for Laplace with integrate=True.
     best_method: str | None = None
 
@@ -106,6 +122,12 @@ class ModelSpec:
         default_factory=dict
     )
 
+    # All that `pm.do` and `pm.observe` have changed; which of
+    # the two set each variable; and the dimensions of derived variables that were pruned.
+    changed: tuple[str, ...] = ()
+    imposed: dict[str, str] = field(default_factory=dict)
+    pruned_dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
     @property
     def terms(self) -> dict[str, GaussianTerm]:
         """The Gaussian terms by name, in the order in which they were added."""
@@ -120,14 +142,21 @@ class ModelSpec:
         """The blocks of one class."""
         return [block for block in self.blocks if isinstance(block, kind)]
 
-    def copied(self, in_copy: Callable[[Any], Any]) -> "ModelSpec":
-        """The spec for a copy of the model; ``in_copy`` gives a record with the copy's tensors."""
+    def copied(self, copy: ModelCopy) -> "ModelSpec":
+        """The spec for a copy of the model, with its tensors and whatever was changed in it."""
         spec = ModelSpec(**{name: _own_container(value) for name, value in vars(self).items()})
         spec.priors = PriorTable(*map(_own_container, vars(self.priors).values()))
-        spec.outcomes = [in_copy(outcome) for outcome in self.outcomes]
-        spec.parts = [in_copy(part) for part in self.parts]
-        spec.blocks = [in_copy(block) for block in self.blocks]
+        spec.outcomes = [copy.moved(outcome) for outcome in self.outcomes]
+        spec.parts = [copy.moved(part) for part in self.parts]
+        spec.blocks = [copy.moved(block) for block in self.blocks]
+        follow(spec, copy)
         return spec
+
+    def refresh(self, model: pm.Model) -> None:
+        """``pm.set_data`` may have changed what ``pm.do`` set."""
+        for name in self.imposed:
+            if isinstance(model[name], SharedVariable):
+                list_value(self, model, name)
 
 
 def _own_container(value: Any) -> Any:
@@ -145,7 +174,8 @@ def spec_of(model: pm.Model | None = None) -> ModelSpec:
 def add_engine(engine: Engine) -> None:
     """Give the current model a sampler of its own, which becomes its default.
 
-    Call this once the model is complete: the engine is passed over if the model gains variables.
+    Call this once the model is complete: the engine is passed over if the model gains random
+    variables or potentials, or is changed by ``pm.do`` or ``pm.observe``.
 
     Parameters
     ----------
@@ -156,14 +186,19 @@ def add_engine(engine: Engine) -> None:
         raise TypeError(f"An engine needs methods, refusal and sample, unlike {engine!r}.")
     spec = spec_of()
     spec.engine = engine
+    spec.engine_changes = len(spec.changed)
     spec.engine_variables = frozenset(pm.modelcontext(None).named_vars)
 
 
 def refusal_of(engine: Engine, model: pm.Model, method: str) -> str | None:
     """Why an engine cannot fit a model. The model's own knows only what was there when it came."""
     spec = spec_of(model)
-    added = [name for name in model.named_vars if name not in spec.engine_variables]
-    if engine is spec.engine and added:
+    if engine is not spec.engine:
+        return engine.refusal(model, method)
+    if changed := spec.changed[spec.engine_changes :]:
+        return f"pm.do or pm.observe has changed {first_few(changed)} since it was built"
+    densities = [variable.name for variable in (*model.basic_RVs, *model.potentials)]
+    if added := [name for name in densities if name not in spec.engine_variables]:
         return f"it has gained {first_few(added)} since it was built"
     return engine.refusal(model, method)
 

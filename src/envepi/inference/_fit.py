@@ -11,22 +11,18 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envepi.common.messages import first_few, warn
-from envepi.components.common_surface import estimates_smoothing
 from envepi.core.diagnostics import Diagnostics, diverged_too_often
-from envepi.core.posterior import DATA_KEY
+from envepi.core.imposed import with_own_values
+from envepi.core.posterior import DATA_KEY, THINNED, completed
 from envepi.core.spec import require_graph, spec_of
 from envepi.core.streams import data_key, stream_seed
-from envepi.inference._misfit import misfit_notes
 from envepi.inference._result import Fit
-from envepi.inference.engines import choose_engine
+from envepi.inference._verdict import observed_data, with_notes
+from envepi.inference.engines import choose_engine, fallback_notes
 from envepi.priors import Prior
 
 # Each is above every sampler's default.
 _HIGHER_ACCEPTANCE = (0.98, 0.997)
-_SMOOTHING = (
-    "The data chose how much to smooth the surface. Weak data can flatten it, with intervals that "
-    "are too narrow: see 'Weak data' in the manual's page on lps_dlnm."
-)
 
 
 def fit(
@@ -95,15 +91,17 @@ def fit(
             raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     spec_of(model).priors.check()
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
-    by_default = method is None and integrate is None
-    integrate = bool(integrate)
-    engine, method = choose_engine(model, method, integrate, sampler)
-    if by_default and method == "laplace":
-        integrate = spec_of(model).best_method == "integrated"
+    model = with_own_values(model)
+    by_default = method is None
+    engine, method = choose_engine(model, method, bool(integrate), sampler)
+    if integrate is None:
+        integrate = (
+            by_default and method == "laplace" and spec_of(model).best_method == "integrated"
+        )
     if method != "laplace" or integrate:
         _warn_of_flat_priors(model)
 
-    observed = _observed(model)
+    observed = observed_data(model)
     key = data_key(model, observed)
     stream = stream_seed(seed, key)
 
@@ -116,15 +114,14 @@ def fit(
     # The products here are small: more threads only slow them, and would fight the chains.
     with threadpool_limits(1, "blas"):
         idata, diagnostics = _without_divergences(run, sampler, progressbar)
+    if THINNED not in idata.children:
+        idata["posterior"] = completed(model, idata["posterior"].to_dataset())
     idata["observed_data"] = observed
     idata.attrs[DATA_KEY] = key
     options = {"draws": draws, "integrate": integrate}
     result = Fit(model, idata, diagnostics, seed, options | sampler)
 
-    notes = (*diagnostics.notes, *misfit_notes(result))
-    if estimates_smoothing(model):
-        notes += (_SMOOTHING,)
-    result = replace(result, diagnostics=replace(diagnostics, notes=notes))
+    result = with_notes(result, fallback_notes(model, engine, method, by_default))
     if result._converged_or_warn() and progressbar:
         print(result)
     return result
@@ -168,14 +165,3 @@ def _warn_of_flat_priors(model: pm.Model) -> None:
             "suit a search for the mode, but nearly all the posterior's mass may lie at infinite "
             "smoothing. For NUTS or integrate=True use priors='default'."
         )
-
-
-def _observed(model: pm.Model) -> xr.Dataset:
-    observed = pm.backends.arviz.find_observations(model)
-    dims = {
-        name: model.named_vars_to_dims.get(name) or [f"{name}_dim_{k}" for k in range(np.ndim(y))]
-        for name, y in observed.items()
-    }
-    used = {dim for names in dims.values() for dim in names}
-    coords = {d: np.asarray(c) for d, c in model.coords.items() if d in used and c is not None}
-    return xr.Dataset({name: (tuple(dims[name]), y) for name, y in observed.items()}, coords)

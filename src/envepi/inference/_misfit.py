@@ -14,8 +14,8 @@ from scipy import special
 
 from envepi.components import Observations
 from envepi.core.linear_predictor import Predictor
+from envepi.core.posterior import Posterior
 from envepi.core.spec import Outcome, spec_of
-from envepi.inference._result import Fit
 
 # Eight draws, or as few as two where there are rows enough to make up this many residuals.
 _MOST_DRAWS = 8
@@ -56,7 +56,7 @@ class Residuals:
         return self.real / spread, self.simulated / spread
 
 
-def misfit_notes(fit: Fit) -> tuple[str, ...]:
+def misfit_notes(fit: Posterior) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
     notes: list[str | None] = []
     for outcome in spec_of(fit.model).outcomes:
@@ -73,7 +73,7 @@ def misfit_notes(fit: Fit) -> tuple[str, ...]:
     return tuple(note for note in notes if note is not None)
 
 
-def _with_few_draws(fit: Fit, rows: int) -> Fit:
+def _with_few_draws(fit: Posterior, rows: int) -> Posterior:
     """Evenly spaced draws of one chain: too few to be worth compiling a graph for."""
     total = fit._whole.sizes["draw"]
     wanted = min(max(_ENOUGH_RESIDUALS // rows, _FEWEST_DRAWS), _MOST_DRAWS)
@@ -83,7 +83,7 @@ def _with_few_draws(fit: Fit, rows: int) -> Fit:
     return replace(fit, idata=idata)
 
 
-def _residuals(fit: Fit, outcome: Outcome) -> Residuals | None:
+def _residuals(fit: Posterior, outcome: Outcome) -> Residuals | None:
     predictor = Predictor(fit, outcome)
     eta = predictor.at(outcome.data._order)
     family = outcome.data._family

@@ -62,8 +62,8 @@ def fit_pooled(
     the fit that gave the exposure.
     """
     recipe = recipe_of(model)
-    if "crossbasis" not in recipe.arguments:
-        raise ValueError(f"fit_pooled is for the DLNM builders, not models.{recipe.name}.")
+    if "crossbasis" not in recipe.arguments or "panel" not in recipe.arguments:
+        raise ValueError(f"fit_pooled is for the DLNM builders, not {recipe.label}.")
     panel = recipe.arguments["panel"]
     bases = as_list(recipe.arguments["crossbasis"])
     table = exposure_columns(panel, exposure)

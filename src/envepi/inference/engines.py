@@ -8,13 +8,14 @@ import xarray as xr
 
 from envepi.common.messages import first_few
 from envepi.core import nuts as nutpie_runs
-from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.diagnostics import Diagnostics
 from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.protocols import Engine
 from envepi.core.spec import refusal_of, spec_of
 from envepi.inference._latent_gaussian.laplace import laplace
 from envepi.inference._latent_gaussian.local_prior import is_ill_conditioned
 from envepi.inference._latent_gaussian.nuts import nuts
+from envepi.inference._verdict import judge_draws
 
 
 class LatentGaussianEngine:
@@ -63,7 +64,7 @@ class GraphEngine:
     ) -> tuple[xr.DataTree, Diagnostics]:
         settings = {"draws": draws or 1000, "tune": 1000, "seed": seed, "progress_bar": progress}
         idata = nutpie_runs.sample(nutpie_runs.compile_graph(model), settings | options)
-        return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
+        return idata, judge_draws(model, idata, method)
 
 
 _LATENT_GAUSSIAN = LatentGaussianEngine()
@@ -90,6 +91,24 @@ def choose_engine(
         f"method={method!r} cannot fit this model, because {reasons[0]}. "
         f"Use method={_methods(model)}."
     )
+
+
+def fallback_notes(
+    model: pm.Model, engine: Engine, method: str, by_default: bool
+) -> tuple[str, ...]:
+    """Why a faster engine did not fit a model that envepi describes."""
+    spec = spec_of(model)
+    own = spec.engine
+    reason = None
+    if engine is own and by_default and (reason := refusal_of(own, model, own.methods[0])):
+        return (f"It was fitted by {method!r} and not {own.methods[0]!r}, because {reason}.",)
+    if isinstance(engine, GraphEngine) and own is not None:
+        reason = refusal_of(own, model, own.methods[0])
+    elif isinstance(engine, GraphEngine) and spec.outcomes:
+        reason = _LATENT_GAUSSIAN.refusal(model, method)
+    if reason is None:
+        return ()
+    return (f"It was sampled on its PyMC graph, and not by a faster engine, because {reason}.",)
 
 
 def _engines(model: pm.Model) -> list[Engine]:

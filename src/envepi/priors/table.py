@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.common.attachment import attached
 from envepi.common.display import card
+from envepi.common.messages import first_few
 from envepi.priors._prior import Prior, from_pymc
 
 type Setting = Prior | float
@@ -65,7 +66,9 @@ class PriorSet:
 
 
 def _in_words(setting: Setting) -> str:
-    return str(setting) if isinstance(setting, Prior) else f"fixed at {setting:g}"
+    if isinstance(setting, Prior):
+        return str(setting)
+    return f"fixed at {first_few(f'{value:g}' for value in np.ravel(setting))}"
 
 
 def as_prior_set(priors: Priors) -> PriorSet:

@@ -63,6 +63,9 @@ def portable(source: Source) -> Source:
         recipe = recipe_of(source)
     except ValueError:
         return source
+    if not recipe.built_in:
+        # A user's function may read globals that have changed since, or simulate without a seed.
+        return source if can_travel(source) else partial(recipe.build, **recipe.arguments)
     return partial(with_priors, recipe.build, recipe.arguments, spec_of(source).priors.entries)
 
 

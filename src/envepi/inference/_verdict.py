@@ -1,0 +1,44 @@
+"""What is judged and noted of any draws, whichever sampler made them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from envepi.components.common_surface import estimates_smoothing
+from envepi.core.diagnostics import Diagnostics, judge_chains
+from envepi.core.posterior import Posterior
+from envepi.core.spec import spec_of
+from envepi.inference._misfit import misfit_notes
+
+_SMOOTHING = (
+    "The data chose how much to smooth the surface. Weak data can flatten it, with intervals that "
+    "are too narrow: see 'Weak data' in the manual's page on lps_dlnm."
+)
+
+
+def judge_draws(model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics:
+    """Judge chains of all of a model's free variables."""
+    return judge_chains(idata, [variable.name for variable in model.free_RVs], method)
+
+
+def with_notes[P: Posterior](fit: P, own: tuple[str, ...]) -> P:
+    """A fit whose verdict has these notes too, and those on its residuals and its smoothing."""
+    notes = (*fit.diagnostics.notes, *own, *misfit_notes(fit))
+    if estimates_smoothing(fit.model):
+        notes += (_SMOOTHING,)
+    return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
+
+
+def observed_data(model: pm.Model) -> xr.Dataset:
+    """That group of a fit. A parameter that ``pm.observe`` has set is in the posterior."""
+    found = pm.backends.arviz.find_observations(model)
+    observed = {name: y for name, y in found.items() if name not in spec_of(model).imposed}
+    dims = {
+        name: model.named_vars_to_dims.get(name) or [f"{name}_dim_{k}" for k in range(np.ndim(y))]
+        for name, y in observed.items()
+    }
+    used = {dim for names in dims.values() for dim in names}
+    coords = {d: np.asarray(c) for d, c in model.coords.items() if d in used and c is not None}
+    return xr.Dataset({name: (tuple(dims[name]), y) for name, y in observed.items()}, coords)
