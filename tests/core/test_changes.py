@@ -24,7 +24,7 @@ def laplace(model):
 
 
 def risk(fit):
-    return effects.relative_risk(fit, at=24, reference=20)
+    return effects.relative_risk(fit, at=22, reference=20)
 
 
 def elpd(fit):
