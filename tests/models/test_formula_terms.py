@@ -83,6 +83,24 @@ def test_random_levels_are_those_of_the_closed_form():
     np.testing.assert_allclose(draws.std(("chain", "draw")), precision**-0.5, rtol=0.08)
 
 
+@pytest.mark.parametrize("builder", BUILDERS)
+def test_every_builder_fits_a_walk_and_keeps_it_in_a_file(builder, tmp_path):
+    wave = 0.6 * np.sin(np.arange(28) / 3)
+    mean = 0.3 * panel().frame["people"] * np.exp(wave[panel().step_index])
+    waved = panel().assign(poisson=np.random.default_rng(1).poisson(mean))
+    model = build(
+        builder, "rw1(t)", panel=waved, **{"area_terms": "1"} if builder == "sb_dlnm" else {}
+    )
+    fit = envepi.fit(model, "laplace", **QUIET)
+    assert fit.diagnostics.converged
+
+    walk = fit.idata["posterior"]["rw1.t.effect"].mean(("chain", "draw"))
+    assert np.corrcoef(walk, wave[-len(walk) :])[0, 1] > 0.85
+    loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
+    pd.testing.assert_frame_equal(*(envepi.priors.describe(f.model) for f in (loaded, fit)))
+    assert np.allclose(envepi.compare({"fit": fit, "loaded": loaded}, "dic")["elpd_diff"], 0)
+
+
 @pytest.mark.parametrize("builder", ["dlnm", "lps_dlnm"])
 def test_an_area_effect_in_the_formula_takes_the_place_of_the_default(builder):
     def own(right, **changes):
@@ -112,7 +130,7 @@ def test_a_map_and_a_varying_surface_have_their_own_priors(tmp_path):
     fit = envepi.fit(model, "laplace", **QUIET)
     loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
     xr.testing.assert_allclose(
-        *(effects.relative_risk(f, at=25, reference=20) for f in (fit, loaded))
+        *(effects.relative_risk(f, at=22, reference=20) for f in (fit, loaded))
     )
     assert fit.idata["posterior"]["spatial.effect"].dims == ("chain", "draw", "area")
 

@@ -31,7 +31,7 @@ def add_to(commands: Commands) -> None:
         help="the areas' shapes or neighbours",
     )
     add("--monitors", type=_path, metavar="FILE", help="a table of readings at sites")
-    add("--time", nargs="+", metavar="COLUMN", help="dates; or year, month and day")
+    add("--time", nargs="+", metavar="COLUMN", help="dates; year, month and day; or none")
     add("--area", metavar="COLUMN", help="the areas' ids")
     add("--outcome", nargs="+", metavar="COLUMN", help="the counts; several are added up")
     add("--events", action="store_true", help="each row is one death, or other event")

@@ -19,7 +19,7 @@ _NAMES = str | Sequence[str]
 # The keys of [data] beside the options of read_table.
 _PANEL: dict[str, Any] = {
     "file": str,
-    "time": _NAMES,
+    "time": _NAMES | None,
     "area": str | None,
     "geography": Any,
     "step": str | int,
@@ -45,7 +45,12 @@ _MONITORS: dict[str, Any] = {
 
 def panel(table: Any, folder: Path, history: int = 0) -> Panel:
     """The panel. Joined tables add rows for up to ``history`` steps before one of its own."""
-    own, options = _joins.split(table, _PANEL, needed=("file", "time"))
+    own, options = _joins.split(table, _PANEL, needed=["file"])
+    if "time" not in own:
+        raise ValueError('a value is needed for time. For a single map, write time = "none".')
+    timed = [key for key in ("step", "periods", "history") if key in own]
+    if own["time"] is None and timed:
+        raise ValueError(f'{timed[0]} has no meaning for a single map, which has time = "none".')
     path = _joins.file_at(own["file"], folder)
     area = own.get("area")
     for key in ("periods", "areas", "blanks"):
@@ -60,11 +65,12 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
     if "events" in own:
         options["ids"] = area
         rows = read_table(path, time=own["time"], **options)
+        time = rows.attrs.get("time")
         with trusting(options.get("timezone")):
             counted, step, notes = zeros.count_events(
-                rows, rows.attrs["time"], area, keys.pop("step"), own["events"]
+                rows, time, area, keys.pop("step"), own["events"]
             )
-        result = Panel(counted, time=rows.attrs["time"], step=step, **keys)
+        result = Panel(counted, time=time, step=step, **keys)
         vars(result)["notes"] = (*rows.attrs["notes"], *result.notes, *notes)
     else:
         result = read_panel(path, time=own["time"], **keys, **options)
@@ -137,9 +143,10 @@ def _with_computed[T: (Panel, Monitors)](table: T, expressions: dict[str, str]) 
                 raise ValueError("the table has that column already. Choose another name.")
             values = _values.computed(text, table.variables)
             if values.dtype.kind == "f" and (rows := np.flatnonzero(np.isinf(values))).size:
-                times = first_few(table.frame[table.time].iloc[rows].astype(str).unique())
+                key = table.area if isinstance(table, Panel) and table.time is None else table.time
+                where = first_few(table.frame[key].iloc[rows].astype(str).unique())
                 raise ValueError(
-                    f"it is infinite at {times}. Look for a log of, or division by, 0."
+                    f"it is infinite at {where}. Look for a log of, or division by, 0."
                 )
             table = table.assign(**{name: values})
             vars(table)["notes"] += (f"{name!r} is computed as {text}.",)

@@ -40,13 +40,13 @@ def time(frame: pd.DataFrame) -> list[str]:
 
 
 def key(frame: pd.DataFrame, times: list[str], taken: Collection[str] = ()) -> str | None:
-    """The column that tells apart the rows of one time: areas' or sites' ids."""
+    """The column that tells apart the rows of one time, or of a single map: the ids of places."""
     found = [
         name
         for name in frame
         if name not in (*times, *taken)
         and (frame[name].dtype.kind != "f" or not (frame[name] % 1).any())
-        and frame[name].nunique() <= len(frame) / 2
+        and (not times or frame[name].nunique() <= len(frame) / 2)
         and not frame.duplicated([*times, name]).any()
     ]
     return next(iter(named(found, r".*(code|cd|id)") + found), None)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from envepi import models
 from envepi.cli import _analysis, _data, _guesses, _joins
 from envepi.cli._confounders import confounders
 from envepi.common.messages import DataWarning, first_few, warn
@@ -58,8 +59,10 @@ def init(
         reading["header"] = int(reading["header"])
     folder = output.absolute().parent
     frame = _peek(table, **reading)
-    _require([*(time or ()), *filter(None, [area]), *(outcome or ())], frame, table)
-    time = time or _needed(_guesses.time(frame), "the dates", "--time", frame)
+    time = _time(time, frame, table, needed=build is not models.glmm)
+    _require([*filter(None, [area]), *(outcome or ())], frame, table)
+    if area is None and not time:
+        area = _needed(_guesses.key(frame, [], outcome or ()), "the areas", "--area", frame)
     if area is None and not events and frame.duplicated(time).any():
         flag = "--area (if each row is one death, give --events)"
         area = _needed(_guesses.key(frame, time, outcome or ()), "the areas", flag, frame)
@@ -68,7 +71,11 @@ def init(
     counts = list(dict.fromkeys([*chosen, *counts]))
     parts = chosen
 
-    data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time), "area": area}
+    data: dict[str, Any] = {
+        "file": _from(folder, table),
+        "time": _one(time or ["none"]),
+        "area": area,
+    }
     data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
     data |= reading
     if geography is None and any(path.suffix.lower() in _joins.GRIDS for path in join):
@@ -82,7 +89,7 @@ def init(
         # Another age group, say, whose zeros were left out with these.
         partner = zeros._never_zero_with(panel, panel.numeric(chosen[0]))
         absent = _one([*parts, *filter(None, [partner])])
-        data |= {"complete": not events and absent, "periods": _periods(panel)}
+        data |= {"complete": not events and absent, "periods": time and _periods(panel)}
     data["join"] = joins
     if panel is not None and (joins or "periods" in data):
         panel = _try(data, folder)
@@ -92,14 +99,18 @@ def init(
     likely = _guesses.exposures(columns, [*time, area or "", *chosen, expected or ""])
     if exposure is not None and panel is not None:
         _require([exposure], columns, table)
-    elif panel is not None and not monitors:
+    elif panel is not None and not monitors and build is not models.glmm:
         _needed(likely, "the exposure", "--exposure, or its file with --join", columns)
     others = [] if exposure or monitors else likely[1:]
-    exposure = exposure or next(iter(likely), "COLUMN OF EXPOSURE")
+    exposure = exposure or next(iter(likely), None)
     sites, pollutants = _monitors(monitors, folder) if monitors else ({}, [])
     calendar = own if panel is None else panel
-    model = _model(build, calendar, chosen, exposure, expected, pollutants, sites.get("time"))
-    if calendar is not None:
+    if build is models.glmm:
+        model = _mixed_model(calendar, data, chosen[0], exposure, expected)
+    else:
+        exposure = exposure or "COLUMN OF EXPOSURE"
+        model = _model(build, calendar, chosen, exposure, expected, pollutants, sites.get("time"))
+    if calendar is not None and time:
         _warn_of_unknown_season(calendar)
 
     text = _text(data, sites, model, takes, columns)
@@ -122,6 +133,17 @@ def init(
 def _peek(path: Path, **reading: Any) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         return read_table(path, **reading)
+
+
+def _time(given: list[str] | None, frame: pd.DataFrame, path: Path, needed: bool) -> list[str]:
+    """The columns that give the time, or none for a single map."""
+    if given == ["none"] and "none" not in frame:
+        if needed:
+            raise ValueError("--time none is for a single map: give --builder glmm with it.")
+        return []
+    _require(given or [], frame, path)
+    time = given or _guesses.time(frame)
+    return _needed(time, "the dates", "--time", frame) if needed else time
 
 
 def _require(names: list[str], frame: pd.DataFrame, path: Path) -> None:
@@ -232,7 +254,7 @@ def _model(
     site_time: Any,
 ) -> dict[str, Any]:
     """The builder's arguments that can be guessed, by their usual names."""
-    outcome = outcomes[0] if outcomes[0].isidentifier() else f"`{outcomes[0]}`"
+    outcome = _in_formula(outcomes[0])
     usual = confounders(panel, outcome)
     takes = inspect.signature(build).parameters
     known: dict[str, Any] = {
@@ -258,6 +280,23 @@ def _model(
             known |= {"design": "time_series", "area_terms": usual.terms}
     chosen = {key: value for key, value in known.items() if key in takes}
     return {"builder": build.__name__} | chosen
+
+
+def _mixed_model(
+    panel: Panel | None, data: dict[str, Any], outcome: str, exposure: str | None, expected: Any
+) -> dict[str, Any]:
+    """The arguments of glmm: any exposure as a covariate, the calendar, and an area effect."""
+    outcome = _in_formula(outcome)
+    terms = [] if exposure is None else [_in_formula(exposure)]
+    if data["time"] != "none":
+        terms.append(confounders(panel, outcome).terms)
+    if data["area"] is not None:
+        terms.append("spatial('bym2')" if data["geography"] else "spatial('iid')")
+    return {"builder": "glmm", "formula": f"{outcome} ~ {' + '.join(terms)}", "expected": expected}
+
+
+def _in_formula(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"
 
 
 def _bases(takes: Container[str], lag: int) -> dict[str, str]:

@@ -44,7 +44,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     if not tables:
         return panel
     own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
-    wanted = _with_history(own, history)
+    wanted = _with_history(own, 0 if panel.time is None else history)
     frame = panel.frame.set_axis(own).reindex(wanted)
     notes = []
     in_table = wanted.isin(own)
@@ -75,7 +75,8 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     if added := int(kept.sum()) - len(panel):
         notes.append(f"{added:,} rows were added from the joined files, as history for the lags.")
     frame = frame[kept]
-    frame[panel.time] = zeros._times_of(panel, _level(frame.index, "step").to_numpy())
+    if panel.time is not None:
+        frame[panel.time] = zeros._times_of(panel, _level(frame.index, "step").to_numpy())
     if panel.area is not None:
         frame[panel.area] = panel.areas[_level(frame.index, "area")]
     # The user has heard whatever the keys give cause for.
@@ -85,7 +86,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
             time=panel.time,
             area=panel.area,
             geography=panel.geography,
-            step=panel.step,
+            step=None if panel.time is None else panel.step,
         )
     vars(result)["notes"] = (*panel.notes, *notes)
     return result
@@ -163,6 +164,8 @@ def _by_area(panel: Panel, values: pd.DataFrame, ids: pd.Series) -> pd.DataFrame
 
 
 def _by_time(panel: Panel, other: Panel, unwanted: list[str]) -> pd.DataFrame:
+    if panel.time is None:
+        raise ValueError("it has times, but the data are a single map. Give one value an area.")
     if other.step != panel.step and other.step_index.any():
         raise ValueError(
             f"its step is {other.step}, but that of the data is {panel.step}. Aggregate one to "
