@@ -44,7 +44,7 @@ COMPARISONS = {
     "identity": Measure("change_in_difference", "Change in difference", "change", ratio=False),
 }
 PERCENT = Measure("percent_change", "Percent change", "change", ratio=False)
-LINK_SCALE = Measure("link_scale", "Effect on the linear predictor", "effect", ratio=False)
+LINK_SCALE = Measure("link_scale", "Effect", "effect", ratio=False)
 NAMED = {m.name: m for m in (*MEASURES.values(), *COMPARISONS.values(), PERCENT, LINK_SCALE)}
 
 

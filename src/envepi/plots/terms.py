@@ -276,7 +276,9 @@ def _line(ax: Axes, labels: pd.Index, band: np.ndarray) -> None:
         ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
     else:
         x = np.arange(len(labels))
-        ax.set_xticks(x, [style.text(text) for text in _texts(labels)])
+        texts = [style.text(text) for text in _texts(labels)]
+        slanted: Any = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 24 else {}
+        ax.set_xticks(x, texts, **slanted)
 
     order = np.argsort(x)
     steps = np.diff(x[order]).astype(float)

@@ -69,7 +69,7 @@ def covariates(section: Section, fit: Fit, per: Any) -> dict[str, Covariate]:
     for column, surface in surfaces.items():
         if is_straight(fit, surface):
             lines += _rises(fit, surface, per.get(column) if isinstance(per, Mapping) else per)
-    lines += _factors(fit, list(surfaces))
+    lines += _factors(section, fit, quantities(spec_of(fit.model)))
     if lines:
         measure = measure_for(fit)
         section.table(
@@ -98,7 +98,7 @@ def _rises(fit: Fit, surface: Covariate, per: float | None) -> Iterator[pd.DataF
         yield effects.summarize(draws).assign(covariate=surface.column, contrast=text)
 
 
-def _factors(fit: Fit, numbers: list[str]) -> Iterator[pd.DataFrame]:
+def _factors(section: Section, fit: Fit, numbers: list[str]) -> Iterator[pd.DataFrame]:
     """Each level against the first, for the factors whose columns are in no other term."""
     data = fit.observations
     table = data.panel.variables
@@ -106,13 +106,17 @@ def _factors(fit: Fit, numbers: list[str]) -> Iterator[pd.DataFrame]:
     measure = measure_for(fit)
     _, products, _, nodes = data.formula._read(table.columns)
     reads = {name: {*map(name_of, walk(node))} & {*table.columns} for name, node in nodes.items()}
+    with_curves = {t.by for t in data.formula.structured_terms(table.columns) if t.function == "s"}
 
     for name, node in nodes.items():
         sharing = [p for p in products if any(reads[other] & reads[name] for other in p)]
         variable = storable(f"beta.{name}")
-        if sharing != [[name]] or reads[name] & {*numbers} or variable not in posterior:
+        if reads[name] & {*numbers} or variable not in posterior:
             continue
         if not isinstance(factor := evaluate(node, table), pd.Categorical):
+            continue
+        if sharing != [[name]] or reads[name] & with_curves:
+            section.say(f"{name} has no effect of its own, as it enters other terms too.")
             continue
         first, *others = factor[data.rows].remove_unused_categories().categories
         draws = posterior[variable]
