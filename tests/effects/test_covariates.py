@@ -140,6 +140,7 @@ def test_beside_a_cross_basis_the_default_is_still_the_cross_basis(fit):
 @pytest.mark.parametrize(("by", "second"), [("area", "b"), ("side", "west")])
 def test_each_level_has_its_own_curve(by, second):
     table = simulated(2000)
+    table = table[(table["side"] == "west") | (table["heat"] < 27)]
     least = np.where(table[by] == second, 20, 10)
     rate = 200 * np.exp(((table["heat"] - least) / 20) ** 2)
     fit = composed(table.assign(y=np.random.default_rng(2).poisson(rate)), f"y ~ C({by})", by)
@@ -154,7 +155,11 @@ def test_each_level_has_its_own_curve(by, second):
     np.testing.assert_allclose(minimum.median(("chain", "draw")), [10, 20], atol=1.5)
     assert effects.relative_risk(fit, term="heat", at=[5, 15], reference=minimum).min() > 1 - 1e-6
     if by == "side":
-        legend = plots.exposure_response(fit, term="heat").get_legend()
-        assert [text.get_text() for text in legend.texts] == ["side east", "side west"]
+        east, west = plots.exposure_response(fit, term="heat").lines[:2]
+        assert [east.get_label(), west.get_label()] == ["side east", "side west"]
+        assert np.isnan(east.get_ydata()[east.get_xdata() > 27]).all()
+        assert np.isfinite(west.get_ydata()[10:-10]).all()
+        with pytest.warns(envepi.ExtrapolationWarning, match="side east do not reach heat of 29"):
+            effects.relative_risk(fit, term="heat", at=29)
         with pytest.raises(ValueError, match="a curve for each level of side"):
             effects.attributable(fit, term="heat", reference=15)

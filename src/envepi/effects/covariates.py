@@ -13,7 +13,7 @@ from envepi import bases
 from envepi.bases.design import assemble
 from envepi.bases.functions import evaluate, learning_from
 from envepi.bases.syntax import Node, name_of, walk
-from envepi.common.messages import first_few
+from envepi.common.messages import ExtrapolationWarning, first_few, warn
 from envepi.core.observations import Observations, area_shares
 from envepi.core.posterior import Posterior
 from envepi.core.protocols import LogRisk
@@ -124,6 +124,34 @@ def for_each_level(
     if "fingerprint" in joined.attrs:
         joined.attrs["fingerprint"] = np.unique(np.hstack([r.fingerprint for r in results]))
     return joined.transpose("chain", "draw", ...)
+
+
+def beyond_its_level(fit: Posterior, surface: Surface, x: np.ndarray) -> xr.DataArray | None:
+    """Levels × values: which lie outside the level's own rows. None if there is one curve."""
+    if not isinstance(surface, Covariate) or (groups := surface.groups) is None:
+        return None
+    data = fit.observations
+    table = data.panel.variables
+    by = next((name for name in table if surface.by in _dims_of(str(name))), data.panel.time)
+    values = pd.Series(_numbers(data, surface.column)[surface.seen])
+    ends = values.groupby(table[by].to_numpy()[surface.seen]).agg(["min", "max"]).reindex(groups)
+    inside = (x >= ends[["min"]].to_numpy()) & (x <= ends[["max"]].to_numpy())
+    return xr.DataArray(~inside, {groups.name: groups}, (groups.name, "exposure"))
+
+
+def warn_if_beyond_a_level(fit: Posterior, surface: Surface, x: np.ndarray) -> None:
+    """Values outside the range of all the levels together have a warning of their own."""
+    x = np.unique(x[(x >= surface.limits[0]) & (x <= surface.limits[1])])
+    beyond = beyond_its_level(fit, surface, x)
+    if beyond is not None and beyond.any():
+        by = beyond.dims[0]
+        levels = beyond.get_index(by)[beyond.any("exposure").to_numpy()]
+        values = first_few(f"{value:g}" for value in x[beyond.any([by]).to_numpy()])
+        warn(
+            f"The rows with {by} {first_few(levels)} do not reach {surface.exposure} of {values}. "
+            "There that level's curve is extrapolated: it follows the prior, not the data.",
+            ExtrapolationWarning,
+        )
 
 
 def covariate_names(spec: ModelSpec) -> list[str]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -9,7 +10,7 @@ from envepi.common.messages import without_repeats
 from envepi.core.measures import MEASURES, measure_for
 from envepi.core.surface import Surface
 from envepi.effects._reading import reading
-from envepi.effects.covariates import for_each_level
+from envepi.effects.covariates import for_each_level, warn_if_beyond_a_level
 from envepi.effects.exposures import Lags, surface_of
 from envepi.effects.references import Reference
 from envepi.inference import Fit
@@ -154,12 +155,17 @@ def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
     return contrast(fit, **options)
 
 
-def contrast(fit: Fit, **options: Any) -> xr.DataArray:
-    """The effect in whichever measure the fit's link gives."""
+def contrast(fit: Fit, *, on_grid: bool = False, **options: Any) -> xr.DataArray:
+    """The effect in the measure of the fit's link. ``on_grid`` says that no user chose ``at``."""
     surface = surface_of(fit, options.pop("term", None))
 
     def of_one(one: Surface, reference: Reference) -> xr.DataArray:
         return reading(fit, term=one, reference=reference, **options).draws(measure_for(fit))
 
     with without_repeats():
-        return for_each_level(surface, of_one, options.pop("reference", None))
+        draws = for_each_level(surface, of_one, options.pop("reference", None))
+    chosen = [] if isinstance(draws.attrs["reference"], str) else [draws.attrs["reference"]]
+    if not on_grid and any(options.get(key) is not None for key in ("at", "percentiles")):
+        chosen.extend(draws["exposure"].to_numpy().ravel())
+    warn_if_beyond_a_level(fit, surface, np.array(chosen))
+    return draws

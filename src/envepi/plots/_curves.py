@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from envepi.core.measures import is_converged, measure_for
 from envepi.core.surface import Surface
 from envepi.effects import exposures
-from envepi.effects.covariates import Covariate
+from envepi.effects.covariates import Covariate, beyond_its_level
 from envepi.effects.curves import Curve, curves_of
 from envepi.effects.references import Reference, references_for
 from envepi.effects.risk import contrast
@@ -255,6 +255,7 @@ def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.Da
                 centre = references_for(surface, [curve], *given).values[0]
                 through = [np.clip(centre, *curve.limits)]
             options["at"] = np.union1d(np.linspace(*curve.limits, 200), through)
+            options["on_grid"] = True
     draws = contrast(fit, areas=area, pooled=area is None, **options)
     if area is not None:
         draws = draws.isel(area=0)
@@ -283,6 +284,9 @@ def _along_exposure(
         raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
     at = None if at is None else np.sort(exposures.numbers(at, "at"))
     draws = one_curve(fit, area, at=at, lag=lag, term=term, **options)
+    beyond = beyond_its_level(fit, exposures.surface_of(fit, term), draws["exposure"].to_numpy())
+    if at is None and beyond is not None:
+        draws = draws.where(~beyond)
     return draws if lag is None else draws.isel(lag=0)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from envepi import effects
 from envepi.bases.functions import FACTORS, evaluate
 from envepi.bases.syntax import name_of, render, walk
 from envepi.common.messages import ExtrapolationWarning
 from envepi.core.measures import label, measure_for
-from envepi.core.spec import ModelSpec, spec_of, storable
+from envepi.core.spec import spec_of, storable
 from envepi.effects.covariates import Covariate, covariate
 from envepi.effects.curves import curves_of
 from envepi.effects.risk import contrast
@@ -20,15 +21,23 @@ from envepi.inference import Fit
 from envepi.report.parts import INTERVALS, Section
 
 
-def is_plain_regression(spec: ModelSpec) -> bool:
+def lacks_its_monitors(model: pm.Model) -> bool:
+    """Whether this stands for a model of monitors' readings that was loaded without its graph."""
+    recipe = None if isinstance(model, pm.Model) else model.specification["recipe"]
+    return recipe is not None and "monitors" in recipe["arguments"]
+
+
+def is_plain_regression(model: pm.Model) -> bool:
     """Whether a model has no exposure apart from its covariates, which are then no nuisance."""
+    spec = spec_of(model)
     others = spec.surfaces or spec.slope or spec.process or len(spec.outcomes) > 1
-    return spec.data is not None and not others
+    return spec.data is not None and not others and not lacks_its_monitors(model)
 
 
-def quantities(spec: ModelSpec) -> list[str]:
+def quantities(model: pm.Model) -> list[str]:
     """The columns that a plain regression reads as numbers, in fixed terms and splines."""
-    if spec.data is None or not is_plain_regression(spec):
+    spec = spec_of(model)
+    if spec.data is None or not is_plain_regression(model):
         return []
     table = spec.data.panel.variables
     read = [
@@ -44,7 +53,7 @@ def quantities(spec: ModelSpec) -> list[str]:
 def readable(section: Section, fit: Fit) -> dict[str, Covariate]:
     """The numbers that have an effect of their own. The section says why any other has none."""
     found = {}
-    for column in quantities(spec_of(fit.model)):
+    for column in quantities(fit.model):
         try:
             found[column] = covariate(fit, column)
         except ValueError as reason:
@@ -69,7 +78,7 @@ def covariates(section: Section, fit: Fit, per: Any) -> dict[str, Covariate]:
     for column, surface in surfaces.items():
         if is_straight(fit, surface):
             lines += _rises(fit, surface, per.get(column) if isinstance(per, Mapping) else per)
-    lines += _factors(section, fit, quantities(spec_of(fit.model)))
+    lines += _factors(section, fit, quantities(fit.model))
     if lines:
         measure = measure_for(fit)
         section.table(

@@ -192,7 +192,7 @@ def area_effects(section: Section, fit: Fit) -> None:
             caption += " It is read as a term added to the linear predictor."
         if fit.observations._has_shapes:
             section.picture(partial(plots.area_map, fit, name=name), caption)
-        elif is_plain_regression(spec_of(fit.model)):
+        elif is_plain_regression(fit.model):
             section.picture(partial(plots.term_effect, fit, name), caption)
         table = effects.summarize(effects.area_effect(fit, name))
         section.table(f"area_effect_{slug(name)}", table, f"{caption} {INTERVALS}")

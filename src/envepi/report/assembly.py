@@ -209,7 +209,7 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         add("Data", background.data)
         add("Model and priors", background.model)
         curves = list(fit._surfaces)
-        if plain := _covariates.is_plain_regression(spec_of(fit.model)):
+        if plain := _covariates.is_plain_regression(fit.model):
             numbers = add("Covariates", partial(_covariates.covariates, per=options.per))
             curves = _with_curves(fit, numbers, options)
         for term in curves:
@@ -255,9 +255,7 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
 def _with_curves(fit: Fit, numbers: Mapping[str, Covariate], options: Options) -> list[str]:
     """The covariates that get a section: the curved ones, and any that the options name."""
     single = [name for name, surface in numbers.items() if surface.groups is None]
-    asked = [
-        name for name in _covariates.quantities(spec_of(fit.model)) if options.of_surface(name)
-    ]
+    asked = [name for name in _covariates.quantities(fit.model) if options.of_surface(name)]
     if unmet := [name for name in asked if name not in single]:
         warn(
             f"The report leaves out the references and exposures for {first_few(unmet)}: the "
@@ -268,12 +266,10 @@ def _with_curves(fit: Fit, numbers: Mapping[str, Covariate], options: Options) -
 
 def _warn_if_not_rebuilt(model: pm.Model) -> None:
     """A file holds a model's surfaces and slope, but what follows from monitors needs the graph."""
-    if isinstance(model, pm.Model):
-        return
-    recipe = model.specification["recipe"]
-    if recipe is not None and "monitors" in recipe["arguments"]:
+    if _covariates.lacks_its_monitors(model):
+        builder = model_summary.builder_name(model)
         warn(
-            f"The report leaves out the effects of models.{recipe['builder']}, which need the "
+            f"The report leaves out the effects of models.{builder}, which need the "
             "model. Load the fit without rebuild=False."
         )
 

@@ -50,7 +50,7 @@ class Options:
         ):
             raise TypeError(f"labels must give a text for each column, not {self.labels!r}.")
         surfaces = spec_of(model).surfaces
-        covariates = quantities(spec_of(model))
+        covariates = quantities(model)
         exposures = [*(surface.exposure for surface in surfaces.values()), *covariates]
         if unknown := [name for name in self.labels if name not in exposures]:
             raise ValueError(
@@ -68,7 +68,7 @@ class Options:
 
 def _check_per(per: Any, model: pm.Model) -> None:
     spec = spec_of(model)
-    if covariates := quantities(spec):
+    if covariates := quantities(model):
         if isinstance(per, Mapping):
             _check_terms("per", per, covariates, "covariates")
         for value in per.values() if isinstance(per, Mapping) else [per]:
