@@ -53,9 +53,18 @@ WITH_SURFACES = [
 CASES = [("lps_dlnm", options) for options in COMMON + STRUCTURED] + [
     ("sb_dlnm", options) for options in VARYING + WITH_SURFACES
 ]
+# Their expansions have a stand-in for the Hessian, so only their densities are exact.
+INFLATED = [
+    ("lps_dlnm", {"family": "zero_inflated_poisson", "spatial": "bym2"}),
+    ("lps_dlnm", {"family": "zero_inflated_negative_binomial", "terms": "rw1(t)"}),
+]
 
 
-@pytest.fixture(scope="module", params=CASES, ids=lambda case: str(case)[:70])
+def label(case):
+    return str(case)[:70]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=label)
 def case(request):
     """A model, on data with gaps and with a part of the map that has no rows at all."""
     builder, options = request.param
@@ -65,6 +74,8 @@ def case(request):
     table["week"] = table["date"].dt.day // 4
     table["rain"] = np.cos(table.index)
     table["poisson_lognormal"] = table["negative_binomial"]
+    if family.startswith("zero_inflated"):
+        table[family] = table["negative_binomial"] * (table.index % 4 > 0)
     table[family] = table[family].where(table.index % 17 > 0)
     basis = support.SMOOTH if builder == "lps_dlnm" else support.PLAIN
     options = support.arguments(family) | {"crossbasis": basis} | options
@@ -98,6 +109,7 @@ def differences(function, x, step=1e-5):
     return np.array([function(x + d) - function(x - d) for d in step * np.eye(len(x))]) / (2 * step)
 
 
+@pytest.mark.parametrize("case", CASES + INFLATED, indirect=True, ids=label)
 def test_laplaces_joint_density_is_pymcs_up_to_a_constant(case):
     model, rows, mode = case
     joint, rng, gaps = rows.joint, np.random.default_rng(1), []
@@ -109,13 +121,16 @@ def test_laplaces_joint_density_is_pymcs_up_to_a_constant(case):
             + mode.conditional.deviations(rng.normal(size=(joint.size, 1)))[:, 0]
         )
         point = joint.hypers.at(u)
-        ours = joint.family.value_and_score(joint.offset + rows.times(x), point.weights[-1])[0]
+        ours = joint.family.value_and_score(
+            joint.offset + rows.times(x), point.weights[joint.phi_place]
+        )[0]
         ours += 0.5 * joint.prior_log_determinant(point.weights, slope=False)[0]
         ours -= 0.5 * point.weights @ joint.prior_forms(x - joint.prior_mean, x - joint.prior_mean)
         gaps.append(ours + point.log_prior - density(u, x))
     assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.parametrize("case", CASES + INFLATED, indirect=True, ids=label)
 def test_samplers_density_is_pymcs_times_the_jacobian_and_its_gradient_is_right(case):
     model, rows, mode = case
     joint, transport, gaps = rows.joint, Transport(mode), []
@@ -148,6 +163,23 @@ def test_search_ends_at_the_mode_of_the_exact_laplace_marginal(case):
     normal = settle(rows, mode.marginal.conditional(u), 1e-14)[0]
     working = Marginal(rows.joint, normal.at, np.zeros(rows.joint.size)).corrected(rows, normal)
     np.testing.assert_allclose(working.evaluate(u)[1], differences(exact, u, 1e-3), atol=2e-4)
+
+
+@pytest.mark.parametrize("case", INFLATED, indirect=True, ids=label)
+def test_a_working_model_that_follows_the_zeros_has_its_own_gradient(case):
+    _, rows, mode = case
+    assert mode.converged
+    assert np.abs(mode.marginal.evaluate(mode.u)[1]).max() < 0.1
+    u = mode.u + 0.5
+    numeric = differences(mode.marginal.value, u, 1e-4)
+    np.testing.assert_allclose(mode.marginal.evaluate(u)[1], numeric, atol=1e-4)
+
+    # With other odds of a zero, one step still goes nearly all the way to the new latent mode.
+    u = mode.u + 0.5 * (np.array(rows.joint.hypers.labels) == "zero_inflation.probability")
+    working = mode.marginal.conditional(u)
+    exact = settle(rows, working, 1e-12)[0].mean
+    start = mode.conditional.mean
+    assert np.linalg.norm(working.mean - exact) < 0.3 * np.linalg.norm(start - exact)
 
 
 def test_conditional_is_the_dense_inverse_hessian(case):

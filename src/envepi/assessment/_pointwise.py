@@ -58,7 +58,7 @@ def over_rows[R](
     size = max(1, _BLOCK * (len(edges) - 1) // (count * len(places)))
     parts = [slice(edges[part.start], edges[part.stop]) for part in chunks(len(edges) - 1, size)]
     # The geometric mean is the same whether the prior was declared on a precision or a scale.
-    typical = np.exp(np.log(phi).mean(keepdims=True))
+    typical = np.exp(np.log(phi).mean(axis=-1, keepdims=True))
 
     def block(rows: slice, eta: np.ndarray) -> R:
         some = family.take(rows)

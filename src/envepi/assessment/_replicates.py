@@ -54,13 +54,13 @@ class Replicates:
         return self.data.rows[self.data._order]
 
     def parameters(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The linear predictor (rows × some draws) and the dispersion."""
+        """The linear predictor (rows × some draws) and the family's parameters."""
         places = self.data._order
         for draws in draw_blocks(self.chosen, max(1, len(places) // _SHARED)):
             eta = self.predictor.at(places, draws)
-            phi = self.predictor.phi[draws]
+            phi = self.predictor.phi[..., draws]
             for some in draw_blocks(np.arange(len(draws)), len(places)):
-                yield eta.take(some, axis=1), phi[some]
+                yield eta.take(some, axis=1), phi[..., some]
 
     def errors(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The observed and the replicated outcomes less their mean, and their variance."""

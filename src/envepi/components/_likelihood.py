@@ -8,12 +8,13 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.common.attachment import tag_variables
-from envepi.components.declarations import precision
+from envepi.components.declarations import positive, precision
 from envepi.core.conditional_families import ConditionalPoisson
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.rows import use
 from envepi.core.spec import Outcome, dimension, spec_of, storable
+from envepi.priors import Prior
 from envepi.priors.table import Priors
 
 
@@ -30,8 +31,10 @@ def likelihood(
     has the outcome's name and the dimension ``row``, whose labels index ``panel.frame``. The
     negative binomial adds ``overdispersion.alpha`` (variance ``μ + μ²/α``); the Poisson-lognormal
     ``overdispersion.sigma``, the standard deviation of normal noise on each log rate, which is
-    integrated out; and the Gaussian ``residual.sigma``. With strata the dimensions are ``stratum``
-    and ``place`` (zero-padded), and the unit of pointwise likelihood is the stratum.
+    integrated out; and the Gaussian ``residual.sigma``. A zero-inflated family also adds
+    ``zero_inflation.probability``, the chance of a structural zero; its predictor is that of the
+    other rows. With strata the dimensions are ``stratum`` and ``place`` (zero-padded), and the unit
+    of pointwise likelihood is the stratum.
 
     Parameters
     ----------
@@ -83,6 +86,7 @@ def likelihood(
             sigma = storable(f"{name}.{sigma}")
         typical = family.unit if family.link == "identity" else 0.3
         dispersion = precision(priors, (tau, sigma), what, typical=typical)
+    inflation = _odds_of_a_zero(priors, name) if family.inflated else None
 
     eta = predictor + data.offset
     if not np.array_equal(data._order, np.arange(len(data.rows))):
@@ -93,7 +97,23 @@ def likelihood(
         labels = {"stratum": range(len(family.slots)), "place": range(family.slots.shape[1])}
     prefix = f"{name}." if spec_of().outcomes else ""
     dims = tuple(dimension(prefix + dim, values) for dim, values in labels.items())
-    spec_of().outcomes.append(Outcome(name, data, predictor, dispersion))
-    observed = family.observe(name, eta, dispersion.value(model), dims=dims)
+    outcome = Outcome(name, data, predictor, dispersion, inflation)
+    spec_of().outcomes.append(outcome)
+    phi = [weight.value(model) for weight in outcome.parameters]
+    observed = family.observe(name, eta, phi[0] if len(phi) == 1 else phi, dims=dims)
     tag_variables(model)
     return observed
+
+
+def _odds_of_a_zero(priors: Priors, outcome: str | None) -> Weight:
+    """Declare the probability of a structural zero, which is uniform by default."""
+    name = "zero_inflation.probability"
+    probability = positive(
+        priors,
+        name if outcome is None else storable(f"{outcome}.{name}"),
+        "probability that a row is a structural zero",
+        Prior("Beta", alpha=1, beta=1),
+        upper=1,
+        start=0.2,
+    )
+    return probability.weight() * probability.weight().complement(1) ** -1

@@ -1,8 +1,9 @@
 """The likelihoods, each stated for PyMC and in closed form for the engines.
 
 ``eta`` is the linear predictor with its offset, and ``phi`` the family's precision-like parameter
-where it has one. The methods that assess a fit (``pointwise``, ``moments``, ``cdf`` and ``draw``)
-take many draws at once: ``eta`` is rows × draws, and ``phi`` has a value for each draw.
+where it has one; a family with several has them along the first axis of ``phi``. The methods that
+assess a fit (``pointwise``, ``moments``, ``cdf`` and ``draw``) take many draws at once: ``eta`` is
+rows × draws, and ``phi`` has the draws along its last axis.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from envepi.core import lognormal
 
 # Row by row, the design times a covariance Σ times what the argument makes of the design.
 type Form = Callable[[Callable[[Any], Any]], np.ndarray]
+# A number, or an array with one for each of a family's parameters.
+type Phi = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Family:
     discrete: ClassVar[bool] = True
     # The names of phi and of its inverse square root, and what they measure.
     dispersion: ClassVar[tuple[str, str, str] | None] = None
+    # Whether phi goes on to hold the odds of a structural zero.
+    inflated: ClassVar[bool] = False
 
     @property
     def unit(self) -> float:
@@ -58,19 +63,19 @@ class Family:
         """Add the observed variable to the current PyMC model."""
         raise NotImplementedError
 
-    def value_and_score(self, eta: np.ndarray, phi: float) -> tuple[float, np.ndarray]:
+    def value_and_score(self, eta: np.ndarray, phi: Phi) -> tuple[float, np.ndarray]:
         """The log likelihood, less terms free of parameters, and its gradient by ``eta``."""
         raise NotImplementedError
 
-    def curvature(self, eta: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray]:
+    def curvature(self, eta: np.ndarray, phi: Phi) -> tuple[np.ndarray, np.ndarray]:
         """Minus the second derivative by ``eta``, and minus the third."""
         raise NotImplementedError
 
-    def skew(self, eta: np.ndarray, phi: float, variances: np.ndarray, form: Form) -> np.ndarray:
+    def skew(self, eta: np.ndarray, phi: Phi, variances: np.ndarray, form: Form) -> np.ndarray:
         """The gradient by ``eta`` of ``tr(Σ H)``, given the ``form`` of the design itself."""
         return self.curvature(eta, phi)[1] * variances
 
-    def dispersion_slope(self, eta: np.ndarray, phi: float) -> float:
+    def dispersion_slope(self, eta: np.ndarray, phi: Phi) -> Phi:
         """The derivative of the log likelihood by ``log(phi)``."""
         return 0.0
 
@@ -325,25 +330,3 @@ class Gaussian(Family):
 
     def draw(self, eta: np.ndarray, phi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(eta, phi**-0.5)
-
-
-FAMILIES = {
-    family.name: family
-    for family in (Poisson, NegativeBinomial, PoissonLogNormal, Binomial, Gaussian)
-}
-_ALIASES = {
-    "poisson_log_normal": "poisson_lognormal",
-    "negativebinomial": "negative_binomial",
-    "negbin": "negative_binomial",
-    "normal": "gaussian",
-}
-
-
-def family_named(name: str) -> type[Family]:
-    """Look a family up, forgiving case and the usual other spellings."""
-    key = str(name).lower().replace("-", "_").replace(" ", "_")
-    key = _ALIASES.get(key, key)
-    if key not in FAMILIES:
-        hint = " For overdispersed counts use 'negative_binomial'." if "quasi" in key else ""
-        raise ValueError(f"There is no family {name!r}: use one of {', '.join(FAMILIES)}.{hint}")
-    return FAMILIES[key]

@@ -32,8 +32,12 @@ class LatentModel:
     data: Observations
     offset: np.ndarray
     terms: tuple[GaussianTerm, ...]
-    dispersion: Weight
+    family_parameters: tuple[Weight, ...]
     hypers: tuple[Parameter, ...]
+
+    @property
+    def dispersion(self) -> Weight:
+        return self.family_parameters[0]
 
     def indexed_by(self, *indices: Index) -> tuple[GaussianTerm, ...]:
         return tuple(term for term in self.terms if term.index in indices)
@@ -75,7 +79,9 @@ def latent_model(model: pm.Model) -> LatentModel:
     outcome, summands = _as_set(model, outcome)
     parts = [part for part in summands if part is not None]
     terms = tuple(term for part in parts for term in part.terms)
-    hypers = hypers_of([*(w for term in terms for w in term.kronecker_weights), outcome.dispersion])
+    hypers = hypers_of(
+        [*(w for term in terms for w in term.kronecker_weights), *outcome.parameters]
+    )
 
     known = {term.name for term in terms} | {hyper.name for hyper in hypers}
     known |= {name for term in terms if term.wishart for name in term.wishart.names}
@@ -98,7 +104,7 @@ def latent_model(model: pm.Model) -> LatentModel:
             )
 
     offset = outcome.data.offset + sum(part.fixed for part in parts)
-    return LatentModel(outcome.data, offset, terms, outcome.dispersion, tuple(hypers))
+    return LatentModel(outcome.data, offset, terms, outcome.parameters, tuple(hypers))
 
 
 def _summands(

@@ -157,8 +157,10 @@ class Predictor:
 
     @cached_property
     def phi(self) -> np.ndarray:
-        """The family's dispersion at each draw."""
-        return self.outcome.dispersion.value(self.draws) * np.ones(self.draws.count)
+        """The family's parameter at each draw; if it has several, parameters × draws."""
+        ones = np.ones(self.draws.count)
+        values = [weight.value(self.draws) * ones for weight in self.outcome.parameters]
+        return values[0] if len(values) == 1 else np.array(values)
 
     def at(self, places: np.ndarray, draws: np.ndarray | slice = slice(None)) -> np.ndarray:
         """From the terms, any rows at any draws. From the graph, each draw costs all rows."""

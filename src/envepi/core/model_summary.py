@@ -20,6 +20,8 @@ _FAMILIES = {
     "poisson": "Poisson",
     "negative_binomial": "negative binomial",
     "poisson_lognormal": "Poisson with normal noise on each row's log rate",
+    "zero_inflated_poisson": "zero-inflated Poisson",
+    "zero_inflated_negative_binomial": "zero-inflated negative binomial",
     "gaussian": "Gaussian",
 }
 _BASES = {

@@ -11,7 +11,8 @@ from envepi.bases import CrossBasis, Formula
 from envepi.common.messages import DataWarning, warn, without_repeats
 from envepi.core.conditional_families import CONDITIONAL
 from envepi.core.designs import distinct_rows
-from envepi.core.families import Family, family_named
+from envepi.core.families import Family
+from envepi.core.family_names import family_named
 from envepi.core.time_axis import Timeline
 from envepi.core.time_splines import warn_of_crowded_knots
 from envepi.data import Panel
@@ -131,8 +132,8 @@ def observations(
     crossbasis
         Every cross-basis that the model will hold: a row needs the full history of each.
     family
-        ``"poisson"``, ``"negative_binomial"``, ``"poisson_lognormal"``, ``"binomial"`` or
-        ``"gaussian"``.
+        ``"poisson"``, ``"negative_binomial"``, ``"poisson_lognormal"``, ``"binomial"``,
+        ``"gaussian"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``.
     expected
         The column of population or expected counts (not its log).
     trials

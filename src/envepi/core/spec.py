@@ -41,12 +41,21 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """An observed variable, with its linear predictor before the offset."""
+    """An observed variable, with its linear predictor before the offset.
+
+    ``inflation`` is the odds of a structural zero, in a family that has them.
+    """
 
     name: str
     data: Observations
     predictor: TensorVariable
     dispersion: Weight
+    inflation: Weight | None = None
+
+    @property
+    def parameters(self) -> tuple[Weight, ...]:
+        """The family's own parameters, in the order of its ``phi``."""
+        return (self.dispersion,) if self.inflation is None else (self.dispersion, self.inflation)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ _OVERDISPERSED = 1.15
 _UNDERDISPERSED = 0.7
 _CORRELATED = 0.1
 _PATTERNED = 1.5
+_EXCESS_ZEROS = 1.15
 # Residuals are added up over runs of so many steps to show a slow drift.
 _RUN = 28
 # Beyond this linear predictor the chains have gone astray, and no counts can be simulated.
@@ -68,7 +69,8 @@ def misfit_notes(fit: Posterior) -> tuple[str, ...]:
             continue
         if residuals is not None:
             totals = residuals.added_by(_steps(outcome.data))
-            notes.append(_dispersion(outcome.data, residuals, totals))
+            dispersion = _dispersion(outcome.data, residuals, totals)
+            notes.append(dispersion or _zeros(outcome.data, residuals))
             notes.append(_time(outcome.data, residuals, totals))
     return tuple(note for note in notes if note is not None)
 
@@ -120,6 +122,8 @@ def _dispersion(data: Observations, residuals: Residuals, totals: Residuals) -> 
         advice = "Look for outliers, and for a missing term or area effect."
         if data.family == "poisson":
             advice = "Try family='negative_binomial', and look for a missing term."
+        elif data.family == "zero_inflated_poisson":
+            advice = "Try family='zero_inflated_negative_binomial', and look for a missing term."
         return (
             f"{outcome} is overdispersed: it has {ratio:.2f} times the variance that the model "
             f"allows, so intervals are too narrow, by a factor of about {np.sqrt(ratio):.2f}. "
@@ -135,6 +139,26 @@ def _dispersion(data: Observations, residuals: Residuals, totals: Residuals) -> 
             "are too narrow. Add terms for what moves them together, such as holidays or influenza."
         )
     return None
+
+
+def _zeros(data: Observations, residuals: Residuals) -> str | None:
+    """A note of more zeros than the model makes, though the variance is right."""
+    if data.link != "log" or data.strata is not None or data._family.inflated:
+        return None
+    y = data._family.y
+    simulated = residuals.simulated - residuals.real + y[:, None]
+    seen = np.count_nonzero(y == 0)
+    expected = np.count_nonzero(simulated < 0.5) / simulated.shape[1]
+    # The zeros vary less than a Poisson count does, and its square root has a variance of 1/4.
+    z = 2 * (np.sqrt(seen) - np.sqrt(expected)) / np.sqrt(1 + 1 / simulated.shape[1])
+    if seen < _EXCESS_ZEROS * expected or z < _BEYOND_CHANCE:
+        return None
+    family = "poisson" if data.family == "poisson" else "negative_binomial"
+    return (
+        f"{data.formula.outcome} has too many zeros: {seen:,}, where the model expects about "
+        f"{expected:,.0f}. If some stand for unknown counts, make them NaN. Otherwise try "
+        f"family='zero_inflated_{family}'."
+    )
 
 
 def _time(data: Observations, residuals: Residuals, totals: Residuals) -> str | None:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from envepi.common.cores import in_groups
 from envepi.core.designs import chunks, side_by_side
+from envepi.core.families import Phi
 from envepi.inference._latent_gaussian.joint import Joint, by_rows
 from envepi.numerics.sparse_cholesky import Entries
 
@@ -44,7 +45,7 @@ class Expansion:
 
     x: np.ndarray
     eta: np.ndarray
-    dispersion: float
+    dispersion: Phi
     value: float
     gradient: np.ndarray
     shared: np.ndarray
@@ -90,6 +91,11 @@ class Rows:
             result += self.joint.level_design @ x[len(shared) :]
         return result + np.einsum("ij,ij->i", self._own, own[self.joint.area_index])
 
+    def transposed(self, by_row: np.ndarray) -> np.ndarray:
+        """The design's transpose times a value for each row."""
+        sums = np.array([by_row[rows] @ self.matrix[rows] for rows in self._runs])
+        return self._gather(sums, self.joint.level_design if self.joint.by_level else None, by_row)
+
     def _gather(self, by_area: np.ndarray, levels: Any, by_row: np.ndarray) -> np.ndarray:
         """The designs' transpose times a value for each row, given each area's sums of that."""
         joint = self.joint
@@ -112,7 +118,7 @@ class Rows:
         columns = joint.area_index[:, None] * joint.own + np.arange(joint.own)
         return by_rows(matrix[:, joint.shared :], columns, joint.local)
 
-    def expand(self, x: np.ndarray, eta: np.ndarray, dispersion: float) -> Expansion:
+    def expand(self, x: np.ndarray, eta: np.ndarray, dispersion: Phi) -> Expansion:
         """Expand the likelihood at ``x``, whose linear predictor is ``eta``."""
         joint = self.joint
         p = self.joint.shared

@@ -51,9 +51,11 @@ class Joint:
         counts = {term: weights_per_matrix(term) for term in self.terms}
         self.weight_places = _spans({t: len(t.kronecker_weights) * n for t, n in counts.items()})
         weights = [(weight, n) for term, n in counts.items() for weight in term.kronecker_weights]
-        # The likelihood's own parameter comes last.
-        self.hypers = HyperSpace(latent.hypers, [*weights, (latent.dispersion, 1)])
-        self.dispersion_is_free = bool(latent.dispersion.powers)
+        # The family's own parameters come last: ``weights[phi_place]`` is its ``phi``.
+        of_family = latent.family_parameters
+        self.hypers = HyperSpace(latent.hypers, [*weights, *((weight, 1) for weight in of_family)])
+        self.phi_place = -1 if len(of_family) == 1 else slice(-len(of_family), None)
+        self.free_phi = [k for k, weight in enumerate(of_family) if weight.powers]
         self.weight_count = len(self.hypers.tables[1])
 
         rest = np.zeros(self.local)

@@ -1,11 +1,12 @@
 """The search for the mode: Newton steps on the latent vector, between hyperparameter searches."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from envepi.core.families import Phi
 from envepi.inference._latent_gaussian.conditional import Conditional
 from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.marginal import Marginal
@@ -36,15 +37,16 @@ def _newton_step(rows: Rows, normal: Conditional) -> Step[Conditional]:
     joint = rows.joint
     at = normal.at
     weights = normal.weights
+    phi = weights[joint.phi_place]
     direction = rows.times(normal.step)
 
     def log_density(length: float) -> float:
         deviation = at.x + length * normal.step - joint.prior_mean
-        value = joint.family.value_and_score(at.eta + length * direction, weights[-1])[0]
+        value = joint.family.value_and_score(at.eta + length * direction, phi)[0]
         return value - 0.5 * deviation @ joint.prior_times(weights, deviation)
 
     def take(length: float) -> Conditional:
-        there = rows.expand(at.x + length * normal.step, at.eta + length * direction, weights[-1])
+        there = rows.expand(at.x + length * normal.step, at.eta + length * direction, phi)
         return Conditional(joint, there, weights)
 
     return Step(log_density, take)
@@ -56,7 +58,8 @@ def settle(
     """Take Newton steps at fixed weights until the latent mode is reached."""
 
     def converged(normal: Conditional, _gain: float) -> bool:
-        return normal.decrement < tolerance and normal.at.dispersion == normal.weights[-1]
+        phi = normal.weights[rows.joint.phi_place]
+        return normal.decrement < tolerance and np.array_equal(normal.at.dispersion, phi)
 
     return damped_newton(normal, partial(_newton_step, rows), converged, _MOST_STEPS)
 
@@ -79,7 +82,7 @@ def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     joint = rows.joint
     u = joint.hypers.start
     weights = joint.hypers.at(u).weights
-    at = rows.expand(joint.start, joint.offset + rows.times(joint.start), weights[-1])
+    at = rows.expand(joint.start, joint.offset + rows.times(joint.start), weights[joint.phi_place])
     normal = Conditional(joint, at, weights)
 
     optimiser = DampedBFGS(joint.hypers.size)
@@ -113,18 +116,21 @@ def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     normal, taken = settle(rows, normal)
     if not search:
         marginal = Marginal(joint, normal.at, np.zeros(joint.size)).corrected(rows, normal)
-    marginal = Marginal(joint, normal.at, marginal.tilt, marginal.dispersion_tilt)
+    marginal = replace(marginal, at=normal.at)
     return Mode(u, marginal, normal, steps + taken, found and taken < _MOST_STEPS)
 
 
 def _scan(rows: Rows, marginal: Marginal, u: np.ndarray) -> np.ndarray | None:
     """Look along each axis for a higher point: a plateau at heavy smoothing stalls a search."""
+
+    def phi_at(u: np.ndarray) -> Phi:
+        return rows.joint.hypers.at(u).weights[rows.joint.phi_place]
+
     best = None
     highest = marginal.value(u) + 10 * _GAIN
     for step in np.concatenate([size * np.eye(len(u)) for size in (-6.0, -3.0, 3.0, 6.0)]):
         value = marginal.value(u + step)
-        weights = rows.joint.hypers.at(u + step).weights
-        if value > highest and weights[-1] != rows.joint.hypers.at(u).weights[-1]:
+        if value > highest and not np.array_equal(phi_at(u + step), phi_at(u)):
             # The correction for the dispersion is linear, and this far out it invents peaks.
             there = settle(rows, marginal.conditional(u + step), _GAIN)[0]
             value = Marginal(rows.joint, there.at, np.zeros(rows.joint.size)).value(u + step)

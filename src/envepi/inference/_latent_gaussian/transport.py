@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from envepi.core.conditional_families import ConditionalPoisson
-from envepi.core.families import Family, PoissonLogNormal
+from envepi.core.families import Family, Phi, PoissonLogNormal
 from envepi.core.hyperparameter_kernels import evaluate_hypers
 from envepi.core.lognormal_kernels import lognormal_scores
 from envepi.inference._latent_gaussian import stage_kernels as kernels
@@ -17,13 +17,13 @@ from envepi.inference._latent_gaussian.operators import DesignOperator
 from envepi.inference._latent_gaussian.row_kernels import stratum_scores
 from envepi.inference._latent_gaussian.stages import stages
 
-type Scored = tuple[float, np.ndarray, float]
+type Scored = tuple[float, np.ndarray, Phi]
 
 
-def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, float], Scored]:
+def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, Phi], Scored]:
     """The family's value, score and slope by ``log(phi)``, compiled where NumPy would dominate."""
 
-    def plain(eta: np.ndarray, phi: float) -> Scored:
+    def plain(eta: np.ndarray, phi: Phi) -> Scored:
         slope = family.dispersion_slope(eta, phi) if dispersed else 0.0
         return *family.value_and_score(eta, phi), slope
 
@@ -58,7 +58,7 @@ class Transport:
         self._pilot = pilot.u
         self._predictor = DesignOperator(joint)
         self._fields, self._shared, self._plain, self._levels = stages(pilot)
-        self._likelihood = _likelihood(joint.family, joint.dispersion_is_free)
+        self._likelihood = _likelihood(joint.family, bool(joint.free_phi))
         self.size = joint.hypers.size + joint.size
 
     def start(self, seed: int) -> np.ndarray:
@@ -93,7 +93,9 @@ class Transport:
         gradient = np.empty(self.size)
         by_weight = np.zeros(len(weights))
         x, fields, shared, levels = self._forward(weights, z)
-        likelihood, score, by_log_phi = self._likelihood(self._predictor(x), weights[-1])
+        likelihood, score, by_log_phi = self._likelihood(
+            self._predictor(x), weights[joint.phi_place]
+        )
 
         by_x = self._predictor.transposed(score)
         by_z = gradient[count:]
@@ -107,8 +109,8 @@ class Transport:
         for field, state in zip(self._fields, fields, strict=True):
             value += field_backward(field, state, by_x, by_z, by_weight)
         by_log_weight = by_weight * weights
-        if joint.dispersion_is_free:
-            by_log_weight[-1] = by_log_phi
+        if joint.free_phi:
+            by_log_weight[joint.phi_place] = by_log_phi
         gradient[:count] = slope + by_log_weight @ jacobian
         if not np.isfinite(value + gradient @ gradient):
             return -np.inf, np.zeros(self.size)

@@ -28,6 +28,7 @@ from envepi.core.observations import OUTSIDE, Observations, subset_mask
 from envepi.core.rows import use
 from envepi.core.spec import dimension, evaluated_by, spec_of, storable
 from envepi.core.time_axis import row_steps, times_at
+from envepi.core.zero_inflated import refuse_zero_inflation
 from envepi.data import Panel
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -133,6 +134,7 @@ def health_stage(
     basis = basis.fit([0.0, 1.0])
     first = next(iter(fields.values()))
     data = _rows(panel, outcome, terms, first, basis.lags, subset, options)
+    refuse_zero_inflation(data._family, "The convolution model")
     use(data)
     steps, time = np.unique(row_steps(first.monitors, panel)[data.rows], return_inverse=True)
     _warn_if_unread(fields, first.timeline.history(steps, basis.lags))

@@ -14,7 +14,7 @@ from envepi.components.monitor_arguments import expected_of, logs_of, names_of, 
 from envepi.components.spatial_fields import Areas, Points
 from envepi.components.var import autoregression
 from envepi.core.builders import builder, published
-from envepi.core.families import family_named
+from envepi.core.family_names import family_named
 from envepi.core.spec import add_engine, dimension, spec_of, storable
 from envepi.core.time_axis import Timeline, times_at
 from envepi.data import Monitors, Panel
@@ -206,7 +206,7 @@ def _check_sides(
             f"Each outcome and pollutant needs a name of its own, other than {first_few(taken, 9)}"
             f": see {twice[0]!r}."
         )
-    if family_named(family).link != "log":
+    if family_named(family).link != "log" or family_named(family).inflated:
         raise ValueError(
             f"The outcomes are counts: family is 'poisson_lognormal', 'poisson' or "
             f"'negative_binomial', not {family!r}."

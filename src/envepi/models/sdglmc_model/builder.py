@@ -19,6 +19,7 @@ from envepi.core.designs import RowDesign
 from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import add_engine, spec_of
+from envepi.core.zero_inflated import refuse_zero_inflation
 from envepi.data import Panel
 from envepi.models._checks import finish
 from envepi.models._local import ZACCARDI, exposure_rows, local_part
@@ -100,6 +101,7 @@ def sdglmc(
     """
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, trend, **options)
+    refuse_zero_inflation(data._family, "sdglmc")
     if structured := data.formula.structured_terms(panel.variables.columns):
         raise ValueError(
             f"sdglmc has its own effects of area and time, and cannot take {structured[0].label}. "
