@@ -44,7 +44,7 @@ def dengue(seed, areas=558, years=19, states=27):
     """Monthly cases, at the size of the Brazilian study of Lowe et al. (2021)."""
     rng = np.random.default_rng(seed)
     geography = simulation.city(seed=seed, areas=areas, summers=1, days=2).panel.geography
-    state = kmeans2(geography.centroids.to_numpy(), states, minit="++", rng=rng)[1]
+    state = kmeans2(geography.centroids().to_numpy(), states, minit="++", rng=rng)[1]
     _, sigma, phi, size = HYPERPARAMETERS.values()
 
     ring = np.roll(np.eye(12), 1, axis=0)
