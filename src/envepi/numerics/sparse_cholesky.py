@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from envepi.numerics.dense_cholesky import inverse_root
-from envepi.numerics.elimination import minimum_degree, supernodes
+from envepi.numerics.elimination import Supernode, plan_elimination
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,35 +61,30 @@ class Pattern:
         widths = np.full(graph.shape[0], widths)
         self.unknowns = int(widths.sum())
         graph = sparse.csr_array(abs(graph) + abs(graph.T))
-        positions = minimum_degree(graph).astype(float)
 
+        sums = None
         if constraints is not None:
-            members = sparse.eye_array(len(widths), format="csr")[
-                np.repeat(np.arange(len(widths)), widths)
-            ]
-            touched = sparse.csr_array(abs(constraints) @ members)
-            lasts = np.maximum.reduceat(positions[touched.indices], touched.indptr[:-1])
-            graph = sparse.block_array([[graph, touched.T], [touched, None]], format="csr")
-            positions = np.append(positions, lasts + 0.5)
-            widths = np.append(widths, np.ones(len(lasts), dtype=int))
+            nodes = np.repeat(np.arange(len(widths)), widths)
+            sums = sparse.csr_array(
+                abs(constraints) @ sparse.eye_array(len(widths), format="csr")[nodes]
+            )
+        found = plan_elimination(graph, widths, sums)
+        self._arrange(found, np.append(widths, np.ones(0 if sums is None else sums.shape[0], int)))
 
-        self._arrange(graph, widths, np.argsort(positions, kind="stable"))
         self.constraints = None
         if constraints is not None:
             bordered = sparse.block_array([[None, constraints.T], [constraints, None]])
             self.constraints = Entries.of(bordered, self)
 
-    def _arrange(self, graph: sparse.csr_array, widths: np.ndarray, nodes: np.ndarray) -> None:
-        """Lay out the fronts, given the nodes in order of elimination."""
-        firsts = (np.cumsum(widths) - widths)[nodes]
-        widths = widths[nodes]
+    def _arrange(self, found: list[Supernode], widths: np.ndarray) -> None:
+        """Lay out a front for each supernode."""
+        firsts = np.cumsum(widths) - widths
 
         def unknowns_at(places: np.ndarray) -> np.ndarray:
             counts = widths[places]
             starts = firsts[places] - (np.cumsum(counts) - counts)
             return np.repeat(starts, counts) + np.arange(counts.sum())
 
-        found = supernodes(graph[nodes][:, nodes], widths)
         # Multipliers have the highest numbers, so sorting puts them last in their supernode.
         pivots = [np.sort(unknowns_at(supernode.nodes)) for supernode in found]
         self.order = np.concatenate(pivots)
