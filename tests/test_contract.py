@@ -26,6 +26,11 @@ def areas():
     return {"panel": support.panel(seed=1), **support.arguments("poisson")}
 
 
+def mixed():
+    """The same areas, for a model that has no cross-basis to be its default effect."""
+    return areas()
+
+
 @cache
 def network(factors=False):
     """Simulated districts and their monitors. Wind raises the counts and lowers the readings.
@@ -72,7 +77,7 @@ class Case:
     calm: dict = field(default_factory=lambda: {"priors": {"beta.wind": 0}})
 
     def build(self):
-        return getattr(models, self.builder)(**self.data(), **self.arguments)
+        return getattr(models, self.builder)(**self.data() | self.arguments)
 
 
 PLAIN = {"crossbasis": support.PLAIN}
@@ -94,6 +99,20 @@ CASES = {
     "dlnm": Case("dlnm", PLAIN, BOTH, RISK),
     "dlnm, case-crossover": Case("dlnm", PLAIN | {"design": "case_crossover"}, ["laplace"], RISK),
     "lps_dlnm": Case("lps_dlnm", {"crossbasis": support.SMOOTH}, BOTH, RISK),
+    "dlnm, structured terms": Case(
+        "dlnm",
+        PLAIN
+        | {"formula": "poisson ~ wind + (1 | area) + rw2(dow, cyclic=True) + interaction(T4)"},
+        ["laplace"],
+        RISK,
+    ),
+    "glmm": Case(
+        "glmm",
+        {"formula": "poisson ~ wind + s(temp, df=4) + spatial(bym2) + ar1(t)"},
+        ["laplace"],
+        partial(RISK, term="temp"),
+        data=mixed,
+    ),
     "sb_dlnm, case-crossover": Case("sb_dlnm", PLAIN, BOTH, RISK),
     "sb_dlnm, time series": Case(
         "sb_dlnm", PLAIN | {"design": "time_series", "area_terms": "t"}, ["laplace"], RISK
