@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from envepi import bases, effects, models, simulation
+from envepi.components.formula_terms import terms_of
 from envepi.core.spec import spec_of
 from envepi.priors import Prior
 
@@ -75,6 +76,46 @@ def risks(fit):
         "risk by lag": effects.relative_risk(fit, lag="all", **where),
         "attributable fraction": effects.attributable(fit, reference=18),
     }
+
+
+def grouped():
+    """Six areas in two regions, over the two halves of 20 days."""
+    panel = city(days=20)
+    return panel.assign(region=panel.area_index // 3, half=panel.step_index // 10)
+
+
+def glmm():
+    terms = "s(tmean, df=4) + (1 | region) + rw2(t) + spatial(leroux, ar1=True)"
+    priors = {"intercept": normal(2, 0.3), "s.tmean.linear": Prior("ScaledNormal", sigma=0.1)}
+    priors |= {f"{name}.sigma": about(0.15, 0.5) for name in ("s.tmean", "iid.region", "spatial")}
+    priors |= {"rw2.t.sigma": about(0.03, 0.5), "rw2.t.trend": normal(0, 0.3)}
+    return models.glmm(grouped(), f"deaths ~ {terms}", priors=priors)
+
+
+def dlnm_with_terms():
+    terms = "rw1(dow, cyclic=True, by=region) + ar1(t) + spatial(bym2, by=half) + interaction(T4)"
+    priors = CURVE | {"intercept": normal(2, 0.3), "interaction.sigma": about(0.1, 0.5)}
+    priors |= {f"{name}.sigma": about(0.2, 0.5) for name in ("rw1.dow", "ar1.t", "spatial")}
+    return models.dlnm(grouped(), f"deaths ~ {terms}", PLAIN, priors=priors)
+
+
+def zero_inflated():
+    priors = LEVELS | CURVE | {"zero_inflation.probability": Prior("Beta", alpha=3, beta=9)}
+    return models.dlnm(city(), "deaths ~ t", PLAIN, family="zinb", priors=priors)
+
+
+def term_effects(fit):
+    names = [term.name for term in terms_of(fit.observations)]
+    return {name: effects.term_effect(fit, name) for name in names}
+
+
+def curve_and_terms(fit):
+    where = {"percentiles": [5, 95], "reference_percentile": 50}
+    return {"risk": effects.relative_risk(fit, term="tmean", **where)} | term_effects(fit)
+
+
+def risks_and_terms(fit):
+    return risks(fit) | term_effects(fit)
 
 
 def districts():
@@ -205,6 +246,12 @@ CASES = {
     "lps_dlnm-plug-in": Case(lps_dlnm, risks, {"method": "laplace", "draws": 1000}, exact=False),
     "sb_dlnm-case-crossover": Case(case_crossover, risks, NUTS),
     "sb_dlnm-time-series": Case(time_series, risks, NUTS),
+    "glmm": Case(glmm, curve_and_terms, NUTS),
+    "glmm-integrated": Case(glmm, curve_and_terms, INTEGRATED, exact=False),
+    "dlnm-terms": Case(dlnm_with_terms, risks_and_terms, NUTS),
+    "dlnm-terms-integrated": Case(dlnm_with_terms, risks_and_terms, INTEGRATED, exact=False),
+    "zero-inflated": Case(zero_inflated, risks, NUTS),
+    "zero-inflated-integrated": Case(zero_inflated, risks, INTEGRATED, exact=False),
     "sdglmc": Case(sdglmc, percent_changes, {"chains": 2, "draws": 700}),
     "hierarchical_glm": Case(hierarchical_glm, percent_changes, NUTS),
     "hierarchical_glm-plug-in": Case(
