@@ -277,7 +277,7 @@ def spatial_term(
     axes: list[Axis] = ["area"]
     factors = []
     if ar1:
-        axes.append(_axis(data, data.panel.time, least=2))
+        axes.append(_axis(data, data.panel._require_time("ar1=True"), least=2))
         meaning = "share of each time's map that persists to the next"
         rho, _ = proportion(priors, f"{name}.rho_time", meaning)
         persistence = FirstOrderAutoregression.over(data._timeline.steps)
