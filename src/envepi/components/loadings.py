@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from envepi.common.arguments import whole
+from envepi.common.attachment import tag_variables
 from envepi.components.declarations import PAPER_NORMAL, factor_deviation, positive, real
 from envepi.components.spatial_fields import Areas, Points
 from envepi.core.hyperparameters import Parameter
-from envepi.core.spec import dimension
+from envepi.core.spec import dimension, spec_of
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior
 from envepi.priors.distribution import Distribution
@@ -94,6 +95,9 @@ def point_loadings(
         h_l(u) − μ_l = Σ_{j<l} b_lj (h_j(u) − μ_j) + σ_l ω_l(u),   corr(ω_l) = exp(−distance / φ_l)
 
     ``μ``, ``b``, ``σ`` and ``φ`` (km) are ``<name>.mean``, ``.regression``, ``.sigma``, ``.range``.
+
+    Where they multiply an :func:`autoregression`, a fit settles the factors' signs and order. For
+    several factors it also has ``<name>.rotated``, the loadings in one frame for all draws.
 
     Parameters
     ----------
@@ -219,6 +223,8 @@ def declare(
     dependence = _dependence(name, field, both[:1] if structure == "separable" else both, priors)
     result = Loadings(name, field, each, mean, sigma, regression, dependence)
     _variable(result, (*both, dims[1]))
+    spec_of().blocks.append(result)
+    tag_variables(model)
     return result
 
 

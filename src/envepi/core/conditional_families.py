@@ -76,7 +76,7 @@ class ConditionalPoisson(Family):
         log_shares = pt.special.log_softmax(padded, axis=-1)
         phi = pt.as_tensor(phi, dtype="float64")
 
-        distribution = Distribution("Conditional", "(k),()->(k)", draw, logp)
+        distribution = Distribution(type(self).__name__, "(k),()->(k)", draw, logp)
         return distribution.create(name, log_shares, phi, observed=counts, **kwargs)
 
     def _chances(self, log_shares: Any, phi: Any) -> Any:

@@ -18,6 +18,7 @@ from envepi.core.basis_surface import BasisSurface
 from envepi.core.changes import follow, list_value
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
+from envepi.core.printing import name_variable
 from envepi.core.protocols import Engine, ExposureProcess
 from envepi.core.slope import Slope
 from envepi.core.surface import Surface
@@ -131,8 +132,8 @@ class ModelSpec:
         default_factory=dict
     )
 
-    # All that `pm.do` and `pm.observe` have changed; which of
-    # the two set each variable; and the dimensions of derived variables that were pruned.
+    # All that `pm.do` and `pm.observe` have changed; which of the two set each variable; and
+    # the dimensions of derived variables that were pruned.
     changed: tuple[str, ...] = ()
     imposed: dict[str, str] = field(default_factory=dict)
     pruned_dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -221,7 +222,11 @@ def require_graph(model: Any) -> None:
 def record(tensor: TensorVariable, *terms: GaussianTerm, **details: Any) -> TensorVariable:
     """Note what a tensor is made of, and hand it back."""
     spec_of().parts.append(Part(tensor, terms, **details))
-    tag_variables(pm.modelcontext(None))
+    model = pm.modelcontext(None)
+    for term in terms:
+        if term.name in model.named_vars:
+            name_variable(model[term.name], term, spec_of().priors.entries.get(term.name))
+    tag_variables(model)
     return tensor
 
 

@@ -3,16 +3,21 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
+
+import pymc as pm
+import xarray as xr
 
 from envepi.common.display import card
 from envepi.core import model_summary
 from envepi.core.posterior import Posterior
+from envepi.inference._imported import imported
 from envepi.storage.fits import save
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Posterior):
-    """A fitted model. Made by :func:`envepi.fit`.
+    """A fitted model. Made by :func:`envepi.fit`, or by :meth:`from_idata`.
 
     Attributes
     ----------
@@ -29,6 +34,33 @@ class Fit(Posterior):
     versions
         The versions of the packages that did it.
     """
+
+    @classmethod
+    def from_idata(cls, model: pm.Model, idata: xr.DataTree | xr.Dataset, *, seed: int = 0) -> Self:
+        """Judge another sampler's draws, so that effects, criteria and saving work on them.
+
+        Draws that lack a variable, or have other shapes, labels, outcomes or deterministics than
+        the model, are refused. So are those of a Hamiltonian sampler that recorded another log
+        density. Without that record, other priors or knots cannot be noticed.
+
+        Parameters
+        ----------
+        model
+            The model that was sampled.
+        idata
+            What ``pm.sample``, nutpie or an approximation's ``sample`` returned, or its posterior
+            alone. Dimensions and their labels may be in any order. It is left unchanged.
+        seed
+            For whatever is later simulated from the fit, such as predictive checks.
+
+        Returns
+        -------
+        The fit. One that did not converge comes with a `ConvergenceWarning`, and a single chain,
+        as from ADVI, never counts as converged.
+        """
+        fit = cls(**vars(imported(model, idata, seed)))
+        fit._converged_or_warn()
+        return fit
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write one NetCDF file, which :func:`envepi.load` and ArviZ open. It holds your data.

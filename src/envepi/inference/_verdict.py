@@ -1,6 +1,7 @@
 """What is judged and noted of any draws, whichever sampler made them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,7 +10,8 @@ import xarray as xr
 from envepi.components.common_surface import estimates_smoothing
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.posterior import Posterior
-from envepi.core.spec import spec_of
+from envepi.core.spec import refusal_of, spec_of
+from envepi.inference._factors import align_factors
 from envepi.inference._misfit import misfit_notes
 
 _SMOOTHING = (
@@ -19,8 +21,15 @@ _SMOOTHING = (
 
 
 def judge_draws(model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics:
-    """Judge chains of all of a model's free variables."""
-    return judge_chains(idata, [variable.name for variable in model.free_RVs], method)
+    """Judge chains of all of a model's free variables, once any factors are aligned in place."""
+    own: Any = spec_of(model).engine
+    if hasattr(own, "judge") and refusal_of(own, model, "nuts") is None:
+        return own.judge(model, idata, method)
+
+    alignment = align_factors(model, idata)
+    names = [rv.name for rv in model.free_RVs if rv.name not in alignment.left_out]
+    verdict = judge_chains(idata, names, method, also=alignment.instead)
+    return replace(verdict, notes=(*verdict.notes, *alignment.notes))
 
 
 def with_notes[P: Posterior](fit: P, own: tuple[str, ...]) -> P:

@@ -6,10 +6,11 @@ behind when a model is pickled. Here one op class is registered once, and each o
 functions.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -93,13 +94,28 @@ class DistributionRV(SymbolicRandomVariable):
         generators = ",[rng]" * len(updates)
 
         self.distribution: Any = WeakReference(distribution)
-        self.name = distribution.name
-        self._print_name = (self.name, rf"\operatorname{{{self.name}}}")
+        self.rename(distribution.name)
         super().__init__(
             inputs=[*inputs, *updates],
             outputs=[draw, *updates.values()],
             extended_signature=f"[size],{takes}{generators}->{gives}{generators}",
         )
+
+    def rename(self, name: str, printed: Sequence[Any] | None = None) -> None:
+        """Set what PyMC prints: the name, and any numbers to stand for the parameters."""
+        self.name = name
+        self._print_name = (name, rf"\operatorname{{{name}}}")
+        self._printed = printed
+
+    def parameters(self, node: Any) -> Any:
+        """The inputs that the distribution's functions take."""
+        return super().dist_params(node)
+
+    def dist_params(self, node: Any) -> Any:
+        """The parameters as PyMC prints them."""
+        if self._printed is None:
+            return self.parameters(node)
+        return tuple(pt.constant(np.asarray(number, float)) for number in self._printed)
 
     def make_node(self, *inputs: Any) -> Any:
         """Apply the op, in a node that holds the distribution."""
@@ -110,6 +126,12 @@ class DistributionRV(SymbolicRandomVariable):
     def rebuild_rv(self, *parameters: Any, **kwargs: Any) -> TensorVariable:
         """The same distribution, with other parameters or another size."""
         return _unnamed(*parameters, distribution=self.distribution(), **kwargs)
+
+
+def print_as(variable: TensorVariable, name: str, numbers: Sequence[Any] | None = None) -> None:
+    """Have PyMC print a `Distribution`'s variable by another name, and with other ``numbers``."""
+    if variable.owner is not None and isinstance(variable.owner.op, DistributionRV):
+        variable.owner.op.rename(name, numbers)
 
 
 class _NumPyDraw(RandomVariable):
@@ -158,7 +180,7 @@ def _logp(op: DistributionRV, values: Any, size: Any, *inputs: Any, **_: Any) ->
 @_support_point.register(DistributionRV)
 def _start(op: DistributionRV, rv: TensorVariable, *_: Any) -> Any:
     start = op.distribution().start
-    return pt.ones_like(rv) if start is None else pt.as_tensor(start(*op.dist_params(rv.owner)))
+    return pt.ones_like(rv) if start is None else pt.as_tensor(start(*op.parameters(rv.owner)))
 
 
 @_default_transform.register(DistributionRV)
@@ -170,7 +192,7 @@ def _transform(op: DistributionRV, rv: TensorVariable) -> Transform | None:
 def _resized(op: DistributionRV, rv: Any, new_size: Any, expand: bool) -> TensorVariable:
     if expand:
         new_size = (*new_size, *tuple(rv.shape)[: op.batch_ndim(rv.owner)])
-    resized = op.rebuild_rv(*op.dist_params(rv.owner), size=new_size)
+    resized = op.rebuild_rv(*op.parameters(rv.owner), size=new_size)
     if op.batch_ndim(resized.owner) != len(new_size):
         raise NotImplementedError(f"This {op.name} variable has one shape, and cannot be resized.")
     return resized

@@ -7,8 +7,8 @@ they are looked at through sums over the factors, which no order or sign changes
 import numpy as np
 
 from envepi.common.messages import first_few
+from envepi.components.factor_axes import Values
 from envepi.components.loadings import Loadings
-from envepi.models.gst_sem_model.alignment import Values
 from envepi.models.gst_sem_model.system import System
 from envepi.numerics.mixing import mixing
 

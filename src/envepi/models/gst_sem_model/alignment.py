@@ -11,88 +11,31 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from envepi.components.factor_axes import FactorAxes, Values
 from envepi.models.gst_sem_model.system import Side, System
-
-type Values = dict[str, np.ndarray]
-
-# The reference stops following the draws' own axes once it moves less than this, in radians.
-_SETTLED = 0.05
-
-
-def _nearest(matrix: np.ndarray) -> np.ndarray:
-    """The nearest orthogonal matrix."""
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
-
-
-def _relabelling(rotations: np.ndarray) -> np.ndarray:
-    """The nearest signed permutations."""
-    result = np.zeros(rotations.shape)
-    for own, rotation in zip(result, rotations, strict=True):
-        places = linear_sum_assignment(-np.abs(rotation))
-        own[places] = np.where(rotation[places] < 0, -1, 1)
-    return result
+from envepi.numerics.procrustes import common_frame, nearest_relabelling
 
 
 def rotations_of(side: Side, loadings: np.ndarray) -> np.ndarray:
     """For each draw, ``R`` such that the loadings in the common frame are ``Rᵀ h``.
 
-    The reference starts at the principal axes of the loadings. Where the draws agree on other
-    axes, as when those make the dynamics sparse, it turns to them. Factors then come in order of
-    their loadings' size, signed so that the first variable's mean loading is positive.
+    Factors are signed so that the first variable's mean loading is positive.
     """
     series = side.series
-    size = side.factors.size
     h = loadings[:, :, series.variable, series.place] / series.units[series.variable]
-    some = h[:: max(1, len(h) // 400)].reshape(-1, h.shape[2])
-    reference = np.linalg.svd(some, full_matrices=False)[2][:size]
-    for _ in range(10):
-        rotations = _nearest(h @ reference.T)
-        reference = np.tensordot(rotations, h, ([0, 1], [0, 1])) / len(h)
-    axes = np.linalg.svd(reference, full_matrices=False)[0]
-    for _ in range(20):
-        turned = rotations @ axes
-        step = _nearest((turned.transpose(0, 2, 1) @ _relabelling(turned)).mean(axis=0))
-        if np.abs(step - np.eye(size)).max() < _SETTLED:
-            break
-        axes = axes @ step
-    reference = axes.T @ reference
-    order = np.argsort(-(reference**2).sum(axis=1))
-    signs = np.where(reference[:, series.spans[0]].sum(axis=1) < 0, -1, 1)
-    return rotations @ (axes * signs)[:, order]
+    return common_frame(h, series.spans[0])
 
 
 def settled(system: System, values: Values) -> Values:
     """Draws, along one first axis, relabelled and with each side's ``<factors>.rotation``."""
-    values = dict(values)
-    signed = []
-
-    def mixed(name: str, matrices: np.ndarray, axis: int) -> None:
-        if name in values:
-            moved = np.moveaxis(values[name], axis, -1)
-            flat = moved.reshape(len(moved), -1, moved.shape[-1]) @ matrices
-            values[name] = np.moveaxis(flat.reshape(moved.shape), -1, axis)
-
-    for side in system.sides:
-        loadings = side.loadings
-        factors = side.factors
-        rotations = rotations_of(side, values[loadings.name])
-        signed.append(own := _relabelling(rotations))
-        values[f"{factors.name}.rotation"] = own.transpose(0, 2, 1) @ rotations
-        mixed(factors.name, own, 2)
-        mixed(loadings.name, own, 1)
-        for hyper in loadings.hypers:
-            mixed(hyper.name, own if hyper is loadings.mean else np.abs(own), 1)
-        for selection, source in (factors.own, own), (factors.driven, signed[0]):
-            if selection is None:
-                continue
-            sides = [own, source] if selection.errors.ndim == 3 else [np.abs(own)]
-            for axis, matrices in enumerate(sides, 2):
-                mixed(selection.name, matrices, axis)
-                for name in (f"{selection.name}.local", f"{selection.name}.included"):
-                    mixed(name, np.abs(matrices), axis)
+    for place, side in enumerate(system.sides):
+        later = [other.factors.driven for other in system.sides[place + 1 :]]
+        axes = FactorAxes(side.factors, (side.loadings,), tuple(filter(None, later)))
+        rotations = rotations_of(side, values[side.loadings.name])
+        signed = nearest_relabelling(rotations)
+        values = axes.relabelled(values, signed)
+        values[f"{side.factors.name}.rotation"] = signed.mT @ rotations
     return values
 
 

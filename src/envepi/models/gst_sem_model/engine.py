@@ -11,11 +11,12 @@ import xarray as xr
 
 from envepi.common.arguments import whole
 from envepi.common.messages import first_few
+from envepi.components.factor_axes import Values
 from envepi.core import nuts
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.posterior import labelled
 from envepi.models.gst_sem_model._spread import spread_notes
-from envepi.models.gst_sem_model.alignment import Aligned, Values, settled
+from envepi.models.gst_sem_model.alignment import Aligned, settled
 from envepi.models.gst_sem_model.system import System
 from envepi.numerics.chains import Runner, Settings
 from envepi.priors import Prior
@@ -79,6 +80,10 @@ class FactorEngine:
             if verdict.converged:
                 break
         return idata, verdict
+
+    def judge(self, model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics:
+        """Align another sampler's draws, in place, and give the verdict on them."""
+        return _align_and_judge(model, self.system, method, idata)
 
 
 def gibbs_stages(
