@@ -8,6 +8,7 @@ import xarray as xr
 import envepi
 import support
 from envepi import assessment, components, effects, models, priors
+from envepi.core.imposed import with_own_values
 from envepi.core.latent import latent_model
 from envepi.core.spec import spec_of
 from envepi.inference.engines import choose_engine, fallback_notes
@@ -138,6 +139,13 @@ def test_set_data_changes_the_next_fit_and_not_the_last(model):
     assert priors.describe(changed).loc["intercept", "prior"] == "fixed at -3.5"
     assert_same_fit(laplace(changed), laplace(models.rebuild(model, priors={"intercept": -3.5})))
     assert elpd(first) == before
+
+
+def test_a_variable_added_after_a_change_keeps_its_initial_value(model):
+    with pm.do(model, {"intercept": -3.0}) as changed:
+        pm.Normal("own", initval=2.0)
+    for each in (with_own_values(changed), changed):
+        assert each.rvs_to_initial_values[each["own"]] == 2.0
 
 
 def test_effects_of_a_pruned_model_are_still_read():

@@ -1,5 +1,6 @@
 """A user's function gets the tools that build a model again."""
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,6 +8,8 @@ import pytest
 import envepi
 import support
 from envepi import assessment, components, models
+from envepi.core.latent import latent_model
+from envepi.inference._batch._job import portable
 
 PANEL = support.panel(seed=1, days=30)
 QUICK = {"method": "laplace", "draws": 400, "seed": 1, "workers": 1, "progressbar": False}
@@ -49,6 +52,14 @@ def test_collected_keywords_are_passed_again():
     again = models.rebuild(model, family="negative_binomial")
     assert again.coords["row"] == model.coords["row"]
     assert "overdispersion.sigma" in again.named_vars
+
+
+def test_a_worker_gets_the_model_as_it_was_built():
+    settings = {"kind": "leroux"}
+    model = envepi.builder(lambda panel: composed(panel, **settings))(PANEL)
+    settings["kind"] = "iid"
+    sent = cloudpickle.loads(cloudpickle.dumps(portable(model)))
+    assert "spatial.rho" in [hyper.name for hyper in latent_model(sent).hypers]
 
 
 def test_a_file_does_not_name_a_users_function(tmp_path):

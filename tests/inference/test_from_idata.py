@@ -84,7 +84,7 @@ def test_draws_that_do_not_suit_the_model_are_refused(fit, draws, spoil, message
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_pymcs_own_draws_are_known_from_those_of_another_model():
+def test_pymcs_own_draws_are_known_from_those_of_another_model(tmp_path):
     model = build()
     options = {"mode": "FAST_COMPILE"}
     with model:
@@ -93,7 +93,7 @@ def test_pymcs_own_draws_are_known_from_those_of_another_model():
             10, tune=20, chains=2, cores=1, step=step, random_seed=1, progressbar=False,
             compile_kwargs=options, compute_convergence_checks=False,
         )  # fmt: skip
-    assert Fit.from_idata(model, idata).method == "nuts"
+    assert envepi.load(Fit.from_idata(model, idata).save(tmp_path / "fit.nc")).method == "nuts"
     assert Fit.from_idata(model, idata.isel(draw=slice(2, None))).method == "nuts"
 
     other_counts = PANEL.assign(poisson=PANEL.numeric("poisson") + 1)

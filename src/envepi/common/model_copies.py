@@ -86,7 +86,7 @@ def value_of(model: pm.Model, name: str) -> np.ndarray | None:
     return None if rvs_in_graph([variable]) else np.asarray(variable.eval(mode="FAST_COMPILE"))
 
 
-def unnamed(variable: Variable) -> Variable:
+def unnamed(variable: Variable) -> Any:
     """What a variable merely gives a name to, as a ``Deterministic`` does, or a shape."""
     while variable.owner and _only_names(variable.owner.op):
         variable = variable.owner.inputs[0]

@@ -31,7 +31,15 @@ def with_own_values(model: pm.Model) -> pm.Model:
     changeable = any(model[name] in model.data_vars for name in spec_of(model).imposed)
     if not changeable:
         return model
-    copy = model.copy()
+    # PyMC refuses to copy a model that has initial values.
+    starts = dict(model.rvs_to_initial_values)
+    model.rvs_to_initial_values.update(dict.fromkeys(starts))
+    try:
+        copy = model.copy()
+    finally:
+        model.rvs_to_initial_values.update(starts)
+    for rv, start in starts.items():
+        copy.rvs_to_initial_values[copy[rv.name]] = start
     spec_of(copy)
     return copy
 
@@ -67,7 +75,7 @@ def part_given(model: pm.Model, part: Part, values: Mapping[str, np.ndarray]) ->
     if others := [rv.name for rv in model.basic_RVs if rv.name in reached and rv not in given]:
         raise CannotFollow(f"what was set is in one component with {others[0]}")
     constants = {rv: pt.constant(value, dtype=rv.dtype) for rv, value in given.items()}
-    tensor = constants.get(part.tensor)
+    tensor: Any = constants.get(part.tensor)
     if tensor is None:
         tensor = graph_replace(part.tensor, constants, strict=False)
     return replace(part, terms=free, fixed=np.asarray(tensor.eval(mode="FAST_COMPILE")))

@@ -179,7 +179,7 @@ def _dims(model: pm.Model, name: str) -> tuple[str, ...]:
 
 def _with_draws(model: pm.Model, dataset: xr.Dataset, draws: Mapping[str, Any]) -> xr.Dataset:
     variables = {}
-    coords = {}
+    coords: dict[str, list[Any]] = {}
     for name, values in draws.items():
         named = _dims(model, name) or [None] * (values.ndim - 2)
         dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from envepi.common.arguments import whole
@@ -103,10 +104,10 @@ def _check_names(model: pm.Model, given: xr.Dataset) -> None:
 
 
 def _check_observed(observed: xr.Dataset, tree: xr.DataTree) -> None:
-    recorded = tree.children.get("observed_data", xr.DataTree())
-    for name in observed.keys() & recorded.data_vars.keys():
+    recorded = tree.children.get("observed_data", xr.DataTree()).to_dataset()
+    for name in observed.keys() & recorded.keys():
         ours = observed[name]
-        theirs = recorded[str(name)]
+        theirs = recorded[name]
         labels = {dim: ours[dim] for dim in ours.coords if dim in theirs.coords}
         if all(set(theirs[dim].values) == set(own.values) for dim, own in labels.items()):
             theirs = theirs.sel(labels)
@@ -207,7 +208,8 @@ def _check_density(model: pm.Model, stats: xr.Dataset, draws: dict[str, np.ndarr
     recorded = stats[key].transpose("chain", "draw").to_numpy()
     spread = np.linspace(0, recorded.size - 1, _CHECKED).astype(int)
     places = zip(*np.unravel_index(spread, recorded.shape), strict=True)
-    function = function_of_draw(model, [sum(log_densities(model).values()), log_jacobian(model)])
+    total = pt.stack(list(log_densities(model).values())).sum()
+    function = function_of_draw(model, [total, log_jacobian(model)])
     found = [function({name: x[place] for name, x in draws.items()}) for place in places]
     density, jacobian = np.transpose(found)
 
