@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from envepi.components.declarations import alias
 from envepi.components.ssvs import horseshoe
 from envepi.components.variables import common_variable
-from envepi.core.designs import Design, gram
+from envepi.core.designs import Design, RowDesign, gram
 from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.precisions import Precision
@@ -94,7 +94,7 @@ def _normal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the precision of a normal prior whose parameters are numbers."""
     numbers = prior._numbers() or {}
-    rows, size = design.shape
+    size = design.shape[1]
     if prior.distribution == "MvNormal":
         mean, precision = mean_and_precision(**numbers)
         if len(mean) != size:
@@ -104,11 +104,21 @@ def _normal(
         raise ValueError(f"{name} has {size} coefficients, which {prior} does not match.")
 
     if prior.distribution == "Zellner":
-        base = gram([design], rows) * size / rows
+        base = _mean_squares(design) * size
     else:
         base = standardised() if prior.distribution == "ScaledNormal" else np.eye(size)
     sd = np.full(size, standard_deviation(numbers.get("sigma"), numbers.get("tau")))
     return np.full(size, numbers.get("mu", 0.0)), base / np.outer(sd, sd)
+
+
+def _mean_squares(design: Design) -> np.ndarray:
+    """``XᵀX / rows``, from the distinct rows where the design has a table of them."""
+    rows = design.shape[0]
+    if not isinstance(design, RowDesign):
+        return gram([design], rows) / rows
+    counts = np.bincount(design.index, minlength=len(design.table))
+    weighted = np.sqrt(counts / rows)[:, None] * design.table
+    return weighted.T @ weighted
 
 
 def _other_variable(

@@ -6,6 +6,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.bases import Design, Formula
 from envepi.components.coefficients import coefficients, independent_scales
+from envepi.components.default_priors import area_spread, term_prior
 from envepi.components.formula_terms import has_area_levels
 from envepi.components.variables import area_term
 from envepi.core.designs import RowDesign
@@ -28,11 +29,11 @@ def area_covariates(
     """An intercept and covariates for each area, as their contribution to each row.
 
     An area's coefficients are ``<name>.mean`` plus its ``<name>.deviation``, and its level is
-    ``<name>.intercept``; no area borrows from its neighbours. By default the mean is nearly free,
-    and a deviation moves the linear predictor by about 0.5 over its column's range, which keeps
-    areas with few events stable. The paper's priors fix the mean at zero and leave the deviations
-    vague. If the model's formula gives the areas their levels, by ``spatial(...)`` or ``iid(...)``,
-    there is no ``<name>.intercept``.
+    ``<name>.intercept``; no area borrows from its neighbours. By default the mean has a
+    covariate's prior, and a deviation moves the linear predictor by about 0.5 over its column's
+    range, which keeps areas with few events stable. The paper's priors fix the mean at zero and
+    leave the deviations vague. If the model's formula gives the areas their levels, by
+    ``spatial(...)`` or ``iid(...)``, there is no ``<name>.intercept``.
 
     Parameters
     ----------
@@ -87,7 +88,8 @@ def own_covariates(
     pieces = []
     # Free levels would leave nothing for the formula's own area effect to describe.
     if not has_area_levels(data):
-        weights = precision("intercept", "each area's level, about the intercept", 2.5, np.ones(1))
+        meaning = "each area's level, about the intercept"
+        weights = precision("intercept", meaning, area_spread(data), np.ones(1))
         level = GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights)
         pieces.append(area_term(data, level))
     if design.terms:
@@ -101,7 +103,7 @@ def own_covariates(
             entry = spec_of().priors.choose(
                 priors,
                 {key: f"what the areas' coefficients of {terms} have in common"},
-                (key, Prior("ScaledNormal", sigma=2.5 * unit)),
+                (key, term_prior(data, columns)),
                 (key, 0.0),
             )
             pieces.append(

@@ -6,6 +6,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.bases import Design
 from envepi.components.coefficients import VAGUE, coefficients
+from envepi.components.default_priors import WIDE, intercept_spread, term_prior
 from envepi.components.formula_terms import structured_terms
 from envepi.core.designs import RowDesign
 from envepi.core.observations import Observations
@@ -55,7 +56,7 @@ def shared_covariates(
         entry = spec_of().priors.choose(
             priors,
             {name: "linear predictor at average covariates and exposure"},
-            (name, Prior("Normal", mu=baseline, sigma=2.5 * unit)),
+            (name, Prior("Normal", mu=baseline, sigma=intercept_spread(data) * unit)),
             (name, VAGUE),
         )
         ones = RowDesign.ones(len(data.rows))
@@ -68,12 +69,15 @@ def shared_covariates(
         columns = RowDesign.of(term.matrix)
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
-        # With no intercept the covariates must carry the baseline.
-        spread = 2.5 * unit + (0.0 if design.intercept else abs(baseline))
+        if design.intercept:
+            default = term_prior(data, columns)
+        else:
+            # The covariates must carry the baseline.
+            default = Prior("ScaledNormal", sigma=WIDE * unit + abs(baseline))
         entry = spec_of().priors.choose(
             priors,
             {name: f"coefficients of {label}"},
-            (name, Prior("ScaledNormal", sigma=spread)),
+            (name, default),
             (name, VAGUE),
             groups=[f"{prefix}beta"],
         )
