@@ -270,8 +270,6 @@ def spatial_term(
     kind = kind_named(kind)
     if not isinstance(ar1, bool | np.bool_):
         raise TypeError(f"ar1= is True or False, not {ar1!r}.")
-    if ar1 and data.panel.time is None:
-        raise ValueError("ar1=True lets a map persist over time, but this panel has no time.")
 
     layers = area_layers(data.panel, kind, name, True, priors, _TYPICAL * data._family.unit)
     axes: list[Axis] = ["area"]

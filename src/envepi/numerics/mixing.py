@@ -7,6 +7,8 @@ longer than the sampling did.
 import numpy as np
 from scipy import fft, special, stats
 
+from envepi.common.cores import in_groups
+
 _AT_ONCE = 64
 
 
@@ -15,7 +17,6 @@ def mixing(draws: np.ndarray) -> np.ndarray:
     chains, length = draws.shape[:2]
     flat = draws.reshape(chains, length, -1)
     half = length // 2
-    found = []
     count = 2 * chains * half
     # By twice the rank, since ties share theirs.
     scores = special.ndtri((np.arange(2 * count + 1).clip(2) / 2 - 3 / 8) / (count + 1 / 4))
@@ -24,15 +25,19 @@ def mixing(draws: np.ndarray) -> np.ndarray:
         ranks = stats.rankdata(x.reshape(len(x), -1), axis=1)
         return scores[(2 * np.nan_to_num(ranks)).astype(np.intp)].reshape(x.shape)
 
-    for first in range(0, flat.shape[2], _AT_ONCE):
+    def figures(first: int) -> np.ndarray:
         x = np.moveaxis(flat[:, :, first : first + _AT_ONCE], 2, 0).astype(float, order="C")
         limits = np.quantile(x, [0.05, 0.95], axis=(1, 2), keepdims=True)
         x = np.concatenate([x[:, :, :half], x[:, :, -half:]], axis=1)
         bulk, folded = normalised(x), normalised(np.abs(x - np.median(x, (1, 2), keepdims=True)))
         tails = np.minimum(*(_ess((x <= limit).astype(float)) for limit in limits))
         values = np.array([np.fmax(_rhat(bulk), _rhat(folded)), _ess(bulk), tails])
-        found.append(np.where(np.isfinite(x).all(axis=(1, 2)), values, np.nan))
-    return np.hstack(found)
+        return np.where(np.isfinite(x).all(axis=(1, 2)), values, np.nan)
+
+    starts = range(0, flat.shape[2], _AT_ONCE)
+    return np.hstack(
+        in_groups(lambda some: np.hstack([*map(figures, some)]), starts, flat.size // 64)
+    )
 
 
 @np.errstate(all="ignore")

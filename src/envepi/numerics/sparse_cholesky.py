@@ -183,7 +183,7 @@ class Factor:
         self._roots: list[np.ndarray] = []
         self._below: list[np.ndarray] = []
 
-        updates = {}
+        updates: dict[int, np.ndarray] = {}
         for k, front in enumerate(pattern.fronts):
             width = front.width
             panel = front.panel(flat)
@@ -270,7 +270,7 @@ class Factor:
 
 
 def _add_at(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:
-    """Add a block at some rows and the same columns. Indexing by both at once is slower."""
+    """Add a block at some rows and the same columns."""
     np.add.at(matrix.ravel(), np.add.outer(places * len(matrix), places).ravel(), block.ravel())
 
 

@@ -63,6 +63,10 @@ class Conditional:
         own = self._factor.solve(local) - self.lean @ shared if self.joint.local else local
         return np.concatenate([shared, own])
 
+    def solve_local(self, right: np.ndarray) -> np.ndarray:
+        """The covariance of the local coefficients, given the shared ones, times a vector."""
+        return self._factor.solve(right)
+
     def deviations(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normal noise (size × draws), in place, into draws less their mean."""
         p = self.joint.shared

@@ -18,6 +18,10 @@ from envepi.core.designs import gram
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.conditional import Conditional
 
+# Following the earlier terms doubles a stage's cost. Below this inflation it saves less than that.
+_SLIGHT = 0.5
+_POWER_STEPS = 8
+
 
 class LevelState(NamedTuple):
     """For each mode: the prior's precision, the conditional's scale and mean, and the value."""
@@ -110,11 +114,13 @@ class LevelStage:
         coupling = sparse.csr_array(
             sparse.diags_array(share) @ rows @ sparse.diags_array(1.0 * before)
         )
-        self._coupling = coupling if coupling.count_nonzero() else None
+        precision = self._information + self._prior_precision(pilot.weights)
+        if self._inflation(pilot, coupling, precision**-0.5) < _SLIGHT:
+            coupling = sparse.csr_array(coupling.shape)
+        self._coupling = coupling if coupling.nnz else None
         self._coupling_transposed = coupling.T.tocsr()
 
         # At the pilot's weights, the mean is the pilot's own regression on the shared coefficients.
-        precision = self._information + self._prior_precision(pilot.weights)
         coordinates = [None if s.diagonal else s.coordinates() for s in structures]
         coordinates.append(self._transposes[-1])
         both = np.column_stack([centre[p:], pilot.lean])
@@ -122,6 +128,20 @@ class LevelStage:
         pulls += self._to_modes(coupling @ both)
         self._slopes = pulls[:, 1:].copy()
         self._linear = pulls[:, 0] + self._slopes @ centre[:p]
+
+    def _inflation(
+        self, pilot: Conditional, coupling: sparse.csr_array, scale: np.ndarray
+    ) -> float:
+        """The most that earlier terms add to any direction's variance, as a share of its own."""
+        direction = np.cos(np.arange(len(scale)) ** 2.0)
+        size = 0.0
+        for _ in range(_POWER_STEPS):
+            moved = pilot.solve_local(self._to_levels(scale * direction) @ coupling)
+            direction = scale * self._to_modes(coupling @ moved)
+            if not (size := float(np.linalg.norm(direction))):
+                break
+            direction /= size
+        return size
 
     def _to_modes(self, x: np.ndarray) -> np.ndarray:
         """The transpose of `_to_levels`."""

@@ -78,6 +78,13 @@ def find_mode(rows: Rows, tick: Callable[[], object] = lambda: None, search: boo
         ) from None
 
 
+def held_at(rows: Rows, mode: Mode, u: np.ndarray) -> Mode:
+    """Move from a mode to that of the latent vector at other hyperparameters."""
+    normal, steps = settle(rows, mode.marginal.conditional(u), _TRUSTED)
+    marginal = Marginal(rows.joint, normal.at, mode.marginal.tilt)
+    return Mode(u, marginal, normal, steps, steps < _MOST_STEPS)
+
+
 def _search(rows: Rows, tick: Callable[[], object], search: bool) -> Mode:
     joint = rows.joint
     u = joint.hypers.start

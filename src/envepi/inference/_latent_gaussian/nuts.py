@@ -12,12 +12,16 @@ from envepi.core.nuts import sample_density
 from envepi.core.posterior import label_groups
 from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.joint import Joint, by_name
-from envepi.inference._latent_gaussian.mode import find_mode
+from envepi.inference._latent_gaussian.mode import find_mode, held_at
 
 # With a smaller design than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 1_000_000
+# A term with another index costs about as much as so many columns.
+_LEVEL = 20
 # In few dimensions the usual acceptance rate allows steps so long that they diverge in the tails.
 _MANY_DIMENSIONS = 500
+# With so many entries in the factor, the pilot searches on the sampler's own density instead.
+_LARGE_FACTOR = 2_000_000
 
 
 def nuts(
@@ -33,7 +37,10 @@ def nuts(
         "target_accept": 0.95 if small else 0.8,
         "tune": 400 if small else 200,
     }
-    if len(joint.offset) * (joint.shared + joint.own) < _WORTH_THREADS:
+    if (
+        len(joint.offset) * (joint.shared + joint.own + _LEVEL * len(joint.by_level))
+        < _WORTH_THREADS
+    ):
         settings["cores"] = 1
 
     def variables(recorded: xr.Dataset) -> dict[str, np.ndarray]:
@@ -51,7 +58,14 @@ def _sample(joint: Joint, settings: dict[str, Any]) -> xr.DataTree:
     # The pilot is wanted for the likelihood's curvature, which for counts hardly depends on the
     # hyperparameters. With many coefficients per area, searching for those costs too much.
     search = joint.own <= 2 or joint.family.link == "identity"
-    transport = Transport(find_mode(Rows(joint), search=search))
+    rows = Rows(joint)
+    if joint.by_level and joint.hypers.size and joint.pattern.size > _LARGE_FACTOR:
+        pilot = find_mode(rows, search=False)
+        pilot = held_at(rows, pilot, Transport(pilot).rough_mode())
+    else:
+        pilot = find_mode(rows, search=search)
+    transport = Transport(pilot)
+    del rows, pilot
     # Compile the kernels, or load them, before the chains race to.
     transport(transport.start(0))
 

@@ -16,6 +16,7 @@ from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.operators import DesignOperator
 from envepi.inference._latent_gaussian.row_kernels import stratum_scores
 from envepi.inference._latent_gaussian.stages import stages
+from envepi.numerics.quasi_newton import DampedBFGS
 
 type Scored = tuple[float, np.ndarray, Phi]
 
@@ -66,6 +67,19 @@ class Transport:
         rng = np.random.default_rng(seed)
         u = self._pilot + rng.uniform(-1, 1, len(self._pilot))
         return np.concatenate([u, rng.uniform(-2, 2, self._joint.size)])
+
+    def rough_mode(self) -> np.ndarray:
+        """The hyperparameters that are most likely where all the noise is zero.
+
+        That density is Laplace's marginal, with the stages' approximations to the Hessian.
+        """
+        count = len(self._pilot)
+
+        def density(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self(np.concatenate([u, np.zeros(self._joint.size)]))
+            return value, gradient[:count]
+
+        return DampedBFGS(count).maximise(density, self._pilot, radius=8.0)[0]
 
     def values(self, position: np.ndarray) -> np.ndarray:
         """The hyperparameters and then the latent vector."""
