@@ -237,6 +237,8 @@ def too_narrow(model):
 
 
 NUTS = {"method": "nuts", "chains": 2, "draws": 700, "tune": 200}
+# With many terms, the shorter chains often just miss the verdict, and run again.
+LONGER_NUTS = NUTS | {"draws": 1100}
 INTEGRATED = {"method": "laplace", "integrate": True, "draws": 1000}
 GIBBS = {"chains": 2, "draws": 700, "tune": 60}
 CASES = {
@@ -246,9 +248,9 @@ CASES = {
     "lps_dlnm-plug-in": Case(lps_dlnm, risks, {"method": "laplace", "draws": 1000}, exact=False),
     "sb_dlnm-case-crossover": Case(case_crossover, risks, NUTS),
     "sb_dlnm-time-series": Case(time_series, risks, NUTS),
-    "glmm": Case(glmm, curve_and_terms, NUTS),
+    "glmm": Case(glmm, curve_and_terms, LONGER_NUTS),
     "glmm-integrated": Case(glmm, curve_and_terms, INTEGRATED, exact=False),
-    "dlnm-terms": Case(dlnm_with_terms, risks_and_terms, NUTS),
+    "dlnm-terms": Case(dlnm_with_terms, risks_and_terms, LONGER_NUTS),
     "dlnm-terms-integrated": Case(dlnm_with_terms, risks_and_terms, INTEGRATED, exact=False),
     "zero-inflated": Case(zero_inflated, risks, NUTS),
     "zero-inflated-integrated": Case(zero_inflated, risks, INTEGRATED, exact=False),
