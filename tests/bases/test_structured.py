@@ -43,7 +43,7 @@ def test_their_columns_are_variables_but_their_kinds_are_not():
 
 def test_columns_named_like_the_functions_are_columns():
     frame = pd.DataFrame(np.random.default_rng(1).normal(size=(9, len(COLUMNS))), columns=COLUMNS)
-    formula = Formula("y ~ s + spatial:ar1 + s(s) + (1 | g)")
+    formula = Formula("y ~ s + spatial:ar1 + s(spatial) + (1 | g)")
     design = formula.design(frame, fixed_only=True)
     assert design.intercept
     assert list(design.terms) == ["s", "spatial:ar1"]
@@ -92,6 +92,8 @@ def test_a_design_never_drops_a_structured_term_unasked():
         ("iid(g, name='a/b')", "name= is text"),
         ("rw1(t) + rw1(t, by=g)", "both called 'rw1.t'"),
         ("iid(g) + (1 | g)", "both called 'iid.g'"),
+        ("x + s(x)", "linear part of its own"),
+        ("rw2(t) + t", "linear part of its own"),
         ("s(y)", "on both sides"),
     ],
 )

@@ -154,6 +154,9 @@ def test_a_missing_level_drops_its_row_but_a_level_without_outcomes_does_not():
         ("glmm", "rw1(region)", "term rw1(region): A walk"),
         ("glmm", "iid(region, name='beta')", "choose another name"),
         ("sb_dlnm, case-crossover", "spatial(bym2)", "constant within each stratum"),
+        ("sb_dlnm, case-crossover", "s(people, df=3)", "constant within each stratum"),
+        ("dlnm", "iid(region, name='spatial')", "a second effect of that name"),
+        ("glmm", "0", "nothing to estimate"),
         ("hierarchical_glm", "s(temp)", "leave it out of the formula"),
     ],
 )

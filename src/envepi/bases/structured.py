@@ -98,6 +98,14 @@ def split(products: Sequence[Product]) -> tuple[list[Product], list[StructuredTe
                 "so their priors could not be told apart. Remove one, or give it name='...'."
             )
         structured[term.name] = term
+
+    for term in structured.values():
+        has_line = term.function in ("s", "rw2") and not term.arguments.get("cyclic")
+        if has_line and term.by is None and any(list(p) == [term.column] for p in fixed):
+            raise ValueError(
+                f"{term.label} has a linear part of its own, which cannot be told from that of "
+                f"the plain term {term.column!r}. Remove one."
+            )
     return fixed, list(structured.values())
 
 

@@ -11,6 +11,7 @@ from envepi import bases
 from envepi.common.arguments import one_name, whole
 from envepi.components.coefficients import coefficients, independent_scales
 from envepi.components.declarations import precision
+from envepi.components.structured import check_varies_within_strata
 from envepi.components.structured_axes import levels
 from envepi.components.variables import area_term, common_variable
 from envepi.core.designs import RowDesign
@@ -19,7 +20,7 @@ from envepi.core.observations import Observations
 from envepi.core.precisions import independent
 from envepi.core.rows import use
 from envepi.core.spec import derive, dimension, record, shape_of, spec_of, storable
-from envepi.core.terms import SHARED, Axis, GaussianTerm
+from envepi.core.terms import SHARED, Axis, GaussianTerm, Grouping
 from envepi.priors import Prior
 from envepi.priors.table import Entry, Priors
 
@@ -76,6 +77,9 @@ def smooth_term(
     share = np.bincount(index[data.observed], minlength=len(distinct)) / data.observed.sum()
     basis = _basis(distinct, share, x, df)
     knots = np.array(basis.knots)
+    check_varies_within_strata(
+        data, name, (Grouping(x, index), *([levels(data, by)] if by else []))
+    )
 
     cardinal = basis(distinct)
     line, bends = mixed_model_form(basis, cardinal, share)

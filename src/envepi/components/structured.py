@@ -315,7 +315,7 @@ def interaction_term(
     """
     use(data)
     name = _new_name(name, "interaction")
-    _check_varies_within_strata(data, name, AREA_AND_TIME)
+    check_varies_within_strata(data, name, AREA_AND_TIME)
     term, effect = interaction_field(data, kind, name, priors)
     return by_row(data, effect, term)
 
@@ -348,11 +348,12 @@ def _index(data: Observations, name: str, axes: Sequence[Axis], by: str | None) 
     index = tuple(axes) if by is None else (*axes, levels(data, by))
     if len(set(map(str, index))) < len(index):
         raise ValueError(f"{name} already runs over {by!r}, so it cannot also have by={by}.")
-    _check_varies_within_strata(data, name, index)
+    check_varies_within_strata(data, name, index)
     return index
 
 
-def _check_varies_within_strata(data: Observations, name: str, index: Index) -> None:
+def check_varies_within_strata(data: Observations, name: str, index: Index) -> None:
+    """Refuse a term that conditioning removes, whose posterior would be its prior."""
     if data._stratum is None:
         return
     cells = distinct_rows([data._stratum, *levels_of(data, index)])

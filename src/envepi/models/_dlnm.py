@@ -101,7 +101,7 @@ def dlnm(
             len(panel.areas) > 1 and data.strata is None and not over_areas(data.formula, panel)
         )
         spatial = "iid" if wanted else None
-    elif spatial is not None:
+    if spatial is not None:
         _check_not_repeated(data, spatial)
     penalized = for_each(bases, penalize, True)
     ridged = for_each(bases, ridge, False)
@@ -126,7 +126,7 @@ def _check_not_repeated(data: components.Observations, spatial: str) -> None:
         if term.name == "spatial":
             raise ValueError(
                 f"The formula has {term.label}, and spatial={spatial!r} would add a second effect "
-                "of that name. Pass spatial=None or, to keep both, give the term name='...'."
+                "of that name. Pass spatial=None or, to keep both, give the term another name=."
             )
         independent = term.function == "iid" and term.columns == [data.panel.area]
         if independent and kind_named(spatial) == "iid":

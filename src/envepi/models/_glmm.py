@@ -75,4 +75,6 @@ def glmm(
     )
     with pm.Model() as model:
         components.likelihood(data, components.covariates(data, priors=priors), priors=priors)
+    if not model.free_RVs:
+        raise ValueError(f"{formula!r} leaves nothing to estimate. Add an intercept or a term.")
     return finish(model, best_method="integrated")
