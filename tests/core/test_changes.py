@@ -215,3 +215,12 @@ def test_a_models_own_sampler_takes_deterministics_but_no_changes():
     assert choose_engine(model, None, False, {}) == (spec_of(model).engine, "hmc")
     with pytest.raises(ValueError, match=r"has changed slope\.global"):
         choose_engine(pm.do(model, {"slope.global": 0.0}), "hmc", False, {})
+
+
+def test_a_set_share_of_structural_zeros_gives_the_fit_of_a_fixed_one():
+    table = PANEL.frame.assign(poisson=PANEL.frame["poisson"] * (PANEL.frame.index % 4 > 0))
+    options = {"family": "zero_inflated_poisson", "expected": "people"}
+    model = models.dlnm(support.panel(table), "poisson ~ wind", support.PLAIN, **options)
+    values = {"zero_inflation.probability": 0.1}
+    fixed = laplace(models.rebuild(model, priors=values))
+    assert_same_fit(laplace(pm.do(model, values)), fixed)

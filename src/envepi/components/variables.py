@@ -78,7 +78,9 @@ def common_variable(term: GaussianTerm, curvature: float) -> TensorVariable:
     size = term.width
     model = pm.modelcontext(None)
     if not term.matrices:
-        return pm.Flat(term.name, dims=term.dims or None, initval=term.start.reshape(shape))
+        # PyMC cannot copy a model that has an initial value, and starts from zero without one.
+        initial = term.start.reshape(shape) if term.start.any() else None
+        return pm.Flat(term.name, dims=term.dims or None, initval=initial)
 
     matrices = np.array(term.matrices)
     mean = term.mean

@@ -146,12 +146,12 @@ def _as_set(model: pm.Model, outcome: Outcome) -> tuple[Outcome, list[Part | Non
 
     try:
         summands = [part and by_row(part) for part in summands]
-        dispersion = given_values(outcome.dispersion, values)
+        dispersion, inflation = given_values((outcome.dispersion, outcome.inflation), values)
     except CannotFollow as reason:
         raise NotLatentGaussian(str(reason)) from None
     if None not in summands and not any(part.terms for part in summands if part is not None):
         raise NotLatentGaussian("all its coefficients are set")
-    return replace(outcome, dispersion=dispersion), summands
+    return replace(outcome, dispersion=dispersion, inflation=inflation), summands
 
 
 def _are(tensors: list[TensorVariable], arrays: tuple[np.ndarray, ...]) -> bool:
