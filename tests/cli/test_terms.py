@@ -46,7 +46,7 @@ def test_a_single_map_from_files_to_a_report(single_map, run):
     [
         ('time = "none"', "", 'write time = "none"'),
         ('time = "none"', 'time = "none"\nhistory = 3', "no meaning for a single map"),
-        ("spatial('iid')", "spatial('iid', ar1=True)", "has no time"),
+        ("spatial('iid')", "spatial('iid', ar1=True)", "ar1=True needs times"),
         ("[data.computed]", '[data.computed]\nx = "expected / 0"', "it is infinite at A01"),
     ],
 )
