@@ -187,6 +187,15 @@ def test_a_builder_shares_a_variable_from_inside_or_outside_its_block(tmp_path):
     assert_survives(fits[0], tmp_path)
 
 
+def test_setting_a_shared_variable_sets_all_that_share_it():
+    names = "spatial.sigma", "overdispersion.sigma"
+    model = counts(dict.fromkeys(names, Prior("HalfNormal", sigma=1, name="s")))
+    imposed = laplace(pm.do(model, {"s": 0.25}))
+    fixed = laplace(counts(dict.fromkeys(names, 0.25)))
+    np.testing.assert_allclose(Draws(imposed)["spatial.tau"], 16)
+    np.testing.assert_allclose(support.overall(imposed).std(), support.overall(fixed).std())
+
+
 def test_one_variable_may_be_the_scale_of_every_column():
     given = {"spatial.sigma": Prior("HalfNormal", sigma=0.1, name="s")}
     model = models.sb_dlnm(PANEL, "poisson ~ 1", support.PLAIN, strata="month", priors=given)

@@ -71,9 +71,8 @@ def alias(name: str, prior: Prior, dims: tuple[str, ...], *, repeat: bool) -> Te
     def shaped(values: Any) -> Any:
         x = values[prior.name]
         batch = [x.shape[axis] for axis in range(x.ndim - len(own))]
-        if own:
-            return x.reshape((*batch, *shape))
-        return x[(..., *[None] * len(shape))] * np.ones(shape) if shape else x
+        # Never the variable itself, or pm.do on that would seem to set this name too.
+        return x.reshape((*batch, *(shape if own else [1] * len(shape)))) * np.ones(shape)
 
     return derive(name, shaped, dims)
 
