@@ -13,6 +13,7 @@ import pytest
 import envepi
 import support
 from envepi import effects, models
+from formats.make import by_hand
 from formats.results import EFFECTS, criteria_of, effects_of
 
 RELEASED = sorted(Path(__file__).parent.glob("*/*.nc"))
@@ -40,6 +41,20 @@ def test_a_released_fit_gives_the_effects_and_criteria_that_it_gave(path):
     if isinstance(fit.model, pm.Model) and expected["criteria"]:
         for name, values in criteria_of(fit).items():
             np.testing.assert_allclose(values, expected["criteria"][name], 1e-7, err_msg=name)
+
+
+def test_a_composed_fit_takes_the_model_that_the_same_code_builds_under_new_defaults():
+    path = Path(__file__).parent / "82b0c8b" / "components.nc"
+    panel = envepi.load(path).observations.panel
+    with support.heard() as said:
+        fit = envepi.load(path, model=by_hand(panel))
+    (warning,) = said
+    assert "'beta.wind': Prior('ScaledNormal', sigma=2.5)" in warning
+    assert np.isfinite(effects.predict(fit, rows="all")).all()
+
+    other = panel.assign(poisson=2 * panel.numeric("poisson"))
+    with pytest.raises(ValueError, match="differs in panel"):
+        envepi.load(path, model=by_hand(other))
 
 
 @pytest.mark.parametrize("rebuild", [True, False])

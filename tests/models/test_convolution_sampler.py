@@ -329,6 +329,9 @@ def test_what_the_sampler_cannot_do_is_refused(small):
     odd = models.rebuild(small, priors={"persistence": Prior("Kumaraswamy", a=2, b=2)})
     with pytest.raises(ValueError, match=r"pm10\.persistence has no closed form"):
         envepi.fit(odd, "cut")
+    shared = models.rebuild(small, priors={"persistence": Prior("Beta", alpha=2, beta=2, name="r")})
+    with pytest.raises(ValueError, match=r"pm10\.persistence is a shared variable"):
+        envepi.fit(shared, "gibbs")
     with pytest.raises(ValueError, match="no use for target_accept"):
         envepi.fit(small, target_accept=0.9)
     with pytest.raises(ValueError, match="chains must be"):

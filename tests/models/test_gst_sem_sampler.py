@@ -143,6 +143,7 @@ def test_the_step_method_runs_the_same_sweep_under_pymc():
     [
         {"no2.intercept": Prior("StudentT", nu=3, mu=20, sigma=3)},
         {"outcome_terms": 0},
+        {"pollutant_loadings.range": Prior("Gamma", mu=10, sigma=3, name="range")},
         {"pollutant_loadings.range": Prior("Wald", mu=10, lam=3)},
     ],
 )

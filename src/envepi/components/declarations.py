@@ -57,7 +57,7 @@ def alias(name: str, prior: Prior, dims: tuple[str, ...], *, repeat: bool) -> Te
     """Give a shared variable a parameter's name. With ``repeat``, one number may fill an array."""
     variable = prior._shared()
     shape = shape_of(dims)
-    own = tuple(map(int, variable.shape.eval(mode=Mode("py", None)))) if variable.ndim else ()
+    own = tuple(map(int, variable.shape.eval(mode=Mode("py", "None")))) if variable.ndim else ()
     if own not in (shape, (math.prod(shape),)) and not (repeat and own == ()):
         raise ValueError(
             f"{name} has the shape {shape}, but the variable {prior.name} has {own}. To give each "

@@ -58,7 +58,9 @@ def _by_level(data: Observations, index: np.ndarray, count: int) -> tuple[np.nda
     family = data._family
     rows = data._order
     logit = family.link == "logit"
-    sizes = family._n if logit else np.exp(data.offset[rows] - data.offset[rows].max())
+    sizes = np.exp(data.offset[rows] - data.offset[rows].max())
+    if family.trials is not None:
+        sizes = sizes * family.trials
     rate = family.y.sum() / sizes.sum()
     score = family.y - rate * sizes
     weight = rate * sizes * (1 - rate * logit)

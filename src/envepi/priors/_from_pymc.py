@@ -167,4 +167,4 @@ def _is_constant(tensor: TensorVariable) -> bool:
 def _evaluated(tensor: TensorVariable) -> np.ndarray:
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data, dtype=float)
-    return np.asarray(tensor.eval(mode=Mode("py", None)), dtype=float)
+    return np.asarray(tensor.eval(mode=Mode("py", "None")), dtype=float)

@@ -125,7 +125,7 @@ class Prior:
             raise ValueError("its parameters must be numbers")
         elif self.distribution == "MvNormal":
             mean_and_precision(**numbers)
-        elif self.distribution == "Zellner" and np.ndim(numbers.get("sigma")):
+        elif self.distribution == "Zellner" and np.ndim(numbers.get("sigma", 1)):
             raise ValueError("sigma must be one number")
 
         lower, upper = self._support()

@@ -41,7 +41,7 @@ def existing(name: str) -> TensorVariable | None:
 def range_of_draws(variable: TensorVariable) -> tuple[float, float] | None:
     """The least and greatest of some prior draws, or None if a flat prior allows no draws."""
     try:
-        draws = pm.draw(variable, 200, random_seed=0, mode=Mode("py", None))
+        draws = pm.draw(variable, 200, random_seed=0, mode=Mode("py", "None"))
     except NotImplementedError:
         return None
     return float(np.min(draws)), float(np.max(draws))

@@ -1,6 +1,7 @@
 """Choosing each parameter's prior by name, and keeping the list of what was chosen."""
 
 import difflib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
@@ -50,7 +51,7 @@ class PriorSet:
                     checked[name] = from_pymc(value)
                 except ValueError as error:
                     raise ValueError(f"The prior for {name!r} cannot be used. {error}") from None
-            elif isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(value):
+            elif isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
                 checked[name] = float(value)
             else:
                 raise ValueError(

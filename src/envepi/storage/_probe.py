@@ -1,5 +1,6 @@
 """Numbers that a model gives at one draw, by which it is known again."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ def measure(probe: dict[str, Any], model: pm.Model, idata: xr.DataTree) -> dict[
         "linear_predictor": terms.at(probe["places"])[:, 0],
         "prior_precision": _precisions(latent, draw),
     }
+
+
+def places_of(terms: Collection[str], measured: str, model: pm.Model) -> list[int]:
+    """Which of the values that `measure` gives under a name depend on these terms' priors."""
+    if not terms or measured == "linear_predictor":
+        return []
+    if measured == "prior_precision":
+        names = [term.name for term in latent_model(model).terms]
+    else:
+        names = [variable.name for variable in (*model.basic_RVs, *model.potentials)]
+    return [place for place, name in enumerate(sorted(names)) if name in terms]
 
 
 def _precisions(latent: LatentModel, draw: dict[str, np.ndarray]) -> np.ndarray:

@@ -13,9 +13,9 @@ from envepi.common.messages import DataWarning, first_few, warn
 from envepi.core.builders import with_priors
 from envepi.core.latent import NotLatentGaussian
 from envepi.core.spec import spec_of
-from envepi.storage._probe import measure
+from envepi.storage._probe import measure, places_of
 from envepi.storage._tables import read_column, read_panel
-from envepi.storage.arguments import read_argument
+from envepi.storage.arguments import read_argument, read_prior
 from envepi.storage.specification import (
     builder_named,
     read_entries,
@@ -127,6 +127,8 @@ def verify(
     """Raise `Different` unless the draws mean under this model what they meant when saved."""
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         stored, now = (_essentials(s) for s in (specification, write_specification(model)))
+    earlier = _earlier_defaults(model, specification, now["priors"])
+    now["priors"] |= {name: stored["priors"][name] for name in earlier}
     if not with_panel:
         del stored["panel"], now["panel"]
     if found := list(_differences(stored, now, "")):
@@ -136,8 +138,30 @@ def verify(
     except (NotLatentGaussian, ValueError) as error:
         raise Different(f"it cannot be evaluated at the saved draws ({error})") from error
     for name, expected in probe["values"].items():
-        if not _close(expected, values[name]):
+        kept = np.delete(np.arange(len(expected)), places_of(earlier, name, model))
+        if len(expected) != len(values[name]) or not _close(expected[kept], values[name][kept]):
             raise Different(f"it gives another {name.replace('_', ' ')} at a saved draw")
+    if earlier:
+        warn(
+            f"The default priors of {first_few(earlier)} have changed since this fit was saved. "
+            "Its draws are as they were, but its table of priors, power_scaling and any refit now "
+            f"use the new ones. To keep the old, build the model with priors={earlier}."
+        )
+
+
+def _earlier_defaults(
+    model: pm.Model, specification: dict[str, Any], now: dict[str, Any]
+) -> dict[str, Any]:
+    """The saved priors of those terms whose default the same code no longer gives."""
+    spec = spec_of(model)
+    return {
+        name: read_prior(entry["prior"])
+        for name, entry in specification["priors"].items()
+        if name in spec.terms
+        and name in now
+        and entry["source"] == spec.priors.entries[name].source == "default"
+        and any(_differences(entry["prior"], now[name], name))
+    }
 
 
 def _essentials(specification: dict[str, Any]) -> dict[str, Any]:
