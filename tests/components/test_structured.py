@@ -1,12 +1,15 @@
 """The formula's structured terms, against covariances written out from their definitions."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import linalg, stats
 
+import envepi
 import support
 from envepi import components
+from envepi.components.structured_axes import period_of, steps_along
 from envepi.core.spec import spec_of
 
 MAP = support.adjacency().to_numpy(float)
@@ -181,3 +184,49 @@ def test_two_terms_cannot_share_a_name():
         components.iid_term(data, "side")
         with pytest.raises(ValueError, match="another name="):
             components.iid_term(data, "side", by="dose")
+
+
+def monthly(time="date", months=26):
+    """One series that lacks April to June of its first year."""
+    dates = pd.Series(pd.date_range("2010-01-01", periods=months, freq="MS")).drop([3, 4, 5])
+    quarters = dates.dt.to_period("Q")
+    table = pd.DataFrame(
+        {
+            time: dates,
+            "y": np.random.default_rng(0).poisson(20, len(dates)),
+            "quarter": quarters,
+            "start": quarters.dt.start_time,
+            "day": quarters.dt.start_time.dt.date,
+            "written": 100 * dates.dt.year + dates.dt.month,
+            "stamp": dates + pd.to_timedelta(np.arange(len(dates)) ** 2, "D"),
+        }
+    )
+    table.loc[1, "stamp"] = table.loc[0, "stamp"] + pd.Timedelta(hours=1)
+    return components.observations(envepi.Panel(table, time=time), "y ~ 1")
+
+
+@pytest.mark.parametrize("column", ["quarter", "start", "day"])
+def test_a_walk_along_dates_counts_the_calendars_steps(column):
+    data = monthly()
+    assert steps_along(data, column)[0].tolist() == [0, 2, 3, 4, 5, 6, 7, 8]
+    with pm.Model() as model:
+        components.rw1_term(data, column)
+    assert len(model.coords[column]) == 8
+
+
+@pytest.mark.parametrize(
+    ("column", "message"), [("written", "a year followed by a month"), ("stamp", "regular grid")]
+)
+def test_dates_that_would_leave_false_gaps_are_refused(column, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        components.rw1_term(monthly(), column)
+
+
+def test_several_years_are_not_taken_for_one_cycle():
+    assert period_of(monthly(), "month", True) == 12
+    assert period_of(monthly("month", months=10), "month", True) == 12
+    assert period_of(monthly("month"), "month", 26) == 26
+    counted = observed(month=lambda table: np.arange(len(table)) % 24)
+    for data, column in [(monthly("month"), "month"), (monthly(), "t"), (counted, "month")]:
+        with pytest.raises(ValueError, match="more than one cycle"):
+            period_of(data, column, True)

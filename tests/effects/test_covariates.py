@@ -163,3 +163,26 @@ def test_each_level_has_its_own_curve(by, second):
             effects.relative_risk(fit, term="heat", at=29)
         with pytest.raises(ValueError, match="a curve for each level of side"):
             effects.attributable(fit, term="heat", reference=15)
+
+
+def test_a_walk_along_the_panels_own_time_is_read_with_its_trend():
+    table = simulated(20)
+    table["y"] = np.random.default_rng(3).poisson(100 * np.exp(0.1 * table["day"]))
+    fit = converged(
+        models.glmm(envepi.Panel(table, time="day", area="area"), "y ~ day + rw1(day)"), "laplace"
+    )
+    rates = effects.predict(fit, rows=[2, 7]).to_numpy()
+    risk = effects.relative_risk(fit, term="day", at=7, reference=2)
+    np.testing.assert_allclose(risk[..., 0], rates[..., 1] / rates[..., 0])
+
+
+def test_a_prediction_beyond_a_splines_data_warns():
+    table = simulated(200)
+    table["y"] = np.random.default_rng(4).poisson(20, len(table)).astype(float)
+    table.loc[[5, 6], ["heat", "y"]] = [[15, np.nan], [36, np.nan]]
+    fit = composed(table, "y ~ 1")
+    effects.predict(fit, rows=[5])
+    with pytest.warns(
+        envepi.ExtrapolationWarning, match=r"s\(heat\) was fitted from .* a at 6 rest"
+    ):
+        effects.predict(fit)

@@ -57,7 +57,7 @@ def chosen(effect: Effect | None, model: pm.Model) -> Effect:
     if effect is None and not spec.surfaces and spec.slope is None:
         raise ValueError(
             "The model has no cross-basis or slope, so say which effect to follow, as in "
-            "effect=lambda fit: fit.idata.posterior['intercept']."
+            "effect=lambda fit: effects.relative_risk(fit, term='pm10', at=11, reference=10)."
         )
     if effect is not None and not callable(effect):
         raise TypeError(

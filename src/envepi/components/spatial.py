@@ -151,7 +151,8 @@ def areas_of(where: Panel | Geography, kind: str) -> tuple[pd.Index, sparse.csr_
     labels = where.areas if isinstance(where, Panel) else where.labels
     if len(labels) < 2:
         raise ValueError(
-            "An area effect needs at least two areas. Pass spatial=None for one series."
+            "An area effect needs at least two areas. Pass spatial=None for one series, and leave "
+            "spatial(...) out of its formula."
         )
     if kind == "iid":
         return labels, sparse.csr_array((len(labels), len(labels)))

@@ -91,7 +91,7 @@ def rw1_term(
     data
         The model's rows, from :func:`observations`.
     x
-        The panel's time, or a column of numbers on a regular grid or of ordered categories.
+        The panel's time, ordered categories, or numbers or dates on a regular grid.
     cyclic
         Whether the last level leads back to the first, or the length of that cycle in the units of
         ``x``. ``month``, ``doy`` and ``dow`` keep the calendar's cycle, whichever of them occur.
@@ -134,7 +134,7 @@ def rw2_term(
     data
         The model's rows, from :func:`observations`.
     x
-        The panel's time, or a column of numbers on a regular grid or of ordered categories.
+        The panel's time, ordered categories, or numbers or dates on a regular grid.
     cyclic
         Whether the last level leads back to the first, or the length of that cycle in the units of
         ``x``. ``month``, ``doy`` and ``dow`` keep the calendar's cycle, whichever of them occur.
@@ -155,9 +155,10 @@ def rw2_term(
     assert walk.gaps is not None
     if (gaps := np.flatnonzero(walk.gaps > 1)).size:
         labels = pd.Index(pm.modelcontext(None).coords[str(index[0])])
+        others = f"rw1({x}, cyclic={cyclic})" if cyclic else f"rw1({x}), ar1({x}) or s({x})"
         raise ValueError(
             f"A walk of second order carries its slope from one step to the next, but {x!r} has a "
-            f"gap after {first_few(labels[gaps].astype(str))}. Use rw1({x}), ar1({x}) or s({x})."
+            f"gap after {first_few(labels[gaps].astype(str))}. Use {others}."
         )
 
     prior = walk_prior(walk, name, priors, _TYPICAL * data._family.unit, f" along {x}")
@@ -212,7 +213,7 @@ def ar1_term(
     data
         The model's rows, from :func:`observations`.
     x
-        The panel's time, or a column of numbers on a regular grid or of ordered categories.
+        The panel's time, ordered categories, or numbers or dates on a regular grid.
     by
         A column, each of whose levels gets an independent copy. The copies share hyperparameters.
     name

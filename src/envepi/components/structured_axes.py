@@ -12,6 +12,7 @@ from envepi.core.rows import use
 from envepi.core.spec import dimension, storable
 from envepi.core.terms import Axis, Grouping
 from envepi.data.columns import require
+from envepi.data.times import place
 
 # Dimensions that mean something else.
 _TAKEN = ("area", "time", "chain", "draw", "row", "stratum", "place")
@@ -61,10 +62,12 @@ def steps_along(data: Observations, column: str) -> tuple[np.ndarray, float]:
             codes = np.unique(values.cat.codes).astype("int64")
             return codes - codes[0], 1.0
         values = pd.Series(np.asarray(values))
+    if column != data.panel.area and (dates := _dates(data, column)) is not None:
+        return _steps_of_dates(dates, column), 1.0
     if values.dtype.kind not in "iuf" or column == data.panel.area:
         raise ValueError(
             f"A walk or an autoregression needs levels in order, which {column!r} does not give "
-            f"({first_few(values.unique())}). Use numbers, an ordered Categorical, or iid()."
+            f"({first_few(values.unique())}). Use numbers, dates, an ordered Categorical, or iid()."
         )
 
     numbers = np.unique(values.to_numpy(float))
@@ -72,6 +75,7 @@ def steps_along(data: Observations, column: str) -> tuple[np.ndarray, float]:
     if len(numbers) < 2:
         return np.zeros(1, "int64"), 1.0
     if (numbers == numbers.round()).all():
+        _check_not_written_dates(numbers.astype("int64"), column)
         derived = column in _PERIODS and column not in data.panel.frame
         step = 1.0 if derived else float(np.gcd.reduce(distances.astype("int64")))
     else:
@@ -85,6 +89,60 @@ def steps_along(data: Observations, column: str) -> tuple[np.ndarray, float]:
     return steps.round().astype("int64"), step
 
 
+def _dates(data: Observations, column: str) -> pd.DatetimeIndex | None:
+    """A column's levels in order, if they are dates or periods."""
+    if _is_time(data, column):
+        labels = pd.Index(data.times)
+    else:
+        labels = pd.Index(list(data.panel.variables[column].iloc[data.rows].unique()))
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels.inferred_type not in ("date", "datetime64"):
+        return None
+    return pd.DatetimeIndex(labels).sort_values()
+
+
+def _steps_of_dates(dates: pd.DatetimeIndex, column: str) -> np.ndarray:
+    irregular = ValueError(
+        f"The {len(dates):,} dates of {column!r} do not lie on a regular grid, which a walk or an "
+        "autoregression needs. Round them to one, as with .dt.to_period('W')."
+    )
+    try:
+        steps = place(dates, np.zeros(len(dates), int), None, column)[1]
+    except ValueError:
+        raise irregular from None
+    if (np.diff(steps) < 1).any() or steps[-1] > _SPARSEST * len(steps):
+        raise irregular
+    return steps
+
+
+def _check_not_written_dates(numbers: np.ndarray, column: str) -> None:
+    """As numbers, 201012 and 201101 are 89 steps apart."""
+    first = numbers[0]
+    last = numbers[-1]
+    in_range = 1800_01 <= first <= last <= 2200_53 or 1800_01_01 <= first <= last <= 2200_12_31
+    if in_range and first // 100 < last // 100 and 0 < (numbers % 100).max() <= 53:
+        raise ValueError(
+            f"{column!r} ({first_few(numbers)}) looks like a year followed by a month, a week or a "
+            "day. As numbers these would leave false gaps: convert them to dates, or count steps."
+        )
+
+
+def _check_one_cycle(data: Observations, column: str, covered: float) -> None:
+    """Joining the ends of several years gives a trend, where a season was meant."""
+    dates = _dates(data, column)
+    if dates is not None:
+        several = dates[-1] - dates[0] >= pd.Timedelta(days=366)
+    else:
+        several = covered > _PERIODS.get(column, np.inf) + 1
+    if several:
+        raise ValueError(
+            f"{column!r} runs on over more than one cycle, so cyclic=True would join the last of "
+            "its levels to the first, and give no season. Use a column of the place in the cycle, "
+            "such as the month from 1 to 12. If the whole is one cycle, give cyclic= its length."
+        )
+
+
 def period_of(data: Observations, column: str, cyclic: bool | float) -> int | None:
     """The steps after which a cyclic walk comes round again, or None if it does not."""
     if isinstance(cyclic, bool | np.bool_) and not cyclic:
@@ -95,6 +153,7 @@ def period_of(data: Observations, column: str, cyclic: bool | float) -> int | No
         dtype = data.panel.variables[column].dtype
         if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
             return len(dtype.categories)
+        _check_one_cycle(data, column, span * step)
         return max(span, round(_PERIODS.get(column, 0) / step))
 
     if not isinstance(cyclic, Real):

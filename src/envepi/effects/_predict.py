@@ -182,3 +182,14 @@ def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> N
                 "outside that range.",
                 ExtrapolationWarning,
             )
+
+    for column in dict.fromkeys(spec_of(fit.model).smooths.values()):
+        values = data.panel.numeric(column)
+        fitted = values[data.rows[data._recorded]]
+        if (outside := (values[chosen] < fitted.min()) | (values[chosen] > fitted.max())).any():
+            warn(
+                f"s({column}) was fitted from {fitted.min():g} to {fitted.max():g}. The "
+                f"predictions for {data.panel.describe_rows(chosen[outside])} rest on values "
+                "outside that range.",
+                ExtrapolationWarning,
+            )

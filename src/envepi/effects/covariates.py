@@ -222,6 +222,7 @@ def _refuse_other_routes(fit: Posterior, column: str) -> None:
         # A trend can be told from maps that vary about it, but not from a walk or curves by time.
         of_smooth = str(name).removesuffix(".effect") in spec.smooths
         over_time = is_time and "time" in (draws.dims if of_smooth else draws.dims[2:3])
+        over_time &= not _runs_along(fit, str(name), column)
         if str(name).endswith(".effect") and (over_time or _dims_of(column) & {*draws.dims[3:]}):
             routes.append(f"{name} (see effects.term_effect)")
     if routes:
@@ -324,9 +325,19 @@ def _structured_pieces(fit: Posterior, column: str) -> list[Piece]:
         name, _, suffix = str(variable).rpartition(".")
         if suffix == "effect" and smooths.get(name) == column:
             pieces.append(Piece(draws, spline_through(draws)))
-        elif suffix == "effect" and _dims_of(column) & {*draws.dims[2:3]}:
+        elif _runs_along(fit, str(variable), column):
             pieces.append(_piece_by_level(name, column, draws))
     return pieces
+
+
+def _runs_along(fit: Posterior, variable: str, column: str) -> bool:
+    """Whether a variable is a term that is labelled first by the column's values."""
+    spec = spec_of(fit.model)
+    own = _dims_of(column)
+    # A slope's pieces over time multiply an exposure.
+    if column == fit.observations.panel.time and spec.slope is None:
+        own.add("time")
+    return variable.endswith(".effect") and bool(own & {*fit._whole[variable].dims[2:3]})
 
 
 def spline_through(heights: xr.DataArray) -> bases.Basis:
