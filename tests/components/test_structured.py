@@ -230,3 +230,17 @@ def test_several_years_are_not_taken_for_one_cycle():
     for data, column in [(monthly("month"), "month"), (monthly(), "t"), (counted, "month")]:
         with pytest.raises(ValueError, match="more than one cycle"):
             period_of(data, column, True)
+
+
+def test_numbers_held_as_categories_are_walked_in_their_own_order():
+    data = observed(kind=lambda table: pd.Categorical(table["dose"], [5, 0, 7.5, 2.5]))
+    with pm.Model() as model:
+        components.rw1_term(data, "kind")
+    assert model.coords["kind"] == (0, 2.5, 5, 7.5)
+
+
+def test_a_walk_along_ordered_areas_keeps_those_without_rows():
+    ages = pd.Categorical(["young", "adult", "old"], ["young", "adult", "old"], ordered=True)
+    panel = envepi.Panel(pd.DataFrame({"age": ages, "y": [3, 5, 9]}), time=None, area="age")
+    data = components.observations(panel, "y ~ 1", subset=np.array([True, False, True]))
+    assert steps_along(data, "age")[0].tolist() == [0, 1, 2]

@@ -20,6 +20,8 @@ _TAKEN = ("area", "time", "chain", "draw", "row", "stratum", "place")
 _PERIODS = {"month": 12, "doy": 365, "dow": 7}
 # A grid with more points than this for each level is too fine to be the column's own.
 _SPARSEST = 1000
+# Kinds of category that have an order of their own.
+_SORTABLE = ("integer", "floating", "mixed-integer-float", "date", "datetime64", "period")
 
 
 def levels(data: Observations, column: str) -> Axis:
@@ -34,7 +36,7 @@ def levels(data: Observations, column: str) -> Axis:
     if _is_time(data, column):
         return dimension("time", data.times)
 
-    codes, labels = pd.factorize(panel.variables[column].iloc[data.rows], sort=True)
+    codes, labels = pd.factorize(_values(data, column), sort=True)
     if (codes < 0).any():
         raise ValueError(
             f"{column!r} is missing at {panel.describe_rows(data.rows[codes < 0])}. Name the term "
@@ -48,6 +50,15 @@ def levels(data: Observations, column: str) -> Axis:
     return Grouping(dimension(name, labels), codes)
 
 
+def _values(data: Observations, column: str) -> pd.Series:
+    """A column on the model's rows. Numbers and dates go by value, unless given another order."""
+    values = data.panel.variables[column].iloc[data.rows]
+    if not isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.ordered:
+        return values
+    sortable = values.dtype.categories.inferred_type in _SORTABLE
+    return values.astype(object).infer_objects() if sortable else values
+
+
 def _is_time(data: Observations, column: str) -> bool:
     return column == data.panel.time or (column == "t" and "t" not in data.panel.frame)
 
@@ -56,12 +67,17 @@ def steps_along(data: Observations, column: str) -> tuple[np.ndarray, float]:
     """The whole steps from the first of a column's levels to each, and the size of one step."""
     if _is_time(data, column):
         return data._timeline.steps - data._timeline.steps[0], 1.0
-    values = data.panel.variables[column].iloc[data.rows]
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        if values.dtype.ordered:
-            codes = np.unique(values.cat.codes).astype("int64")
+    values = _values(data, column)
+    if isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered:
+        # The areas' axis also has those without rows.
+        labels = (
+            data.panel.areas
+            if column == data.panel.area
+            else values.drop_duplicates().sort_values()
+        )
+        codes = values.dtype.categories.get_indexer(pd.Index(list(labels))).astype("int64")
+        if codes[0] >= 0 and (np.diff(codes) > 0).all():
             return codes - codes[0], 1.0
-        values = pd.Series(np.asarray(values))
     if column != data.panel.area and (dates := _dates(data, column)) is not None:
         return _steps_of_dates(dates, column), 1.0
     if values.dtype.kind not in "iuf" or column == data.panel.area:
@@ -94,7 +110,7 @@ def _dates(data: Observations, column: str) -> pd.DatetimeIndex | None:
     if _is_time(data, column):
         labels = pd.Index(data.times)
     else:
-        labels = pd.Index(list(data.panel.variables[column].iloc[data.rows].unique()))
+        labels = pd.Index(list(_values(data, column).unique()))
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     if labels.inferred_type not in ("date", "datetime64"):
