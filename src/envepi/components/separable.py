@@ -67,7 +67,7 @@ class _Axis:
     def _innovations(self, w: Any) -> tuple[Any, Any]:
         """A standardised innovation's coefficients on its own value, and on the one before."""
         assert isinstance(self.structure, FirstOrderAutoregression)
-        own = pt.sqrt(w[self.span] @ self.structure.innovations)
+        own = pt.sqrt(w[self.span] @ self.structure.pivots)
         return own, w[self.span] @ self.structure.bands[1] / own[1:]
 
     def log_determinant(self, w: Any) -> Any:

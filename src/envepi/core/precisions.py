@@ -68,6 +68,11 @@ class Precision:
         return self.spectrum[1]
 
     @property
+    def pivots(self) -> np.ndarray:
+        """Matrices × rank. Their weighted sums multiply to the determinant, but for a constant."""
+        return self.diagonals
+
+    @property
     def log_volume(self) -> float:
         """The log Jacobian of the map from spectral coordinates to areas."""
         return 0.0 if self.diagonal else -0.5 * float(np.log(self._metric).sum())
@@ -109,15 +114,6 @@ class Precision:
             if slope:
                 share[group == k] = ratio * first.trace(factor.covariance())
         return total, np.array([share, self.size - share])
-
-    def spectral_log_determinant(
-        self, weights: np.ndarray, slope: bool
-    ) -> tuple[float, np.ndarray]:
-        """`log_determinant`, for samplers: it is quicker once the spectrum is known."""
-        if len(self.matrices) == 1 or not self.diagonalised:
-            return self.log_determinant(weights, slope)
-        values = self.diagonals.T @ weights
-        return float(np.log(values).sum()), weights * (self.diagonals @ (1 / values))
 
 
 def reflection(direction: np.ndarray) -> np.ndarray:

@@ -121,8 +121,8 @@ class FirstOrderAutoregression(Precision):
         return tuple(weights)
 
     @cached_property
-    def innovations(self) -> np.ndarray:
-        """Matrices × steps: a 1 where the matrix's weight is the precision of that innovation."""
+    def pivots(self) -> np.ndarray:
+        """Matrices × steps: 1 where a matrix's weight is the precision of a step's innovation."""
         marks = self.bands[0].copy()
         marks[2::3] = 0
         return marks
@@ -141,5 +141,5 @@ class FirstOrderAutoregression(Precision):
         return vectors, np.array([(vectors * (m @ vectors)).sum(axis=0) for m in self.matrices])
 
     def log_determinant(self, weights: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
-        counts = self.innovations.sum(axis=1, keepdims=True)
-        return float(np.log(self.innovations.T @ weights).sum()), counts * np.ones(weights.shape)
+        counts = self.pivots.sum(axis=1, keepdims=True)
+        return float(np.log(self.pivots.T @ weights).sum()), counts * np.ones(weights.shape)

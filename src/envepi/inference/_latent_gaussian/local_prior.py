@@ -76,9 +76,7 @@ class LocalPrior:
         products = left[self.matrix.row] * self.matrix.data * right[self.matrix.col]
         return np.bincount(self.entry_slots, products, count)
 
-    def log_determinant(
-        self, weights: np.ndarray, slope: bool, spectral: bool = False
-    ) -> tuple[float, np.ndarray]:
+    def log_determinant(self, weights: np.ndarray, slope: bool) -> tuple[float, np.ndarray]:
         """Up to a constant; with ``slope``, also its gradient by the logs of those at ``slots``."""
         structures = [axis.structure for axis in self.term.axes]
         own = weights[self.slots]
@@ -96,8 +94,7 @@ class LocalPrior:
         slopes[corner] = -surplus
         for k, structure in enumerate(structures):
             line = (*corner[:k], slice(None), *corner[k + 1 :])
-            method = structure.spectral_log_determinant if spectral else structure.log_determinant
-            value, gradient = method(own[line], slope)
+            value, gradient = structure.log_determinant(own[line], slope)
             total += modes / structure.rank * value
             slopes[line] += modes / structure.rank * gradient
         return total, slopes.reshape(self.slots.shape)

@@ -23,7 +23,8 @@ from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.area_kernels import AreaStage
 from envepi.inference._latent_gaussian.conditional import Conditional
 from envepi.inference._latent_gaussian.joint import Joint
-from envepi.inference._latent_gaussian.level_stages import LevelStage, level_stages
+from envepi.inference._latent_gaussian.level_kernels import LevelStage
+from envepi.inference._latent_gaussian.level_stages import level_stages
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.stage_kernels import Plain, Shared
 from envepi.numerics.dense_cholesky import inverse_root

@@ -11,7 +11,11 @@ from envepi.core.hyperparameter_kernels import evaluate_hypers
 from envepi.core.lognormal_kernels import lognormal_scores
 from envepi.inference._latent_gaussian import stage_kernels as kernels
 from envepi.inference._latent_gaussian.area_kernels import FieldState, field_backward, field_forward
-from envepi.inference._latent_gaussian.level_stages import LevelState
+from envepi.inference._latent_gaussian.level_kernels import (
+    LevelState,
+    level_backward,
+    level_forward,
+)
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.operators import DesignOperator
 from envepi.inference._latent_gaussian.row_kernels import stratum_scores
@@ -95,7 +99,7 @@ class Transport:
         shared = kernels.shared_forward(self._shared, weights, z, x)
         if self._plain is not None:
             kernels.plain_forward(self._plain, z, x)
-        return x, fields, shared, [stage.forward(weights, z, x) for stage in self._levels]
+        return x, fields, shared, [level_forward(stage, weights, z, x) for stage in self._levels]
 
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -114,7 +118,7 @@ class Transport:
         by_x = self._predictor.transposed(score)
         by_z = gradient[count:]
         for stage, level in zip(self._levels[::-1], levels[::-1], strict=True):
-            value += stage.backward(level, weights, z, x, by_x, by_z, by_weight)
+            value += level_backward(stage, level, weights, z, x, by_x, by_z, by_weight)
         if self._plain is not None:
             value += kernels.plain_backward(self._plain, x, by_x, by_z)
         value += likelihood + kernels.shared_backward(
