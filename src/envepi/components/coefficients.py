@@ -163,8 +163,8 @@ def independent_scales(entry: Entry, size: int) -> tuple[np.ndarray, bool]:
     kind = prior.distribution if isinstance(prior, Prior) else None
     if numbers is None or kind not in ("Normal", "ScaledNormal") or np.any(numbers.get("mu", 0)):
         raise ValueError(
-            f"Each area has its own {entry.name}, whose prior must be a Normal with mean zero or "
-            f"a ScaledNormal, not {prior}."
+            f"Each area or level has its own {entry.name}, whose prior must be a Normal with mean "
+            f"zero or a ScaledNormal, not {prior}."
         )
     scales = standard_deviation(numbers.get("sigma"), numbers.get("tau"))
     if np.size(scales) not in (1, size):

@@ -187,6 +187,7 @@ def proportion(
     paper: Prior | None = None,
     zero_allowed: bool = True,
     dim: str | None = None,
+    limits: str = " For the limits use spatial='iid' or spatial='icar'.",
 ) -> tuple[Weight, Weight]:
     """Declare a parameter between 0 and 1, uniform by default; return it and its complement."""
     entry = spec_of().priors.choose(
@@ -195,7 +196,7 @@ def proportion(
         (name, Prior("Beta", alpha=1, beta=1)),
         None if paper is None else (name, paper),
     )
-    require_support(entry, 1, zero_allowed, " For the limits use spatial='iid' or spatial='icar'.")
+    require_support(entry, 1, zero_allowed, limits)
 
     declared = declare(entry, () if dim is None else (dim,), start=0.5)
     if isinstance(entry.setting, Prior):

@@ -278,9 +278,11 @@ def spatial_term(
     if ar1:
         axes.append(_axis(data, data.panel._require_time("ar1=True"), least=2))
         meaning = "share of each time's map that persists to the next"
-        rho, _ = proportion(priors, f"{name}.rho_time", meaning)
-        persistence = FirstOrderAutoregression.over(data._timeline.steps)
-        factors.append(AxisPrior(persistence, persistence.weights(rho, stationary=False)))
+        rho, _ = proportion(
+            priors, f"{name}.rho_time", meaning, limits=" For 1, use an interaction."
+        )
+        persistence = FirstOrderAutoregression.over(data._timeline.steps, stationary=False)
+        factors.append(AxisPrior(persistence, persistence.weights(rho)))
 
     index = _index(data, name, axes, by)
     persists = ", which persists from one time to the next" * bool(ar1)

@@ -145,9 +145,14 @@ def autoregressive_prior(steps: np.ndarray, name: str, priors: Priors, unit: flo
     """Declare a stationary AR(1)'s standard deviation and correlation."""
     names = f"{name}.tau", f"{name}.sigma"
     tau = precision(priors, names, "the autoregressive effect", typical=0.5 * unit)
-    rho, _ = proportion(priors, f"{name}.rho", "correlation from one step to the next")
-    structure = FirstOrderAutoregression.over(steps)
-    weights = structure.weights(rho, stationary=True)
+    rho, _ = proportion(
+        priors,
+        f"{name}.rho",
+        "correlation from one step to the next",
+        limits=" For 1, use a random walk.",
+    )
+    structure = FirstOrderAutoregression.over(steps, stationary=True)
+    weights = structure.weights(rho)
     return AxisPrior(structure, tuple(tau * weight for weight in weights))
 
 

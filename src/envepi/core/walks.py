@@ -10,8 +10,9 @@ from scipy import sparse
 from envepi.core.hyperparameters import Weight
 from envepi.core.precisions import Precision
 
-# The correlation at which the basis of an autoregression makes its precision exactly diagonal.
-_TYPICAL_CORRELATION = 0.7
+# The correlation at which an autoregression's basis makes its precision exactly diagonal. Near 1
+# the eigenvalues lie far apart, and the basis matters most.
+_HIGH_CORRELATION = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +92,12 @@ class FirstOrderAutoregression(Precision):
     """
 
     lengths: tuple[int, ...] = ()
+    stationary: bool = True
 
     diagonalised = False
 
     @classmethod
-    def over(cls, steps: np.ndarray) -> "FirstOrderAutoregression":
+    def over(cls, steps: np.ndarray, stationary: bool) -> "FirstOrderAutoregression":
         """An autoregression at rising whole steps."""
         gaps = np.diff(steps)
         lengths = tuple(map(int, np.unique(gaps)))
@@ -105,9 +107,9 @@ class FirstOrderAutoregression(Precision):
             now = identity[1:][gaps == length]
             before = identity[:-1][gaps == length]
             matrices += [now.T @ now, before.T @ before, -(now.T @ before + before.T @ now)]
-        return cls(tuple(map(sparse.csr_array, matrices)), None, lengths)
+        return cls(tuple(map(sparse.csr_array, matrices)), None, lengths, stationary)
 
-    def weights(self, rho: Weight, stationary: bool) -> tuple[Weight, ...]:
+    def weights(self, rho: Weight) -> tuple[Weight, ...]:
         """For a variance of 1 at every step or, unless ``stationary``, in each innovation.
 
         The first value has a variance of 1 either way.
@@ -115,7 +117,7 @@ class FirstOrderAutoregression(Precision):
         weights = [Weight()]
         for length in self.lengths:
             scale = rho.complement(2 * length) ** -1
-            if not stationary:
+            if not self.stationary:
                 scale *= rho.complement(2)
             weights += [scale, scale * rho ** (2 * length), scale * rho**length]
         return tuple(weights)
@@ -135,8 +137,7 @@ class FirstOrderAutoregression(Precision):
 
     @cached_property
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        typical = self.weights(Weight(_TYPICAL_CORRELATION), stationary=True)
-        weights = np.array([weight.constant for weight in typical])
+        weights = np.array([weight.constant for weight in self.weights(Weight(_HIGH_CORRELATION))])
         vectors = scipy.linalg.eigh_tridiagonal(*(weights @ band for band in self.bands))[1]
         return vectors, np.array([(vectors * (m @ vectors)).sum(axis=0) for m in self.matrices])
 

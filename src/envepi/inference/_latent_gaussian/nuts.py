@@ -11,6 +11,7 @@ from envepi.core.latent import LatentModel
 from envepi.core.nuts import sample_density
 from envepi.core.posterior import label_groups
 from envepi.inference._latent_gaussian.expansion import Rows
+from envepi.inference._latent_gaussian.folding import fold_small_terms
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import find_mode, held_at
 
@@ -28,7 +29,8 @@ def nuts(
     model: pm.Model, latent: LatentModel, *, draws: int, seed: int, progress: bool, **options: Any
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
-    joint = Joint(latent)
+    folded, bases = fold_small_terms(latent)
+    joint = Joint(folded)
     small = joint.size < _MANY_DIMENSIONS
     settings: dict[str, Any] = {
         "draws": draws,
@@ -37,19 +39,26 @@ def nuts(
         "target_accept": 0.95 if small else 0.8,
         "tune": 400 if small else 200,
     }
-    if (
-        len(joint.offset) * (joint.shared + joint.own + _LEVEL * len(joint.by_level))
-        < _WORTH_THREADS
-    ):
+    if _is_large(joint):
+        # Near the best acceptance rate in many dimensions (Beskos et al. 2013). The limit on depth
+        # cuts short the first draws, which nutpie makes before it has learnt any scales.
+        settings |= {"target_accept": 0.7, "tune": 150, "maxdepth": 8}
+    columns = joint.shared + joint.own + _LEVEL * len(joint.by_level)
+    if len(joint.offset) * columns < _WORTH_THREADS:
         settings["cores"] = 1
 
     def variables(recorded: xr.Dataset) -> dict[str, np.ndarray]:
         hypers, x = np.split(recorded["flat"].to_numpy(), [joint.hypers.size], axis=-1)
-        return by_name(joint, hypers, x)
+        flat = by_name(joint, hypers, x)
+        return flat | {name: flat[name] @ basis.T for name, basis in bases.items()}
 
     idata = _sample(joint, settings | options)
     label_groups(model, idata, variables)
     return idata, judge_chains(idata, [variable.name for variable in model.free_RVs])
+
+
+def _is_large(joint: Joint) -> bool:
+    return bool(joint.by_level) and joint.pattern.size > _LARGE_FACTOR
 
 
 def _sample(joint: Joint, settings: dict[str, Any]) -> xr.DataTree:
@@ -59,7 +68,7 @@ def _sample(joint: Joint, settings: dict[str, Any]) -> xr.DataTree:
     # hyperparameters. With many coefficients per area, searching for those costs too much.
     search = joint.own <= 2 or joint.family.link == "identity"
     rows = Rows(joint)
-    if joint.by_level and joint.hypers.size and joint.pattern.size > _LARGE_FACTOR:
+    if _is_large(joint) and joint.hypers.size:
         pilot = find_mode(rows, search=False)
         pilot = held_at(rows, pilot, Transport(pilot).rough_mode())
     else:
