@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::envepi.EnvepiWarning")
 PANEL_CASES = {
     "dlnm": {"crossbasis": support.PLAIN, "family": "poisson_lognormal"},
     "dlnm, case-crossover": {"crossbasis": support.PLAIN, "design": "case_crossover"},
+    "glmm": {"formula": "poisson ~ s(wind) + rw2(t) + spatial(bym2, ar1=True)"},
     "lps_dlnm": {"crossbasis": support.SMOOTH, "priors": "paper"},
     "sb_dlnm": {"crossbasis": support.PLAIN, "design": "time_series"},
     "hierarchical_glm": {"exposure": "temp", "kind": "GLMint", "time_df": 1, "covariance": "full"},
@@ -70,7 +71,7 @@ def build(case):
     panel = support.panel(seed=1)
     if case in PANEL_CASES:
         builder = getattr(models, case.partition(",")[0])
-        return builder(panel, "poisson ~ wind", **PANEL_CASES[case]), panel
+        return builder(panel, **{"formula": "poisson ~ wind"} | PANEL_CASES[case]), panel
 
     data = components.observations(panel, "poisson ~ wind")
     with pm.Model() as model:

@@ -1,5 +1,7 @@
 """Priors over time, and over areas and time, against their dense forms."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -115,13 +117,26 @@ def test_rows_find_their_times():
     assert list(data.times[data.time_index]) == list(data.panel.frame["date"][data.rows])
 
 
-def test_laplace_refuses_what_it_cannot_see():
-    data = components.observations(panel(), "poisson ~ 1")
-    with pm.Model() as model:
-        eta = components.covariates(data) + components.random_walk(data)[data.time_index]
-        components.likelihood(data, eta)
-    with pytest.raises(ValueError, match=r"temporal\.effect.*method='nuts'"):
-        envepi.fit(model, "laplace")
+@pytest.mark.parametrize(
+    "effect", [components.random_walk, partial(components.random_walk, order=2), components.ar1]
+)
+def test_laplace_fits_an_effect_over_time_and_refuses_it_on_other_rows(effect):
+    table = support.frame(days=12)
+    truth = 0.5 * np.sin(np.arange(12) / 2)
+    table["poisson"] = np.random.default_rng(1).poisson(200 * np.exp(np.tile(truth, 9)))
+    data = components.observations(support.panel(table), "poisson ~ 1")
+
+    def model(index):
+        with pm.Model() as model:
+            components.likelihood(data, components.covariates(data) + effect(data)[index])
+        return model
+
+    draws = support.converged(model(data.time_index), "laplace").idata["posterior"]
+    found = draws["temporal.effect"].mean(("chain", "draw"))
+    # A day's log rate has a standard error of about 0.025.
+    np.testing.assert_allclose(found - found.mean(), truth - truth.mean(), atol=0.1)
+    with pytest.raises(ValueError, match=r"temporal\.(effect|curve).*method='nuts'"):
+        envepi.fit(model(data.time_index[::-1]), "laplace")
 
 
 @pytest.mark.parametrize(

@@ -19,8 +19,9 @@ from formats.results import EFFECTS, criteria_of, effects_of
 RELEASED = sorted(Path(__file__).parent.glob("*/*.nc"))
 
 
-def test_every_builder_has_a_saved_fit():
-    builders = {*models.__all__, "components"} - {"rebuild", "builder"}
+def test_every_released_builder_has_a_saved_fit():
+    unreleased = {"glmm"}
+    builders = {*models.__all__, "components"} - {"rebuild"} - unreleased
     assert {path.stem.partition("-")[0] for path in RELEASED} == set(EFFECTS) == builders
 
 
