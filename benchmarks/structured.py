@@ -91,7 +91,8 @@ def walks(areas, days):
 
 
 def fit_interaction(method, areas=100, days=365):
-    fit, result = timed(walks(areas, days), method)
+    # At 1,000 draws a chain, one of 36,500 cells often has an R-hat just over 1.01.
+    fit, result = timed(walks(areas, days), method, draws=1500 if method == "nuts" else None)
     values = reported(fit.idata["posterior"])
     result |= {"mean": values.mean(axis=(0, 1)).tolist(), "sd": values.std(axis=(0, 1)).tolist()}
     if method == "nuts":
@@ -101,7 +102,7 @@ def fit_interaction(method, areas=100, days=365):
     return result
 
 
-def graph(limit, areas=100, days=365, draws=1000):
+def graph(limit, areas=100, days=365):
     """The same model by NUTS on its PyMC graph."""
     moments = {}
 
@@ -112,7 +113,7 @@ def graph(limit, areas=100, days=365, draws=1000):
         return values
 
     keep = ["tmean.coef", "rw1.t.sigma", "interaction.sigma", "spatial.sigma"]
-    return plain.sample(walks(areas, days)(), watched, limit, draws=draws, keep=keep) | moments
+    return plain.sample(walks(areas, days)(), watched, limit, draws=2000, keep=keep) | moments
 
 
 def ours(peer, folder, method=None):
@@ -170,7 +171,7 @@ def check_dengue():
 
 def check_interaction(limit=1800):
     fast = common.contender(__file__, "fit_interaction", "nuts", 12, 60)
-    slow = common.contender(__file__, "graph", limit, 12, 60, 2000)
+    slow = common.contender(__file__, "graph", limit, 12, 60)
     gap = np.abs(np.subtract(fast["mean"], slow["mean"]) / slow["sd"]).max()
     ratio = np.abs(np.divide(fast["sd"], slow["sd"]) - 1).max()
     agree = fast["converged"] and slow["converged"] and gap < 0.15 and ratio < 0.1

@@ -126,6 +126,12 @@ def test_a_model_composed_by_hand_equals_the_builders():
     np.testing.assert_allclose(*(support.overall(fit(m, "laplace")) for m in (own_model(), built)))
 
 
+def without_an_outcome():
+    with pm.Model() as model:
+        components.spatial_effect(support.panel())
+    return model
+
+
 def with_potential():
     model = own_model()
     with model:
@@ -152,7 +158,7 @@ def with_observation():
             "not a plain sum",
         ),
         (lambda: own_model(weight=2), "not Gaussian terms.*temp.coef"),
-        (lambda: pm.do(own_model(), {"intercept": 0.0}), "exactly one outcome"),
+        (without_an_outcome, "exactly one outcome"),
         (
             lambda: models.dlnm(
                 support.panel(), "poisson ~ 1", PLAIN, priors={"spatial.sigma": Prior("Wald", mu=1)}

@@ -22,13 +22,13 @@ def draws(result, name="temp.area_coef"):
     return values.reshape(-1, *values.shape[2:])
 
 
-def with_slopes(slopes, days=300, rate=20, lags=(1,)):
+def with_slopes(slopes, days=300, rate=20, lags=(1,), noise=True):
     """Counts whose log rises by each area's own slope per degree, with monthly levels."""
     rng, table = np.random.default_rng(0), support.frame(days=days)
     levels = rng.normal(0, 0.3, (9, 13))[table.index // days, table["date"].dt.month]
     heat = np.convolve(table["temp"] - 20, lags)[: len(table)]
     mean = rate * np.exp(np.repeat(slopes, days) * heat + levels)
-    return table.assign(poisson=rng.poisson(mean))
+    return table.assign(poisson=rng.poisson(mean) if noise else np.round(mean))
 
 
 def test_conditioning_gives_the_posterior_of_explicit_stratum_intercepts():
@@ -109,11 +109,11 @@ def test_independent_areas_equal_separate_fits_with_their_own_knots(design):
 @pytest.mark.parametrize("spatial", support.SPATIAL_KINDS)
 def test_each_spatial_prior_recovers_the_areas_slopes(spatial):
     slopes = 0.03 + 0.01 * np.array([-2, -1, 0, 1, 2, -1, 0, 1, 0])
-    result = fit(
-        models.sb_dlnm(support.panel(with_slopes(slopes)), "poisson ~ 1", LINEAR, spatial=spatial)
-    )
+    panel = support.panel(with_slopes(slopes, noise=False))
+    result = fit(models.sb_dlnm(panel, "poisson ~ 1", LINEAR, spatial=spatial))
     own = draws(result)[..., 0, 0]
-    assert np.abs((own.mean(axis=0) - slopes) / own.std(axis=0)).max() < 3
+    # The counts are their means, so the only error is the pooling's.
+    assert np.abs((own.mean(axis=0) - slopes) / own.std(axis=0)).max() < 1.5
     assert own.std(axis=0).max() < 0.005
     deaths = result.observations.panel.frame.groupby("area")["poisson"].sum()
     np.testing.assert_allclose(

@@ -290,8 +290,8 @@ def test_what_the_engine_cannot_see_is_not_ignored():
     heavy = build(priors={"slope.global": Prior("StudentT", nu=3, sigma=0.1)})
     with pytest.raises(ValueError, match="'nuts'"):
         envepi.fit(heavy, "hmc")
-    with pytest.raises(ValueError, match="method='hmc'"):
-        envepi.fit(build(), "laplace")
+    with pytest.raises(ValueError, match=r"cannot fit this model.*slope\.global"):
+        envepi.fit(heavy, "laplace")
     with pytest.raises(ValueError, match="maxdepth"):
         envepi.fit(build(), maxdepth=3)
 

@@ -30,9 +30,8 @@ class LatentGaussianEngine:
             return str(reason)
         if method == "nuts" and latent.correlated:
             return "it has a full covariance matrix"
-        if method == "laplace" and (
-            long := [t.name for t in latent.terms if is_ill_conditioned(t)]
-        ):
+        long = [term.name for term in latent.terms if is_ill_conditioned(term)]
+        if method == "laplace" and long:
             return f"the second-order walk {first_few(long)} is too long to factorise accurately"
         return None
 

@@ -88,7 +88,13 @@ class Joint:
     def prior_times(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The prior precision times ``x``."""
         result = np.zeros(self.size)
-        result[: self.shared] = self.shared_precision(weights) @ x[: self.shared]
+        for term in self._stacks:
+            # One matrix at a time: in their sum, a vast penalty would round the others away.
+            span = self.columns[term]
+            for weight, matrix in zip(
+                weights[self.weight_places[term]], term.matrices, strict=True
+            ):
+                result[span] += weight * (matrix @ x[span])
         for prior in self.local_priors.values():
             result[self.shared :] += prior.times(weights, x[self.shared :])
         return result

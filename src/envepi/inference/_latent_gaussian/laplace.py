@@ -102,13 +102,15 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
             "fewer basis functions, the default priors, or method='nuts'."
         )
 
-    skew = np.abs(mode.conditional.solve(mode.marginal.tilt)) / np.sqrt(
-        mode.conditional.variances()
-    )
+    normal = mode.conditional
+    skew = np.abs(normal.solve(mode.marginal.tilt)) / np.sqrt(normal.variances())
     surfaces = {f"{storable(name)}.coef" for name in spec_of(model).surfaces}
     surfaces.update(term.name for term in joint.by_area if term.of_surface)
     if (slope := spec_of(model).slope) is not None:
         surfaces.update(piece.variable for piece in slope.pieces)
+    if not surfaces:
+        # A plain regression reports its covariates' risks.
+        surfaces.update(term.name for term in joint.terms if not term.index or term.design)
     # The intercept takes up the small skews of all the areas, and no risk depends on it.
     skewed = [t.name for t in joint.terms if t.dims and joint.coefficients(skew, t).max() > _SKEWED]
     if skewed:
