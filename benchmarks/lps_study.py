@@ -1,9 +1,13 @@
-"""The simulation study of Rutten et al.: three known surfaces, in one series and in Leroux areas.
+"""Coverage and error of the overall log risk: the study of Rutten et al., and other surfaces.
 
 python lps_study.py [replicates of one series] [replicates of the areas] [method ...]
+
+Each fit's scores are kept in results/lps_study/, so a run goes on from where the last one stopped.
+Delete that folder after any change to the library.
 """
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,92 +15,88 @@ from joblib import Parallel, delayed
 
 import envepi
 from common import run
-from envepi import bases, datasets, effects, models, simulation
-from envepi.priors import Prior
+from coverage_cells import HELD_OUT, PUBLISHED
+from envepi import effects
 
-GRID = np.linspace(0, 10, 41)
-BASIS = bases.CrossBasis("x", lag=40, exposure_basis=bases.ps(df=9), lag_basis=bases.ps(df=10))
-BASELINES = {"plane": 15, "temp": 150, "complex": 15}
-# The default priors' means, with no density at infinite smoothing.
-GAMMA = {
-    f"x.sigma_{penalty}": Prior("Gamma", alpha=3, beta=3 / mean)
-    for penalty, mean in {"exposure": 0.1, "lag": 0.1, "ridge": 0.25}.items()
-}
-# The priors, and whether to integrate over the hyperparameters.
+RESULTS = Path(__file__).parent / "results" / "lps_study"
+CELLS = PUBLISHED | HELD_OUT
+# No choice of priors has seen these seeds.
+FIRST_SEED = 1000
+# The priors, and the method of fitting.
 METHODS = {
-    "plug-in": ("default", False),
-    "integrated": ("default", True),
-    "paper": ("paper", False),
-    "gamma": (GAMMA, False),
-    "gamma-integrated": (GAMMA, True),
+    "default": ("default", None),
+    "original": ("original", "laplace"),
+    "paper": ("paper", None),
 }
-# The paper's RMSE of the overall log risk.
-PUBLISHED = {
-    "one": {"plane": 0.0716, "temp": 0.0163, "complex": 0.0407},
-    "leroux": {"plane": 0.1906, "temp": 0.1086, "complex": 0.1011},
-}
+# The paper's RMSE, which is the mean of each exposure's own.
+PAPER = dict(zip(PUBLISHED, [0.0716, 0.0163, 0.0407, 0.1906, 0.1086, 0.1011], strict=True))
 
 
-def weather(design):
-    panel, name = (datasets.chicago(), "temp") if design == "one" else (datasets.london(), "tmean")
-    return panel.assign(x=simulation.standardize(panel.numeric(name)))
+def replicate(name, method, seed):
+    path = RESULTS / f"{name}, {method}, {seed}.csv"
+    if path.exists():
+        return pd.read_csv(path)
 
-
-def simulated(design, surface, seed):
-    panel, rng = weather(design), np.random.default_rng(seed)
-    if design == "one":
-        return simulation.counts(panel, "x", surface, baseline=BASELINES[surface], seed=rng), {}
-    people = np.ceil(rng.gamma(1, 20, len(panel.areas)))[panel.area_index]
-    panel = panel.assign(expected=0.01 * people)
-    options = {"baseline": "expected", "area_effect": simulation.leroux(panel.geography, seed=rng)}
-    return simulation.counts(panel, "x", surface, seed=rng, **options), {"expected": "expected"}
-
-
-def replicate(design, surface, seed, methods):
     warnings.simplefilter("ignore", envepi.EnvepiWarning)
-    (panel, options), true = simulated(design, surface, seed), getattr(simulation, surface)
-    # At the reference the estimate is the truth by definition.
-    at, tables = GRID[true.reference != GRID], []
-    for method in methods:
-        priors, integrate = METHODS[method]
-        model = models.lps_dlnm(panel, "deaths ~ 1", BASIS, priors=priors, **options)
-        fit = envepi.fit(model, integrate=integrate, draws=1000, seed=seed, progressbar=False)
-        draws = np.log(effects.relative_risk(fit, at=at, reference=true.reference).values[0])
-        truth, (low, high) = true.log_rr(at).values, np.quantile(draws, [0.025, 0.975], axis=0)
-        found = {"square": (draws.mean(axis=0) - truth) ** 2, "at": at}
-        found["covered"] = (low <= truth) & (truth <= high)
-        labels = {"method": method, "seed": seed, "converged": fit.diagnostics.converged}
-        tables.append(pd.DataFrame(found | labels))
-    return pd.concat(tables)
+    cell, (priors, how) = CELLS[name], METHODS[method]
+    model = cell.model(cell.simulate(seed), priors)
+    fit = envepi.fit(model, how, draws=1000, seed=seed, progressbar=False)
+    risks = effects.relative_risk(fit, at=cell.at, reference=cell.surface.reference)
+    draws, truth = np.log(risks.values[0]), cell.surface.log_rr(cell.at).values
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+
+    scores = {
+        "square": (draws.mean(axis=0) - truth) ** 2,
+        "covered": (low <= truth) & (truth <= high),
+    }
+    labels = {
+        "at": cell.at,
+        "seed": seed,
+        "ran": fit.method,
+        "converged": fit.diagnostics.converged,
+    }
+    table = pd.DataFrame(scores | labels)
+    table.to_csv(path.with_suffix(".partial"), index=False)
+    path.with_suffix(".partial").replace(path)
+    return table
 
 
 def summary(table):
-    """`rmse` pools the grid; `pointwise` is the mean over the grid of each point's own."""
+    """The RMSE's standard error is the jackknife's, over replicates."""
     good = table[table["converged"]]
-    return pd.Series(
-        {
-            "converged": good["seed"].nunique(),
-            "rmse": good["square"].mean() ** 0.5,
-            "pointwise": (good.groupby("at")["square"].mean() ** 0.5).mean(),
-            "coverage": good["covered"].mean(),
-            "its error": good.groupby("seed")["covered"].mean().sem(),
-        }
-    )
+    squares = good.pivot(index="seed", columns="at", values="square").to_numpy()
+    count = len(squares)
+    without = np.sqrt((squares.sum(axis=0) - squares) / (count - 1)).mean(axis=1)
+    return {
+        "converged": count,
+        "by nuts": good.loc[good["ran"] == "nuts", "seed"].nunique(),
+        "coverage": good["covered"].mean(),
+        "coverage se": good.groupby("seed")["covered"].mean().sem(),
+        "rmse": np.sqrt(squares.mean(axis=0)).mean(),
+        "rmse se": without.std() * np.sqrt(count - 1),
+    }
 
 
-def main(one=100, leroux=20, *methods):
+def main(one=100, leroux=40, *methods):
+    RESULTS.mkdir(parents=True, exist_ok=True)
     targets = {}
-    for design, count in {"one": int(one), "leroux": int(leroux)}.items():
-        for surface, published in PUBLISHED[design].items() if count else ():
-            jobs = [(design, surface, seed, methods or list(METHODS)) for seed in range(count)]
-            table = pd.concat(Parallel(-1)(delayed(replicate)(*job) for job in jobs))
-            found = table.groupby("method", sort=False).apply(summary)
-            print(f"{design}, {surface}\n{found.round(4).to_string()}", flush=True)
-            for method, row in found.iterrows():
-                cell = f"{design}, {surface}, {method}"
-                targets[f"{cell}: all converged"] = row["converged"] == count
-                targets[f"{cell}: RMSE within the paper's {published}"] = row["rmse"] <= published
-                targets[f"{cell}: coverage of 93%"] = row["coverage"] >= 0.93
+    for method in methods or METHODS:
+        for name, cell in CELLS.items():
+            count = int(leroux if cell.deaths is None else one)
+            if not count or (method == "paper" and name not in PAPER):
+                continue
+            seeds = range(FIRST_SEED, FIRST_SEED + count)
+            jobs = (delayed(replicate)(name, method, seed) for seed in seeds)
+            found = summary(pd.concat(Parallel(-1)(jobs)))
+            shown = ", ".join(f"{key} {value:.4g}" for key, value in found.items())
+            print(f"{method}; {name}: {shown}", flush=True)
+
+            targets[f"{method}; {name}: all converged"] = found["converged"] == count
+            if method == "default":
+                least = 0.93 if name in PAPER else 0.92
+                targets[f"{name}: coverage of {least:.0%}"] = found["coverage"] >= least
+            if method == "default" and name in PAPER:
+                targets[f"{name}: RMSE within the paper's"] = found["rmse"] <= PAPER[name]
     return targets
 
 

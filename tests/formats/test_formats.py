@@ -44,6 +44,17 @@ def test_a_released_fit_gives_the_effects_and_criteria_that_it_gave(path):
             np.testing.assert_allclose(values, expected["criteria"][name], 1e-7, err_msg=name)
 
 
+@pytest.mark.parametrize("name", ["dlnm", "lps_dlnm", "sb_dlnm-time-series", "hierarchical_glm"])
+def test_a_released_fit_is_rebuilt_with_the_original_priors(name):
+    def priors(model):
+        return envepi.priors.describe(model)["prior"].to_dict()
+
+    saved = envepi.load(Path(__file__).parent / "82b0c8b" / f"{name}.nc").model
+    assert priors(models.rebuild(saved)) == priors(saved)
+    assert priors(models.rebuild(saved, priors="original")) == priors(saved)
+    assert priors(models.rebuild(saved, priors="default")) != priors(saved)
+
+
 def test_a_composed_fit_takes_the_model_that_the_same_code_builds_under_new_defaults():
     path = Path(__file__).parent / "82b0c8b" / "components.nc"
     panel = envepi.load(path).observations.panel

@@ -180,7 +180,7 @@ def test_later_defaults_do_not_alter_a_loaded_model(tmp_path, monkeypatch):
     fit = quick(models.lps_dlnm(support.panel(), "poisson ~ wind", support.SMOOTH))
     path = fit.save(tmp_path / "fit.nc")
     monkeypatch.setitem(
-        common_surface._PENALTIES, "lag", (common_surface._PENALTIES["lag"][0], 7.0)
+        common_surface._PENALTIES, "lag", common_surface._PENALTIES["lag"]._replace(mean=7.0)
     )
     monkeypatch.setitem(models.lps_dlnm.__wrapped__.__kwdefaults__, "ridge", False)
     assert not describe(models.rebuild(fit.model)).equals(describe(fit.model))

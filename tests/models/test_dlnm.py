@@ -11,7 +11,7 @@ from support import PLAIN, SMOOTH
 
 
 def fit(model):
-    result = envepi.fit(model, seed=1, progressbar=False)
+    result = envepi.fit(model, "laplace", seed=1, progressbar=False)
     assert result.diagnostics.converged
     return result
 
@@ -161,13 +161,14 @@ def test_an_exposure_in_the_formula_too_is_said_aloud():
 @pytest.mark.parametrize(
     ("basis", "priors", "cautioned"),
     [
-        (SMOOTH, "default", True),
+        (SMOOTH, "default", False),
+        (SMOOTH, "original", True),
         (SMOOTH, "paper", True),
         (SMOOTH, {f"temp.sigma_{key}": 0.1 for key in ("exposure", "lag", "ridge")}, False),
-        (PLAIN, "default", False),
+        (PLAIN, "original", False),
     ],
 )
-def test_the_verdict_cautions_where_the_data_choose_the_smoothing(basis, priors, cautioned):
+def test_the_verdict_cautions_where_the_priors_do_not_limit_the_smoothing(basis, priors, cautioned):
     options = support.arguments("poisson") | {"priors": priors}
     verdict = fit(models.lps_dlnm(support.panel(), crossbasis=basis, **options)).diagnostics
     assert ("Weak data can flatten it" in str(verdict)) == cautioned

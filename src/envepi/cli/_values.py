@@ -178,7 +178,7 @@ def priors(given: Any) -> str | PriorSet:
     if isinstance(given, str):
         return given
     if not isinstance(given, dict):
-        raise TypeError(f'priors must be "default", "paper" or a table, not {given!r}.')
+        raise TypeError(f'priors must be "default", "paper", "original" or a table, not {given!r}.')
     settings = dict(_dotted(given))
     base = settings.pop("base", "default")
     for name, setting in settings.items():

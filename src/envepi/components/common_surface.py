@@ -1,5 +1,7 @@
 """A distributed lag non-linear term with one surface for all areas."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
@@ -15,11 +17,27 @@ from envepi.core.spec import spec_of, storable
 from envepi.priors import Prior
 from envepi.priors.table import Entry, Priors
 
-# What each penalty holds down, and the mean of its standard deviation under the default prior.
+
+class _Penalty(NamedTuple):
+    """What a penalty holds down, and the priors of its standard deviation.
+
+    The default is a gamma. Having no density at zero, it keeps the smoothing finite where the data
+    are weak (Chung et al. 2013). The original prior is exponential.
+    """
+
+    meaning: str
+    mean: float
+    original_mean: float
+
+
+# benchmarks/smoothing_priors.py chose the shape and the means.
+_SHAPE = 3
 _PENALTIES = {
-    "exposure": ("the surface's roughness along exposure", 0.1),
-    "lag": ("the surface's roughness along lags", 0.1),
-    "ridge": ("the coefficients at long lags, times their place in the lag basis", 0.25),
+    "exposure": _Penalty("the surface's roughness along exposure", 0.2, 0.1),
+    "lag": _Penalty("the surface's roughness along lags", 0.1, 0.1),
+    "ridge": _Penalty(
+        "the coefficients at long lags, times their place in the lag basis", 1.0, 0.25
+    ),
 }
 
 
@@ -90,15 +108,17 @@ def surface_prior(term: Lagged, unit: float, priors: Priors, paper: Prior) -> En
     )
 
 
-def estimates_smoothing(model: pm.Model) -> bool:
-    """Whether the weight of any surface's penalty is left to the data."""
-    free = {variable.name for variable in model.free_RVs}
-    return any(
-        f"{storable(name)}.{form}_{key}" in free
-        for name in spec_of(model).surfaces
+def may_oversmooth(model: pm.Model) -> bool:
+    """Whether any penalty has the prior of a set that lets weak data flatten the surface."""
+    spec = spec_of(model)
+    names = {
+        f"{storable(name)}.{form}_{key}"
+        for name in spec.surfaces
         for form in ("lambda", "sigma")
         for key in _PENALTIES
-    )
+    }
+    entries = [entry for entry in spec.priors.entries.values() if entry.name in names]
+    return any(entry.source in ("paper", "original") for entry in entries)
 
 
 def surface_penalties(
@@ -115,10 +135,15 @@ def surface_penalties(
             # Such a basis may carry the exposure's units: its covariance takes the place of I.
             columns = basis.shape[1]
             matrix = np.kron(spread, matrix[:columns, :columns])
-        what, typical = _PENALTIES[key]
+        penalty = _PENALTIES[key]
         names = f"{name}.lambda_{key}", f"{name}.sigma_{key}"
         weight = precision(
-            priors, names, what, typical=typical * unit, paper=(names[0], ROBUST_GAMMA)
+            priors,
+            names,
+            penalty.meaning,
+            typical=penalty.original_mean * unit,
+            paper=(names[0], ROBUST_GAMMA),
+            default=Prior("Gamma", alpha=_SHAPE, beta=_SHAPE / (penalty.mean * unit)),
         )
         penalties.append((matrix, weight))
     return penalties

@@ -131,16 +131,20 @@ def deviation(
     typical: float | np.ndarray,
     dims: tuple[str, ...] = (),
     paper: tuple[str, Prior] | None = None,
+    default: Prior | None = None,
 ) -> Parameter:
     """Declare standard deviations, whose prior may be given for their precision instead.
 
-    ``names`` are the precision's and the standard deviation's. The default is the
-    penalised-complexity prior: exponential on the standard deviation, with mean ``typical``.
+    ``names`` are the precision's and the standard deviation's. Without another ``default``, and in
+    the original set, the standard deviation has the penalised-complexity prior: exponential, with
+    mean ``typical``.
     """
     tau, sigma = names
     meanings = {tau: f"precision of {what}", sigma: f"standard deviation of {what}"}
-    default = Prior("Exponential", scale=typical)
-    entry = spec_of().priors.choose(priors, meanings, (sigma, default), paper)
+    exponential = Prior("Exponential", scale=typical)
+    entry = spec_of().priors.choose(
+        priors, meanings, (sigma, default or exponential), paper, original=exponential
+    )
     require_support(entry, np.inf, False)
 
     if entry.name == sigma:
@@ -164,10 +168,11 @@ def precision(
     typical: float | np.ndarray,
     paper: tuple[str, Prior] | None = None,
     dim: str | None = None,
+    default: Prior | None = None,
 ) -> Weight:
     """`deviation` as the weight of a precision matrix. The posterior has both of its names."""
     dims = () if dim is None else (dim,)
-    declared = deviation(priors, names, what, typical, dims, paper)
+    declared = deviation(priors, names, what, typical, dims, paper, default)
     if not declared.free:
         return declared.weight(-2)
 

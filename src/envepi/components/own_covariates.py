@@ -6,7 +6,7 @@ from pytensor.tensor import TensorVariable
 
 from envepi.bases import Design, Formula
 from envepi.components.coefficients import coefficients, independent_scales
-from envepi.components.default_priors import area_spread, term_prior
+from envepi.components.default_priors import WIDE, area_spread, term_prior
 from envepi.components.formula_terms import has_area_levels
 from envepi.components.variables import area_term
 from envepi.core.designs import RowDesign
@@ -75,12 +75,15 @@ def own_covariates(
     area = dimension("area", data.panel.areas)
 
     structure = independent(len(data.panel.areas))
+    wide = Prior("ScaledNormal", sigma=WIDE * unit)
 
-    def precision(part: str, meaning: str, sigma: float, ranges: np.ndarray) -> tuple[Weight]:
+    def precision(
+        part: str, meaning: str, sigma: float, ranges: np.ndarray, original: Prior | None = None
+    ) -> tuple[Weight]:
         key = f"{name}.{part}"
         default = Prior("ScaledNormal", sigma=sigma * unit)
         entry = spec_of().priors.choose(
-            priors, {key: meaning}, (key, default), (key, WINBUGS_VAGUE)
+            priors, {key: meaning}, (key, default), (key, WINBUGS_VAGUE), original=original
         )
         scales, standardised = independent_scales(entry, len(ranges))
         return (Weight((ranges**standardised / scales) ** 2),)
@@ -89,7 +92,7 @@ def own_covariates(
     # Free levels would leave nothing for the formula's own area effect to describe.
     if not has_area_levels(data):
         meaning = "each area's level, about the intercept"
-        weights = precision("intercept", meaning, area_spread(data), np.ones(1))
+        weights = precision("intercept", meaning, area_spread(data), np.ones(1), wide)
         level = GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights)
         pieces.append(area_term(data, level))
     if design.terms:
@@ -105,6 +108,7 @@ def own_covariates(
                 {key: f"what the areas' coefficients of {terms} have in common"},
                 (key, term_prior(data, columns)),
                 (key, 0.0),
+                original=wide,
             )
             pieces.append(
                 coefficients(

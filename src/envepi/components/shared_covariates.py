@@ -58,6 +58,7 @@ def shared_covariates(
             {name: "linear predictor at average covariates and exposure"},
             (name, Prior("Normal", mu=baseline, sigma=intercept_spread(data) * unit)),
             (name, VAGUE),
+            original=Prior("Normal", mu=baseline, sigma=WIDE * unit),
         )
         ones = RowDesign.ones(len(data.rows))
         pieces.append(
@@ -69,17 +70,16 @@ def shared_covariates(
         columns = RowDesign.of(term.matrix)
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
-        if design.intercept:
-            default = term_prior(data, columns)
-        else:
-            # The covariates must carry the baseline.
-            default = Prior("ScaledNormal", sigma=WIDE * unit + abs(baseline))
+        # With no intercept the covariates must carry the baseline.
+        wide = Prior("ScaledNormal", sigma=WIDE * unit + (0 if design.intercept else abs(baseline)))
+        default = term_prior(data, columns) if design.intercept else wide
         entry = spec_of().priors.choose(
             priors,
             {name: f"coefficients of {label}"},
             (name, default),
             (name, VAGUE),
             groups=[f"{prefix}beta"],
+            original=wide,
         )
         dims = (dimension(f"{name}.column", term.columns),)
         centred = RowDesign(table, columns.index)

@@ -16,7 +16,7 @@ from envepi.common.attachment import tag_variables
 from envepi.common.messages import DataWarning, first_few, without_repeats
 from envepi.core.spec import Recipe, spec_of
 from envepi.priors import PriorSet
-from envepi.priors.table import Entry
+from envepi.priors.table import Entry, as_prior_set
 
 
 def builder[**P](build: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
@@ -180,7 +180,7 @@ def _check_priors_reach(recipe: Recipe, priors: Any, model: pm.Model) -> None:
     ignored = [
         entry.name
         for entry in spec_of(model).priors.entries.values()
-        if entry.source in ("default", "paper") and asked & {entry.name, *entry.other_names}
+        if entry.source != "user" and asked & {entry.name, *entry.other_names}
     ]
     if ignored:
         raise ValueError(
@@ -210,9 +210,15 @@ def with_priors(
     settled = {name: entry.setting for name, entry in entries.items()}
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         model = build(**{**arguments, "priors": settled})
-    book = spec_of(model).priors
     spec = spec_of(model)
+    book = spec.priors
     for name in book.entries.keys() & entries.keys():
         book.entries[name] = replace(book.entries[name], source=entries[name].source)
+
+    # Refits of a model that had the first release's defaults must have them too.
+    defaults = [entry for entry in entries.values() if entry.source == "default"]
+    given = as_prior_set(arguments.get("priors", "default"))
+    if given.base == "default" and any(e.setting == book.originals.get(e.name) for e in defaults):
+        arguments = {**arguments, "priors": PriorSet("original", given.overrides)}
     spec.recipe = replace(recipe_of(model), arguments=arguments)
     return model

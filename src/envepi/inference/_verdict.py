@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi.components.common_surface import estimates_smoothing
+from envepi.components.common_surface import may_oversmooth
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.posterior import Posterior
 from envepi.core.spec import refusal_of, spec_of
@@ -15,8 +15,8 @@ from envepi.inference._factors import align_factors
 from envepi.inference._misfit import misfit_notes
 
 _SMOOTHING = (
-    "The data chose how much to smooth the surface. Weak data can flatten it, with intervals that "
-    "are too narrow: see 'Weak data' in the manual's page on lps_dlnm."
+    "These priors set no limit to the smoothing of the surface. Weak data can flatten it, with "
+    "intervals that are too narrow: compare with priors='default'."
 )
 
 
@@ -32,10 +32,10 @@ def judge_draws(model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics
     return replace(verdict, notes=(*verdict.notes, *alignment.notes))
 
 
-def with_notes[P: Posterior](fit: P, own: tuple[str, ...]) -> P:
+def with_notes[P: Posterior](fit: P, own: tuple[str, ...] = ()) -> P:
     """A fit whose verdict has these notes too, and those on its residuals and its smoothing."""
     notes = (*fit.diagnostics.notes, *own, *misfit_notes(fit))
-    if estimates_smoothing(fit.model):
+    if may_oversmooth(fit.model):
         notes += (_SMOOTHING,)
     return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
 

@@ -20,17 +20,23 @@ from envepi.priors._prior import Prior, from_pymc
 type Setting = Prior | float
 type Priors = str | Mapping[str, Setting | TensorVariable] | PriorSet
 
+_SETS = {
+    "default": "The default priors",
+    "paper": "The paper's priors",
+    "original": "The first release's default priors",
+}
+
 
 @dataclass(frozen=True)
 class PriorSet:
-    """The default or the paper's priors, with some replaced or fixed by name.
+    """A named set of priors, with some replaced or fixed by name.
 
     ``PriorSet("paper", {"spatial.rho": 0.9})``. A bare mapping starts from ``"default"``.
 
     Parameters
     ----------
     base
-        ``"default"`` or ``"paper"``.
+        ``"default"``, ``"paper"``, or ``"original"`` for the defaults of the first release.
     overrides
         By the parameter's name, a :class:`Prior`, or a number to fix it at. An unnamed PyMC
         distribution, or a variable of the open model, becomes the :class:`Prior` that it equals.
@@ -40,8 +46,10 @@ class PriorSet:
     overrides: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.base not in ("default", "paper"):
-            raise ValueError(f"There is no prior set {self.base!r}: use 'default' or 'paper'.")
+        if self.base not in tuple(_SETS):
+            raise ValueError(
+                f"There is no prior set {self.base!r}: use 'default', 'paper' or 'original'."
+            )
         checked: dict[str, Setting] = {}
         for name, value in self.overrides.items():
             if isinstance(value, Prior):
@@ -61,9 +69,8 @@ class PriorSet:
         object.__setattr__(self, "overrides", checked)
 
     def _repr_html_(self) -> str:
-        base = "The paper's priors" if self.base == "paper" else "The default priors"
         facts = [(name, _in_words(setting)) for name, setting in self.overrides.items()]
-        return card(base + ", except:" * bool(facts), facts)
+        return card(_SETS[self.base] + ", except:" * bool(facts), facts)
 
 
 def _in_words(setting: Setting) -> str:
@@ -107,6 +114,8 @@ class PriorTable:
     paper: dict[str, Setting] = field(default_factory=dict)
     # By name, the one record that the engines have of each variable that parameters share.
     shared: dict[str, Any] = field(default_factory=dict)
+    # The first release's defaults, where they differ from today's.
+    originals: dict[str, Setting] = field(default_factory=dict)
 
     def choose(
         self,
@@ -115,12 +124,14 @@ class PriorTable:
         default: tuple[str, Setting],
         paper: tuple[str, Setting] | None = None,
         groups: Sequence[str] = (),
+        original: Setting | None = None,
     ) -> Entry:
         """Settle one parameter's prior.
 
         ``meanings`` has the names under which it can be given (a precision, or its standard
         deviation); ``default`` and ``paper`` say which of them each set uses. A name in
-        ``groups`` sets many parameters at once, and yields to a parameter's own.
+        ``groups`` sets many parameters at once, and yields to a parameter's own. ``original``
+        takes the default's place in the set of that name.
         """
         chosen = as_prior_set(priors)
         self.requested.update(chosen.overrides)
@@ -128,6 +139,8 @@ class PriorTable:
         shared = [name for name in groups if name in chosen.overrides]
         for key in (key for key in (*groups, *meanings) if key in self.paper):
             paper = key if key in meanings else default[0], self.paper[key]
+        if original is not None and original != default[1]:
+            self.originals[default[0]] = original
         if len(own) > 1:
             raise ValueError(f"{' and '.join(own)} are one parameter: give a prior for only one.")
         if own:
@@ -140,6 +153,10 @@ class PriorTable:
             source = "user"
         elif chosen.base == "paper" and paper is not None:
             name, setting, source = *paper, "paper"
+        elif chosen.base == "original":
+            name = default[0]
+            setting = self.originals.get(name, default[1])
+            source = "original"
         else:
             name, setting, source = *default, "default"
         others = tuple(other for other in (*meanings, *groups) if other != name)

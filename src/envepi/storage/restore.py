@@ -145,20 +145,20 @@ def verify(
         warn(
             f"The default priors of {first_few(earlier)} have changed since this fit was saved. "
             "Its draws are as they were, but its table of priors, power_scaling and any refit now "
-            f"use the new ones. To keep the old, build the model with priors={earlier}."
+            "use the new ones. To keep the old, build the model with priors='original', or with "
+            f"priors={earlier}."
         )
 
 
 def _earlier_defaults(
     model: pm.Model, specification: dict[str, Any], now: dict[str, Any]
 ) -> dict[str, Any]:
-    """The saved priors of those terms whose default the same code no longer gives."""
+    """The saved priors of those parameters whose default the same code no longer gives."""
     spec = spec_of(model)
     return {
         name: read_prior(entry["prior"])
         for name, entry in specification["priors"].items()
-        if name in spec.terms
-        and name in now
+        if name in now
         and entry["source"] == spec.priors.entries[name].source == "default"
         and any(_differences(entry["prior"], now[name], name))
     }
