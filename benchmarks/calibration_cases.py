@@ -240,15 +240,19 @@ NUTS = {"method": "nuts", "chains": 2, "draws": 700, "tune": 200}
 # With many terms, the shorter chains often just miss the verdict, and run again.
 LONGER_NUTS = NUTS | {"draws": 1100}
 INTEGRATED = {"method": "laplace", "integrate": True, "draws": 1000}
+DEFAULT = {"draws": 1000}
 GIBBS = {"chains": 2, "draws": 700, "tune": 60}
 CASES = {
     "dlnm": Case(dlnm, risks, NUTS),
+    "dlnm-default": Case(dlnm, risks, DEFAULT),
     "lps_dlnm": Case(lps_dlnm, risks, NUTS),
+    "lps_dlnm-default": Case(lps_dlnm, risks, DEFAULT),
     "lps_dlnm-integrated": Case(lps_dlnm, risks, INTEGRATED, exact=False),
     "lps_dlnm-plug-in": Case(lps_dlnm, risks, {"method": "laplace", "draws": 1000}, exact=False),
     "sb_dlnm-case-crossover": Case(case_crossover, risks, NUTS),
     "sb_dlnm-time-series": Case(time_series, risks, NUTS),
     "glmm": Case(glmm, curve_and_terms, LONGER_NUTS),
+    "glmm-default": Case(glmm, curve_and_terms, DEFAULT),
     "glmm-integrated": Case(glmm, curve_and_terms, INTEGRATED, exact=False),
     "dlnm-terms": Case(dlnm_with_terms, risks_and_terms, LONGER_NUTS),
     "dlnm-terms-integrated": Case(dlnm_with_terms, risks_and_terms, INTEGRATED, exact=False),
@@ -256,6 +260,7 @@ CASES = {
     "zero-inflated-integrated": Case(zero_inflated, risks, INTEGRATED, exact=False),
     "sdglmc": Case(sdglmc, percent_changes, {"chains": 2, "draws": 700}),
     "hierarchical_glm": Case(hierarchical_glm, percent_changes, NUTS),
+    "hierarchical_glm-default": Case(hierarchical_glm, percent_changes, DEFAULT),
     "hierarchical_glm-plug-in": Case(
         hierarchical_glm, percent_changes, {"method": "laplace", "draws": 1000}, exact=False
     ),

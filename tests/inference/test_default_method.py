@@ -1,32 +1,82 @@
-"""What runs when no method is asked for."""
+"""What runs when no method is asked for, and what runs next if that fails."""
 
+import numpy as np
 import pytest
 
-import envepi
 import support
-from envepi import models
-from envepi.core.spec import spec_of
+from envepi import bases, effects, models
 from envepi.inference.engines import choose_engine
+from envepi.priors import Prior
+
+
+def build(**options):
+    arguments = support.arguments("poisson") | options
+    return models.dlnm(support.panel(seed=1), crossbasis=support.PLAIN, **arguments)
 
 
 @pytest.fixture(scope="module")
-def model():
-    arguments = support.arguments("poisson")
-    built = models.dlnm(support.panel(seed=1), crossbasis=support.PLAIN, **arguments)
-    spec_of(built).best_method = "integrated"
-    return built
+def lopsided():
+    """No events above a threshold, so that only the prior bounds that risk from below."""
+    table = support.frame()
+    table.loc[table["temp"] > 26, "poisson"] = 0
+    step = bases.CrossBasis("temp", 0, exposure_basis=bases.strata(knots=[26]))
+    priors = {"temp.coef": Prior("Normal", mu=0, sigma=30)}
+    return models.dlnm(support.panel(table), "poisson ~ 1", step, spatial=None, priors=priors)
 
 
 @pytest.mark.parametrize(
-    ("options", "integrated"),
-    [({}, True), ({"method": "laplace"}, False), ({"integrate": False}, False)],
+    ("options", "method", "varies"),
+    [
+        ({}, "importance", True),
+        ({"method": "laplace"}, "laplace", False),
+        ({"integrate": False}, "laplace", False),
+        ({"integrate": True}, "laplace", True),
+    ],
 )
-def test_a_builder_can_make_integration_the_default(model, options, integrated):
-    fit = envepi.fit(model, seed=1, progressbar=False, **options)
-    assert fit.method == "laplace"
-    assert fit.options["integrate"] is integrated
-    assert (fit.idata["posterior"]["spatial.sigma"].std() > 1e-3) == integrated
+def test_released_keywords_keep_their_sense(options, method, varies):
+    fit = support.converged(build(), draws=300, **options)
+    sigma = fit.idata["posterior"]["spatial.sigma"]
+    assert fit.method == method
+    assert sigma.shape == (1, 300)
+    assert (sigma.std() > 1e-3) == varies
+    assert ("pareto k 0." in str(fit.diagnostics).replace("-", "")) == (method == "importance")
 
 
-def test_a_samplers_keyword_still_asks_for_nuts(model):
-    assert choose_engine(model, None, False, {"chains": 2})[1] == "nuts"
+def test_a_samplers_keyword_asks_for_nuts():
+    assert choose_engine(build(), None, None, {"chains": 2})[1] == "nuts"
+
+
+def test_the_papers_flat_priors_keep_laplace():
+    with support.heard() as said:
+        assert support.converged(build(priors="paper")).method == "laplace"
+    assert said == []
+
+
+@pytest.mark.parametrize(("draws", "shape"), [(301, (1, 301)), (6000, (1, 6000))])
+def test_nuts_takes_over_where_importance_sampling_fails(lopsided, draws, shape):
+    with support.heard() as said:
+        fit = support.converged(lopsided, draws=draws)
+    assert said == []
+    assert fit.method == "nuts"
+    assert "temp.coef rests on too few events. So NUTS sampled" in fit.diagnostics.notes[0]
+    assert "pareto k" in str(fit.diagnostics)
+
+    risk = effects.relative_risk(fit, at=27, reference=20)
+    assert risk.shape[:2] == shape
+    # Nearly the negative half of the prior.
+    assert -35 < np.log(risk).mean() < -22
+
+
+def test_without_draws_the_chains_are_kept(lopsided):
+    fit = support.converged(lopsided)
+    assert fit.idata["posterior"].sizes["chain"] == 4
+    assert "diverging" in fit.idata["sample_stats"]
+
+
+def test_a_map_too_large_for_nuts_gets_integrated_laplace_and_says_so(monkeypatch):
+    monkeypatch.setattr("envepi.inference._latent_gaussian.importance._HOPELESS_SPREAD", 0)
+    monkeypatch.setattr("envepi.inference._runs._MOST_LEVELS", 8)
+    fit = support.converged(build())
+    assert (fit.method, fit.options["integrate"]) == ("laplace", True)
+    assert "NUTS does not suit 9 areas" in fit.diagnostics.notes[0]
+    assert fit.idata["posterior"]["spatial.sigma"].std() > 1e-3

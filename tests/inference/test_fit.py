@@ -68,15 +68,14 @@ def test_nuts_equals_a_plainly_written_model():
         ("gaussian", "car"),
     ],
 )
-def test_integrated_laplace_agrees_with_nuts(family, spatial):
+def test_the_default_and_integrated_laplace_agree_with_nuts(family, spatial):
     options = support.arguments(family) | {"spatial": spatial}
     model = models.lps_dlnm(support.panel(), crossbasis=SMOOTH, **options)
-    exact, approximate = fit(model, "nuts"), fit(model, integrate=True)
-    assert_same_posterior(support.overall(approximate), support.overall(exact))
-    for name in [rv.name for rv in model.free_RVs if "sigma" in rv.name]:
-        assert_same_posterior(
-            *(f.idata["posterior"][name].values for f in (approximate, exact)), 0.2
-        )
+    exact = fit(model, "nuts")
+    for quick in (fit(model, "importance"), fit(model, integrate=True)):
+        assert_same_posterior(support.overall(quick), support.overall(exact))
+        for name in [rv.name for rv in model.free_RVs if "sigma" in rv.name]:
+            assert_same_posterior(*(f.idata["posterior"][name].values for f in (quick, exact)), 0.2)
 
 
 def test_integration_turns_exact_where_the_working_model_errs(monkeypatch):
@@ -95,14 +94,14 @@ def test_laplace_draws_have_the_exact_moments_of_a_linear_model():
     model = models.dlnm(
         panel, "gaussian ~ wind", [], spatial=None, family="gaussian", priors=priors
     )
-    slope = fit(model).idata["posterior"]["beta.wind"].values
+    slope = fit(model, "laplace").idata["posterior"]["beta.wind"].values
     x, y = panel.frame["wind"], panel.frame["gaussian"]
     assert slope.mean() == pytest.approx(np.polyfit(x, y, 1)[0])
     assert slope.std() == pytest.approx(3 / np.sqrt(len(x) * x.var(ddof=0)))
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "laplace"}, {"integrate": True}, {"target_accept": 0.8}]
+    "options", [{}, {"method": "laplace"}, {"integrate": True}, {"target_accept": 0.8}]
 )
 def test_a_seed_repeats_a_result(options):
     model = models.dlnm(support.panel(days=20), "poisson ~ 1", PLAIN)
@@ -240,7 +239,7 @@ def test_progress_and_the_verdict_are_shown_unless_turned_off(capsys):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "inla"}, "'laplace' or 'nuts'"),
+        ({"method": "inla"}, "'importance' or 'laplace' or 'nuts'"),
         ({"method": "laplace", "chains": 2}, "no use for chains"),
         ({"method": "nuts", "integrate": True}, "always integrates"),
         ({"draws": 0}, "draws must be"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from envepi.numerics.importance_sampling import StudentT, WeightedSample, adaptive_sample
+from envepi.numerics.importance_sampling import StudentT, adaptive_sample, resample
 from envepi.numerics.mixture_proposal import Mixture, at_modes, refined
 
 MEAN = np.array([special.digamma(3), np.sqrt(2 / np.pi)])
@@ -14,6 +14,10 @@ SD = np.sqrt([special.polygamma(1, 3), 1 - 2 / np.pi])
 def skewed(u):
     """The log of a gamma variable, and a half-normal one."""
     return 3 * u[0] - np.exp(u[0]) - u[1] ** 2 / 2 if u[1] > 0 else -np.inf
+
+
+def at_each(points):
+    return map(skewed, points)
 
 
 def poor_proposal(kind, rng):
@@ -28,7 +32,7 @@ def poor_proposal(kind, rng):
 def test_a_poor_proposal_adapts_and_gives_the_targets_moments(kind, seed):
     rng = np.random.default_rng(seed)
     proposal = poor_proposal(kind, rng)
-    sample = adaptive_sample(skewed, proposal, lambda _: False, rng, batch=512, most_rounds=8)
+    sample = adaptive_sample(at_each, proposal, lambda _: False, rng, batch=512, most_rounds=8)
 
     assert len(sample.proposals) == 8
     # Without adapting, a tenth of the points would be effective.
@@ -42,7 +46,7 @@ def test_points_are_weighted_against_all_the_proposals():
     rng = np.random.default_rng(0)
     proposal = poor_proposal("t", rng)
     sample = adaptive_sample(
-        skewed, proposal, lambda sample: len(sample.points) > 64, rng, batch=64, most_rounds=9
+        at_each, proposal, lambda sample: len(sample.points) > 64, rng, batch=64, most_rounds=9
     )
 
     first, second = (stats.multivariate_t(p.centre, p.shape, df=6) for p in sample.proposals)
@@ -52,8 +56,8 @@ def test_points_are_weighted_against_all_the_proposals():
 
 
 def test_resampling_keeps_each_points_share():
-    sample = WeightedSample(np.zeros((4, 1)), np.zeros(4), np.array([0.5, 0, 0.125, 0.375]), ())
-    assert np.bincount(sample.resample(8, np.random.default_rng(0))).tolist() == [4, 0, 1, 3]
+    chosen = resample(np.array([0.5, 0, 0.125, 0.375]), 8, np.random.default_rng(0))
+    assert np.bincount(chosen).tolist() == [4, 0, 1, 3]
 
 
 def test_a_normal_is_found_exactly_and_its_own_density_is_always_accepted():

@@ -54,9 +54,7 @@ def over_rows[R](
     """The same for any outcomes, seen by the fit or not, at these places among the model's rows."""
     count = predictor.draws.count
     phi = predictor.phi
-    edges = family.edges
-    size = max(1, _BLOCK * (len(edges) - 1) // (count * len(places)))
-    parts = [slice(edges[part.start], edges[part.stop]) for part in chunks(len(edges) - 1, size)]
+    parts = family.blocks(_BLOCK // count)
     # The geometric mean is the same whether the prior was declared on a precision or a scale.
     typical = np.exp(np.log(phi).mean(axis=-1, keepdims=True))
 

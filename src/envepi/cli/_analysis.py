@@ -147,5 +147,5 @@ def _fitting(table: Any, model: pm.Model) -> dict[str, Any]:
                 hints[name] = parameter.annotation
     keywords = _values.arguments(envepi.fit, table, hidden=("model", "progressbar"), also=hints)
     sampler = {k: _values.typed(k, v, hints[k]) for k, v in keywords.items() if k in hints}
-    choose_engine(model, keywords.get("method"), keywords.get("integrate", False), sampler)
+    choose_engine(model, keywords.get("method"), keywords.get("integrate"), sampler)
     return keywords | sampler

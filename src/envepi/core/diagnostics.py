@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from envepi.common.messages import warn
 from envepi.numerics.chains import count_divergences
@@ -17,6 +18,13 @@ _TAIL = 200
 # Up to this share of divergent draws is reported without failing the fit.
 _DIVERGENT = 0.001
 _DIVERGED = "draws diverged, so the sampler may have missed part of the posterior."
+_DISAGREE = "The chains disagree about"
+_TOO_FEW = "independent ones, short of"
+# In a variable with this many elements, the limit on R-hat allows for their number. It is taken for
+# one that a single quantity in mixed chains passes by chance this often.
+_MANY = 100
+_BY_CHANCE = 0.01
+_DECIMALS = {"pareto_k": 2}
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,7 @@ class Diagnostics:
     def __repr__(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED: do not report these results"
         shown = ", ".join(
-            f"{name.replace('_', ' ')} {value:{'.3f' if 'rhat' in name else ',.0f'}}"
+            f"{name.replace('_', ' ')} {value:,.{_DECIMALS.get(name, 3 * ('rhat' in name))}f}"
             for name, value in self.figures.items()
         )
         lines = [f"- {line}" for line in self.problems + self.notes]
@@ -57,6 +65,43 @@ class Diagnostics:
 def diverged_too_often(verdict: Diagnostics) -> bool:
     """Whether divergences are among the reasons why a fit did not converge."""
     return any(_DIVERGED in problem for problem in verdict.problems)
+
+
+def mixed_too_slowly(verdict: Diagnostics) -> bool:
+    """Whether R-hat or the effective sample size is among those reasons."""
+    return any(_DISAGREE in problem or _TOO_FEW in problem for problem in verdict.problems)
+
+
+def rhat_limits(elements: int, chains: int) -> np.ndarray:
+    """The most that the largest R-hat of a variable may be, the second largest, and so on.
+
+    In chains that have mixed, ``R-hat² − 1`` is nearly a multiple of a chi-square, with a degree of
+    freedom for each half chain but one. These are the limits of Simes's (1986) test: the j-th
+    largest must be no rarer among the elements than 1.01 is for a single one.
+    """
+    if elements < _MANY:
+        return np.full(elements, _RHAT)
+    freedom = 2 * chains - 1
+    quantiles = special.chdtri(freedom, _BY_CHANCE * np.arange(1, elements + 1) / elements)
+    return np.sqrt(1 + (_RHAT**2 - 1) * quantiles / quantiles[-1])
+
+
+def _disagreement(rhats: Mapping[str, np.ndarray], chains: int) -> str | None:
+    """The problem with the variable whose R-hat is furthest beyond its limit, if any is."""
+    found = []
+    for name, values in rhats.items():
+        falling = np.sort(np.nan_to_num(values, nan=np.inf, posinf=np.inf))[::-1]
+        limits = rhat_limits(len(falling), chains)
+        place = (falling - limits).argmax()
+        found.append((falling[place] - limits[place], name, falling[place], limits[place]))
+
+    excess, name, rhat, limit = max(found, key=lambda each: each[0])
+    if excess <= 0:
+        return None
+    return (
+        f"{_DISAGREE} {name} (R-hat {rhat:.3f}, above {round(limit, 3)}). Raise draws= and tune=; "
+        "if that does not help, tighten its prior."
+    )
 
 
 def _worst(values: Mapping[str, np.ndarray], row: int, sign: float) -> tuple[str, float]:
@@ -114,7 +159,7 @@ def _judge_mixing(
         return Diagnostics(method, (problem,), (), {"draws": float(chains * length)})
 
     found = {name: mixing(values) for name, values in draws.items()}
-    mixed, rhat = _worst(found, 0, 1)
+    rhat = _worst(found, 0, 1)[1]
     slowest, bulk = _worst(found, 1, -1)
     thinnest, tail = _worst(found, 2, -1)
     bulk = max(bulk, 0)
@@ -122,16 +167,12 @@ def _judge_mixing(
 
     problems: list[str] = []
     notes: list[str] = []
-    if rhat > _RHAT:
-        problems.append(
-            f"The chains disagree about {mixed} (R-hat {rhat:.3f}, above {_RHAT}). Raise draws= "
-            "and tune=; if that does not help, tighten its prior."
-        )
+    if disagreement := _disagreement({name: each[0] for name, each in found.items()}, chains):
+        problems.append(disagreement)
     if bulk < _BULK or tail < _TAIL:
         name, count, needed = (slowest, bulk, _BULK) if bulk < _BULK else (thinnest, tail, _TAIL)
         problems.append(
-            f"The draws of {name} are worth {count:.0f} independent ones, short of {needed}. "
-            "Raise draws=."
+            f"The draws of {name} are worth {count:.0f} {_TOO_FEW} {needed}. Raise draws=."
         )
     if divergent:
         (problems if divergent > _DIVERGENT * chains * length else notes).append(

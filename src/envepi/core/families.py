@@ -16,6 +16,7 @@ import pymc as pm
 from scipy import special
 
 from envepi.core import lognormal
+from envepi.core.designs import chunks
 
 # Row by row, the design times a covariance Σ times what the argument makes of the design.
 type Form = Callable[[Callable[[Any], Any]], np.ndarray]
@@ -93,6 +94,17 @@ class Family:
         """The normalised log likelihood, units × draws."""
         raise NotImplementedError
 
+    def total(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        """The log likelihood at each draw, up to a constant. It may overwrite ``eta``."""
+        return self.pointwise(eta, phi).sum(axis=0)
+
+    def blocks(self, rows: int) -> list[slice]:
+        """Runs of whole units, with about so many rows in each."""
+        edges = self.edges
+        units = len(edges) - 1
+        parts = chunks(units, max(1, rows * units // len(self.y)))
+        return [slice(edges[part.start], edges[part.stop]) for part in parts]
+
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's outcome."""
         raise NotImplementedError
@@ -125,6 +137,10 @@ class Poisson(Family):
         value -= np.exp(eta)
         value -= special.gammaln(self.y + 1)[:, None]
         return value
+
+    def total(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+        linear = self.y @ eta
+        return linear - np.ones(len(eta)) @ np.exp(eta, out=eta)
 
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mu = np.exp(eta)

@@ -11,6 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 
+# Up to this size, all the eigenvalues cost less than the factors that one fit would need.
+_MOST_EIGENVALUES = 1200
+
 
 @dataclass(frozen=True, eq=False)
 class Precision:
@@ -86,6 +89,13 @@ class Precision:
         return self.spectrum[0].T * self._metric
 
     @cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        """Of the first matrix, relative to the second."""
+        root = self._metric**-0.5
+        values = scipy.linalg.eigvalsh(root[:, None] * self.matrices[0].toarray() * root)
+        return np.where(values < 1e-10, 0.0, values)
+
+    @cached_property
     def _storage(self) -> tuple[Pattern, list[Entries]]:
         pattern = Pattern(self.matrices[0])
         return pattern, [Entries.of(matrix, pattern) for matrix in self.matrices]
@@ -97,6 +107,17 @@ class Precision:
         """
         if len(self.matrices) == 1:
             return self.rank * float(np.log(weights).sum()), np.full(weights.shape, self.rank)
+        if self.size <= _MOST_EIGENVALUES:
+            first = np.outer(self._eigenvalues, weights[0])
+            pivots = first + weights[1]
+            share = (first / pivots).sum(axis=0)
+            total = np.log(pivots).sum() + weights.shape[1] * np.log(self._metric).sum()
+            return float(total), np.array([share, self.size - share])
+        return self._factorised_log_determinant(weights, slope)
+
+    def _factorised_log_determinant(
+        self, weights: np.ndarray, slope: bool
+    ) -> tuple[float, np.ndarray]:
         pattern, (first, second) = self._storage
         total = self.size * float(np.log(weights[1]).sum())
         share = np.zeros(weights.shape[1])

@@ -20,7 +20,8 @@ class Engine(Protocol):
     ----------
     methods
         The names that ``envepi.fit(method=...)`` knows it by, the best first. The default is the
-        first that it does not refuse.
+        first that it does not refuse. If its chains fail the verdict, it is asked for longer ones,
+        unless it has an attribute ``runs_on`` that lists the method as doing so by itself.
     """
 
     @property

@@ -115,7 +115,6 @@ class ModelSpec:
     engine: Engine | None = None
     engine_variables: frozenset[str] = frozenset()
     engine_changes: int = 0
-    # A method, or "integrated" for Laplace with integrate=True.
     best_method: str | None = None
 
     # Labelled sentences, for displays and reports.

@@ -1,28 +1,21 @@
 """One entry point for every model and method."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from envepi.common.messages import first_few, warn
-from envepi.core.diagnostics import Diagnostics, diverged_too_often
 from envepi.core.imposed import with_own_values
 from envepi.core.posterior import DATA_KEY, THINNED, completed
 from envepi.core.spec import require_graph, spec_of
 from envepi.core.streams import data_key, stream_seed
 from envepi.inference._result import Fit
+from envepi.inference._runs import Run, run_by_default, run_until_passed
 from envepi.inference._verdict import observed_data, with_notes
-from envepi.inference.engines import choose_engine, fallback_notes
-from envepi.priors import Prior
-
-# Each is above every sampler's default.
-_HIGHER_ACCEPTANCE = (0.98, 0.997)
+from envepi.inference.engines import choose_engine, flat_priors
 
 
 def fit(
@@ -42,19 +35,22 @@ def fit(
     model
         From a builder in ``envepi.models``, composed from components, or any other PyMC model.
     method
-        ``"laplace"`` approximates the posterior by a normal at its mode, in seconds. ``"nuts"``
-        samples the exact posterior. By default, the builder's best; for a model of your own, or
-        one that Laplace cannot see the whole of, ``"nuts"``. Some builders have a faster exact
-        sampler of their own, such as ``"hmc"``: their pages say so.
+        By default the exact posterior, by the builder's quickest way to it. ``"importance"``
+        corrects a Laplace approximation by importance sampling, in seconds; as the default, it goes
+        on to NUTS if its diagnostic fails. ``"nuts"`` samples any model. ``"laplace"`` is the
+        approximation alone: a normal at the mode. It is the default under the priors of Rutten et
+        al. Some builders have a faster exact sampler of their own, such as ``"hmc"``: their pages
+        say so.
     seed
         Repeats a result. Without one, the seed that was drawn is kept on the fit. Fits of
         different outcomes have independent draws, even if they share a seed.
     draws
-        In all for Laplace (2,000 by default); in each chain for NUTS (1,000).
+        In all (2,000 by default) for ``"importance"`` and ``"laplace"``, and for the builders whose
+        default they are; otherwise in each chain (1,000). Unless it is given, chains that fail
+        the verdict run again for longer, up to 4,000 draws each.
     integrate
-        For Laplace: integrate over the hyperparameters, where otherwise they are held at their
-        mode, and move the normal from the posterior's mode to its mean. By default only where
-        no ``method`` is given, and that is the builder's best.
+        Chooses Laplace. True integrates over the hyperparameters, where otherwise they are held
+        at their mode, and moves the normal from the posterior's mode to its mean.
     progressbar
         Whether to show progress, and to print the verdict of a fit that converged.
     **sampler
@@ -79,7 +75,7 @@ def fit(
     >>> model = models.dlnm(city.panel, "deaths ~ C(dow)", heat, expected="population")
     >>> fit = envepi.fit(model, seed=1, progressbar=False)
     >>> fit.method, fit.diagnostics.converged
-    ('laplace', True)
+    ('importance', True)
     >>> fit.idata.posterior["intercept"].shape
     (1, 2000)
     """
@@ -93,75 +89,30 @@ def fit(
     seed = int(np.random.default_rng().integers(2**31) if seed is None else seed)
     model = with_own_values(model)
     by_default = method is None
-    engine, method = choose_engine(model, method, bool(integrate), sampler)
-    if integrate is None:
-        integrate = (
-            by_default and method == "laplace" and spec_of(model).best_method == "integrated"
-        )
-    if method != "laplace" or integrate:
-        _warn_of_flat_priors(model)
-
-    observed = observed_data(model)
-    key = data_key(model, observed)
-    stream = stream_seed(seed, key)
-
-    def run(**changes: Any) -> tuple[xr.DataTree, Diagnostics]:
-        settings = {"seed": stream, "progress": progressbar, **sampler, **changes}
-        if integrate:
-            settings["integrated"] = True
-        return engine.sample(model, method, draws=draws, **settings)
-
-    # The products here are small: more threads only slow them, and would fight the chains.
-    with threadpool_limits(1, "blas"):
-        idata, diagnostics = _without_divergences(run, sampler, progressbar)
-    if THINNED not in idata.children:
-        idata["posterior"] = completed(model, idata["posterior"].to_dataset())
-    idata["observed_data"] = observed
-    idata.attrs[DATA_KEY] = key
-    options = {"draws": draws, "integrate": integrate}
-    result = Fit(model, idata, diagnostics, seed, options | sampler)
-
-    result = with_notes(result, fallback_notes(model, engine, method, by_default))
-    if result._converged_or_warn() and progressbar:
-        print(result)
-    return result
-
-
-def _without_divergences(
-    run: Callable[..., tuple[xr.DataTree, Diagnostics]], sampler: dict[str, Any], progress: bool
-) -> tuple[xr.DataTree, Diagnostics]:
-    """Sample, and start again with smaller steps for as long as too many draws diverge."""
-    idata, diagnostics = run()
-    for target in _HIGHER_ACCEPTANCE:
-        # A store on disk already holds the first run.
-        final = idata.attrs.get("interrupted") or "zarr_store" in sampler
-        if final or not diverged_too_often(diagnostics):
-            break
-        if target <= (sampler.get("target_accept") or 0):
-            continue
-        note = (
-            f"A run had {diagnostics.figures['divergences']:,.0f} divergent draws, so the sampler "
-            f"started again with smaller steps (target_accept={target})."
-        )
-        if progress:
-            print(note)
-        del idata
-        idata, diagnostics = run(target_accept=target)
-        diagnostics = replace(diagnostics, notes=(*diagnostics.notes, note))
-    return idata, diagnostics
-
-
-def _warn_of_flat_priors(model: pm.Model) -> None:
-    flat = [
-        entry.name
-        for entry in spec_of(model).priors.entries.values()
-        if isinstance(entry.setting, Prior)
-        and entry.setting.distribution == "RobustGamma"
-        and entry.setting.parameters["a"] < 0.01
-    ]
-    if flat:
+    engine, method = choose_engine(model, method, integrate, sampler)
+    if (method != "laplace" or integrate) and (flat := flat_priors(model)):
         warn(
             f"The priors of {first_few(flat)} are flat on the log scale over a vast range. They "
             "suit a search for the mode, but nearly all the posterior's mass may lie at infinite "
             "smoothing. For NUTS or integrate=True use priors='default'."
         )
+
+    observed = observed_data(model)
+    key = data_key(model, observed)
+    settings = sampler | ({"integrated": True} if integrate else {})
+    run = Run(model, engine, method, draws, stream_seed(seed, key), progressbar, settings)
+    # The products here are small: more threads only slow them, and would fight the chains.
+    with threadpool_limits(1, "blas"):
+        idata, diagnostics = run_by_default(run) if by_default else run_until_passed(run)
+
+    if THINNED not in idata.children:
+        idata["posterior"] = completed(model, idata["posterior"].to_dataset())
+    idata["observed_data"] = observed
+    idata.attrs[DATA_KEY] = key
+    # Laplace is integrated where it stands in for importance sampling.
+    stood_in = method == "importance" and diagnostics.method == "laplace"
+    options = {"draws": draws, "integrate": bool(integrate) or stood_in}
+    result = with_notes(Fit(model, idata, diagnostics, seed, options | sampler))
+    if result._converged_or_warn() and progressbar:
+        print(result)
+    return result

@@ -22,7 +22,7 @@ from envepi.data import Panel
 from envepi.data.exposures import exposure_columns
 from envepi.inference._fit import fit
 from envepi.inference._result import Fit
-from envepi.inference.engines import LAPLACE_DEFAULTS
+from envepi.inference.engines import WITHOUT_CHAINS
 
 
 def fit_pooled(
@@ -54,7 +54,8 @@ def fit_pooled(
     progressbar
         Whether to show progress, and to print the verdict of a fit that converged.
     **fit_options
-        As in :func:`envepi.fit`, for each of the fits. Laplace makes 200 draws in each.
+        As in :func:`envepi.fit`, for each of the fits. Each makes 200 draws, unless you or the
+        builder choose chains.
 
     Returns
     -------
@@ -87,7 +88,7 @@ def fit_pooled(
     seeds = np.random.default_rng(seed).integers(2**31, size=imputations)
     options = dict(fit_options)
     method = options.get("method") or spec_of(central).best_method
-    if method in LAPLACE_DEFAULTS and not options.keys() - {"method", "integrate"}:
+    if method in WITHOUT_CHAINS and not options.keys() - {"method", "integrate"}:
         options["draws"] = 200
     fits = []
     with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -156,7 +157,7 @@ def _verdict(each: list[Diagnostics], exposure_converged: bool) -> Diagnostics:
         problems += each[failed[0]].problems
     figures = pd.DataFrame([dict(verdict.figures) for verdict in each])
     worst = {
-        str(name): float(values.min() if re.search("ess|points", str(name)) else values.max())
+        str(name): float(values.min() if re.search("ess|effective", str(name)) else values.max())
         for name, values in figures.items()
     }
     kinds = {kind_of(note): note for verdict in each for note in verdict.notes}

@@ -12,35 +12,40 @@ from envepi.core.diagnostics import Diagnostics
 from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.protocols import Engine
 from envepi.core.spec import refusal_of, spec_of
+from envepi.inference._latent_gaussian.importance import importance
 from envepi.inference._latent_gaussian.laplace import laplace
 from envepi.inference._latent_gaussian.local_prior import is_ill_conditioned
 from envepi.inference._latent_gaussian.nuts import nuts
 from envepi.inference._verdict import judge_draws
+from envepi.priors import Prior
 
 
 class LatentGaussianEngine:
     """For a sum of Gaussian terms. It reads the spec, and compiles no graph."""
 
-    methods = ("laplace", "nuts")
+    methods = ("importance", "laplace", "nuts")
 
     def refusal(self, model: pm.Model, method: str) -> str | None:
         try:
             latent = latent_model(model)
         except NotLatentGaussian as reason:
             return str(reason)
-        if method == "nuts" and latent.correlated:
+        if method != "laplace" and latent.correlated:
             return "it has a full covariance matrix"
         long = [term.name for term in latent.terms if is_ill_conditioned(term)]
-        if method == "laplace" and long:
+        if method != "nuts" and long:
             return f"the second-order walk {first_few(long)} is too long to factorise accurately"
         return None
 
     def sample(
         self, model: pm.Model, method: str, *, draws: int | None, **options: Any
     ) -> tuple[xr.DataTree, Diagnostics]:
+        latent = latent_model(model)
+        if method == "importance":
+            return importance(model, latent, draws=draws or 2000, **options)
         if method == "laplace":
-            return laplace(model, latent_model(model), draws=draws or 2000, **options)
-        return nuts(model, latent_model(model), draws=draws or 1000, **options)
+            return laplace(model, latent, draws=draws or 2000, **options)
+        return nuts(model, latent, draws=draws or 1000, **options)
 
 
 class GraphEngine:
@@ -67,12 +72,12 @@ class GraphEngine:
 
 
 _LATENT_GAUSSIAN = LatentGaussianEngine()
-# The values of a spec's ``best_method`` that mean Laplace: at the mode, or with integrate=True.
-LAPLACE_DEFAULTS = ("laplace", "integrated")
+# The methods that run no chains, so that ``draws`` is their total.
+WITHOUT_CHAINS = ("importance", "laplace")
 
 
 def choose_engine(
-    model: pm.Model, method: str | None, integrate: bool, options: Mapping[str, Any]
+    model: pm.Model, method: str | None, integrate: bool | None, options: Mapping[str, Any]
 ) -> tuple[Engine, str]:
     """The first engine that offers the method and can see all of the model; and that method."""
     method = _default_method(model, integrate, options) if method is None else method
@@ -84,7 +89,7 @@ def choose_engine(
     for engine in offering:
         reasons.append(refusal_of(engine, model, method))
         if reasons[-1] is None:
-            _check_options(engine, method, integrate, options)
+            _check_options(engine, method, bool(integrate), options)
             return engine, method
     raise ValueError(
         f"method={method!r} cannot fit this model, because {reasons[0]}. "
@@ -126,23 +131,34 @@ def _methods(model: pm.Model) -> str:
     return " or ".join(map(repr, dict.fromkeys(accepted)))
 
 
-def _default_method(model: pm.Model, integrate: bool, options: Mapping[str, Any]) -> str:
+def flat_priors(model: pm.Model) -> list[str]:
+    """The parameters whose priors suit only a search for the mode, as Rutten et al.'s do."""
+    return [
+        entry.name
+        for entry in spec_of(model).priors.entries.values()
+        if isinstance(entry.setting, Prior)
+        and entry.setting.distribution == "RobustGamma"
+        and entry.setting.parameters["a"] < 0.01
+    ]
+
+
+def _default_method(model: pm.Model, integrate: bool | None, options: Mapping[str, Any]) -> str:
     spec = spec_of(model)
     if spec.engine is not None and (own := _accepted(spec.engine, model)):
         return own[0]
     if integrate:
         return "laplace"
     # A sampler's keyword asks for a sampler.
-    if options or spec.best_method not in LAPLACE_DEFAULTS:
+    if options or spec.best_method not in WITHOUT_CHAINS:
         return "nuts"
-    return "laplace" if _LATENT_GAUSSIAN.refusal(model, "laplace") is None else "nuts"
+    method = "laplace" if integrate is False or flat_priors(model) else "importance"
+    return method if _LATENT_GAUSSIAN.refusal(model, method) is None else "nuts"
 
 
 def _check_options(
     engine: Engine, method: str, integrate: bool, options: Mapping[str, Any]
 ) -> None:
-    is_laplace = engine is _LATENT_GAUSSIAN and method == "laplace"
-    if integrate and not is_laplace:
+    if integrate and not (engine is _LATENT_GAUSSIAN and method == "laplace"):
         raise ValueError(f"integrate= is for method='laplace': {method!r} always integrates.")
-    if options and is_laplace:
-        raise ValueError(f"method='laplace' has no use for {first_few(options)}.")
+    if options and engine is _LATENT_GAUSSIAN and method in WITHOUT_CHAINS:
+        raise ValueError(f"method={method!r} has no use for {first_few(options)}.")

@@ -70,7 +70,7 @@ def dlnm(
 
     Returns
     -------
-    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+    A PyMC model, which :func:`envepi.fit` fits by importance sampling unless told otherwise.
 
     Examples
     --------
@@ -117,7 +117,7 @@ def dlnm(
             # PyTensor would walk through a NumPy index in Python.
             eta += effect[pt.constant(data.area_index)]
         components.likelihood(data, eta, priors=priors)
-    return finish(model, best_method="laplace")
+    return finish(model, best_method="importance")
 
 
 def _check_not_repeated(data: components.Observations, spatial: str) -> None:

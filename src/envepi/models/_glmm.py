@@ -56,7 +56,7 @@ def glmm(
 
     Returns
     -------
-    A PyMC model, which :func:`envepi.fit` fits by integrated Laplace unless told otherwise.
+    A PyMC model, which :func:`envepi.fit` fits by importance sampling unless told otherwise.
 
     Examples
     --------
@@ -77,4 +77,4 @@ def glmm(
         components.likelihood(data, components.covariates(data, priors=priors), priors=priors)
     if not model.free_RVs:
         raise ValueError(f"{formula!r} leaves nothing to estimate. Add an intercept or a term.")
-    return finish(model, best_method="integrated")
+    return finish(model, best_method="importance")

@@ -95,7 +95,7 @@ def hierarchical_glm(
 
     Returns
     -------
-    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+    A PyMC model, which :func:`envepi.fit` fits by importance sampling unless told otherwise.
 
     Examples
     --------
@@ -144,7 +144,7 @@ def hierarchical_glm(
             eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)
         eta += pooled_slopes(data, slope, full=covariance == "full", priors=priors)
         components.likelihood(data, eta, priors=priors)
-    return finish(model, best_method="laplace")
+    return finish(model, best_method="importance")
 
 
 def _time_spline(data: components.Observations, kind: str, df: int | None) -> Term | None:

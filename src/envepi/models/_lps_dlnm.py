@@ -71,7 +71,7 @@ def lps_dlnm(
 
     Returns
     -------
-    A PyMC model, which :func:`envepi.fit` fits by Laplace unless told otherwise.
+    A PyMC model, which :func:`envepi.fit` fits by importance sampling unless told otherwise.
 
     Examples
     --------

@@ -4,7 +4,7 @@ Each round refits the proposal to the weighted points so far, and all points are
 the mixture of all the proposals.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -37,14 +37,20 @@ class WeightedSample[P: Proposal]:
     def effective_size(self) -> float:
         return float(1 / (self.weights**2).sum())
 
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Indices of ``count`` points, in proportion to their weights (systematic resampling)."""
-        positions = (np.arange(count) + rng.random()) / count
-        return np.searchsorted(np.cumsum(self.weights), positions).clip(max=len(self.weights) - 1)
+
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """``count`` indices in random order, in proportion to weights that add up to 1.
+
+    Systematic resampling: an index whose weight is under ``1 / count`` is never repeated.
+    """
+    positions = (np.arange(count) + rng.random()) / count
+    return rng.permutation(
+        np.searchsorted(np.cumsum(weights), positions).clip(max=len(weights) - 1)
+    )
 
 
 def adaptive_sample[P: Proposal](
-    logp: LogDensity,
+    logp: Callable[[np.ndarray], Iterable[float]],
     proposal: P,
     enough: Callable[[WeightedSample[P]], bool],
     rng: np.random.Generator,
@@ -57,7 +63,8 @@ def adaptive_sample[P: Proposal](
     Parameters
     ----------
     logp
-        The target's log density at one point, up to a constant. It may be minus infinity.
+        The target's log density at each of a round's points, up to a constant. It may be minus
+        infinity.
     proposal
         The first round's proposal.
     enough
@@ -77,7 +84,7 @@ def adaptive_sample[P: Proposal](
     values: list[float] = []
     while True:
         batches.append(proposals[-1].sample(batch, rng))
-        values += [logp(point) for point in batches[-1]]
+        values.extend(logp(batches[-1]))
 
         points = np.vstack(batches)
         mixture = special.logsumexp([each.logp(points) for each in proposals], axis=0)

@@ -6,7 +6,7 @@ expectation-maximisation (Cappé et al. 2008). A poor fit slows the chains, and 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -126,7 +126,8 @@ def refined(
     def good(sample: WeightedSample[Mixture]) -> bool:
         return _acceptance_rate(sample) > enough and sample.effective_size > 0.4 * _BATCH
 
-    sample = adaptive_sample(logp, mixture, good, rng, batch=_BATCH, most_rounds=_ROUNDS)
+    at_each = partial(map, logp)
+    sample = adaptive_sample(at_each, mixture, good, rng, batch=_BATCH, most_rounds=_ROUNDS)
     return sample.proposals[-1], _acceptance_rate(sample)
 
 

@@ -10,6 +10,8 @@ from scipy import special
 from envepi.numerics.jit import compiled
 
 FEWEST_DRAWS = 25
+# A log likelihood of millions of rows is known to about this much.
+_ROUNDING = 1e-4
 
 
 def good_k(draws: int) -> float:
@@ -31,31 +33,55 @@ def leave_one_out(values: np.ndarray, efficiency: float) -> tuple[np.ndarray, np
     is left as it is and k is NaN.
     """
     draws = values.shape[1]
-    size = int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
+    size = _tail_size(draws, efficiency)
     # The weights are the inverse likelihoods, here scaled so that the largest is 1.
     least = values.min(axis=1)
     log_weights = least[:, None] - values
     log_weights.partition(draws - size - 1, axis=1)
     log_tail = np.sort(log_weights[:, -size:], axis=1)
     weights = np.exp(log_weights, out=log_weights)
-    tail = np.exp(log_tail)
-    cutoff = weights[:, -size - 1, None]
 
+    smooth, k = _smoothed_tail(np.exp(log_tail), weights[:, -size - 1, None])
     with np.errstate(all="ignore"):
-        k, scale = _pareto(tail - cutoff)
-        survival = np.log1p(-np.arange(0.5, size) / size)
-        smooth = (cutoff - scale[:, None] * survival * special.exprel(-np.outer(k, survival))).clip(
-            max=1.0
-        )
-        k[cutoff[:, 0] > 1 - 1e-12] = np.nan
-        # Weights that underflow within the tail leave nothing to fit, and are as bad as can be.
-        k[np.isnan(k) & (cutoff[:, 0] == 0)] = np.inf
-        fitted = np.isfinite(k)[:, None]
-        smooth = np.where(fitted, smooth, tail)
-        changes = np.where(fitted, np.log(smooth) - log_tail, 0.0)
+        changes = np.where(np.isfinite(k)[:, None], np.log(smooth) - log_tail, 0.0)
     # Outside the tail, a weight times its likelihood is the same for every draw.
     above = np.logaddexp(np.log(draws - size), np.log(size) + log_mean_exp(changes))
     return least + above - np.log(weights[:, :-size].sum(axis=1) + smooth.sum(axis=1)), k
+
+
+def smoothed_weights(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """The weights of independent draws, smoothed and adding up to 1, and their Pareto k.
+
+    Weights that are equal but for rounding have no tail, and k is then 0.
+    """
+    weights = np.exp(log_weights - log_weights.max())
+    if weights.min() > 1 - _ROUNDING:
+        return weights / weights.sum(), 0.0
+
+    size = _tail_size(len(weights), 1.0)
+    order = np.argsort(weights)
+    largest = order[-size:]
+    smooth, k = _smoothed_tail(weights[None, largest], weights[None, None, order[-size - 1]])
+    weights[largest] = smooth[0]
+    return weights / weights.sum(), float(k[0])
+
+
+def _tail_size(draws: int, efficiency: float) -> int:
+    return int(3 * np.sqrt(draws / efficiency) if draws * efficiency > 225 else draws / 5)
+
+
+@np.errstate(all="ignore")
+def _smoothed_tail(tail: np.ndarray, cutoff: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's sorted largest weights as quantiles of a fitted Pareto, and its shape."""
+    size = tail.shape[1]
+    k, scale = _pareto(tail - cutoff)
+    survival = np.log1p(-np.arange(0.5, size) / size)
+    smooth = cutoff - scale[:, None] * survival * special.exprel(-np.outer(k, survival))
+
+    k[cutoff[:, 0] > 1 - 1e-12] = np.nan
+    # Weights that underflow within the tail leave nothing to fit, and are as bad as can be.
+    k[np.isnan(k) & (cutoff[:, 0] == 0)] = np.inf
+    return np.where(np.isfinite(k)[:, None], smooth.clip(max=1.0), tail), k
 
 
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -44,6 +44,8 @@ def verdict(section: Section, fit: Fit) -> None:
 
 
 def _method(fit: Fit) -> str:
+    if fit.method == "importance":
+        return "Laplace approximation, corrected to the exact posterior by importance sampling."
     if fit.method != "laplace":
         name = fit.method.upper() if fit.method in ("nuts", "hmc") else fit.method.capitalize()
         return f"Markov chains ({name}), {fit.idata['posterior'].sizes['chain']} of them."

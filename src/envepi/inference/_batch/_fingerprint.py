@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from envepi.common.messages import DataWarning
 from envepi.core.lazy import LazyConstant
 from envepi.core.spec import spec_of
-from envepi.inference.engines import LAPLACE_DEFAULTS
+from envepi.inference.engines import WITHOUT_CHAINS
 from envepi.storage.cells import Unstorable, write_cell
 from envepi.storage.fits import write_option
 from envepi.storage.netcdf import checksum, pack
@@ -55,10 +55,10 @@ def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
         specification["graph"] = _of_graph([*model.logp(sum=False), *model.deterministics])
         specification["deterministics"] = [variable.name for variable in model.deterministics]
     chosen = {k: write_option(v) for k, v in options.items() if k not in _INCIDENTAL}
-    # Even an incidental keyword of a sampler chooses NUTS where the default is Laplace.
+    # Even an incidental keyword of a sampler chooses NUTS where the default runs no chains.
     keywords = options.keys() - {"method", "draws", "integrate"}
     decisive = keywords and keywords <= set(_INCIDENTAL) and options.get("method") is None
-    if decisive and spec_of(model).best_method in LAPLACE_DEFAULTS:
+    if decisive and spec_of(model).best_method in WITHOUT_CHAINS:
         chosen["method"] = write_option("nuts")
     return _digest([specification, chosen])
 

@@ -30,6 +30,7 @@ class Conditional:
         self.joint = joint
         self.at = at
         self.weights = weights
+        self.scale = scale
         schur = scale * at.shared + joint.shared_precision(weights)
         self.log_determinant = 0.0
         # How the local coefficients fall as the shared ones rise.

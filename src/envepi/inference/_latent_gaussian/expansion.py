@@ -54,16 +54,19 @@ class Expansion:
     links: Links | None = None
 
     def times(self, d: np.ndarray) -> np.ndarray:
-        """``H d``."""
-        common = d[: len(self.shared)]
-        local = d[len(self.shared) :]
+        """``H d``, for a vector or for each column of a matrix."""
+        columns = d.reshape(len(d), -1)
+        common = columns[: len(self.shared)]
+        local = columns[len(self.shared) :]
         areas, own, _ = self.own.shape
+        count = columns.shape[1]
 
         pull = self.cross @ common
-        pull[: areas * own] += np.matvec(self.own, local[: areas * own].reshape(areas, own)).ravel()
+        by_area = self.own @ local[: areas * own].reshape(areas, own, count)
+        pull[: areas * own] += by_area.reshape(areas * own, count)
         if self.links is not None:
             pull += self.links.matrix @ local
-        return np.concatenate([self.shared @ common + local @ self.cross, pull])
+        return np.vstack([self.shared @ common + self.cross.T @ local, pull]).reshape(d.shape)
 
 
 class Rows:

@@ -6,6 +6,7 @@ from that.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -60,18 +61,22 @@ def integrate(
     return Integration(_sample(exact_value, mode, rng, tick), exact_conditional)
 
 
-def _sample(
-    logp: LogDensity, mode: Mode, rng: np.random.Generator, tick: Callable[[], object]
-) -> WeightedSample[StudentT]:
-    """Start from a Student's t with the curvature at the mode."""
+def first_proposal(mode: Mode, rng: np.random.Generator) -> StudentT:
+    """A Student's t with the marginal's curvature at the mode."""
     size = len(mode.u)
     evaluate = mode.marginal.evaluate
     precision = curvature(evaluate, mode.u, evaluate(mode.u)[1])
     shape = np.linalg.inv(precision + 0.1 * np.eye(size))
-    proposal = StudentT(mode.u, shape, _DEGREES, stats.qmc.Sobol(size + 1, seed=rng))
+    return StudentT(mode.u, shape, _DEGREES, stats.qmc.Sobol(size + 1, seed=rng))
 
+
+def _sample(
+    logp: LogDensity, mode: Mode, rng: np.random.Generator, tick: Callable[[], object]
+) -> WeightedSample[StudentT]:
     def enough(sample: WeightedSample[StudentT]) -> bool:
         tick()
         return sample.effective_size >= ENOUGH_POINTS and len(sample.proposals) > 2
 
-    return adaptive_sample(logp, proposal, enough, rng, batch=_BATCH, most_rounds=_MOST_ROUNDS)
+    proposal = first_proposal(mode, rng)
+    at_each = partial(map, logp)
+    return adaptive_sample(at_each, proposal, enough, rng, batch=_BATCH, most_rounds=_MOST_ROUNDS)

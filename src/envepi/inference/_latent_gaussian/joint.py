@@ -23,7 +23,7 @@ class Joint:
     """Where each term and weight lies in the flat vectors, and the prior's algebra on them."""
 
     def __init__(self, latent: LatentModel) -> None:
-        self._data = data = latent.data
+        self.data = data = latent.data
         self.common = latent.indexed_by(SHARED)
         self.by_area = latent.indexed_by(AREA)
         self.by_level = latent.by_level
@@ -157,8 +157,8 @@ class Joint:
         columns = []
         values = []
         for term in self.by_level:
-            levels = np.ravel_multi_index(levels_of(self._data, term.index), term.levels)
-            columns.append(self.local_priors[term].places[levels[self._data._order]])
+            levels = np.ravel_multi_index(levels_of(self.data, term.index), term.levels)
+            columns.append(self.local_priors[term].places[levels[self.data._order]])
             values.append(self.designs[term].matrix())
         return by_rows(np.hstack(values), np.hstack(columns), self.local)
 

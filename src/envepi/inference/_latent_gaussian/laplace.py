@@ -16,6 +16,7 @@ from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import Mode, find_mode
 from envepi.inference._latent_gaussian.wishart import find_covariance
 from envepi.numerics.dense_cholesky import inverse_root
+from envepi.numerics.importance_sampling import resample
 
 # A posterior mean this many standard deviations from the mode is not that of a normal.
 _SKEWED = 0.5
@@ -61,7 +62,7 @@ def laplace(
         x += centre
     else:
         sample = integration.sample
-        chosen = rng.permutation(sample.resample(draws, rng))
+        chosen = resample(sample.weights, draws, rng)
         u = sample.points[chosen]
         x = noise.T
         for index in np.unique(chosen):
@@ -102,8 +103,7 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
             "fewer basis functions, the default priors, or method='nuts'."
         )
 
-    normal = mode.conditional
-    skew = np.abs(normal.solve(mode.marginal.tilt)) / np.sqrt(normal.variances())
+    skew = mode.skews()
     surfaces = {f"{storable(name)}.coef" for name in spec_of(model).surfaces}
     surfaces.update(term.name for term in joint.by_area if term.of_surface)
     if (slope := spec_of(model).slope) is not None:

@@ -71,6 +71,12 @@ class LocalPrior:
         products = weights[self.entry_slots] * self.matrix.data * x[self.matrix.col]
         return np.bincount(self.matrix.row, products, self._size)
 
+    def diagonal(self, weights: np.ndarray) -> np.ndarray:
+        """The precision's diagonal."""
+        on = self.matrix.row == self.matrix.col
+        entries = weights[self.entry_slots[on]] * self.matrix.data[on]
+        return np.bincount(self.matrix.row[on], entries, self._size)
+
     def forms(self, left: np.ndarray, right: np.ndarray, count: int) -> np.ndarray:
         """``leftᵀ S right`` for the matrix ``S`` of each of ``count`` weights."""
         products = left[self.matrix.row] * self.matrix.data * right[self.matrix.col]

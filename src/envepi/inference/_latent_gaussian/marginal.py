@@ -83,11 +83,15 @@ class Marginal:
         score = self.joint.family.value_and_score(self.at.eta, phi)[1]
         return replace(self.at, gradient=self.rows.transposed(score) / scale)
 
-    def conditional(self, u: np.ndarray) -> Conditional:
+    def conditional(self, u: np.ndarray, tilted: bool = False) -> Conditional:
+        """The latent vector's normal at ``u``: about its mode or, if ``tilted``, about its mean."""
         weights = self.joint.hypers.at(u).weights
         phi = weights[self.joint.phi_place]
         scale = self._scale(phi)
-        return Conditional(self.joint, self._expansion(phi, scale), weights, scale)
+        at = self._expansion(phi, scale)
+        if tilted:
+            at = replace(at, gradient=at.gradient + self.tilt / scale)
+        return Conditional(self.joint, at, weights, scale)
 
     def value(self, u: np.ndarray) -> float:
         """The log density of ``u``, up to a constant."""

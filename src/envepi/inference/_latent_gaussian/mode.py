@@ -31,6 +31,11 @@ class Mode:
     steps: int
     converged: bool
 
+    def skews(self) -> np.ndarray:
+        """How far each coefficient's mean lies from its mode, in standard deviations."""
+        normal = self.conditional
+        return np.abs(normal.solve(self.marginal.tilt)) / np.sqrt(normal.variances())
+
 
 def _newton_step(rows: Rows, normal: Conditional) -> Step[Conditional]:
     """The step to the conditional's mean, judged by the true density, to a new expansion."""

@@ -37,6 +37,7 @@ class FactorEngine:
 
     system: System
     methods = ("gibbs", "nuts")
+    runs_on = ("gibbs",)
 
     def refusal(self, model: pm.Model, method: str) -> str | None:
         """Why the Gibbs sampler cannot honour the model's priors, if it cannot."""
