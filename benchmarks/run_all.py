@@ -18,6 +18,7 @@ COMMANDS = [
     "london_default",
     "london_compare",
     "scale",
+    "national",
     "structured",
     "smoothing_priors",
     "lps_study",

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 import support
 from envepi import bases, effects, models
@@ -20,7 +21,7 @@ def lopsided():
     table = support.frame()
     table.loc[table["temp"] > 26, "poisson"] = 0
     step = bases.CrossBasis("temp", 0, exposure_basis=bases.strata(knots=[26]))
-    priors = {"temp.coef": Prior("Normal", mu=0, sigma=30)}
+    priors = {"temp.coef": Prior("Normal", mu=0, sigma=6), "intercept": Prior("Flat")}
     return models.dlnm(support.panel(table), "poisson ~ 1", step, spatial=None, priors=priors)
 
 
@@ -63,8 +64,14 @@ def test_nuts_takes_over_where_importance_sampling_fails(lopsided, draws, shape)
 
     risk = effects.relative_risk(fit, at=27, reference=20)
     assert risk.shape[:2] == shape
-    # Nearly the negative half of the prior.
-    assert -35 < np.log(risk).mean() < -22
+
+    # The flat intercept integrates out in closed form.
+    table = fit.observations.panel.frame
+    hot = (table["temp"] > 26).sum()
+    grid = np.linspace(-30, 0, 3001)
+    rows = len(table) - hot + hot * np.exp(grid)
+    weights = special.softmax(-table["poisson"].sum() * np.log(rows) - grid**2 / 72)
+    assert np.log(risk).mean().item() == pytest.approx(weights @ grid, abs=0.8)
 
 
 def test_without_draws_the_chains_are_kept(lopsided):

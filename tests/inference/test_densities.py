@@ -8,10 +8,10 @@ import support
 from envepi import models
 from envepi.core.latent import latent_model
 from envepi.core.posterior import labelled
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.marginal import Marginal
 from envepi.inference._latent_gaussian.mode import find_mode, settle
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.inference._latent_gaussian.transport import Transport
 from envepi.priors import Prior
 
@@ -210,7 +210,7 @@ def test_gaussian_marginal_is_the_closed_form(kind):
         panel, "gaussian ~ 1", support.PLAIN, spatial=kind, family="gaussian", priors=priors
     )
     rows = Rows(Joint(latent_model(model)))
-    joint, shared = rows.joint, rows.matrix[:, : rows.joint.shared]
+    joint, shared = rows.joint, next(rows.pieces()).matrix[:, : rows.joint.shared]
     start = rows.expand(joint.start, rows.times(joint.start), 1.0)
     marginal, rng, gaps = Marginal(joint, start, np.zeros(joint.size)), np.random.default_rng(1), []
     for u in rng.normal(size=(3, joint.hypers.size)):

@@ -9,9 +9,10 @@ import envepi
 import support
 from envepi import models
 from envepi.core.latent import latent_model
-from envepi.inference._latent_gaussian.expansion import Rows
+from envepi.inference._latent_gaussian.importance import _log_likelihood
 from envepi.inference._latent_gaussian.joint import Joint
 from envepi.inference._latent_gaussian.mode import find_mode
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.inference._latent_gaussian.skew import skew_layers
 from envepi.priors import Prior
 
@@ -80,6 +81,19 @@ def test_a_hyperparameter_has_its_exact_marginal():
     mean, sd = moments(sigmas, log_density)
     assert draws.mean() == pytest.approx(mean, abs=0.08 * sd)
     assert draws.std() == pytest.approx(sd, rel=0.07)
+
+
+def test_single_precision_leaves_the_weights_of_many_small_counts_as_they_are(monkeypatch):
+    model = models.dlnm(support.panel(days=3000, rate=0.5), "poisson ~ wind", support.PLAIN)
+    latent = latent_model(model)
+    joint = Joint(latent)
+    normal = find_mode(Rows(joint)).conditional
+    x = normal.mean + normal.deviations(np.random.default_rng(0).normal(size=(joint.size, 500))).T
+    assert joint.family.precision_of_total is np.float32
+
+    single = _log_likelihood(latent, joint, x, np.ones(500))
+    monkeypatch.setattr(type(joint.family), "precision_of_total", np.float64)
+    assert 0 < np.std(single - _log_likelihood(latent, joint, x, np.ones(500))) < 0.005
 
 
 def test_a_normal_posterior_has_equal_weights(monkeypatch):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,16 @@ from numpy.typing import ArrayLike
 
 from envepi.bases._basis import Basis
 from envepi.bases.design import Design, Value, assemble
-from envepi.bases.functions import CONSTANTS, FACTORS, FUNCTIONS, arguments, basis_call, evaluate
+from envepi.bases.functions import (
+    BASES,
+    CONSTANTS,
+    FACTORS,
+    FUNCTIONS,
+    Unexpanded,
+    arguments,
+    basis_call,
+    evaluate,
+)
 from envepi.bases.structured import SIGNATURES, StructuredTerm, is_structured, read_term, split
 from envepi.bases.syntax import (
     Node,
@@ -125,7 +135,12 @@ class Formula:
         return split(self._parsed(columns)[2])[1]
 
     def design(
-        self, frame: pd.DataFrame, rows: ArrayLike | None = None, *, fixed_only: bool = False
+        self,
+        frame: pd.DataFrame,
+        rows: ArrayLike | None = None,
+        *,
+        fixed_only: bool = False,
+        compact: bool = False,
     ) -> Design:
         """Evaluate the right side on a table.
 
@@ -139,6 +154,8 @@ class Formula:
         fixed_only
             Leave the structured terms out, for a caller that adds them itself. Otherwise a formula
             that has any is refused.
+        compact
+            Hold each term's distinct rows once, with the design's ``indices``.
 
         Returns
         -------
@@ -157,7 +174,8 @@ class Formula:
             raise ValueError(f"There are no rows on which to evaluate {self.text!r}.")
         intercept, products, _, nodes = self._read(frame.columns)
         values = {name: _value(name, node, frame, positions) for name, node in nodes.items()}
-        return assemble(intercept, products, values)
+        design = assemble(intercept, products, values)
+        return design if compact else design._expanded()
 
     def _new_levels(self, frame: pd.DataFrame, rows: np.ndarray, usual: np.ndarray) -> np.ndarray:
         """Which rows have a factor's level, or a term's mix of levels, that no usual one has."""
@@ -316,9 +334,16 @@ def _is_valid(text: str, columns: list[str]) -> bool:
 
 def _value(name: str, node: Node, frame: pd.DataFrame, rows: np.ndarray) -> Value:
     """One variable, computed on the whole table and checked on the rows."""
+    basis = None
     try:
         with np.errstate(all="ignore"):
-            value = evaluate(node, frame)
+            if _calls(node, BASES):
+                args, options = arguments(node, frame)
+                unexpanded = Unexpanded.of(render(node.callee), *args, **options)
+                basis = unexpanded.basis
+                value: Any = unexpanded.x
+            else:
+                value = evaluate(node, frame)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"In the formula's term {name!r}: {error}") from None
@@ -335,7 +360,7 @@ def _value(name: str, node: Node, frame: pd.DataFrame, rows: np.ndarray) -> Valu
         )
     if is_factor and name_of(node) is not None:
         _warn_of_numbers_as_text(name, value.categories)
-    return value
+    return value if basis is None else Unexpanded(basis, value)
 
 
 def _warn_of_numbers_as_text(name: str, levels: pd.Index) -> None:

@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -120,10 +121,25 @@ def basis_call(kind: str, /, x: Any, *args: Any, **options: Any) -> tuple[Floats
     return _numeric(x), getattr(_constructors, kind)(*args, **options)
 
 
+@dataclass(frozen=True, eq=False)
+class Unexpanded:
+    """A fitted basis and its variable, which stand for the columns until some rows are wanted."""
+
+    basis: Basis
+    x: Floats
+
+    @classmethod
+    def of(cls, kind: str, /, *args: Any, **options: Any) -> "Unexpanded":
+        x, basis = basis_call(kind, *args, **options)
+        return cls(basis.fit(x[_learned.get()] if np.ndim(x) else x), x)
+
+    def columns(self) -> Floats:
+        return self.basis(self.x)
+
+
 def _of_basis(kind: str) -> Callable[..., Floats]:
     def columns(x: Any, *args: Any, **options: Any) -> Floats:
-        x, basis = basis_call(kind, x, *args, **options)
-        return basis.fit(x[_learned.get()] if np.ndim(x) else x)(x)
+        return Unexpanded.of(kind, x, *args, **options).columns()
 
     return columns
 
@@ -140,7 +156,7 @@ def _elementwise(function: np.ufunc) -> Callable[..., Floats]:
 
 FACTORS = ("C", "factor", "as.factor")
 _NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tan", "floor")
-_BASES = ("ns", "bs", "ps", "cr", "cc", "strata", "threshold")
+BASES = ("ns", "bs", "ps", "cr", "cc", "strata", "threshold")
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(FACTORS, _factor),
@@ -151,7 +167,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "poly": _poly,
     "pmin": _elementwise(np.minimum),
     "pmax": _elementwise(np.maximum),
-    **{name: _of_basis(name) for name in _BASES},
+    **{name: _of_basis(name) for name in BASES},
     **{name: _elementwise(getattr(np, name)) for name in _NUMPY},
     **{f"np.{name}": _elementwise(getattr(np, name)) for name in (*_NUMPY, "minimum", "maximum")},
 }

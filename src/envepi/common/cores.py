@@ -40,18 +40,24 @@ def allowed_cores() -> int:
     return min(limit for limit in limits if limit)
 
 
-def _quotas() -> Iterator[int]:
-    """Those of this process's control group and the groups above it, as systemd sets them."""
+def control_groups() -> Iterator[Path]:
+    """The folders of this process's control group and of the groups above it."""
     try:
         lines = _MEMBERSHIP.read_text(encoding="utf-8").splitlines()
     except OSError:
         return
     for group in (Path(line.removeprefix("0::/")) for line in lines if line.startswith("0::/")):
         for level in (group, *group.parents):
-            # A group without a quota has no such file, or the word "max" in it.
-            with suppress(OSError, ValueError):
-                quota, period = (_CONTROL_GROUPS / level / "cpu.max").read_bytes().split()
-                yield math.ceil(int(quota) / int(period))
+            yield _CONTROL_GROUPS / level
+
+
+def _quotas() -> Iterator[int]:
+    """Those of the control groups, as systemd sets them."""
+    for group in control_groups():
+        # A group without a quota has no such file, or the word "max" in it.
+        with suppress(OSError, ValueError):
+            quota, period = (group / "cpu.max").read_bytes().split()
+            yield math.ceil(int(quota) / int(period))
 
 
 def _dask_threads() -> int | None:

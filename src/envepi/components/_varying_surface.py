@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from envepi.bases import CrossBasis
+from envepi.common.memory import require_memory
 from envepi.components._modifiers import area_columns, modifier_term
 from envepi.components._shapes import smooth_shapes
 from envepi.components.coefficients import independent_scales
@@ -19,7 +20,7 @@ from envepi.components.spatial import areas_of, kind_named, layers
 from envepi.components.variables import area_term
 from envepi.core.designs import AreaProduct, RowDesign, chunks
 from envepi.core.hyperparameters import Weight
-from envepi.core.observations import Observations, area_shares
+from envepi.core.observations import FEWER_ROWS, Observations, area_shares
 from envepi.core.precisions import independent
 from envepi.core.spec import derive, dimension
 from envepi.core.terms import AREA, GaussianTerm
@@ -112,9 +113,11 @@ def varying_crossbasis(
         vectors = _unpooled_shapes(data, term, priors)
     else:
         vectors = smooth_shapes(term, ridge, shapes) if penalised else np.eye(term.design.shape[1])
-    matrix = np.vstack(
-        [term.design.take(rows).matrix() @ vectors for rows in chunks(len(data.rows))]
-    )
+    what = f"A surface for each area, on {len(data.rows):,} rows,"
+    require_memory(8 * len(data.rows) * vectors.shape[1], what, FEWER_ROWS)
+    matrix = np.empty((len(data.rows), vectors.shape[1]))
+    for rows in chunks(len(matrix)):
+        matrix[rows] = term.design.take(rows).matrix() @ vectors
     design = RowDesign(matrix, np.arange(len(matrix)))
     column = dimension(f"{name}.column", range(matrix.shape[1]))
     if kind is None:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from envepi.bases import Basis, CrossBasis
+from envepi.common.memory import require_memory
 from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.core.basis_surface import BasisSurface
-from envepi.core.designs import LagDesign
-from envepi.core.observations import Observations
+from envepi.core.designs import LagDesign, chunks
+from envepi.core.observations import FEWER_ROWS, Observations
 from envepi.core.own_effects import exposure_history
 from envepi.core.rows import use
 from envepi.core.spec import dimension, spec_of, storable
@@ -82,6 +83,8 @@ def lagged(
     panel = data.panel
     if data._restricted:
         _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
+    what = f"The basis of {basis.exposure!r} on {len(values):,} rows"
+    require_memory(8 * len(values) * fitted.shape[0], what, FEWER_ROWS)
     cells = fitted.exposure_basis(values)
     area_bases = []
     edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
@@ -99,17 +102,22 @@ def lagged(
                         f"{basis.exposure!r} in area {area}: {error} Or use knots='common'."
                     ) from None
                 cells[rows] = own(values[rows])
-            cells[rows] -= cells[rows][seen[rows]].mean(axis=0)
+            cells[rows] -= cells[rows].mean(axis=0, where=seen[rows, None])
         area_bases.append(own)
-    visible = cells[seen]
-    spread = visible.T @ visible / len(visible)
+
+    spread = np.zeros((cells.shape[1], cells.shape[1]))
+    for rows in chunks(len(cells)):
+        visible = cells[rows][seen[rows]]
+        spread += visible.T @ visible
+        np.nan_to_num(cells[rows], copy=False)
+    spread /= np.count_nonzero(seen)
     if not spread.any():
         within = " within each area" if centre_areas else ""
         raise ValueError(
             f"The basis of {basis.exposure!r} is constant{within} on the rows in use, so its "
             "effect cannot be estimated."
         )
-    design = LagDesign(np.nan_to_num(cells, copy=False), fitted.lag_matrix, history)
+    design = LagDesign(cells, fitted.lag_matrix, history)
     return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)
 
 

@@ -55,7 +55,7 @@ def area_covariates(
         raise ValueError("Strata already give each area its own level and season.")
     formula = area_formula(data, terms)
     check_covariates(data.panel, formula)
-    design = formula.design(data.panel.variables, data.rows)
+    design = formula.design(data.panel.variables, data.rows, compact=True)
     design.check_rank(data.observed)
     return own_covariates(data, design, terms, name, priors, mean=True)
 
@@ -96,7 +96,7 @@ def own_covariates(
         level = GaussianTerm(f"{name}.intercept", (area,), AREA, structure, weights)
         pieces.append(area_term(data, level))
     if design.terms:
-        columns = RowDesign.of(np.hstack([term.matrix for term in design.terms.values()]))
+        columns = RowDesign.of_terms(design, list(design.terms))
         columns = RowDesign(columns.table - columns.table.mean(axis=0), columns.index)
         labels = [label for term in design.terms.values() for label in term.columns]
         dims = (area, dimension(f"{name}.column", labels))

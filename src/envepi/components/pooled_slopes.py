@@ -9,10 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from envepi.common.distinct import distinct_rows
 from envepi.components.coefficients import coefficients
 from envepi.components.declarations import precision
 from envepi.components.variables import LOG_2PI, Whitened, area_term, gaussian_variable
-from envepi.core.designs import AreaProduct, RowDesign, distinct_rows
+from envepi.core.designs import AreaProduct, RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.lazy import lazy
 from envepi.core.observations import Observations

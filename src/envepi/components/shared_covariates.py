@@ -37,7 +37,7 @@ def covariates(data: Observations, *, priors: Priors = "default") -> TensorVaria
     A value for each of ``data.rows``.
     """
     use(data)
-    design = data.formula.design(data.panel.variables, data.rows, fixed_only=True)
+    design = data.formula.design(data.panel.variables, data.rows, fixed_only=True, compact=True)
     design.check_rank(data.observed)
     fixed = shared_covariates(data, design, priors)
     return sum(structured_terms(data, priors), start=fixed)
@@ -67,7 +67,7 @@ def shared_covariates(
 
     for label, term in design.terms.items():
         name = storable(f"{prefix}beta.{label}")
-        columns = RowDesign.of(term.matrix)
+        columns = RowDesign.of_terms(design, [label])
         share = np.bincount(columns.index) / len(data.rows)
         table = columns.table - share @ columns.table if design.intercept else columns.table
         # With no intercept the covariates must carry the baseline.

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from envepi.common.distinct import distinct_rows
 from envepi.common.messages import first_few
 from envepi.components.coefficients import coefficients, independent_scales
 from envepi.components.declarations import precision, proportion
@@ -20,7 +21,7 @@ from envepi.components.spatial import area_layers, kind_named
 from envepi.components.structured_axes import levels, period_of, steps_along
 from envepi.components.temporal import autoregressive_prior, trend_prior, walk_prior
 from envepi.components.variables import area_term, area_variable, by_row, level_curvature
-from envepi.core.designs import RowDesign, distinct_rows
+from envepi.core.designs import RowDesign
 from envepi.core.hyperparameters import Weight
 from envepi.core.latent import levels_of
 from envepi.core.observations import Observations

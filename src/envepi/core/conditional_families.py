@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse, special
 
+from envepi.core.designs import chunks
 from envepi.core.families import Family, Form, NegativeBinomial, log_multisets
 from envepi.priors.distribution import Distribution
 
@@ -29,6 +30,11 @@ class ConditionalPoisson(Family):
     def edges(self) -> np.ndarray:
         """Where each stratum starts, and where the last ends."""
         return np.searchsorted(self.stratum, np.arange(len(self.totals) + 1))
+
+    def blocks(self, rows: int) -> list[slice]:
+        strata = len(self.totals)
+        parts = chunks(strata, max(1, rows * strata // len(self.y)))
+        return [slice(self.edges[part.start], self.edges[part.stop]) for part in parts]
 
     @cached_property
     def slots(self) -> np.ndarray:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from envepi import bases
 from envepi.common.cores import in_groups
-from envepi.core.lazy import lazy
+from envepi.common.distinct import distinct_rows, first_rows
+from envepi.core.lazy import eager, lazy
+from envepi.data.lags import Windows
 
 _CHUNK = 2048
 
@@ -31,8 +33,19 @@ class RowDesign:
         return cls(table, index)
 
     @classmethod
+    def of_terms(cls, design: bases.Design, names: Sequence[str]) -> "RowDesign":
+        """Some terms of a formula's design, side by side."""
+        indices = [design._index(name) for name in names]
+        index = distinct_rows(indices)
+        firsts = first_rows(index)
+        tables = (
+            design.terms[name].matrix[i[firsts]] for name, i in zip(names, indices, strict=True)
+        )
+        return cls.of(np.hstack([*tables])).take(index)
+
+    @classmethod
     def ones(cls, rows: int) -> "RowDesign":
-        return cls(np.ones((1, 1)), np.zeros(rows, dtype=np.intp))
+        return cls(np.ones((1, 1)), np.zeros(rows, dtype=np.uint8))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -52,34 +65,37 @@ class RowDesign:
 class LagDesign:
     """A cross-basis matrix, as its two bases and the lags that join them.
 
-    ``cells`` is the exposure basis at every row of the panel, and ``history[r, l]`` the panel row
-    that is row ``r``'s ``l``-th lag. Columns run through the lag basis fastest.
+    ``cells`` is the exposure basis at every row of the panel, and ``history`` says which of
+    those are each row's lags. Columns run through the lag basis fastest.
     """
 
     cells: np.ndarray
     lag_matrix: np.ndarray
-    history: np.ndarray
+    history: Windows
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.history), self.cells.shape[1] * self.lag_matrix.shape[1]
+        return len(self.history.latest), self.cells.shape[1] * self.lag_matrix.shape[1]
 
     def take(self, rows: np.ndarray | slice) -> "LagDesign":
-        return replace(self, history=self.history[rows])
+        return replace(self, history=self.history.take(rows))
 
     def matrix(self) -> np.ndarray:
-        lagged = self.cells.take(self.history, axis=0)
+        lagged = self.cells.take(self.history.index(), axis=0)
         return (lagged.transpose(0, 2, 1) @ self.lag_matrix).reshape(self.shape)
 
     def times(self, coefficients: Any, constant: Constant = lazy) -> Any:
-        lags = len(self.lag_matrix)
-        by_lag = coefficients.reshape((self.cells.shape[1], -1)) @ self.lag_matrix.T
-        places = constant(
-            lambda: (self.history * lags + np.arange(lags)).ravel(), (self.history.size,), "int64"
-        )
-        return (
-            (constant(self.cells) @ by_lag).ravel()[places].reshape(self.history.shape).sum(axis=1)
-        )
+        rows = self.shape[0]
+        lags = self.history.length
+        first = self.history.latest.min() - lags + 1
+        cells = self.cells[first : self.history.latest.max() + 1]
+        by_lag = coefficients.reshape((cells.shape[1], -1)) @ self.lag_matrix.T
+
+        def places() -> np.ndarray:
+            return ((self.history.index() - first) * lags + np.arange(lags)).ravel()
+
+        effects = (constant(cells) @ by_lag).ravel()[constant(places, (rows * lags,), "int64")]
+        return effects.reshape((rows, lags)).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,20 +131,12 @@ class AreaProduct:
 type Design = RowDesign | LagDesign | AreaProduct
 
 
-def distinct_rows(columns: list[np.ndarray]) -> np.ndarray:
-    """Number the distinct rows of some columns from zero, in order of appearance."""
-    index = np.zeros(len(columns[0]), dtype=np.intp)
-    count = 1
-    for column in columns:
-        if count == len(index):
-            break
-        witness = np.empty(count, dtype=column.dtype)
-        witness[index] = column
-        if not np.array_equal(witness[index], column):
-            codes, values = pd.factorize(column)
-            index, pairs = pd.factorize(index * len(values) + codes)
-            count = len(pairs)
-    return index
+def product(design: Design, coefficients: np.ndarray) -> np.ndarray:
+    """A design times a vector of numbers, without its matrix."""
+    if isinstance(design, RowDesign):
+        return design.times(coefficients, eager)
+    parts = chunks(design.shape[0], 4 * _CHUNK)
+    return np.concatenate([design.take(part).times(coefficients, eager) for part in parts])
 
 
 def chunks(rows: int, size: int = _CHUNK) -> list[slice]:

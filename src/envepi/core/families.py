@@ -98,12 +98,14 @@ class Family:
         """The log likelihood at each draw, up to a constant. It may overwrite ``eta``."""
         return self.pointwise(eta, phi).sum(axis=0)
 
+    @property
+    def precision_of_total(self) -> type:
+        """The least precise type of ``eta`` that leaves `total` good to about a hundredth."""
+        return np.float64
+
     def blocks(self, rows: int) -> list[slice]:
         """Runs of whole units, with about so many rows in each."""
-        edges = self.edges
-        units = len(edges) - 1
-        parts = chunks(units, max(1, rows * units // len(self.y)))
-        return [slice(edges[part.start], edges[part.stop]) for part in parts]
+        return chunks(len(self.y), max(1, rows))
 
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each row's outcome."""
@@ -139,8 +141,13 @@ class Poisson(Family):
         return value
 
     def total(self, eta: np.ndarray, phi: np.ndarray) -> np.ndarray:
-        linear = self.y @ eta
-        return linear - np.ones(len(eta)) @ np.exp(eta, out=eta)
+        linear = self.y.astype(eta.dtype) @ eta
+        return linear - np.ones(len(eta), eta.dtype) @ np.exp(eta, out=eta)
+
+    @property
+    def precision_of_total(self) -> type:
+        # Rounding grows with the counts. Where they are small, the rows are many and it pays.
+        return np.float32 if self.y.mean() < 1 else np.float64
 
     def moments(self, eta: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mu = np.exp(eta)

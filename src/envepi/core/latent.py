@@ -1,5 +1,6 @@
 """Reading a PyMC model as a latent Gaussian model, or saying why it is not one."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -12,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import AdvancedSubtensor
 
+from envepi.common.memory import require_memory
 from envepi.common.messages import first_few
 from envepi.common.model_copies import CannotFollow, unnamed
 from envepi.core.hyperparameters import Parameter, Weight, hypers_of
@@ -48,9 +50,25 @@ class LatentModel:
         return tuple(term for term in self.terms if term.index not in (SHARED, AREA))
 
     @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return sum(math.prod(term.levels) * term.width for term in self.terms)
+
+    @property
+    def longest_axis(self) -> int:
+        """The most levels that any term has along one axis."""
+        return max((count for term in self.terms for count in term.levels), default=0)
+
+    @property
     def correlated(self) -> list[GaussianTerm]:
         """The terms whose columns have a covariance of their own, which is not among ``hypers``."""
         return [term for term in self.terms if term.wishart is not None]
+
+
+def require_room_for_draws(latent: LatentModel, draws: int) -> None:
+    """Refuse draws that would not fit in memory beside their labelled copy."""
+    what = f"{draws:,} draws of {latent.size:,} coefficients"
+    require_memory(2 * 8 * draws * latent.size, what, "Ask for fewer draws=.")
 
 
 def levels_of(data: Observations, index: Index) -> tuple[np.ndarray, ...]:
@@ -103,7 +121,8 @@ def latent_model(model: pm.Model) -> LatentModel:
                 f"the prior {hyper.prior} of {hyper.name} has no closed form here"
             )
 
-    offset = outcome.data.offset + sum(part.fixed for part in parts)
+    fixed = sum(part.fixed for part in parts)
+    offset = outcome.data.offset + fixed if np.any(fixed) else outcome.data.offset
     return LatentModel(outcome.data, offset, terms, outcome.parameters, tuple(hypers))
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import DTypeLike
 from pytensor.graph.replace import graph_replace
 
-from envepi.core.designs import chunks
+from envepi.core.designs import chunks, product
 from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model, levels_of
-from envepi.core.lazy import eager
 from envepi.core.posterior import Posterior
 from envepi.core.spec import Evaluator, Outcome, spec_of
 from envepi.core.terms import AREA, SHARED, GaussianTerm
@@ -61,7 +61,9 @@ def draw_blocks(draws: np.ndarray, rows: int) -> list[np.ndarray]:
 class SumOfTerms:
     """A latent Gaussian model's linear predictor with its offset, from draws by name."""
 
-    def __init__(self, latent: LatentModel, draws: Mapping[str, np.ndarray]) -> None:
+    def __init__(
+        self, latent: LatentModel, draws: Mapping[str, np.ndarray], dtype: DTypeLike = float
+    ) -> None:
         self._latent = latent
         self._draws = draws
         self._shared = latent.indexed_by(SHARED)
@@ -69,13 +71,13 @@ class SumOfTerms:
         self._count = len(next(iter(draws.values())))
         coefficients = [draws[term.name].reshape(self._count, -1).T for term in self._shared]
         # The offset is one more column, whose coefficient is 1.
-        self._coefficients = np.vstack([np.ones(self._count), *coefficients])
+        self._coefficients = np.vstack([np.ones(self._count), *coefficients], dtype=dtype)
 
     def at(self, places: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Places among the model's rows × chosen draws."""
         latent = self._latent
         coefficients = self._coefficients[:, chosen]
-        eta = np.empty((len(places), coefficients.shape[1]))
+        eta = np.empty((len(places), coefficients.shape[1]), coefficients.dtype)
 
         one_by_one = eta.shape[1] <= _FEW_DRAWS and 2 * len(places) > len(latent.offset)
         if one_by_one:
@@ -86,7 +88,11 @@ class SumOfTerms:
             rows = places[part]
             if not one_by_one:
                 columns = [latent.offset[rows], *(self._columns(t, rows) for t in self._shared)]
-                np.matmul(np.column_stack(columns), coefficients, out=eta[part])
+                np.matmul(
+                    np.column_stack(columns).astype(eta.dtype, copy=False),
+                    coefficients,
+                    out=eta[part],
+                )
             for term in latent.indexed_by(AREA):
                 self._add_by_area(eta[part], term, rows, chosen)
             for term in latent.by_level:
@@ -98,7 +104,7 @@ class SumOfTerms:
         total = self._latent.offset.copy()
         for term in self._shared:
             design = term.design_over(len(total))
-            total += design.times(self._draws[term.name][draw].ravel(), eager)
+            total += product(design, self._draws[term.name][draw].ravel())
         return total
 
     def _columns(self, term: GaussianTerm, rows: np.ndarray) -> np.ndarray:

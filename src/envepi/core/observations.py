@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from envepi.bases import CrossBasis, Formula
+from envepi.common.distinct import distinct_rows
+from envepi.common.memory import require_memory
 from envepi.common.messages import DataWarning, warn, without_repeats
 from envepi.core.conditional_families import CONDITIONAL
-from envepi.core.designs import distinct_rows
 from envepi.core.families import Family
 from envepi.core.family_names import family_named
 from envepi.core.time_axis import Timeline
@@ -20,6 +21,9 @@ from envepi.data.columns import require, require_order
 
 # Losing the first days of a series to the lag is routine; losing this share to gaps is not.
 _ALARMING_LOSS = 0.1
+# What a model and its fit take for each row, apart from the columns of exposure bases.
+_BYTES_PER_ROW = 250
+FEWER_ROWS = "Fit fewer areas or years at a time, add areas together, or ask for more memory."
 OUTSIDE = "are outside the subset"
 
 
@@ -191,6 +195,7 @@ def select_rows(
             f"Expected an envepi.Panel, not {type(panel).__name__}. "
             "Wrap the table: envepi.Panel(frame, time=..., area=...)."
         )
+    require_memory(_BYTES_PER_ROW * len(panel), f"A model of {len(panel):,} rows", FEWER_ROWS)
     kind = family_named(family)
     parsed = Formula(formula)
     outcome = parsed.outcome
@@ -205,12 +210,12 @@ def select_rows(
         routine[OUTSIDE] = ~subset_mask(subset, len(y))
     for basis in as_list(crossbasis):
         name = basis.exposure
-        index = panel.lag_index(basis.lags)
+        history = panel._windows(basis.lags)
         missing = np.isnan(panel.numeric(name))
         lags = f"lags {basis.lags[0]} to {basis.lags[-1]}"
-        routine[f"lack the earlier rows for {lags} of {name}"] = (index < 0).any(axis=1)
+        routine[f"lack the earlier rows for {lags} of {name}"] = ~history.whole
         within = f" within {lags}" if basis.lags[-1] else ""
-        gaps[f"have {name} missing{within}"] = missing[index].any(axis=1)
+        gaps[f"have {name} missing{within}"] = history.sums(missing) > 0
     strata = None if strata is None else _strata(panel, strata, kind)
     for name in [*parsed.variables(panel.variables.columns), *(strata or ())]:
         gaps[f"have {name} missing"] = panel.variables[name].isna().to_numpy()

@@ -12,6 +12,7 @@ from envepi.core.protocols import Effect, LogRisk
 from envepi.core.rows import use
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface, fitted_exposures
+from envepi.data.lags import Windows
 
 
 def add_effect(data: Observations, effect: Effect, *, name: str | None = None) -> np.ndarray:
@@ -48,7 +49,7 @@ def add_effect(data: Observations, effect: Effect, *, name: str | None = None) -
     values, history, seen = exposure_history(data, effect.exposure, lags)
     surface = OwnSurface(label=name, effect=effect, **fitted_exposures(values, seen))
     spec_of().surfaces[name] = surface
-    return values[history]
+    return values[history.index()]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,17 +94,16 @@ class OwnSurface(Surface):
 
 def exposure_history(
     data: Observations, name: str, lags: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Windows, np.ndarray]:
     """The panel's exposures, each row's lags among them, and which the likelihood sees."""
     values = data.panel.numeric(name)
-    history = data.panel.lag_index(lags)[data.rows]
-    if history.min() < 0 or np.isnan(values)[history].any():
+    history = data.panel._windows(lags).take(data.rows)
+    if not history.whole.all() or history.sums(np.isnan(values)).any():
         raise ValueError(
             f"Some rows lack the history of {name!r}. Pass a cross-basis with these lags to "
             "components.observations too, so that they drop out."
         )
-    seen = np.zeros(len(values), dtype=bool)
-    seen[history[data._recorded]] = True
+    seen = history.take(data._recorded).covered(len(values))
     if np.ptp(values[seen]) == 0:
         raise ValueError(
             f"The exposure {name!r} is constant ({values[seen][0]:g}) on the rows in use, so its "

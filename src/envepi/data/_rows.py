@@ -19,7 +19,7 @@ from envepi.data._areas import read_areas
 from envepi.data._geography import Geography
 from envepi.data.columns import as_numbers, as_table, key_columns, require
 from envepi.data.dates import read_times
-from envepi.data.lags import lag_index
+from envepi.data.lags import Windows, lag_index
 from envepi.data.suspects import suspect_values
 from envepi.data.times import Step, as_step, calendar_variables, place, show
 
@@ -158,6 +158,12 @@ class PanelRows:
         if np.any(lags):
             self._require_time("A lag other than 0")
         return index
+
+    def _windows(self, lags: np.ndarray) -> Windows:
+        """Each row's history over consecutive lags."""
+        if np.any(lags):
+            self._require_time("A lag other than 0")
+        return Windows.of(self.area_index, self.step_index, lags)
 
     def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
         """Each row's earlier values in the same area, by the calendar.

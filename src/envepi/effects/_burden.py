@@ -310,10 +310,11 @@ def _add_up(
             part = rows[chunk]
             present, places = np.unique(cells[part], return_inverse=True)
             add = sparse.csc_array((days.events[part], places, np.arange(len(part) + 1)))
-            x = days.exposure[days.sources[part]]
+            sources = days.sources.take(part).index()
+            x = days.exposure[sources]
             share = 1 - np.exp(-risk.log(x, risk.limits))
             if changed:
-                growth = np.exp(risk.log(x) - risk.log(days.observed[days.sources[part]]))
+                growth = np.exp(risk.log(x) - risk.log(days.observed[sources]))
                 totals[present] += add @ growth
                 share *= growth
             burden[present] += add @ share

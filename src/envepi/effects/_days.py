@@ -7,6 +7,7 @@ import numpy as np
 
 from envepi.components import Observations
 from envepi.core.surface import Surface
+from envepi.data.lags import Windows
 from envepi.effects._rows import new_exposure
 
 
@@ -14,7 +15,7 @@ from envepi.effects._rows import new_exposure
 class Days:
     """For each row of the panel, the ``events`` at stake and the rows whose exposure acts on them.
 
-    Those are ``sources``, with a column for each lag, or one for all; ``needed`` marks all that
+    Those are ``sources``, a run for the lags, or the row itself for all; ``needed`` marks all that
     a ``usable`` row has. ``spare`` holds the events that no usable row accounts for. ``exposure``
     is ``observed`` itself unless there is a scenario.
     """
@@ -22,7 +23,7 @@ class Days:
     usable: np.ndarray
     events: np.ndarray
     spare: np.ndarray
-    sources: np.ndarray
+    sources: Windows
     needed: np.ndarray
     observed: np.ndarray
     exposure: np.ndarray
@@ -39,12 +40,14 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
     y = panel.counts(outcome)
     observed = panel.numeric(surface.exposure)
     if perspective == "backward":
-        sources = panel.lag_index(surface.lags)
+        sources = panel._windows(surface.lags)
         events = y
     else:
-        sources = np.arange(len(y))[:, None]
-        events = panel.history(y, -surface.lags).mean(axis=1)
-    usable = ~np.isnan(events) & ~np.isnan(np.append(observed, np.nan))[sources].any(axis=1)
+        sources = Windows(np.arange(len(y)), 1)
+        ahead = panel._windows(-surface.lags[::-1])
+        known = ahead.whole & (ahead.sums(np.isnan(y)) == 0)
+        events = np.where(known, ahead.sums(np.nan_to_num(y)) / ahead.length, np.nan)
+    usable = ~np.isnan(events) & sources.whole & (sources.sums(np.isnan(observed)) == 0)
     if restricted := data._restricted:
         usable &= np.isin(np.arange(len(y)), data.rows)
     events = np.where(usable, events, 0.0)
@@ -61,8 +64,7 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
     if left.any():
         spare *= max(np.nansum(y) - events.sum(), 0.0) / spare.sum()
 
-    needed = np.zeros(len(y), dtype=bool)
-    needed[sources[usable]] = True
+    needed = sources.take(usable).covered(len(y))
     x, text = (
         (observed, "observed") if exposure is None else new_exposure(panel, observed, exposure)
     )

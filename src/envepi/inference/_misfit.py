@@ -21,6 +21,8 @@ from envepi.core.spec import Outcome, spec_of
 _MOST_DRAWS = 8
 _FEWEST_DRAWS = 2
 _ENOUGH_RESIDUALS = 200_000
+# Of more rows than this, only some areas' are checked.
+_MOST_ROWS = 1_000_000
 # A misfit is noted if it is this many standard errors beyond chance, and large enough to matter.
 _BEYOND_CHANCE = 3.7
 _OVERDISPERSED = 1.15
@@ -60,7 +62,7 @@ class Residuals:
 def misfit_notes(fit: Posterior) -> tuple[str, ...]:
     """What the residuals of each outcome show, and what to try."""
     notes: list[str | None] = []
-    for outcome in spec_of(fit.model).outcomes:
+    for outcome in map(_in_some_areas, spec_of(fit.model).outcomes):
         try:
             residuals = _residuals(_with_few_draws(fit, len(outcome.data._order)), outcome)
         # A user's own graph can fail in any way, and that must not cost them their draws.
@@ -73,6 +75,17 @@ def misfit_notes(fit: Posterior) -> tuple[str, ...]:
             notes.append(dispersion or _zeros(outcome.data, residuals))
             notes.append(_time(outcome.data, residuals, totals))
     return tuple(note for note in notes if note is not None)
+
+
+def _in_some_areas(outcome: Outcome) -> Outcome:
+    """The outcome in evenly spaced areas, if it has very many rows."""
+    data = outcome.data
+    if (stride := len(data._order) // _MOST_ROWS + 1) == 1:
+        return outcome
+    areas = data.area_index[data._order]
+    kept = np.flatnonzero((areas - areas[0]) % stride == 0)
+    some = replace(data, _order=data._order[kept], _family=data._family.take(kept))
+    return replace(outcome, data=some)
 
 
 def _with_few_draws(fit: Posterior, rows: int) -> Posterior:

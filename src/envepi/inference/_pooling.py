@@ -133,7 +133,7 @@ def _check(model: pm.Model, names: list[str]) -> None:
             "Each area's own knots would move from one draw to the next. Build the model with "
             "knots='common'."
         )
-    terms = [*formula.design(variables, spec.data.rows, fixed_only=True).terms]
+    terms = [*formula.design(variables, spec.data.rows, fixed_only=True, compact=True).terms]
     terms += [term.label for term in formula.structured_terms(variables.columns)]
     terms.append(recipe_of(model).arguments.get("area_terms") or "")
     for name in names:

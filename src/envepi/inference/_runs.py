@@ -127,8 +127,7 @@ def run_by_default(run: Run) -> Result:
 
 def _after_importance(run: Run, failed: Diagnostics) -> Result:
     reason = failed.problems[0]
-    axes = [axis for term in latent_model(run.model).terms if term.index for axis in term.axes]
-    if (levels := max((axis.structure.size for axis in axes), default=0)) > _MOST_LEVELS:
+    if (levels := latent_model(run.model).longest_axis) > _MOST_LEVELS:
         note = run.announce(
             f"{reason} NUTS does not suit {levels:,} areas or times, so this fit is the "
             "integrated approximation, which leaves out the posterior's skewness."
@@ -143,11 +142,10 @@ def _after_importance(run: Run, failed: Diagnostics) -> Result:
 
 
 def _starting_short(run: Run) -> Result:
-    if isinstance(run.engine, LatentGaussianEngine) and run.method == "nuts" and not run.options:
-        terms = latent_model(run.model).terms
-        coefficients = sum(math.prod(term.levels) * term.width for term in terms)
-        if run.draws is None and coefficients >= _MANY_COEFFICIENTS:
-            run = replace(run, first_draws=_SHORT_DRAWS, options={"tune": _SHORT_TUNE})
+    fast = isinstance(run.engine, LatentGaussianEngine) and run.method == "nuts"
+    left_to_us = run.draws is None and not run.options
+    if fast and left_to_us and latent_model(run.model).size >= _MANY_COEFFICIENTS:
+        run = replace(run, first_draws=_SHORT_DRAWS, options={"tune": _SHORT_TUNE})
     return run_until_passed(run, by_default=True)
 
 

@@ -11,6 +11,8 @@ from envepi.core.designs import gram, side_by_side
 from envepi.core.spec import spec_of, storable
 from envepi.core.terms import SHARED
 
+_BLOCK = 8192
+
 
 def for_each(
     bases: Sequence[CrossBasis], option: bool | Mapping[str, bool], default: bool
@@ -61,8 +63,12 @@ def _check_identified(model: pm.Model) -> None:
     rows = len(data._order)
     products = raw = gram(designs, rows)
     if data.strata is not None:
-        within = data._family.centred(side_by_side(designs, rows), np.zeros(rows))
-        products = within.T @ within
+        products = np.zeros(raw.shape)
+        for part in data._family.blocks(_BLOCK):
+            count = part.stop - part.start
+            matrix = side_by_side([design.take(part) for design in designs], count)
+            within = data._family.take(part).centred(matrix, np.zeros(count))
+            products += within.T @ within
     lengths = np.sqrt(raw.diagonal()).clip(np.finfo(float).tiny ** 0.25)
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
     involved = np.abs(vectors[:, values < 1e-13 * max(values[-1], 1)]).max(axis=1, initial=0) > 1e-3

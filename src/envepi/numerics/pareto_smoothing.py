@@ -7,8 +7,6 @@ the same numbers from whole blocks.
 import numpy as np
 from scipy import special
 
-from envepi.numerics.jit import compiled
-
 FEWEST_DRAWS = 25
 # A log likelihood of millions of rows is known to about this much.
 _ROUNDING = 1e-4
@@ -100,21 +98,11 @@ def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(quartile > excess[:, 0], k, np.nan), -shape / rate
 
 
-@compiled
 def _mean_logs(rates: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """The mean of ``log(1 − rate × excess)``, as one log of a product unless that overflows."""
-    size = excess.shape[1]
-    out = np.empty(rates.shape)
-    for i in range(rates.shape[0]):
-        for j in range(rates.shape[1]):
-            product = 1.0
-            for n in range(size):
-                product *= 1 - rates[i, j] * excess[i, n]
-            if 1e-300 < product < 1e300:
-                out[i, j] = np.log(product) / size
-            else:
-                total = 0.0
-                for n in range(size):
-                    total += np.log1p(-rates[i, j] * excess[i, n])
-                out[i, j] = total / size
-    return out
+    """The mean over each row of ``excess`` of ``log(1 − rate × excess)``, for each of its rates."""
+    if len(excess) == 1:
+        return np.log1p(-rates[..., None] * excess).mean(axis=-1)
+    # Imported here, so that a fit does not wait for numba to load.
+    from envepi.numerics.pareto_kernels import mean_logs
+
+    return mean_logs(rates, excess)

@@ -19,13 +19,13 @@ from tqdm import tqdm
 from envepi.common.cores import in_groups
 from envepi.common.messages import first_few
 from envepi.core.diagnostics import Diagnostics
-from envepi.core.latent import LatentModel
+from envepi.core.latent import LatentModel, require_room_for_draws
 from envepi.core.linear_predictor import SumOfTerms
 from envepi.core.posterior import labelled
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.integration import ENOUGH_POINTS, first_proposal
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import Mode, find_mode
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.inference._latent_gaussian.skew import Layer, skew_layers
 from envepi.numerics.importance_sampling import (
     Proposal,
@@ -33,6 +33,7 @@ from envepi.numerics.importance_sampling import (
     adaptive_sample,
     resample,
 )
+from envepi.numerics.pareto_smoothing import smoothed_weights
 
 _GOOD_K = 0.7
 # The draws must be worth this share of those asked for, and never fewer than so many.
@@ -55,6 +56,8 @@ def importance(
     model: pm.Model, latent: LatentModel, *, draws: int, seed: int, progress: bool
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Find the mode, draw and weight until the weights pass or cannot, and resample."""
+    # Two rounds' draws at least are held beside the resample.
+    require_room_for_draws(latent, 2 * draws)
     rng = np.random.default_rng(seed)
     wanted = max(_EFFECTIVE_SHARE * draws, _FEWEST_EFFECTIVE)
     with tqdm(desc="Laplace", unit=" rounds", disable=not progress, leave=False) as bar:
@@ -168,9 +171,6 @@ class Pool:
 
     def weigh(self, point_weights: np.ndarray) -> Weights:
         """Share each point's weight among its vectors, and smooth."""
-        # Imported here, so that Laplace does not wait for numba to load.
-        from envepi.numerics.pareto_smoothing import smoothed_weights
-
         with np.errstate(all="ignore"):
             shares = special.log_softmax(self.log_ratios, axis=1)
             log_weights = np.log(point_weights)[:, None] + shares
@@ -237,11 +237,12 @@ def _log_likelihood(
     latent: LatentModel, joint: Joint, x: np.ndarray, phi: np.ndarray
 ) -> np.ndarray:
     """At each row of ``x``, up to a constant, in one pass over the data."""
+    family = joint.family
+    x = x.astype(family.precision_of_total, copy=False)
     draws = {}
     for term in joint.terms:
         draws[term.name] = joint.coefficients(x, term).reshape(len(x), *term.levels, term.width)
-    predictor = SumOfTerms(latent, draws)
-    family = joint.family
+    predictor = SumOfTerms(latent, draws, x.dtype)
     order = latent.data._order
 
     @np.errstate(all="ignore")

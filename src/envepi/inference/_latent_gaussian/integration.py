@@ -12,9 +12,9 @@ import numpy as np
 from scipy import stats
 
 from envepi.inference._latent_gaussian.conditional import Conditional
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.marginal import Marginal
 from envepi.inference._latent_gaussian.mode import Mode, settle
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.numerics.importance_sampling import (
     LogDensity,
     StudentT,

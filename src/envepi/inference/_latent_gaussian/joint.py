@@ -28,8 +28,9 @@ class Joint:
         self.by_area = latent.indexed_by(AREA)
         self.by_level = latent.by_level
         self.family = data._family
-        self.offset = latent.offset[data._order]
-        self.area_index = data.area_index[data._order]
+        rows = slice(None) if data.observed.all() and data.strata is None else data._order
+        self.offset = latent.offset[rows]
+        self.area_index = data.area_index[rows]
         self.areas = len(data.panel.areas)
 
         self.columns = _spans({t: t.width for t in self.common})
@@ -43,7 +44,6 @@ class Joint:
         self.local = self.size - self.shared
 
         self.terms = (*self.common, *self.by_area, *self.by_level)
-        rows = slice(None) if data.observed.all() and data.strata is None else data._order
         self.designs: dict[GaussianTerm, Design] = {
             t: t.design_over(len(data.rows)).take(rows) for t in self.terms
         }

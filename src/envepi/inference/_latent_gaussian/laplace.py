@@ -7,13 +7,13 @@ from tqdm import tqdm
 
 from envepi.common.messages import first_few
 from envepi.core.diagnostics import Diagnostics
-from envepi.core.latent import LatentModel
+from envepi.core.latent import LatentModel, require_room_for_draws
 from envepi.core.posterior import labelled
 from envepi.core.spec import spec_of, storable
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.integration import ENOUGH_POINTS, Integration, integrate
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import Mode, find_mode
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.inference._latent_gaussian.wishart import find_covariance
 from envepi.numerics.dense_cholesky import inverse_root
 from envepi.numerics.importance_sampling import resample
@@ -38,6 +38,7 @@ def laplace(
             "method='nuts' or covariance='diagonal'."
         )
 
+    require_room_for_draws(latent, draws)
     rng = np.random.default_rng(seed)
     integration = correlated = None
     with tqdm(desc="Laplace", unit=" rounds", disable=not progress, leave=False) as bar:

@@ -14,8 +14,9 @@ import numpy as np
 
 from envepi.core.families import Phi
 from envepi.inference._latent_gaussian.conditional import Conditional
-from envepi.inference._latent_gaussian.expansion import Expansion, Rows
+from envepi.inference._latent_gaussian.expansion import Expansion
 from envepi.inference._latent_gaussian.joint import Joint
+from envepi.inference._latent_gaussian.passes import Rows
 
 _DELTA = 1e-4
 
@@ -36,7 +37,7 @@ class Marginal:
 
     def corrected(self, rows: Rows, conditional: Conditional) -> "Marginal":
         """With the corrections that make the gradient exact at the conditional's weights."""
-        tilt, variances = rows.skew(self.at, *conditional.covariance_blocks())
+        tilt, variances = rows.skew(self.at, conditional.covariance_blocks())
         if not self.joint.free_phi:
             return replace(self, tilt=tilt)
         # What scaling the whole expansion misses of the dispersion's effect on each row.

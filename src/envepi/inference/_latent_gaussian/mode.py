@@ -8,8 +8,8 @@ import numpy as np
 
 from envepi.core.families import Phi
 from envepi.inference._latent_gaussian.conditional import Conditional
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.marginal import Marginal
+from envepi.inference._latent_gaussian.passes import Rows
 from envepi.numerics.newton import Step, backtrack, damped_newton
 from envepi.numerics.quasi_newton import DampedBFGS
 

@@ -6,14 +6,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from envepi.common.memory import require_memory
 from envepi.core.diagnostics import Diagnostics, judge_chains
-from envepi.core.latent import LatentModel
+from envepi.core.latent import LatentModel, require_room_for_draws
 from envepi.core.nuts import sample_density
 from envepi.core.posterior import label_groups
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.folding import fold_small_terms
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.mode import find_mode, held_at
+from envepi.inference._latent_gaussian.passes import Rows
 
 # With a smaller design than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 1_000_000
@@ -23,12 +24,19 @@ _LEVEL = 20
 _MANY_DIMENSIONS = 500
 # With so many entries in the factor, the pilot searches on the sampler's own density instead.
 _LARGE_FACTOR = 2_000_000
+# Finding an axis's eigenvectors takes about so many dense matrices of its size.
+_DENSE_COPIES = 5
 
 
 def nuts(
     model: pm.Model, latent: LatentModel, *, draws: int, seed: int, progress: bool, **options: Any
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
+    require_room_for_draws(latent, draws * (options.get("chains") or 4))
+    levels = latent.longest_axis
+    advice = "Use method='importance' or 'laplace'."
+    require_memory(_DENSE_COPIES * 8 * levels**2, f"NUTS on {levels:,} areas or times", advice)
+
     folded, bases = fold_small_terms(latent)
     joint = Joint(folded)
     small = joint.size < _MANY_DIMENSIONS

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
-from envepi.core.designs import AreaProduct, Design, LagDesign, RowDesign, distinct_rows
+from envepi.common.distinct import distinct_rows, first_rows
+from envepi.core.designs import AreaProduct, Design, LagDesign, RowDesign
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian import row_kernels as kernels
 from envepi.inference._latent_gaussian.joint import Joint
@@ -33,7 +34,7 @@ def _unsigned(index: np.ndarray) -> np.ndarray:
 def _table(group: list[tuple[RowDesign, np.ndarray]], owner: np.ndarray | int) -> _Operator:
     """Covariates with few distinct rows; ``owner`` says whose coefficients each row uses."""
     index = distinct_rows([design.index for design, _ in group])
-    firsts = np.unique(index, return_index=True)[1]
+    firsts = first_rows(index)
     table = np.hstack([design.take(firsts).matrix() for design, _ in group])
     places = _unsigned(np.hstack([places for _, places in group]))
     arrays = places, np.ascontiguousarray(table), _unsigned(owner * len(table) + index)
@@ -45,7 +46,6 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
     (cells, columns) = design.cells.shape
     width = lags + -lags % kernels.LAG_GROUP
     # A full history is a run of consecutive panel rows, read here from the oldest.
-    assert (np.diff(design.history, axis=1) == -1).all()
     filters = np.pad(design.lag_matrix[::-1], ((0, width - lags), (0, 0))).copy()
     # Overlapping blocks, each contiguous: memory is then read once, in order.
     padded = np.pad(design.cells, ((0, -cells % _BLOCK + width), (0, 0)))
@@ -54,7 +54,7 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
         _unsigned(places.reshape(columns, -1)),
         blocks,
         filters,
-        _unsigned(design.history[:, -1]),
+        _unsigned(design.history.latest - lags + 1),
     )
     return _Operator(kernels.lagged_times, kernels.lagged_transposed, arrays)
 

@@ -15,9 +15,9 @@ from envepi.core.designs import RowDesign
 from envepi.core.latent import LatentModel
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian.conditional import Conditional
-from envepi.inference._latent_gaussian.expansion import Rows
 from envepi.inference._latent_gaussian.joint import Joint
 from envepi.inference._latent_gaussian.mode import Mode, find_mode
+from envepi.inference._latent_gaussian.passes import Rows
 
 # As a share of the covariance itself.
 _TOLERANCE = 5e-3
