@@ -16,28 +16,24 @@ import plain
 from envepi import effects, models, simulation
 
 
-def _timed(panel, heat, fitting, **options):
+def _timed(panel, heat, **options):
     fit_model = envepi.fit
     start = time.perf_counter()
-    fit = fit_model(
-        models.sb_dlnm(panel, "deaths ~ 1", heat, **options), seed=1, progressbar=False, **fitting
-    )
+    fit = fit_model(models.sb_dlnm(panel, "deaths ~ 1", heat, **options), seed=1, progressbar=False)
     seconds = time.perf_counter() - start
     risks = effects.relative_risk(fit, percentiles=[99], reference_percentile=30)
     verdict = {"converged": fit.diagnostics.converged, **fit.diagnostics.figures}
     steps = fit.idata["sample_stats"]["n_steps"].mean().item()
+    verdict["draws"] = fit.idata["posterior"].sizes["draw"]
     return {"seconds": round(seconds, 1), "steps": steps, **verdict, **common.mixing(risks)}
 
 
 def conditioned(design="case_crossover"):
-    return _timed(
-        simulation.neighbourhoods(seed=1).panel, common.area_heat("tmax"), {}, design=design
-    )
+    return _timed(simulation.neighbourhoods(seed=1).panel, common.area_heat("tmax"), design=design)
 
 
 def london():
-    """More draws than the default, or some R-hat of 11,796 may pass 1.01 by chance."""
-    return _timed(envepi.datasets.london(), common.area_heat("tmean"), {"draws": 1500})
+    return _timed(envepi.datasets.london(), common.area_heat("tmean"))
 
 
 def intercepts(limit):
@@ -91,10 +87,10 @@ def main(limit=1800):
     ratio = three["ess"] / three["seconds"] / peer["ess_per_second"]
     bound = "" if peer["converged"] else "at least "
     return (
-        _met("model 3", three, 60, 2)
+        _met("model 3", three, 16, 2)
         | {f"model 3: {bound}{ratio:.0f} times the plain model's ESS per second (50)": ratio >= 50}
         | _met("model 4", common.contender(__file__, "conditioned", "time_series"), 300, 2)
-        | _met("London", common.contender(__file__, "london"), 900)
+        | _met("London", common.contender(__file__, "london"), 90)
     )
 
 

@@ -48,7 +48,7 @@ def test_a_fit_in_pieces_is_the_same_fit(builder, formula, options, monkeypatch)
     model = builder(support.panel(table), formula, support.SMOOTH, **options)
     whole = support.converged(model, "laplace", draws=100)
 
-    monkeypatch.setattr("envepi.inference._latent_gaussian.passes._PIECE", 1500)
+    monkeypatch.setattr("envepi.inference._latent_gaussian.passes._PIECE_ROWS", 50)
     monkeypatch.setattr("envepi.inference._latent_gaussian.passes._MOST_KEPT", 0)
     pieces = support.converged(model, "laplace", draws=100)
     np.testing.assert_allclose(support.overall(pieces), support.overall(whole), atol=1e-4)
@@ -104,7 +104,6 @@ def test_under_a_cap_work_is_refused_with_its_size_and_what_to_try():
             lambda: series.history("y", range(1000)),
             lambda: models.glmm(single, "y ~ C(area)"),
             lambda: fit(model, "laplace", draws=100_000),
-            lambda: fit(model, "nuts", draws=20),
         ):
             try:
                 work()
@@ -119,7 +118,6 @@ def test_under_a_cap_work_is_refused_with_its_size_and_what_to_try():
         ("3,000,000 rows by 1,000 lags would need about 22.4 GB", "fewer lags"),
         ("'C(area)', with 20,000 rows and 19,999 columns, would need about 3.0 GB", "(1 | g)"),
         ("100,000 draws of 20,001 coefficients would need about 29.8 GB", "fewer draws"),
-        ("NUTS on 20,000 areas or times would need about 14.9 GB", "'laplace'"),
     ]
     for line, (size, advice) in zip(said, expected, strict=True):
         assert size in line

@@ -78,12 +78,3 @@ def test_without_draws_the_chains_are_kept(lopsided):
     fit = support.converged(lopsided)
     assert fit.idata["posterior"].sizes["chain"] == 4
     assert "diverging" in fit.idata["sample_stats"]
-
-
-def test_a_map_too_large_for_nuts_gets_integrated_laplace_and_says_so(monkeypatch):
-    monkeypatch.setattr("envepi.inference._latent_gaussian.importance._HOPELESS_SPREAD", 0)
-    monkeypatch.setattr("envepi.inference._runs._MOST_LEVELS", 8)
-    fit = support.converged(build())
-    assert (fit.method, fit.options["integrate"]) == ("laplace", True)
-    assert "NUTS does not suit 9 areas" in fit.diagnostics.notes[0]
-    assert fit.idata["posterior"]["spatial.sigma"].std() > 1e-3

@@ -2,16 +2,18 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, sparse, stats
 
 import support
 from envepi import models
+from envepi.core import precisions
 from envepi.core.latent import latent_model
 from envepi.core.posterior import labelled
 from envepi.inference._latent_gaussian.joint import Joint, by_name
 from envepi.inference._latent_gaussian.marginal import Marginal
 from envepi.inference._latent_gaussian.mode import find_mode, settle
 from envepi.inference._latent_gaussian.passes import Rows
+from envepi.inference._latent_gaussian.tabled import Tabled
 from envepi.inference._latent_gaussian.transport import Transport
 from envepi.priors import Prior
 
@@ -148,6 +150,65 @@ def test_samplers_density_is_pymcs_times_the_jacobian_and_its_gradient_is_right(
     np.testing.assert_allclose(transport(position)[1], numeric, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("case", CASES[1::3], indirect=True, ids=label)
+def test_without_eigenvectors_the_samplers_density_is_pymcs_too(case, monkeypatch):
+    monkeypatch.setattr("envepi.inference._latent_gaussian.stages._MOST_DENSE", 0)
+    model, rows, mode = case
+    joint, transport, gaps = rows.joint, Transport(mode), []
+    density, count, free = pymc_density(model, joint), joint.hypers.size, free_directions(joint)
+    for seed in range(3):
+        position = transport.start(seed)
+        u, x = position[:count], transport.values(position)[count:]
+        jacobian = differences(transport.values, position)[count:, count:] @ free
+        # The directions of noise that move nothing stand for constraints, and are standard normal.
+        directions, stretches, _ = np.linalg.svd(jacobian)
+        idle = position[count:] @ directions[:, len(stretches) :]
+        volume = np.log(stretches).sum() - 0.5 * idle @ idle
+        gaps.append(transport(position)[0] - density(u, x) - volume)
+    assert np.ptp(gaps) < 1e-4
+    numeric = differences(lambda q: transport(q)[0], position, 2e-3)
+    np.testing.assert_allclose(transport(position)[1], numeric, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("structure", [precisions.leroux, precisions.proper_car])
+def test_a_large_maps_interpolated_determinant_is_the_dense_one(structure, monkeypatch):
+    monkeypatch.setattr(precisions, "_MOST_EIGENVALUES", 0)
+    prior = structure(sparse.csr_array(support.adjacency().to_numpy(float)))
+    first, second = prior.dense
+    for a, b in np.exp(np.random.default_rng(1).uniform(-6, 6, (20, 2))):
+        value, slopes = prior.log_determinant(np.array([[a], [b]]), True)
+        matrix = a * first + b * second
+        assert value == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-6)
+        assert slopes[0, 0] == pytest.approx(np.trace(np.linalg.solve(matrix, a * first)), abs=1e-5)
+
+
+@pytest.mark.parametrize("builder", ["dlnm", "sb_dlnm"])
+def test_terms_of_time_by_their_table_give_the_dense_designs_sums(builder, monkeypatch):
+    monkeypatch.setattr("envepi.inference._latent_gaussian.passes._PIECE_ROWS", 70)
+    monkeypatch.setattr("envepi.inference._latent_gaussian.tabled._FEWEST_REPEATS", 2)
+    table = support.frame(days=40)
+    table["poisson"] = table["poisson"].where(table.index % 17 > 0)
+    options = {"design": "time_series"} | ({"area_terms": "1"} if builder == "sb_dlnm" else {})
+    formula = "poisson ~ C(dow) + wind + ns(t, df=12)"
+    model = getattr(models, builder)(support.panel(table), formula, support.PLAIN, **options)
+    joint = Joint(latent_model(model))
+    assert len(Tabled.of(joint, 70).places) >= 18
+
+    rows = Rows(joint)
+    normal = find_mode(rows, search=False).conditional
+    design = np.column_stack([rows.times(column) for column in np.eye(joint.size)])
+    rate = np.exp(normal.at.eta)
+    hessian = normal.at.times(np.eye(joint.size))
+    np.testing.assert_allclose(hessian, design.T * rate @ design, atol=1e-7)
+    np.testing.assert_allclose(normal.at.gradient, (joint.family.y - rate) @ design, atol=1e-7)
+
+    covariance = np.column_stack([normal.solve(column) for column in np.eye(joint.size)])
+    variances = np.vecdot(design @ covariance, design)
+    tilt, found = rows.skew(normal.at, normal.covariance_blocks())
+    np.testing.assert_allclose(found, variances, rtol=1e-6)
+    np.testing.assert_allclose(tilt, -0.5 * (rate * variances) @ design, atol=1e-6)
+
+
 def test_search_ends_at_the_mode_of_the_exact_laplace_marginal(case):
     _, rows, mode = case
 
@@ -157,7 +218,11 @@ def test_search_ends_at_the_mode_of_the_exact_laplace_marginal(case):
 
     assert mode.converged
     slope = differences(exact, mode.u, 1e-3)
-    assert np.abs(slope).max(initial=0) < 0.05
+    bends = [
+        2 * exact(mode.u) - exact(mode.u + d) - exact(mode.u - d) for d in 0.1 * np.eye(len(slope))
+    ]
+    # The distance from the mode along each axis, in standard deviations.
+    assert (np.abs(slope) < 0.03 * np.sqrt(bends) / 0.1).all()
     # Away from the mode too, the corrected working model has the exact gradient.
     u = mode.u + 0.5
     normal = settle(rows, mode.marginal.conditional(u), 1e-14)[0]
@@ -210,7 +275,8 @@ def test_gaussian_marginal_is_the_closed_form(kind):
         panel, "gaussian ~ 1", support.PLAIN, spatial=kind, family="gaussian", priors=priors
     )
     rows = Rows(Joint(latent_model(model)))
-    joint, shared = rows.joint, next(rows.pieces()).matrix[:, : rows.joint.shared]
+    joint = rows.joint
+    shared = np.hstack([joint.designs[term].matrix() for term in joint.common])
     start = rows.expand(joint.start, rows.times(joint.start), 1.0)
     marginal, rng, gaps = Marginal(joint, start, np.zeros(joint.size)), np.random.default_rng(1), []
     for u in rng.normal(size=(3, joint.hypers.size)):

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from envepi.assessment._units import outcome_of, units_of
 from envepi.common.cores import in_groups
+from envepi.common.progress import progress_if_slow
 from envepi.common.writing import writing
 from envepi.core.designs import chunks
 from envepi.core.families import Family
@@ -72,9 +73,13 @@ def over_rows[R](
             return [block(rows, read(rows)) for rows in parts]
 
     def group(some: Sequence[slice]) -> list[R]:
-        return [block(rows, predictor.at(places[rows])) for rows in some]
+        results = []
+        for rows in some:
+            results.append(block(rows, predictor.at(places[rows])))
+            bar.update(rows.stop - rows.start)
+        return results
 
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), progress_if_slow("Likelihood", len(places)) as bar:
         return [result for done in in_groups(group, parts, len(places)) for result in done]
 
 

@@ -1,5 +1,6 @@
 """The surface of a cross-basis: linear in its coefficients, and all of it can be saved."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -105,11 +106,18 @@ class BasisLogRisk:
         held = exposures.strides[-1] == 0 or len(lags) == 1
         columns = self._columns(exposures[..., 0] if held else exposures)
         columns = columns.reshape(*exposures.shape[:-1], -1)
-        slopes = self._slopes_at(lags, held)
 
         batch = self.coefficients.shape[:2]
         if exposures.ndim > 2:
-            return np.matvec(columns, slopes.reshape(*batch, -1))
+            return np.matvec(columns, self._slopes_at(lags, held).reshape(*batch, -1))
+        if held:
+            slopes = self._slopes_at(lags, held)
+        else:
+            # The rows of the cross-basis itself, which has fewer columns than there are lags.
+            weights = self.crossbasis.lag_matrix[lags - self.crossbasis.lags[0]]
+            slopes = self.coefficients.reshape(math.prod(batch), -1)
+            columns = columns.reshape(-1, len(lags), self.coefficients.shape[2]).mT @ weights
+            columns = columns.reshape(-1, slopes.shape[1])
         return np.moveaxis((columns @ slopes.T).reshape(-1, *batch), 0, -1)
 
     def _columns(self, x: np.ndarray) -> np.ndarray:

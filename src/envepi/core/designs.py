@@ -41,7 +41,8 @@ class RowDesign:
         tables = (
             design.terms[name].matrix[i[firsts]] for name, i in zip(names, indices, strict=True)
         )
-        return cls.of(np.hstack([*tables])).take(index)
+        distinct = cls.of(np.hstack([*tables]))
+        return cls(distinct.table, distinct.index.astype(np.int32)[index])
 
     @classmethod
     def ones(cls, rows: int) -> "RowDesign":
@@ -97,6 +98,17 @@ class LagDesign:
         effects = (constant(cells) @ by_lag).ravel()[constant(places, (rows * lags,), "int64")]
         return effects.reshape((rows, lags)).sum(axis=1)
 
+    def convolved(self, coefficients: np.ndarray) -> np.ndarray:
+        """`times` for numbers, by shifting each lag's effects in place of looking them up."""
+        latest = self.history.latest
+        lags = self.history.length
+        cells = self.cells[latest.min() - lags + 1 : latest.max() + 1]
+        effects = self.lag_matrix @ coefficients.reshape(cells.shape[1], -1).T @ cells.T
+        total = np.zeros(len(cells) - lags + 1)
+        for lag, effect in enumerate(effects):
+            total += effect[lags - 1 - lag : len(cells) - lag]
+        return total[latest - latest.min()]
+
 
 @dataclass(frozen=True, eq=False)
 class AreaProduct:
@@ -135,8 +147,15 @@ def product(design: Design, coefficients: np.ndarray) -> np.ndarray:
     """A design times a vector of numbers, without its matrix."""
     if isinstance(design, RowDesign):
         return design.times(coefficients, eager)
-    parts = chunks(design.shape[0], 4 * _CHUNK)
-    return np.concatenate([design.take(part).times(coefficients, eager) for part in parts])
+    parts = (design.take(part) for part in chunks(design.shape[0], 4 * _CHUNK))
+    return np.concatenate(
+        [
+            part.convolved(coefficients)
+            if isinstance(part, LagDesign)
+            else part.times(coefficients, eager)
+            for part in parts
+        ]
+    )
 
 
 def chunks(rows: int, size: int = _CHUNK) -> list[slice]:

@@ -55,11 +55,6 @@ class LatentModel:
         return sum(math.prod(term.levels) * term.width for term in self.terms)
 
     @property
-    def longest_axis(self) -> int:
-        """The most levels that any term has along one axis."""
-        return max((count for term in self.terms for count in term.levels), default=0)
-
-    @property
     def correlated(self) -> list[GaussianTerm]:
         """The terms whose columns have a covariance of their own, which is not among ``hypers``."""
         return [term for term in self.terms if term.wishart is not None]

@@ -1,11 +1,13 @@
 """The precision matrices of Gaussian priors, as weighted sums of fixed sparse matrices."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
+from numpy.polynomial import Chebyshev
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -13,6 +15,11 @@ from envepi.numerics.sparse_cholesky import Entries, Factor, Pattern
 
 # Up to this size, all the eigenvalues cost less than the factors that one fit would need.
 _MOST_EIGENVALUES = 1200
+# Beyond it the log determinant is interpolated, over spans of the log of its weights' ratio. It is
+# a sum of softplus functions of that, so this degree is good to about 10⁻⁹ for each area.
+_SPAN = 4
+_DEGREE = 16
+_MOST_LOG_RATIO = 700
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,28 +120,35 @@ class Precision:
             share = (first / pivots).sum(axis=0)
             total = np.log(pivots).sum() + weights.shape[1] * np.log(self._metric).sum()
             return float(total), np.array([share, self.size - share])
-        return self._factorised_log_determinant(weights, slope)
 
-    def _factorised_log_determinant(
-        self, weights: np.ndarray, slope: bool
-    ) -> tuple[float, np.ndarray]:
+        log_ratios = np.log(weights[0] / weights[1])
+        pieces = [self._interpolant(log_ratio) for log_ratio in log_ratios]
+        total = self.size * np.log(weights[1]).sum()
+        total += sum(value(t) for (value, _), t in zip(pieces, log_ratios, strict=True))
+        share = np.array([rise(t) for (_, rise), t in zip(pieces, log_ratios, strict=True)])
+        return float(total), np.array([share, self.size - share])
+
+    @cached_property
+    def _interpolants(self) -> dict[int, tuple[Chebyshev, Chebyshev]]:
+        return {}
+
+    def _interpolant(self, log_ratio: float) -> tuple[Chebyshev, Chebyshev]:
+        """The log determinant and its slope, near a log of the first weight over the second."""
+        if not abs(log_ratio) < _MOST_LOG_RATIO:
+            raise np.linalg.LinAlgError("One weight of a precision has vanished beside the other.")
+        k = math.floor(log_ratio / _SPAN)
+        if k not in self._interpolants:
+            exact = np.vectorize(self._factorised_log_determinant, otypes=[float])
+            value = Chebyshev.interpolate(exact, _DEGREE, [k * _SPAN, (k + 1) * _SPAN])
+            self._interpolants[k] = value, value.deriv()
+        return self._interpolants[k]
+
+    def _factorised_log_determinant(self, log_ratio: float) -> float:
         pattern, (first, second) = self._storage
-        total = self.size * float(np.log(weights[1]).sum())
-        share = np.zeros(weights.shape[1])
-        ratios = weights[0] / weights[1]
-        # Columns that differ only in scale have the same factor.
-        _, firsts, group = np.unique(
-            ratios.astype(np.float32), return_index=True, return_inverse=True
-        )
-        for k, ratio in enumerate(ratios[firsts]):
-            flat = np.zeros(pattern.size)
-            first.add_to(flat, ratio)
-            second.add_to(flat)
-            factor = Factor(pattern, flat)
-            total += factor.log_determinant * np.count_nonzero(group == k)
-            if slope:
-                share[group == k] = ratio * first.trace(factor.covariance())
-        return total, np.array([share, self.size - share])
+        flat = np.zeros(pattern.size)
+        first.add_to(flat, math.exp(log_ratio))
+        second.add_to(flat)
+        return Factor(pattern, flat).log_determinant
 
 
 def reflection(direction: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Attributable fractions and numbers (Gasparrini and Leone 2014)."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from math import prod
@@ -13,6 +13,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from envepi.common.arguments import one_of
+from envepi.common.progress import progress_if_slow
 from envepi.components import Observations
 from envepi.core.designs import chunks
 from envepi.core.measures import verdict
@@ -131,8 +132,9 @@ def attributable(
             for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
         )
         # The products are many and small: threads would spend their time waiting for each other.
-        with threadpool_limits(1, "blas"):
-            return _add_up(days, risks, groups, (count, prod(shape[:2])))
+        rows = np.count_nonzero(days.events)
+        with threadpool_limits(1, "blas"), progress_if_slow("Burden", rows) as bar:
+            return _add_up(days, risks, groups, (count, prod(shape[:2])), bar.update)
 
     burden, totals = added_up(cells, size)
     used = float(days.events.sum())
@@ -297,7 +299,11 @@ class _Risk:
 
 
 def _add_up(
-    days: Days, risks: Iterable[_Risk], cells: np.ndarray, shape: tuple[int, int]
+    days: Days,
+    risks: Iterable[_Risk],
+    cells: np.ndarray,
+    shape: tuple[int, int],
+    tick: Callable[[int], object],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The attributable events and all events, as groups × draws."""
     burden = np.zeros(shape)
@@ -318,4 +324,5 @@ def _add_up(
                 totals[present] += add @ growth
                 share *= growth
             burden[present] += add @ share
+            tick(len(part))
     return burden, totals

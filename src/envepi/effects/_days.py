@@ -31,7 +31,10 @@ class Days:
 
     def read(self, rows: slice) -> np.ndarray:
         """The exposures in these rows at which the surface is read."""
-        return np.append(*(x[rows][self.needed[rows]] for x in (self.observed, self.exposure)))
+        observed = self.observed[rows][self.needed[rows]]
+        if self.exposure is self.observed:
+            return observed
+        return np.append(observed, self.exposure[rows][self.needed[rows]])
 
 
 def days_of(data: Observations, surface: Surface, perspective: str, exposure: Any) -> Days:

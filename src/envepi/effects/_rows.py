@@ -49,7 +49,7 @@ def groups(panel: Panel, by: Any, rows: np.ndarray) -> tuple[np.ndarray, dict[st
         alias = "area" not in panel.frame.columns
         if isinstance(key, str) and (key == panel.area or (key == "area" and alias)):
             name = "area"
-            (present, codes) = np.unique(panel.area_index[rows], return_inverse=True)
+            codes, present = pd.factorize(panel.area_index[rows], sort=True)
             levels = panel.areas[present]
         else:
             values = column(panel, key, "by")

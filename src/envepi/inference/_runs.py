@@ -32,11 +32,9 @@ _FAR_RHAT = 1.03
 _FAR_ESS = 200
 # With many coefficients a draw is dear and nearly independent of the last, so chains start short.
 _MANY_COEFFICIENTS = 500
-_SHORT_DRAWS = 350
+_SHORT_DRAWS = 600
 _SHORT_TUNE = 100
 _CHAINS = 4
-# NUTS holds the eigenvectors of each axis, which beyond this many levels take gigabytes.
-_MOST_LEVELS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,17 +124,9 @@ def run_by_default(run: Run) -> Result:
 
 
 def _after_importance(run: Run, failed: Diagnostics) -> Result:
-    reason = failed.problems[0]
-    if (levels := latent_model(run.model).longest_axis) > _MOST_LEVELS:
-        note = run.announce(
-            f"{reason} NUTS does not suit {levels:,} areas or times, so this fit is the "
-            "integrated approximation, which leaves out the posterior's skewness."
-        )
-        idata, verdict = replace(run, method="laplace", options={"integrated": True}).sample()
-    else:
-        note = run.announce(f"{reason} So NUTS sampled the posterior.")
-        engine, method = choose_engine(run.model, "nuts", None, {})
-        idata, verdict = _nuts_with_total(replace(run, engine=engine, method=method))
+    note = run.announce(f"{failed.problems[0]} So NUTS sampled the posterior.")
+    engine, method = choose_engine(run.model, "nuts", None, {})
+    idata, verdict = _nuts_with_total(replace(run, engine=engine, method=method))
     figures = {**verdict.figures, "pareto_k": failed.figures["pareto_k"]}
     return idata, replace(verdict, notes=(note, *verdict.notes), figures=figures)
 

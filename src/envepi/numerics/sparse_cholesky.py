@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from envepi.numerics.dense_cholesky import inverse_root
 from envepi.numerics.elimination import Supernode, plan_elimination
@@ -212,11 +213,7 @@ class Factor:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector or matrix."""
-        x = self._pattern.ordered(right)
-        for front, root, below in zip(self._pattern.fronts, self._roots, self._below, strict=True):
-            x[front.span] = own = root @ x[front.span]
-            x[front.later] -= below @ own
-        return self._back_substitute(x)
+        return self._back_substitute(self._substitute(right))
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn columns of standard normal noise into draws."""
@@ -229,11 +226,32 @@ class Factor:
         for front, root, below in zip(pattern.fronts, self._roots, self._below, strict=True):
             own = x[front.span]
             if (free := front.free) < front.width:
-                through = root[free:, :free] @ np.linalg.inv(root[:free, :free])
-                own[free:] = root[free:, free:] @ own[free:] + through @ own[:free]
+                own[free:] = root[free:, free:] @ own[free:] + _through(root, free) @ own[:free]
             multipliers = pattern.order[front.later] >= pattern.unknowns
             x[front.later[multipliers]] -= below[multipliers] @ own
         return self._back_substitute(x)
+
+    def colour_transposed(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `colour`, which takes a gradient by the draws to one by the noise."""
+        pattern = self._pattern
+        x = self._substitute(values)
+        if pattern.constraints is not None:
+            x[pattern.rank[pattern.unknowns :]] *= -1
+            for k, front in reversed(list(enumerate(pattern.fronts))):
+                own = x[front.span]
+                multipliers = pattern.order[front.later] >= pattern.unknowns
+                own -= self._below[k][multipliers].T @ x[front.later[multipliers]]
+                if (free := front.free) < front.width:
+                    own[:free] += _through(self._roots[k], free).T @ own[free:]
+                    own[free:] = self._roots[k][free:, free:].T @ own[free:]
+        return x[pattern.rank[: pattern.unknowns]]
+
+    def _substitute(self, right: np.ndarray) -> np.ndarray:
+        x = self._pattern.ordered(right)
+        for front, root, below in zip(self._pattern.fronts, self._roots, self._below, strict=True):
+            x[front.span] = own = root @ x[front.span]
+            x[front.later] -= below @ own
+        return x
 
     def _back_substitute(self, x: np.ndarray) -> np.ndarray:
         pattern = self._pattern
@@ -267,6 +285,11 @@ class Factor:
                 for child, places in front.children:
                     of_later[child] = whole.take(places, axis=0).take(places, axis=1)
         return flat
+
+
+def _through(root: np.ndarray, free: int) -> np.ndarray:
+    """How a front's own noise reaches its multipliers."""
+    return solve_triangular(root[:free, :free], root[free:, :free].T, lower=True, trans="T").T
 
 
 def _add_at(matrix: np.ndarray, places: np.ndarray, block: np.ndarray) -> None:

@@ -43,10 +43,10 @@ class Conditional:
             flat[joint.constrained_places] *= 1 + _JITTER
             for entries, slots in joint.prior_entries:
                 entries.add_to(flat, weights[slots])
-            self._factor = Factor(joint.pattern, flat)
-            self.lean = scale * self._factor.solve(at.cross)
+            self.factor = Factor(joint.pattern, flat)
+            self.lean = scale * self.factor.solve(at.cross)
             schur -= scale * (at.cross.T @ self.lean)
-            self.log_determinant += self._factor.log_determinant
+            self.log_determinant += self.factor.log_determinant
         self._root = inverse_root(schur)
         self.log_determinant += log_determinant(self._root)
 
@@ -61,19 +61,19 @@ class Conditional:
         common = right[: self.joint.shared]
         local = right[self.joint.shared :]
         shared = (self._root @ (common - local @ self.lean)) @ self._root
-        own = self._factor.solve(local) - self.lean @ shared if self.joint.local else local
+        own = self.factor.solve(local) - self.lean @ shared if self.joint.local else local
         return np.concatenate([shared, own])
 
     def solve_local(self, right: np.ndarray) -> np.ndarray:
         """The covariance of the local coefficients, given the shared ones, times a vector."""
-        return self._factor.solve(right)
+        return self.factor.solve(right)
 
     def deviations(self, noise: np.ndarray) -> np.ndarray:
         """Turn standard normal noise (size × draws), in place, into draws less their mean."""
         p = self.joint.shared
         noise[:p] = self._root.T @ noise[:p]
         for part in chunks(noise.shape[1], _DRAWS) if self.joint.local else ():
-            noise[p:, part] = self._factor.colour(noise[p:, part]) - self.lean @ noise[:p, part]
+            noise[p:, part] = self.factor.colour(noise[p:, part]) - self.lean @ noise[:p, part]
         return noise
 
     @cached_property
@@ -82,7 +82,7 @@ class Conditional:
 
     @cached_property
     def _local_covariance(self) -> np.ndarray:
-        flat = self._factor.covariance()
+        flat = self.factor.covariance()
         self.joint.pattern.add_outer(flat, self.lean @ self._root.T)
         return flat
 

@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from envepi.common.memory import require_memory
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.latent import LatentModel, require_room_for_draws
 from envepi.core.nuts import sample_density
@@ -24,8 +23,6 @@ _LEVEL = 20
 _MANY_DIMENSIONS = 500
 # With so many entries in the factor, the pilot searches on the sampler's own density instead.
 _LARGE_FACTOR = 2_000_000
-# Finding an axis's eigenvectors takes about so many dense matrices of its size.
-_DENSE_COPIES = 5
 
 
 def nuts(
@@ -33,10 +30,6 @@ def nuts(
 ) -> tuple[xr.DataTree, Diagnostics]:
     """Sample, and judge the chains on every free variable."""
     require_room_for_draws(latent, draws * (options.get("chains") or 4))
-    levels = latent.longest_axis
-    advice = "Use method='importance' or 'laplace'."
-    require_memory(_DENSE_COPIES * 8 * levels**2, f"NUTS on {levels:,} areas or times", advice)
-
     folded, bases = fold_small_terms(latent)
     joint = Joint(folded)
     small = joint.size < _MANY_DIMENSIONS
@@ -70,13 +63,16 @@ def _is_large(joint: Joint) -> bool:
 
 
 def _sample(joint: Joint, settings: dict[str, Any]) -> xr.DataTree:
+    from envepi.inference._latent_gaussian.stages import is_too_long_for_eigenvectors
     from envepi.inference._latent_gaussian.transport import Transport
 
     # The pilot is wanted for the likelihood's curvature, which for counts hardly depends on the
     # hyperparameters. With many coefficients per area, searching for those costs too much.
     search = joint.own <= 2 or joint.family.link == "identity"
     rows = Rows(joint)
-    if _is_large(joint) and joint.hypers.size:
+    if is_too_long_for_eigenvectors(joint):
+        pilot = find_mode(rows)
+    elif _is_large(joint) and joint.hypers.size:
         pilot = find_mode(rows, search=False)
         pilot = held_at(rows, pilot, Transport(pilot).rough_mode())
     else:

@@ -8,7 +8,8 @@ the stages before it, with the stages after it integrated out:
 2. The shared coefficients.
 3. Area terms with fixed, independent priors.
 
-Terms with any other index follow, in `level_stages`.
+Terms with any other index follow, in `level_stages`. Where a map or a walk is too long for its
+eigenvectors, the shared coefficients come first, and all the others in one `sparse_stage`.
 
 The map is triangular and its Jacobian is included, so a poor pilot costs speed and nothing else.
 """
@@ -26,8 +27,12 @@ from envepi.inference._latent_gaussian.joint import Joint
 from envepi.inference._latent_gaussian.level_kernels import LevelStage
 from envepi.inference._latent_gaussian.level_stages import level_stages
 from envepi.inference._latent_gaussian.mode import Mode
+from envepi.inference._latent_gaussian.sparse_stage import SparseStage
 from envepi.inference._latent_gaussian.stage_kernels import Plain, Shared
 from envepi.numerics.dense_cholesky import inverse_root
+
+# Eigenvectors for so many levels take 0.1 GB, and about five times that to find.
+_MOST_DENSE = 4000
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,7 @@ def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None, list[Leve
     """The constants of the stages."""
     joint = mode.marginal.joint
     normal = mode.conditional
-    centre = normal.mean + normal.solve(mode.marginal.tilt)
-    cross = _by_area(joint, normal.at.cross)
-    pilot = _Pilot(joint, centre, normal.weights, normal.at.shared, cross, normal.at.own)
+    pilot = _pilot(mode)
     fixed = [
         t for t in joint.by_area if t.structure.diagonal and not any(w.powers for w in t.weights)
     ]
@@ -64,7 +67,30 @@ def stages(mode: Mode) -> tuple[list[AreaStage], Shared, Plain | None, list[Leve
     if joint.by_level:
         columns = _columns(joint, varied)
         shared = _shared(_given_areas(pilot, normal, columns), columns)
-    return fields, shared, plain, level_stages(normal, centre)
+    return fields, shared, plain, level_stages(normal, pilot.centre)
+
+
+def sparse_stages(mode: Mode) -> tuple[Shared, SparseStage]:
+    """The stages that need no eigenvectors."""
+    normal = mode.conditional
+    pilot = _pilot(mode)
+    integrated = replace(pilot, shared=pilot.shared - normal.at.cross.T @ normal.lean)
+    return _shared(integrated, np.empty(0, int)), SparseStage(normal, pilot.centre)
+
+
+def is_too_long_for_eigenvectors(joint: Joint) -> bool:
+    """Whether `stages` would hold a dense matrix of very many areas or times."""
+    structures = [term.structure for term in joint.by_area]
+    structures += [a.structure for t in joint.by_level for a in t.axes if not a.structure.diagonal]
+    return any(structure.size > _MOST_DENSE for structure in structures)
+
+
+def _pilot(mode: Mode) -> _Pilot:
+    joint = mode.marginal.joint
+    normal = mode.conditional
+    centre = normal.mean + normal.solve(mode.marginal.tilt)
+    cross = _by_area(joint, normal.at.cross)
+    return _Pilot(joint, centre, normal.weights, normal.at.shared, cross, normal.at.own)
 
 
 def _by_area(joint: Joint, local: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The exact posterior, in coordinates where it is close to a standard normal."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,8 +10,14 @@ from envepi.core.families import Family, Phi, PoissonLogNormal
 from envepi.core.hyperparameter_kernels import evaluate_hypers
 from envepi.core.lognormal_kernels import lognormal_scores
 from envepi.inference._latent_gaussian import stage_kernels as kernels
-from envepi.inference._latent_gaussian.area_kernels import FieldState, field_backward, field_forward
+from envepi.inference._latent_gaussian.area_kernels import (
+    AreaStage,
+    FieldState,
+    field_backward,
+    field_forward,
+)
 from envepi.inference._latent_gaussian.level_kernels import (
+    LevelStage,
     LevelState,
     level_backward,
     level_forward,
@@ -19,10 +25,18 @@ from envepi.inference._latent_gaussian.level_kernels import (
 from envepi.inference._latent_gaussian.mode import Mode
 from envepi.inference._latent_gaussian.operators import DesignOperator
 from envepi.inference._latent_gaussian.row_kernels import stratum_scores
-from envepi.inference._latent_gaussian.stages import stages
+from envepi.inference._latent_gaussian.sparse_stage import SparseState
+from envepi.inference._latent_gaussian.stages import (
+    is_too_long_for_eigenvectors,
+    sparse_stages,
+    stages,
+)
 from envepi.numerics.quasi_newton import DampedBFGS
 
 type Scored = tuple[float, np.ndarray, Phi]
+
+# Starts lie closer to the pilot where the stages follow the hyperparameters only to first order.
+_SPARSE_REACH = 0.25
 
 
 def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, Phi], Scored]:
@@ -58,18 +72,27 @@ def _likelihood(family: Family, dispersed: bool) -> Callable[[np.ndarray, Phi], 
 class Transport:
     """A position holds the unconstrained hyperparameters, then noise for each latent element."""
 
+    _fields: Sequence[AreaStage] = ()
+    _plain: kernels.Plain | None = None
+    _levels: Sequence[LevelStage] = ()
+
     def __init__(self, pilot: Mode) -> None:
         self._joint = joint = pilot.marginal.joint
         self._pilot = pilot.u
         self._predictor = DesignOperator(joint)
-        self._fields, self._shared, self._plain, self._levels = stages(pilot)
+        self._sparse = None
+        if is_too_long_for_eigenvectors(joint):
+            self._shared, self._sparse = sparse_stages(pilot)
+        else:
+            self._fields, self._shared, self._plain, self._levels = stages(pilot)
         self._likelihood = _likelihood(joint.family, bool(joint.free_phi))
         self.size = joint.hypers.size + joint.size
 
     def start(self, seed: int) -> np.ndarray:
         """A starting position, scattered about the pilot."""
         rng = np.random.default_rng(seed)
-        u = self._pilot + rng.uniform(-1, 1, len(self._pilot))
+        reach = 1.0 if self._sparse is None else _SPARSE_REACH
+        u = self._pilot + rng.uniform(-reach, reach, len(self._pilot))
         return np.concatenate([u, rng.uniform(-2, 2, self._joint.size)])
 
     def rough_mode(self) -> np.ndarray:
@@ -93,13 +116,17 @@ class Transport:
 
     def _forward(
         self, weights: np.ndarray, z: np.ndarray
-    ) -> tuple[np.ndarray, list[FieldState], kernels.SharedState, list[LevelState]]:
+    ) -> tuple[
+        np.ndarray, list[FieldState], kernels.SharedState, list[LevelState], SparseState | None
+    ]:
         x = np.zeros(len(z))
         fields = [field_forward(field, weights, z, x) for field in self._fields]
         shared = kernels.shared_forward(self._shared, weights, z, x)
         if self._plain is not None:
             kernels.plain_forward(self._plain, z, x)
-        return x, fields, shared, [level_forward(stage, weights, z, x) for stage in self._levels]
+        levels = [level_forward(stage, weights, z, x) for stage in self._levels]
+        sparse = None if self._sparse is None else self._sparse.forward(weights, z, x)
+        return x, fields, shared, levels, sparse
 
     @np.errstate(all="ignore")
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
@@ -110,13 +137,18 @@ class Transport:
         z = position[count:]
         gradient = np.empty(self.size)
         by_weight = np.zeros(len(weights))
-        x, fields, shared, levels = self._forward(weights, z)
+        x, fields, shared, levels, sparse = self._forward(weights, z)
         likelihood, score, by_log_phi = self._likelihood(
             self._predictor(x), weights[joint.phi_place]
         )
 
         by_x = self._predictor.transposed(score)
         by_z = gradient[count:]
+        if self._sparse is not None and sparse is not None:
+            try:
+                value += self._sparse.backward(sparse, weights, z, x, by_x, by_z, by_weight)
+            except np.linalg.LinAlgError:
+                return -np.inf, np.zeros(self.size)
         for stage, level in zip(self._levels[::-1], levels[::-1], strict=True):
             value += level_backward(stage, level, weights, z, x, by_x, by_z, by_weight)
         if self._plain is not None:
