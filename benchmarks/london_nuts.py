@@ -51,7 +51,7 @@ def dense(*run):
     with pm.Model() as model:
         intercept = pm.Normal("intercept", np.log(y.mean()), 2.5)
         beta = pm.Normal("beta", 0, 2.5 / covariates.std(axis=0))
-        scales = pm.Exponential("scales", scale=[0.1, 0.1, 0.25])
+        scales = pm.Gamma("scales", alpha=3, beta=3 / np.array([0.2, 0.1, 1.0]))
         penalty = sum(s / scales[k] ** 2 for k, s in enumerate(heat.penalties(ridge=True).values()))
         theta = pm.MvNormal("theta", np.zeros(90), tau=base + penalty)
         tau, rho = pm.Exponential("sigma", scale=0.5) ** -2, pm.Beta("rho", 1, 1)

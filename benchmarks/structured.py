@@ -58,7 +58,9 @@ def fit_dengue(seed=1):
     panel, truth = simulated.dengue(int(seed))
     formula = "cases ~ rw1(month, cyclic=True, by=state) + spatial('bym2', by=year)"
     options = {"family": "negative_binomial", "expected": "population"}
-    fit, result = timed(lambda: models.dlnm(panel, formula, simulated.CLIMATE, **options))
+    fit, result = timed(
+        lambda: models.dlnm(panel, formula, simulated.CLIMATE, **options), "laplace"
+    )
     draws = fit.idata["posterior"]
 
     errors = []
@@ -91,7 +93,6 @@ def walks(areas, days):
 
 
 def fit_interaction(method, areas=100, days=365):
-    # At 1,000 draws a chain, one of 36,500 cells often has an R-hat just over 1.01.
     fit, result = timed(walks(areas, days), method, draws=1500 if method == "nuts" else None)
     values = reported(fit.idata["posterior"])
     result |= {"mean": values.mean(axis=(0, 1)).tolist(), "sd": values.std(axis=(0, 1)).tolist()}
@@ -116,13 +117,15 @@ def graph(limit, areas=100, days=365):
     return plain.sample(walks(areas, days)(), watched, limit, draws=2000, keep=keep) | moments
 
 
-def ours(peer, folder, method=None):
+def ours(peer, folder, how="integrated"):
     panel = simulated.clinics()
     panel.frame.to_csv(Path(folder, "clinics.csv"), index=False)
     smooth = "s(temp)" if peer == "mgcv" else "ar1(week)"
     formula = f"visits ~ pm + {smooth} + (1 | area)"
     options = {"family": "negative_binomial", "expected": "population"}
-    fit, result = timed(lambda: models.glmm(panel, formula, **options), method)
+    fit, result = timed(
+        lambda: models.glmm(panel, formula, **options), "laplace", integrate=how == "integrated"
+    )
 
     draws = fit.idata["posterior"]
     estimates = {

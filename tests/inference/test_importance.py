@@ -62,7 +62,8 @@ def test_hundreds_of_skewed_area_effects_are_exact(monkeypatch):
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
     assert stats.skew(draws).mean() < -0.1
 
-    # A plain normal is no proposal for so many.
+    # A plain normal is no proposal for a thousand.
+    model = small_areas(1000, sigma=0.5)[0]
     monkeypatch.setattr("envepi.inference._latent_gaussian.importance.skew_layers", lambda *_: [])
     with pytest.warns(envepi.ConvergenceWarning, match="could not correct the Laplace"):
         envepi.fit(model, "importance", draws=4000, seed=1, progressbar=False)

@@ -72,7 +72,9 @@ def test_a_saved_fit_keeps_its_stream(tmp_path):
 
 
 def test_the_sampler_starts_again_with_smaller_steps_after_divergences():
-    model = models.lps_dlnm(support.panel(seed=1), "poisson ~ wind", support.SMOOTH, spatial=None)
+    model = models.lps_dlnm(
+        support.panel(seed=1), "poisson ~ wind", support.SMOOTH, spatial=None, priors="original"
+    )
     # At so low a target, the draws that diverge are several times too many.
     options = {"target_accept": 0.3, "max_step_size": 1.5, "draws": 1000, "chains": 2}
     fit = support.converged(model, "nuts", **options)

@@ -89,7 +89,7 @@ def test_a_plain_regression_owns_up_when_a_covariate_has_no_finite_estimate():
     table.loc[table["temp"] > 26, "poisson"] = 0
     model = models.glmm(support.panel(table), "poisson ~ I(temp > 26)", priors="paper")
     with pytest.warns(envepi.ConvergenceWarning, match=r"temp > 26.* is too skewed"):
-        assert not envepi.fit(model, seed=1).diagnostics.converged
+        assert not envepi.fit(model, "laplace", seed=1).diagnostics.converged
 
 
 def test_the_graphs_coordinates_have_their_jacobian():

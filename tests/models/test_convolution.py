@@ -342,7 +342,8 @@ def test_pooling_mixes_fits_that_share_their_knots(sparse, tmp_path):
     panel, exposure = sparse
     basis = bases.CrossBasis("pm10", 1, exposure_basis=bases.ns(df=2))
     model = models.dlnm(panel.with_exposure(exposure), "admissions ~ 1", basis, expected="expected")
-    pooled = envepi.fit_pooled(model, exposure, imputations=4, seed=1, progressbar=False)
+    options = {"imputations": 4, "seed": 1, "progressbar": False}
+    pooled = envepi.fit_pooled(model, exposure, method="laplace", **options)
     assert pooled.diagnostics.converged
     assert pooled.diagnostics.figures["imputations"] == 4
 
@@ -355,10 +356,13 @@ def test_pooling_mixes_fits_that_share_their_knots(sparse, tmp_path):
     each = []
     for values in drawn.transpose("sample", "area", "time").values:
         alone = models.rebuild(model, panel=panel.assign(pm10=values.ravel()), crossbasis=frozen)
-        each.append(log_rr(envepi.fit(alone, seed=2, draws=200, progressbar=False)))
+        each.append(log_rr(envepi.fit(alone, "laplace", seed=2, draws=200, progressbar=False)))
     np.testing.assert_allclose(log_rr(pooled).reshape(4, -1).mean(axis=1), np.mean(each, axis=1))
     assert log_rr(pooled).std() == pytest.approx(np.std(each), rel=0.01)
     assert effects.attributable(pooled, reference=45).mean() > 0
+    exact = envepi.fit_pooled(model, exposure, **options)
+    assert (exact.method, exact.diagnostics.converged) == ("importance", True)
+    assert log_rr(exact).mean() == pytest.approx(np.mean(each), abs=0.2 * np.std(each))
     # Each imputation has a mode of its own, and their spread is no posterior.
     assert np.ptp(pooled.idata["posterior"]["spatial.sigma"].values) > 0
     with pytest.raises(ValueError, match="at the mode"):

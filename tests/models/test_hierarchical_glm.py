@@ -61,7 +61,10 @@ def test_each_kind_has_the_posterior_of_the_papers_equations(kind):
     known = {"slope.sigma": 0.05, "residual.sigma": 3.0}
     known |= {"slope.area.sigma": 0.1} if kind == "Dummy" else {}
     options = {"family": "gaussian", "expected": None, "priors": PriorSet("paper", known)}
-    fit = fitted(build(frame, "gaussian ~ wind", kind=kind.upper(), trend="level", **options))
+    fit = fitted(
+        build(frame, "gaussian ~ wind", kind=kind.upper(), trend="level", **options),
+        method="laplace",
+    )
 
     w, x, c = papers_design(kind, frame)
     own, p = pd.get_dummies(frame["area"]).to_numpy(float)[:, :, None], w.shape[1]
@@ -116,7 +119,7 @@ def test_a_known_truth_is_recovered_once_time_is_adjusted_for():
 
 def test_the_search_settles_on_the_example(lombardy):
     options = {"exposure": "pm25", "expected": "expected", "time_df": 6}
-    fit = fitted(models.hierarchical_glm(lombardy, "deaths ~ 1", **options))
+    fit = fitted(models.hierarchical_glm(lombardy, "deaths ~ 1", **options), method="laplace")
     # The truth is 5.13, and the confounder adds about 0.35 that no spline can remove.
     assert effects.percent_change(fit, by=None).mean() == pytest.approx(5.48, abs=0.25)
 
@@ -226,7 +229,7 @@ def test_with_one_column_the_papers_prior_is_exact_under_laplace():
     # An inverse-Wishart(2.1, 1e-4) of one dimension is an inverse gamma.
     assert prior["slope.tau"] == "Gamma(alpha=1.05, beta=5e-05)"
     assert prior["overdispersion.tau"] == "Gamma(alpha=1, beta=2.1e-05)"
-    assert fitted(model).method == "laplace"
+    assert fitted(model, method="laplace").idata["posterior"]["slope.tau"].min() > 0
 
 
 @pytest.mark.parametrize(

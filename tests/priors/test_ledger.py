@@ -40,7 +40,7 @@ def test_the_prior_is_on_the_scale_that_the_user_named(given, derived):
     ("priors", "message"),
     [
         ({"spatial.roh": 0.5}, "Did you mean 'spatial.rho'.*intercept, beta.wind"),
-        ("papers", "'default' or 'paper'"),
+        ("papers", "'default', 'paper' or 'original'"),
         ({"spatial.tau": 1, "spatial.sigma": 1}, "one parameter"),
         ({"spatial.rho": 1}, "between 0 and 1"),
         ({"spatial.tau": 0}, "must be positive"),

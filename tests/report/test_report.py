@@ -40,8 +40,9 @@ def test_the_numbers_are_the_posteriors(fit, page):
     assert deaths == fit.observations.panel.frame["deaths"].sum()
 
 
-def test_parameters_at_their_mode_get_no_interval(page):
-    table = page.tables["parameters"].set_index("parameter")
+def test_parameters_at_their_mode_get_no_interval(fit, page):
+    assert page.tables["parameters"].set_index("parameter").loc["spatial.rho"].notna().all()
+    table = report.make(quick(fit.model)).tables["parameters"].set_index("parameter")
     assert table.loc["spatial.rho"].isna().tolist() == [False, True, True]
     assert table.loc["intercept"].notna().all()
 

@@ -308,7 +308,7 @@ class _FormulaTerm:
 
     def _coded(self, values: dict[str, Any]) -> np.ndarray:
         """With an indicator for every level, of which the fit's own are picked by label."""
-        term = next(iter(assemble(False, [list(values)], values).terms.values()))
+        (term,) = assemble(False, [list(values)], values)._expanded().terms.values()
         frame = pd.DataFrame(term.matrix, columns=list(term.columns))
         return frame.reindex(columns=self._labels, fill_value=0.0).to_numpy(copy=True)
 

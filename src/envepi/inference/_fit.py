@@ -39,8 +39,8 @@ def fit(
         corrects a Laplace approximation by importance sampling, in seconds; as the default, it goes
         on to NUTS if its diagnostic fails. ``"nuts"`` samples any model. ``"laplace"`` is the
         approximation alone: a normal at the mode. It is the default under the priors of Rutten et
-        al. Some builders have a faster exact sampler of their own, such as ``"hmc"``: their pages
-        say so.
+        al., and with a full covariance matrix. Some builders have a faster exact sampler of their
+        own, such as ``"hmc"``: their pages say so.
     seed
         Repeats a result. Without one, the seed that was drawn is kept on the fit. Fits of
         different outcomes have independent draws, even if they share a seed.
@@ -109,9 +109,7 @@ def fit(
         idata["posterior"] = completed(model, idata["posterior"].to_dataset())
     idata["observed_data"] = observed
     idata.attrs[DATA_KEY] = key
-    # Laplace is integrated where it stands in for importance sampling.
-    stood_in = method == "importance" and diagnostics.method == "laplace"
-    options = {"draws": draws, "integrate": bool(integrate) or stood_in}
+    options = {"draws": draws, "integrate": bool(integrate)}
     result = with_notes(Fit(model, idata, diagnostics, seed, options | sampler))
     if result._converged_or_warn() and progressbar:
         print(result)

@@ -151,8 +151,9 @@ def _default_method(model: pm.Model, integrate: bool | None, options: Mapping[st
     # A sampler's keyword asks for a sampler.
     if options or spec.best_method not in WITHOUT_CHAINS:
         return "nuts"
-    method = "laplace" if integrate is False or flat_priors(model) else "importance"
-    return method if _LATENT_GAUSSIAN.refusal(model, method) is None else "nuts"
+    # Importance sampling cannot take a full covariance matrix, on which NUTS needs many minutes.
+    quick = ("laplace",) if integrate is False or flat_priors(model) else WITHOUT_CHAINS
+    return next((m for m in quick if _LATENT_GAUSSIAN.refusal(model, m) is None), "nuts")
 
 
 def _check_options(

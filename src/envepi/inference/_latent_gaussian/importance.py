@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import special
+from scipy import special, stats
 from tqdm import tqdm
 
 from envepi.common.cores import in_groups
@@ -42,7 +42,8 @@ _FEWEST_EFFECTIVE = 400
 # A round has so many points, and in all about a quarter of the draws that were asked for.
 _POINTS = 128
 _MOST_ROUNDS = 20
-# A first trial at the mode stops the work if its log weights have a larger standard deviation.
+# A first trial at the mode stops the work if its log weights spread more, as a standard deviation.
+# That is read from their quartiles: a few draws of no weight at all cost little.
 _TRIAL_DRAWS = 128
 _HOPELESS_SPREAD = 1.25
 # A coefficient whose mean is this many standard deviations from its mode rests on about four events
@@ -265,7 +266,7 @@ def _obstacle(mode: Mode, trial: Pool) -> str | None:
     terms = [term for term in joint.terms if term.dims or not joint.local]
     if skewed := [t.name for t in terms if joint.coefficients(skews, t).max() > _SKEWED]:
         return f"{first_few(skewed)} rests on too few events"
-    if trial.log_ratios.clip(-1e9).std() > _HOPELESS_SPREAD:
+    if stats.iqr(trial.log_ratios.clip(-1e9), scale="normal") > _HOPELESS_SPREAD:
         return "its weights are too uneven"
     return None
 

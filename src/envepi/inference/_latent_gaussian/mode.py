@@ -62,9 +62,13 @@ def settle(
 ) -> tuple[Conditional, int]:
     """Take Newton steps at fixed weights until the latent mode is reached."""
 
-    def converged(normal: Conditional, _gain: float) -> bool:
+    def converged(normal: Conditional, gain: float) -> bool:
         phi = normal.weights[rows.joint.phi_place]
-        return normal.decrement < tolerance and np.array_equal(normal.at.dispersion, phi)
+        # Under a vast penalty, rounding keeps the decrement up though no step can gain anything.
+        stalled = gain < tolerance and normal.decrement < _GAIN
+        return (normal.decrement < tolerance or stalled) and np.array_equal(
+            normal.at.dispersion, phi
+        )
 
     return damped_newton(normal, partial(_newton_step, rows), converged, _MOST_STEPS)
 
