@@ -81,6 +81,7 @@ def main():
     reductions = tomllib.loads((HERE / "reduced.toml").read_text()) if arguments.reduced else None
     # A dependency asks for notebook widgets on import; nothing here uses them.
     os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"
+    os.environ["TQDM_DISABLE"] = "1"
     # Figures go into the notebook only through its own backend.
     os.environ.pop("MPLBACKEND", None)
     failed = []

@@ -213,14 +213,14 @@ class Factor:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector or matrix."""
-        return self._back_substitute(self._substitute(right))
+        return self.back_substitute(self.substitute(right))
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Turn columns of standard normal noise into draws."""
         pattern = self._pattern
         x = pattern.ordered(noise)
         if pattern.constraints is None:
-            return self._back_substitute(x)
+            return self.back_substitute(x)
 
         # A multiplier's part is how far the noise before it would break its constraint.
         for front, root, below in zip(pattern.fronts, self._roots, self._below, strict=True):
@@ -229,12 +229,12 @@ class Factor:
                 own[free:] = root[free:, free:] @ own[free:] + _through(root, free) @ own[:free]
             multipliers = pattern.order[front.later] >= pattern.unknowns
             x[front.later[multipliers]] -= below[multipliers] @ own
-        return self._back_substitute(x)
+        return self.back_substitute(x)
 
     def colour_transposed(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `colour`, which takes a gradient by the draws to one by the noise."""
         pattern = self._pattern
-        x = self._substitute(values)
+        x = self.substitute(values)
         if pattern.constraints is not None:
             x[pattern.rank[pattern.unknowns :]] *= -1
             for k, front in reversed(list(enumerate(pattern.fronts))):
@@ -246,14 +246,21 @@ class Factor:
                     own[free:] = self._roots[k][free:, free:].T @ own[free:]
         return x[pattern.rank[: pattern.unknowns]]
 
-    def _substitute(self, right: np.ndarray) -> np.ndarray:
+    def substitute(self, right: np.ndarray) -> np.ndarray:
+        """The first half of `solve`, for `back_substitute` or `form`."""
         x = self._pattern.ordered(right)
         for front, root, below in zip(self._pattern.fronts, self._roots, self._below, strict=True):
             x[front.span] = own = root @ x[front.span]
             x[front.later] -= below @ own
         return x
 
-    def _back_substitute(self, x: np.ndarray) -> np.ndarray:
+    def form(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """``aᵀ Σ b``, from what `substitute` makes of each."""
+        multipliers = self._pattern.rank[self._pattern.unknowns :]
+        return left.T @ right - 2 * left[multipliers].T @ right[multipliers]
+
+    def back_substitute(self, x: np.ndarray) -> np.ndarray:
+        """The second half of `solve`. It overwrites ``x``."""
         pattern = self._pattern
         for k, front in reversed(list(enumerate(pattern.fronts))):
             own = x[front.span]

@@ -33,8 +33,6 @@ class Conditional:
         self.scale = scale
         schur = scale * at.shared + joint.shared_precision(weights)
         self.log_determinant = 0.0
-        # How the local coefficients fall as the shared ones rise.
-        self.lean = at.cross
         if joint.local:
             flat = np.zeros(joint.pattern.size)
             flat[joint.block_places] = scale * at.own
@@ -44,8 +42,9 @@ class Conditional:
             for entries, slots in joint.prior_entries:
                 entries.add_to(flat, weights[slots])
             self.factor = Factor(joint.pattern, flat)
-            self.lean = scale * self.factor.solve(at.cross)
-            schur -= scale * (at.cross.T @ self.lean)
+            self._half_lean = self.factor.substitute(at.cross)
+            self._half_lean *= scale
+            schur -= self.factor.form(self._half_lean, self._half_lean)
             self.log_determinant += self.factor.log_determinant
         self._root = inverse_root(schur)
         self.log_determinant += log_determinant(self._root)
@@ -56,13 +55,29 @@ class Conditional:
         # The squared length of the step, in standard deviations.
         self.decrement = abs(float(gradient @ self.step))
 
+    @cached_property
+    def lean(self) -> np.ndarray:
+        """How the local coefficients fall as the shared ones rise."""
+        if not self.joint.local:
+            return self.at.cross
+        return self.factor.back_substitute(self._half_lean.copy())
+
+    def lean_times(self, shared: np.ndarray) -> np.ndarray:
+        """``lean @ shared``. For a few columns, that is quicker than forming `lean`."""
+        if shared.size > len(shared) ** 2:
+            return self.lean @ shared
+        return self.factor.back_substitute(self._half_lean @ shared)
+
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The covariance times a vector."""
         common = right[: self.joint.shared]
-        local = right[self.joint.shared :]
-        shared = (self._root @ (common - local @ self.lean)) @ self._root
-        own = self.factor.solve(local) - self.lean @ shared if self.joint.local else local
-        return np.concatenate([shared, own])
+        if not self.joint.local:
+            return (self._root @ common) @ self._root
+        half = self.factor.substitute(right[self.joint.shared :])
+        shared = (self._root @ (common - self.factor.form(self._half_lean, half))) @ self._root
+        return np.concatenate(
+            [shared, self.factor.back_substitute(half - self._half_lean @ shared)]
+        )
 
     def solve_local(self, right: np.ndarray) -> np.ndarray:
         """The covariance of the local coefficients, given the shared ones, times a vector."""
@@ -73,7 +88,7 @@ class Conditional:
         p = self.joint.shared
         noise[:p] = self._root.T @ noise[:p]
         for part in chunks(noise.shape[1], _DRAWS) if self.joint.local else ():
-            noise[p:, part] = self.factor.colour(noise[p:, part]) - self.lean @ noise[:p, part]
+            noise[p:, part] = self.factor.colour(noise[p:, part]) - self.lean_times(noise[:p, part])
         return noise
 
     @cached_property
