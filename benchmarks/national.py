@@ -51,7 +51,7 @@ def whole_years(areas, years, design):
 def summers(areas, years):
     dates = pd.date_range("2010-01-01", periods=365 * years)
     panel = country(areas, dates[dates.month.isin([6, 7, 8, 9])])
-    heat = bases.CrossBasis("tmean", 7, bases.ns(df=3), bases.ns(df=4))
+    heat = common.area_heat("tmean")
     return panel, lambda: models.sb_dlnm(panel, "deaths ~ 1", heat)
 
 
