@@ -4,7 +4,7 @@ python calibration.py [replicates] [case ...]
 
 Truths and data are drawn from each model's PyMC graph, and fitted by its engine. If both are the
 same model, and the engine is right, a truth's rank among the posterior draws is uniform. Ranks are
-kept in results/, and the figure in the manual shows all that are there.
+kept in results/. The manual's figure is drawn again once those of all its cases are there.
 """
 
 import time
@@ -25,6 +25,7 @@ from envepi.inference import Diagnostics
 
 RESULTS = Path(__file__).parent / "results"
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
+DRAWN = [name for name in CASES if name.endswith("-default")] + ["wrong-prior"]
 
 
 def quantities(case, fit):
@@ -103,8 +104,9 @@ def main(count=100, *names):
             targets[f"{name}: the effects' ranks are uniform"] = uniform["effect"].all()
             if CASES[name].exact:
                 targets[f"{name}: the parameters' ranks are uniform"] = uniform["parameter"].all()
-    paths = {name: RESULTS / f"calibration-{name}.csv" for name in CASES}
-    figure({name: pd.read_csv(path) for name, path in paths.items() if path.exists()}, FIGURE)
+    paths = {name: RESULTS / f"calibration-{name}.csv" for name in DRAWN}
+    if all(path.exists() for path in paths.values()):
+        figure({name: pd.read_csv(path) for name, path in paths.items()}, FIGURE)
     return targets
 
 

@@ -45,9 +45,9 @@ def verdicts(table):
 
 def figure(tables, path):
     """For each case and quantity, the ranks' empirical distribution less the uniform."""
-    rows = -(-len(tables) // 4)
-    fig = Figure(figsize=(11, 2.1 * rows + 0.4), layout="constrained")
-    axes, grid = fig.subplots(rows, 4, sharex=True, squeeze=False).ravel(), np.linspace(0, 1, 101)
+    rows = -(-len(tables) // 3)
+    fig = Figure(figsize=(9, 2.1 * rows + 0.8), layout="constrained")
+    axes, grid = fig.subplots(rows, 3, sharex=True, squeeze=False).ravel(), np.linspace(0, 1, 101)
     for ax, (name, table) in zip(axes, tables.items(), strict=False):
         count = table["replicate"].nunique()
         band = 2.576 * np.sqrt(grid * (1 - grid) / count)

@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import arviz as az
@@ -60,19 +61,41 @@ def mixed(result):
     return result["rhat"] <= 1.01 and result["ess"] >= 400
 
 
-def london_design(panel):
-    """The London model as plain matrices: rows in use, covariates, cross-basis, frozen bases."""
-    heat = HEAT.fit(panel.numeric("tmean"))
+def plain_design(panel, formula=FORMULA, basis=HEAT):
+    """A model as plain matrices: rows in use, covariates, cross-basis, frozen bases."""
+    heat = basis.fit(panel.numeric("tmean"))
     cross = heat.matrix(panel.history("tmean", heat.lags))
     rows = np.flatnonzero(~np.isnan(cross).any(axis=1))
-    terms = bases.Formula(FORMULA).design(panel.variables, rows).terms.values()
+    terms = bases.Formula(formula).design(panel.variables, rows).terms.values()
     return rows, np.hstack([term.matrix for term in terms]), cross[rows], heat
 
 
-def overall_contrast(heat):
-    """The matrix that takes cross-basis coefficients to overall log risks at `AT`."""
-    change = heat.exposure_basis(AT) - heat.exposure_basis([REFERENCE])
+def overall_contrast(heat, at=AT, reference=REFERENCE):
+    """The matrix that takes cross-basis coefficients to overall log risks."""
+    change = heat.exposure_basis(at) - heat.exposure_basis([reference])
     return np.kron(change, heat.lag_matrix.sum(axis=0))
+
+
+def write_for_bam(folder, panel, formula, basis, at, reference):
+    """The files that bam.R reads. It reports the overall risk at one exposure."""
+    rows, covariates, cross, heat = plain_design(panel, formula, basis)
+    arrays = {
+        "y": panel.counts("deaths")[rows],
+        "area": panel.area_index[rows],
+        "Z": covariates,
+        "W": cross,
+        "contrast": overall_contrast(heat, [at], reference),
+    }
+    for name, array in (arrays | heat.penalties(ridge=True)).items():
+        np.ascontiguousarray(array, dtype=float).tofile(Path(folder, name))
+    return {"rows": len(rows)}
+
+
+def bam(script, *arguments):
+    """Time mgcv::bam on what a script's contender ``export`` writes. Needs Rscript with mgcv."""
+    with tempfile.TemporaryDirectory() as folder:
+        contender(script, "export", folder, *arguments)
+        return measure("Rscript", Path(__file__).with_name("bam.R"), folder)
 
 
 def area_heat(exposure):

@@ -1,8 +1,6 @@
 """London by Laplace, from a Panel to draws, beside mgcv::bam. Needs Rscript with mgcv."""
 
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
@@ -22,29 +20,17 @@ def laplace(priors):
     return {
         "seconds": round(seconds, 2),
         "converged": fit.diagnostics.converged,
-        "rr_24": round(risk, 3),
+        "risk": round(risk, 3),
     }
 
 
 def export(folder):
-    panel = datasets.london()
-    rows, covariates, cross, heat = common.london_design(panel)
-    arrays = {
-        "y": panel.counts("deaths")[rows],
-        "area": panel.area_index[rows],
-        "Z": covariates,
-        "W": cross,
-    }
-    arrays |= heat.penalties(ridge=True) | {"contrast": common.overall_contrast(heat)}
-    for name, array in arrays.items():
-        np.ascontiguousarray(array, dtype=float).tofile(Path(folder, name))
-    return {"rows": len(rows)}
+    model = common.FORMULA, common.HEAT
+    return common.write_for_bam(folder, datasets.london(), *model, 24, common.REFERENCE)
 
 
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-        common.contender(__file__, "export", folder)
-        bam = common.measure("Rscript", Path(__file__).with_name("london_bam.R"), folder)
+    bam = common.bam(__file__)
     targets = {"bam converged": bam["converged"]}
     for priors in ("default", "paper"):
         runs = [common.contender(__file__, "laplace", priors) for _ in range(3)]

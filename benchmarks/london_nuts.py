@@ -41,7 +41,7 @@ def integrated():
 def dense(*run):
     """The default priors, a dense design, and each prior's density written out."""
     panel = datasets.london()
-    rows, covariates, cross, heat = common.london_design(panel)
+    rows, covariates, cross, heat = common.plain_design(panel)
     y, cells = panel.counts("deaths")[rows], heat.exposure_basis(panel.numeric("tmean"))
     axes = np.cov(cells.T, ddof=0), len(heat.lags) * heat.lag_matrix.T @ heat.lag_matrix
     base = np.kron(*(axis + 1e-4 * axis.diagonal().mean() * np.eye(len(axis)) for axis in axes))

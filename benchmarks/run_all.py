@@ -19,6 +19,7 @@ COMMANDS = [
     "london_compare",
     "scale",
     "national",
+    "national_peers",
     "structured",
     "smoothing_priors",
     "lps_study",
