@@ -130,8 +130,9 @@ def test_units_and_row_order_do_not_matter(kind):
     other = frame.assign(temp=frame["temp"] / 1000, wind=frame["wind"] * 50 + 7)
     if kind != "dummy":
         other["temp"] += 0.273
-    one = effects.percent_change(fitted(build(frame, kind=kind)))
-    two = fitted(build(other.sample(frac=1, random_state=1), kind=kind))
+    # Draw for draw, which a resample cannot give: rounding in one weight may pick another draw.
+    one = effects.percent_change(fitted(build(frame, kind=kind), method="laplace"))
+    two = fitted(build(other.sample(frac=1, random_state=1), kind=kind), method="laplace")
     xr.testing.assert_allclose(effects.percent_change(two, per=0.01), one, atol=0.02)
 
 

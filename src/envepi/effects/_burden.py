@@ -132,7 +132,7 @@ def attributable(
             for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
         )
         # The products are many and small: threads would spend their time waiting for each other.
-        rows = np.count_nonzero(days.events)
+        rows = int(np.count_nonzero(days.events))
         with threadpool_limits(1, "blas"), progress_if_slow("Burden", rows) as bar:
             return _add_up(days, risks, groups, (count, prod(shape[:2])), bar.update)
 
