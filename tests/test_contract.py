@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 
 import numpy as np
@@ -14,6 +14,7 @@ import xarray as xr
 import envepi
 import fields
 import support
+import two_stages
 from envepi import assessment, effects, models, simulation
 from envepi.priors import Prior
 
@@ -23,7 +24,9 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def areas():
-    return {"panel": support.panel(seed=1), **support.arguments("poisson")}
+    panel = support.panel(seed=1)
+    halves = np.where(panel.step_index < 30, "June", "July")
+    return {"panel": panel.assign(half=halves), **support.arguments("poisson")}
 
 
 def mixed():
@@ -53,6 +56,11 @@ def network(factors=False):
 
 def readings(factors=False):
     return {"monitors": network(factors)[1], "pollutants": "pm10", "pollutant_terms": "wind"}
+
+
+def pooled():
+    """First-stage estimates of 30 simulated towns, on which wind acts."""
+    return {"estimates": two_stages.estimates(areas=30, slope=0.1)}
 
 
 def districts(factors=False):
@@ -144,6 +152,20 @@ CASES = {
         data=districts,
         wind="poisson.beta.wind",
         calm=CALM,
+    ),
+    "dlnm, by a factor": Case(
+        "dlnm",
+        {"crossbasis": replace(support.PLAIN, by="half"), "formula": "poisson ~ wind + C(half)"},
+        BOTH,
+        RISK,
+    ),
+    "meta": Case(
+        "meta",
+        {"terms": "wind"},
+        ["nuts"],
+        partial(RISK, pooled=True),
+        data=pooled,
+        outcome="estimates",
     ),
     "convolution_exposure": Case(
         "convolution_exposure",

@@ -32,7 +32,16 @@ if TYPE_CHECKING:
     from envepi.core import builder
     from envepi.data import Geography, Monitors, Panel, area_average, read_monitors, read_panel
     from envepi.effects import summarize
-    from envepi.inference import Diagnostics, Fit, fit, fit_many, fit_pooled, load
+    from envepi.inference import (
+        Diagnostics,
+        Estimates,
+        Fit,
+        first_stage,
+        fit,
+        fit_many,
+        fit_pooled,
+        load,
+    )
 
 __version__ = version("envepi")
 
@@ -43,6 +52,7 @@ __all__ = [
     "DataWarning",
     "Diagnostics",
     "EnvepiWarning",
+    "Estimates",
     "ExtrapolationWarning",
     "Fit",
     "Geography",
@@ -58,6 +68,7 @@ __all__ = [
     "data",
     "datasets",
     "effects",
+    "first_stage",
     "fit",
     "fit_many",
     "fit_pooled",
@@ -77,6 +88,7 @@ __all__ = [
 # Names are imported on first use, so that work on data and bases never loads PyMC.
 _HOMES = {
     "Diagnostics": "inference",
+    "Estimates": "inference",
     "Fit": "inference",
     "Geography": "data",
     "Monitors": "data",
@@ -84,6 +96,7 @@ _HOMES = {
     "area_average": "data",
     "builder": "core",
     "compare": "assessment",
+    "first_stage": "inference",
     "fit": "inference",
     "fit_many": "inference",
     "fit_pooled": "inference",

@@ -5,6 +5,7 @@ from envepi.assessment._compare import compare, on_common_rows
 from envepi.assessment._criteria import Score, score
 from envepi.assessment._cross_validation import cross_validate
 from envepi.assessment._dependence import autocorrelation, moran
+from envepi.assessment._heterogeneity import heterogeneity
 from envepi.assessment._power_scaling import power_scaling
 from envepi.assessment._prior_predictive import prior_predictive
 from envepi.assessment._sensitivity import sensitivity
@@ -14,6 +15,7 @@ __all__ = [
     "autocorrelation",
     "compare",
     "cross_validate",
+    "heterogeneity",
     "moran",
     "on_common_rows",
     "p_values",

@@ -12,6 +12,7 @@ import pandas as pd
 from envepi.assessment._replicates import Replicates, against_reference, pearson
 from envepi.assessment._units import row_labels
 from envepi.core.families import Family
+from envepi.core.quasi_poisson import require_likelihood
 from envepi.inference import Fit
 
 
@@ -57,6 +58,7 @@ def p_values(
     0.5
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
+    require_likelihood(replicates.data._family, "a check of its distribution")
     pairs = []
     mid = 0.0
     for observed, replicated, variance in replicates.errors():
@@ -87,6 +89,7 @@ def residuals(
     the row's ``mid_p`` and its ``pit`` (randomised for counts).
     """
     replicates = Replicates.of(fit, draws, seed, outcome)
+    require_likelihood(replicates.data._family, "a check of its distribution")
     family = replicates.data._family
     y = replicates.data._family.y
     sums = np.zeros((4, len(y)))
@@ -137,6 +140,7 @@ def pit(
     if not (isinstance(bins, Integral) and bins >= 2):
         raise ValueError(f"bins must be a whole number, 2 or more, not {bins!r}.")
     replicates = Replicates.of(fit, draws, seed, outcome)
+    require_likelihood(replicates.data._family, "a check of its distribution")
     pairs = []
     family = replicates.data._family
     rng = replicates.rng

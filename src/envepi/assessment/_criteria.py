@@ -195,8 +195,8 @@ def _loo(fit: Fit, units: Units) -> _Found:
         caution = (
             f"LOO may be too optimistic: {len(bad):,} of {len(k):,} {units.noun} sway the fit too "
             f"much to be left out without refitting (Pareto k above {limit:.2f}, up to "
-            f"{k[bad].max():.2f}: {name_rows(worst)}). Look at them, or use "
-            "assessment.cross_validate."
+            f"{k[bad].max():.2f}: {name_rows(worst)}). Look at them"
+            + (", or use assessment.cross_validate." if units.areas is None else ".")
         )
     return _Found({"elpd": elpd, "pareto_k": k}, float((fitted - elpd).sum()), caution)
 

@@ -97,24 +97,25 @@ def moran(
     if panel.geography is None:
         raise ValueError("Moran's I needs a map: give the Panel a geography=.")
     adjacency = sparse.csr_array(sparse.triu(panel.geography.adjacency, k=1))
-    areas = panel.area_index[rows]
-    steps = panel.step_index[rows]
-    # Each row beside its area's neighbours, and then those neighbours' rows at the same time.
+    # Groups are added up, into one cell for each area and time.
+    span = panel.step_index.max() + 1
+    keys = panel.area_index[rows] * span + panel.step_index[rows]
+    cells, cell = np.unique(keys, return_inverse=True)
+    areas, steps = np.divmod(cells, span)
+    # Each cell beside its area's neighbours, and then those neighbours' cells at the same time.
     beside = adjacency[areas].tocoo()
-    span = steps.max() + 1
-    keys = beside.col.astype(np.int64) * span + steps[beside.row]
-    partner = pd.Index(areas * span + steps).get_indexer(keys)
+    partner = pd.Index(cells).get_indexer(beside.col.astype(np.int64) * span + steps[beside.row])
     found = partner >= 0
     if not found.any():
         raise ValueError("No two neighbouring areas have an outcome at the same time.")
     same_time = sparse.csr_array(
-        (np.ones(found.sum()), (beside.row[found], partner[found])), shape=(len(rows), len(rows))
+        (np.ones(found.sum()), (beside.row[found], partner[found])), shape=(len(cells), len(cells))
     )
     kinds = {}
     if panel.time is not None:
-        kinds["same_time"] = _adding(np.arange(len(rows))), same_time
+        kinds["same_time"] = _adding(cell), same_time
     if replicates.data.strata is None:
-        present, which = np.unique(areas, return_inverse=True)
+        present, which = np.unique(areas[cell], return_inverse=True)
         kinds["area_totals"] = _adding(which), adjacency[present][:, present]
 
     def statistics(errors: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -9,8 +9,11 @@ import xarray as xr
 
 from envepi import effects
 from envepi.core.measures import label, measure_for
+from envepi.core.observations import Observations
 from envepi.core.spec import spec_of
+from envepi.core.surface import Surface
 from envepi.effects.curves import curves_of, mean_exposures
+from envepi.effects.levels import each_level
 from envepi.inference import Fit
 
 type Effect = Callable[[Fit], xr.DataArray]
@@ -22,24 +25,36 @@ def extremes(fit: Fit) -> xr.DataArray:
     The percentiles are of the modelled rows' own exposures, whatever the lag, so that models on
     the same rows are read at the same values.
     """
-    data = fit.observations
+    data = spec_of(fit.model).data
     measure = measure_for(fit)
     pieces = []
     function = getattr(effects, measure.name)
-    for term, surface in fit._surfaces.items():
-        values = data.panel.numeric(surface.exposure)[data.rows[data._recorded]]
-        ranked = np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
+    levels = [(k, *each) for k, whole in fit._surfaces.items() for each in each_level(whole)]
+    for term, given, surface in levels:
         (curve,) = curves_of(fit, surface, pooled=True)
-        if surface.own_knots:
-            areas = data.area_index[data._recorded]
-            by_area = [values[(areas == k) & ~np.isnan(values)] for k in range(areas.max() + 1)]
-            ranked = np.percentile(mean_exposures(fit, by_area), [1, 50, 99])
+        if surface.contrast:
+            draws = function(fit, term=term, pooled=True).reset_coords(drop=True)
+            pieces.append(draws.assign_coords(exposure=[term]).drop_attrs())
+            continue
+        ranked = curve.percentile(np.array([1, 50, 99]))
+        if data is not None:
+            ranked = _modelled_percentiles(fit, data, surface)
         low, reference, high = ranked.clip(*curve.limits)
         at = [x for x in (low, high) if x != reference] or list(set(curve.limits) - {reference})
-        draws = function(fit, at=at, reference=reference, term=term, pooled=True)
-        names = [f"{term} {x:.4g} vs {reference:.4g}" for x in at]
+        draws = function(fit, at=at, reference=reference, term=term, given=given, pooled=True)
+        where = "".join(f", {name} {level}" for name, level in given.items())
+        names = [f"{term} {x:.4g} vs {reference:.4g}{where}" for x in at]
         pieces.append(draws.reset_coords(drop=True).assign_coords(exposure=names).drop_attrs())
     return label(xr.concat(pieces, "exposure").rename(exposure="effect"), measure, fit)
+
+
+def _modelled_percentiles(fit: Fit, data: Observations, surface: Surface) -> np.ndarray:
+    values = data.panel.numeric(surface.exposure)[data.rows[data._recorded]]
+    if not surface.own_knots:
+        return np.nanpercentile(values, [1, 50, 99], method="inverted_cdf")
+    areas = data.area_index[data._recorded]
+    by_area = [values[(areas == k) & ~np.isnan(values)] for k in range(areas.max() + 1)]
+    return np.percentile(mean_exposures(fit, surface, by_area), [1, 50, 99])
 
 
 def overall_change(fit: Fit) -> xr.DataArray:

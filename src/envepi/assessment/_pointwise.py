@@ -16,6 +16,7 @@ from envepi.common.writing import writing
 from envepi.core.designs import chunks
 from envepi.core.families import Family
 from envepi.core.linear_predictor import Draws, Predictor, draw_blocks, evaluator
+from envepi.core.quasi_poisson import require_likelihood
 from envepi.core.spec import spec_of
 from envepi.inference import Fit
 
@@ -35,9 +36,8 @@ class Block:
 def over_units[R](fit: Fit, outcome: str | None, work: Callable[[Block], R]) -> list[R]:
     """Apply ``work`` to consecutive blocks of an observed variable's units."""
     name, described = outcome_of(fit.model, outcome)
-    if described is None:
-        return _from_density(fit, name, work)
-    data = described.data
+    if described is not None:
+        require_likelihood(described.data._family, "power-scaling")
     if (integrated := spec_of(fit.model).integrated.get(name)) is not None:
         draws = Draws(fit)
         centre = {key: values.mean(axis=0, keepdims=True) for key, values in draws.items()}
@@ -45,7 +45,11 @@ def over_units[R](fit: Fit, outcome: str | None, work: Callable[[Block], R]) -> 
         def block(rows: slice) -> Block:
             return Block(integrated(draws, rows), lambda: integrated(centre, rows)[:, 0])
 
-        return [work(block(r)) for r in chunks(len(data._order), max(1, _BLOCK // draws.count))]
+        count = units_of(fit.model, name).count
+        return [work(block(rows)) for rows in chunks(count, max(1, _BLOCK // draws.count))]
+    if described is None:
+        return _from_density(fit, name, work)
+    data = described.data
     return over_rows(Predictor(fit, described), data._family, data._order, work)
 
 

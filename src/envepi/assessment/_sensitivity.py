@@ -77,7 +77,7 @@ def sensitivity(
     ``median``, ``lower`` and ``upper`` summarise the effect, and ``shift`` is the median's move in
     the baseline's posterior standard deviations. ``loo_diff`` and ``loo_dse`` (likewise for other
     criteria) are the gain in elpd over the baseline, and its standard error; they are blank where
-    the two cannot be compared, and ``warning`` says why.
+    either is quasi-Poisson, or where the two cannot be compared and ``warning`` says why.
 
     Examples
     --------
@@ -128,6 +128,9 @@ def sensitivity(
         table["shift"] = (table["median"] - tables[BASELINE]["median"]) / tables[BASELINE]["sd"]
         cautions: list[str] = []
         for criterion in criteria:
+            if any(o.data._family.quasi for m in (model, fit.model) for o in spec_of(m).outcomes):
+                table[f"{criterion}_diff"] = table[f"{criterion}_dse"] = np.nan
+                continue
             own = [quiet_score(fit, criterion, name) for name in outcomes_of({label: fit}, None)]
             cautions += [line for score in own for line in score.warnings]
             try:

@@ -10,7 +10,9 @@ import pymc as pm
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
 from envepi.components import Observations
+from envepi.core.quasi_poisson import require_likelihood
 from envepi.core.spec import Outcome, spec_of, storable
+from envepi.models.meta_model.hierarchy import Hierarchy
 
 
 class Unlike(ValueError):
@@ -31,6 +33,8 @@ class Units:
     unit: np.ndarray
     rows: pd.Index | None = None
     strata: tuple[str, ...] | None = None
+    # Each value's area, where the values are areas' estimates.
+    areas: pd.Index | None = None
 
     @property
     def count(self) -> int:
@@ -43,22 +47,28 @@ class Units:
 
     @property
     def noun(self) -> str:
+        if self.areas is not None:
+            return "areas"
         return "rows" if self.strata is None else "strata"
 
     @property
     def labels(self) -> pd.Index:
         """Each unit's area and time; a stratum has those of its first row."""
-        return pd.RangeIndex(self.count) if self.rows is None else self.rows[self.firsts]
+        labels = self.areas if self.rows is None else self.rows
+        return pd.RangeIndex(self.count) if labels is None else labels[self.firsts]
 
 
 def row_labels(data: Observations, rows: np.ndarray) -> pd.Index:
-    """The area and time of some of the panel's rows; on a single map, the area alone."""
+    """The area of some of the panel's rows, with their time and group where they have them."""
     panel = data.panel
-    areas = panel.areas[panel.area_index[rows]]
-    if panel.time is None:
-        return areas.rename("area")
-    times = panel.frame[panel.time].iloc[rows]
-    return pd.MultiIndex.from_arrays([areas, times], names=["area", "time"])
+    labels = {"area": panel.areas[panel.area_index[rows]]}
+    if panel.time is not None:
+        labels["time"] = panel.frame[panel.time].iloc[rows]
+    if panel.group is not None:
+        labels["group"] = panel.groups[panel.group_index[rows]]
+    if len(labels) == 1:
+        return labels["area"].rename("area")
+    return pd.MultiIndex.from_arrays(list(labels.values()), names=list(labels))
 
 
 def outcome_of(model: pm.Model, outcome: str | None) -> tuple[str, Outcome | None]:
@@ -87,9 +97,13 @@ def units_of(model: pm.Model, outcome: str | None) -> Units:
         rv = model[name]
         y = np.asarray(pm.backends.arviz.find_observations(model)[name])
         each = int(np.prod(y.shape[y.ndim - rv.owner.op.ndim_supp :]))
-        return Units(name, y.ravel(), "int" in rv.dtype, np.arange(y.size) // each)
+        areas = None
+        if meta := spec_of(model).blocks_of(Hierarchy):
+            areas = meta[0].estimates.areas[meta[0].estimates.known].repeat(each)
+        return Units(name, y.ravel(), "int" in rv.dtype, np.arange(y.size) // each, areas=areas)
     data = described.data
     family = described.data._family
+    require_likelihood(family, "a criterion or cross-validation")
     unit = np.repeat(np.arange(len(family.edges) - 1), np.diff(family.edges))
     rows = row_labels(data, data.rows[data._order])
     return Units(name, family.y, family.discrete, unit, rows, data.strata)
@@ -124,6 +138,8 @@ def _matched(one: Units, other: Units, first: str, second: str) -> np.ndarray:
             "set the designs' effects side by side with envepi.sensitivity."
         )
     if one.rows is not None and other.rows is not None and one.rows.names != other.rows.names:
+        if ("group" in one.rows.names) != ("group" in other.rows.names):
+            raise Unlike("one has a row for each group, and the other has none.")
         raise Unlike("one describes a single map, and the other has times.")
     strata = Unlike(
         f"they condition on different strata ({' × '.join(one.strata or ())}; "
@@ -157,6 +173,7 @@ def name_rows(labels: pd.Index, limit: int = 3) -> str:
     """The first few of some units, in words."""
     shown = [
         f"{label[0]} at {str(label[1]).removesuffix(' 00:00:00')}"
+        + "".join(f" ({group})" for group in label[2:])
         if isinstance(label, tuple)
         else f"{labels.name or 'position'} {label}"
         for label in labels[:limit]

@@ -37,6 +37,10 @@ class CrossBasis:
         dlnm.
     name
         Labels the term in a model; by default, the exposure.
+    by
+        A column that changes the surface. Each level of a factor, or of the panel's ``group``,
+        gets its own, partly pooled. A number changes it linearly, by its value on the outcome's
+        row. Give the formula the column's own effect too.
 
     Examples
     --------
@@ -64,6 +68,7 @@ class CrossBasis:
     exposure_basis: Basis = field(default_factory=lin)
     lag_basis: Basis = field(default_factory=strata)
     name: str = ""
+    by: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.exposure, str):
@@ -76,6 +81,8 @@ class CrossBasis:
         first, last = lag_range(self.lag)
         object.__setattr__(self, "lag", (first, last) if first else last)
         one_name(self.name, "name=")
+        if not isinstance(self.by, str | None) or self.by == self.exposure:
+            raise ValueError(f"by= must name one column other than the exposure, not {self.by!r}.")
         object.__setattr__(self, "name", self.name or self.exposure)
 
     @property
@@ -205,6 +212,7 @@ class CrossBasis:
             "exposure_basis": self.exposure_basis.to_dict(),
             "lag_basis": self.lag_basis.to_dict(),
             "name": self.name,
+            **({} if self.by is None else {"by": self.by}),
         }
 
     @classmethod
@@ -226,4 +234,5 @@ class CrossBasis:
             exposure_basis=Basis.from_dict(fields["exposure_basis"]),
             lag_basis=Basis.from_dict(fields["lag_basis"]),
             name=fields["name"],
+            by=fields.get("by"),
         )

@@ -76,6 +76,7 @@ def exposure_trend(
 
 def smooth(panel: Panel, values: Floats, space_df: int, time_df: int) -> Floats:
     """The least-squares fit to a value for each row; NaN where that is."""
+    panel._require_no_groups("The exposure's trend")
     known = ~np.isnan(values)
     areas, area = np.unique(panel.area_index[known], return_inverse=True)
     steps, step = np.unique(panel.step_index[known], return_inverse=True)

@@ -12,15 +12,29 @@ import pymc as pm
 
 import envepi
 from envepi import models
-from envepi.cli import _data, _values
+from envepi.cli import _data, _two_stages, _values
 from envepi.cli._values import within
 from envepi.core.observations import as_list
 from envepi.core.spec import spec_of
+from envepi.effects import attributable
 from envepi.inference.engines import choose_engine
-from envepi.report.options import Options
+from envepi.report.options import PROJECTION, Options
 from envepi.storage.specification import builder_named
 
-_TABLES = ("data", "monitors", "model", "fit", "report")
+_TABLES = (
+    "data",
+    "monitors",
+    "fine",
+    "first_stage",
+    "estimates",
+    "model",
+    "fit",
+    "report",
+    "projection",
+)
+# The builder's argument that each table of data is for.
+_INPUTS = {"data": "panel", "fine": "fine", "monitors": "monitors"}
+_INPUTS |= {"first_stage": "estimates", "estimates": "estimates"}
 # The options that nutpie's samplers take from a file, beside those that an engine names.
 _SAMPLER = {"chains": int, "tune": int, "cores": int, "target_accept": float, "maxdepth": int}
 _PASSED_BY_FIT = ("draws", "seed", "progress")
@@ -44,23 +58,30 @@ def read(path: Path) -> Analysis:
         with within("[model]"):
             build, keywords = _builder(document["model"])
         takes = inspect.signature(build).parameters
-        for table, argument in (("data", "panel"), ("monitors", "monitors")):
-            if table in document and argument not in takes:
+        two_stages = "estimates" in takes
+        for table, argument in _INPUTS.items():
+            if table in document and argument not in takes and not (two_stages and table == "data"):
                 raise ValueError(f"{build.__name__} has no use for the table [{table}].")
-            if table not in document and argument in takes:
+            if table not in document and argument in takes and not two_stages:
                 if NoneType not in get_args(get_type_hints(build)[argument]):
                     raise ValueError(f"{build.__name__} needs a table [{table}].")
                 keywords[argument] = None
-        report = report_options(document)
-        if "data" in document:
-            with within("[data]"):
-                keywords["panel"] = _data.panel(document["data"], path.parent, _reach(keywords))
+        report = report_options(document, path.parent)
+        if two_stages:
+            keywords["estimates"] = _two_stages.estimates(document, path.parent)
+        # The lags are in the steps of the days, if there are any.
+        reach = {"fine" if "fine" in document else "data": _reach(keywords)}
+        for table in ("data", "fine"):
+            if table in document and not two_stages:
+                with within(f"[{table}]"):
+                    found = _data.panel(document[table], path.parent, reach.get(table, 0))
+                keywords[_INPUTS[table]] = found
         if "monitors" in document:
             with within("[monitors]"):
                 keywords["monitors"] = _data.monitors(document["monitors"], path.parent)
         with within("[model]"):
             if "subset" in keywords and keywords["panel"] is not None:
-                keywords["subset"] = _subset(keywords["subset"], keywords["panel"])
+                keywords["subset"] = _data.subset(keywords["subset"], keywords["panel"])
             if "areas" in keywords:
                 with within("areas"):
                     keywords["areas"] = _data.map_of(keywords["areas"], path.parent, None)
@@ -96,9 +117,29 @@ def parse(path: Path) -> tuple[str, dict[str, Any]]:
         ) from None
 
 
-def report_options(document: dict[str, Any]) -> Options:
+def report_options(document: dict[str, Any], folder: Path) -> Options:
     with within("[report]"):
-        return Options(**_values.arguments(Options, document.get("report", {})))
+        options = _values.arguments(Options, document.get("report", {}), hidden=["projection"])
+    if "projection" in document:
+        with within("[projection]"):
+            options["projection"] = _projection(document["projection"], folder)
+    return Options(**options)
+
+
+def _projection(table: Any, folder: Path) -> dict[str, Any]:
+    """Keywords of `attributable`. ``on`` is like [data], or has one such table for each model."""
+    _values.require_keys(table, PROJECTION)
+    asked = _values.arguments(attributable, table, hidden=["fit"], also=("on", "given"))
+    if (on := asked.get("on")) is None:
+        return asked
+    if not isinstance(on, dict) or "file" in on:
+        with within("on"):
+            return asked | {"on": _data.panel(on, folder)}
+    asked["on"] = {}
+    for name, own in on.items():
+        with within(f"on.{name}"):
+            asked["on"][name] = _data.panel(own, folder)
+    return asked
 
 
 def builder(name: Any) -> Any:
@@ -112,7 +153,7 @@ def _builder(table: Any) -> tuple[Any, dict[str, Any]]:
     build = builder(table.get("builder") if isinstance(table, dict) else None)
     takes = inspect.signature(build).parameters
     own = ["builder", "priors", *{"subset", "areas"}.intersection(takes)]
-    keywords = _values.arguments(build, table, hidden=("panel", "monitors"), also=own)
+    keywords = _values.arguments(build, table, hidden=_INPUTS.values(), also=own)
     del keywords["builder"]
     if "priors" in keywords:
         keywords["priors"] = _values.priors(keywords["priors"])
@@ -124,18 +165,6 @@ def _reach(keywords: dict[str, Any]) -> int:
     return max(
         (int(basis.lags[-1]) for basis in as_list(keywords.get("crossbasis", []))), default=0
     )
-
-
-def _subset(conditions: Any, panel: envepi.Panel) -> Any:
-    """The rows that meet a condition, or all of a list of them."""
-    with within("subset"):
-        chosen = panel.step_index >= 0
-        for text in conditions if isinstance(conditions, list) else [conditions]:
-            values = _values.computed(text, panel.variables)
-            if not ((values == 0) | (values == 1) | (values != values)).all():
-                raise ValueError(f'{text!r} is not a comparison, such as "year >= 2010".')
-            chosen &= values == 1
-        return chosen
 
 
 def _fitting(table: Any, model: pm.Model) -> dict[str, Any]:

@@ -21,6 +21,7 @@ _PANEL: dict[str, Any] = {
     "file": str,
     "time": _NAMES | None,
     "area": str | None,
+    "group": str,
     "geography": Any,
     "step": str | int,
     "complete": _NAMES,
@@ -58,17 +59,17 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
             raise ValueError(f"{key} goes with complete, the columns whose zeros are left out.")
     if "events" in own and "complete" in own:
         raise ValueError("give events or complete, not both.")
-    keys = {"area": area, "step": own.get("step")}
+    keys = {"area": area, "group": own.get("group"), "step": own.get("step")}
     with within("geography"):
         keys["geography"] = map_of(own.get("geography"), folder, area)
 
     if "events" in own:
-        options["ids"] = area
+        options["ids"] = [name for name in (area, keys["group"]) if name is not None]
         rows = read_table(path, time=own["time"], **options)
         time = rows.attrs.get("time")
         with trusting(options.get("timezone")):
             counted, step, notes = zeros.count_events(
-                rows, time, area, keys.pop("step"), own["events"]
+                rows, time, area, keys.pop("step"), own["events"], keys["group"]
             )
         result = Panel(counted, time=time, step=step, **keys)
         vars(result)["notes"] = (*rows.attrs["notes"], *result.notes, *notes)
@@ -85,6 +86,18 @@ def panel(table: Any, folder: Path, history: int = 0) -> Panel:
         raise ValueError(f"history must be a number of steps, 0 or more, not {history}.")
     result = _joins.joined(result, joins if isinstance(joins, list) else [joins], folder, history)
     return _with_computed(result, own.get("computed", {}))
+
+
+def subset(conditions: Any, panel: Panel) -> Any:
+    """The rows that meet a condition, or all of a list of them."""
+    with within("subset"):
+        chosen = panel.step_index >= 0
+        for text in conditions if isinstance(conditions, list) else [conditions]:
+            values = _values.computed(text, panel.variables)
+            if not ((values == 0) | (values == 1) | (values != values)).all():
+                raise ValueError(f'{text!r} is not a comparison, such as "year >= 2010".')
+            chosen &= values == 1
+        return chosen
 
 
 def monitors(table: Any, folder: Path) -> Monitors:

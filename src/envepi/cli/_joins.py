@@ -16,7 +16,9 @@ from envepi.data.labels import match, quoted, tidy
 from envepi.data.times import trusting
 
 GRIDS = (".nc", ".nc4", ".cdf")
-_TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str}
+_TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str, "group": str}
+# What the levels of `zeros.row_keys` are called in a joined table's index.
+_KEYS = ("area", "step", "group")
 
 
 def file_at(name: str, folder: Path) -> Path:
@@ -43,7 +45,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     """The panel with the columns of each ``[[data.join]]``."""
     if not tables:
         return panel
-    own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
+    own = zeros.row_keys(panel)
     wanted = _with_history(own, 0 if panel.time is None else history)
     frame = panel.frame.set_axis(own).reindex(wanted)
     notes = []
@@ -57,14 +59,14 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
                     f"the data have {quoted(shared)} already. Choose what to join with "
                     "columns = [...], or for a grid give another name."
                 )
-            keys = wanted if values.index.nlevels == 2 else _level(wanted, values.index.name)
+            keys = wanted.droplevel([k for k in range(3) if _KEYS[k] not in values.index.names])
             found = keys.isin(values.index)
             if not (found & in_table).any():
                 raise ValueError(f"{table['file']} has none of the data's areas and times.")
-            if values.index.name != "area":
+            if "step" in values.index.names:
                 kept |= found
             elif not found.all():
-                lacking = panel.areas[keys[~found].unique()]
+                lacking = panel.areas[wanted[~found].unique(0)]
                 warn(f"{table['file']} has no row for {quoted(lacking)}.", DataWarning)
             frame = pd.concat([frame, values.reindex(keys).set_axis(wanted)], axis=1)
             notes += [f"{table['file']}: {note}" for note in said]
@@ -74,42 +76,28 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
             )
     if added := int(kept.sum()) - len(panel):
         notes.append(f"{added:,} rows were added from the joined files, as history for the lags.")
-    frame = frame[kept]
-    if panel.time is not None:
-        frame[panel.time] = zeros._times_of(panel, _level(frame.index, "step").to_numpy())
-    if panel.area is not None:
-        frame[panel.area] = panel.areas[_level(frame.index, "area")]
     # The user has heard whatever the keys give cause for.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        result = Panel(
-            frame.reset_index(drop=True),
-            time=panel.time,
-            area=panel.area,
-            geography=panel.geography,
-            step=None if panel.time is None else panel.step,
-        )
+        result = panel._like(zeros.with_keys(panel, frame[kept]))
     vars(result)["notes"] = (*panel.notes, *notes)
     return result
 
 
-def _level(index: pd.Index, name: Any) -> pd.Index:
-    return index.get_level_values(0 if name == "area" else 1)
-
-
 def _with_history(rows: pd.MultiIndex, history: int) -> pd.MultiIndex:
     """The rows, and those up to ``history`` steps before one. More would move the knots."""
-    areas, steps = (rows.get_level_values(level).to_numpy() for level in (0, 1))
-    gaps = np.where(np.diff(areas, prepend=-1) > 0, history, np.diff(steps, prepend=0) - 1)
+    areas, steps, groups = (rows.get_level_values(level).to_numpy() for level in range(3))
+    first = (np.diff(areas, prepend=-1) != 0) | (np.diff(groups, prepend=-1) != 0)
+    gaps = np.where(first, history, np.diff(steps, prepend=0) - 1)
     counts = np.minimum(gaps, history)
     if counts.sum() > 10 * len(rows) + 10**6:
         raise ValueError(f"A history of {history:,} steps is far longer than the table.")
     back = np.arange(counts.sum()) - np.repeat(np.cumsum(counts), counts)
-    earlier = [np.repeat(areas, counts), np.repeat(steps, counts) + back]
+    earlier = [np.repeat(areas, counts), np.repeat(steps, counts) + back, np.repeat(groups, counts)]
     return rows.append(pd.MultiIndex.from_arrays(earlier))
 
 
 def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequence[str]]:
-    """A file's values, indexed by the panel's area positions, steps, or both; and notes."""
+    """A file's values, indexed by the panel's positions of some of `_KEYS`; and notes."""
     name = table.get("file") if isinstance(table, dict) else None
     if isinstance(name, str) and Path(name).suffix.lower() in GRIDS:
         return _grid(panel, table, file_at(name, folder))
@@ -117,16 +105,21 @@ def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequenc
     path = file_at(own["file"], folder)
     time = own.get("time")
     area = own.get("area")
-    if area is not None and panel.area is None:
-        raise ValueError("area is given here, but not under [data].")
-    if time is None and area is None:
+    group = own.get("group")
+    for key, name in (("area", area), ("group", group)):
+        if name is not None and getattr(panel, key) is None:
+            raise ValueError(f"{key} is given here, but not under [data].")
+    if time is None and area is None and group is None:
         raise ValueError("give time, area or both: the file's columns by which to join it.")
-    if time is None:
+    if time is None and group is None:
         options["ids"] = area
         rows = read_table(path, **options)
         return _by_area(panel, rows.drop(columns=area), rows[area]), rows.attrs["notes"]
+    if time is None:
+        other = read_panel(path, time=None, area=area or group, group=area and group, **options)
+        return _by_keys(panel, other, area, group), other.notes
     step = panel.step if panel.step.unit is None else None
-    other = read_panel(path, time=time, area=area, step=step, **options)
+    other = read_panel(path, time=time, area=area, group=group, step=step, **options)
     parts = [part for part in time if part != other.time] if isinstance(time, list) else []
     notes = [note for note in other.notes if not note.startswith("The time step is")]
     return _by_time(panel, other, parts), notes
@@ -171,9 +164,23 @@ def _by_time(panel: Panel, other: Panel, unwanted: list[str]) -> pd.DataFrame:
             f"its step is {other.step}, but that of the data is {panel.step}. Aggregate one to "
             "the other, or give the right step under [data]."
         )
-    values = other.frame.drop(columns=[other.time, other.area, *unwanted], errors="ignore")
-    steps = zeros._steps_of(panel, pd.Index(other.frame[other.time]), "the joined file")
-    if other.area is None:
-        return values.set_axis(pd.Index(steps, name="step"))
-    places = match(other.areas, panel.areas)[other.area_index]
-    return values.set_axis(pd.MultiIndex.from_arrays([places, steps]))[places >= 0]
+    return _by_keys(panel, other, other.area, other.group).drop(columns=unwanted, errors="ignore")
+
+
+def _by_keys(panel: Panel, other: Panel, area: str | None, group: str | None) -> pd.DataFrame:
+    """Another table's values, where it has the panel's areas and groups in these columns."""
+
+    def positions(column: str, known: pd.Index) -> np.ndarray:
+        codes, labels = pd.factorize(other.frame[column])
+        return match(pd.Index(labels), known)[codes]
+
+    keys = {}
+    if area is not None:
+        keys["area"] = positions(area, panel.areas)
+    if other.time is not None:
+        keys["step"] = zeros._steps_of(panel, pd.Index(other.frame[other.time]), "the joined file")
+    if group is not None:
+        keys["group"] = positions(group, panel.groups)
+    matched = (keys.get("area", 0) >= 0) & (keys.get("group", 0) >= 0) & np.full(len(other), True)
+    values = other.frame.drop(columns=[other.time, area, group], errors="ignore")
+    return values.set_index([pd.Index(codes, name=key) for key, codes in keys.items()])[matched]

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+import pymc as pm
 
 import envepi
 from envepi.cli import _analysis
@@ -17,6 +18,8 @@ from envepi.common.display import as_text
 from envepi.common.writing import write_text
 from envepi.core import model_summary
 from envepi.core.measures import UNCONVERGED, is_converged
+from envepi.core.spec import spec_of
+from envepi.models.meta_model.hierarchy import Hierarchy
 from envepi.report import Report, background, write_csv
 from envepi.report.assembly import assemble
 from envepi.report.folder import LIST, replacing
@@ -41,7 +44,8 @@ def check(path: Path) -> int:
         print(f"\nRows of {rows.formula.outcome}")
         print(*(f"{count:>12,} {reason}" for reason, count in counts.items()), sep="\n")
     warned = f"Read the {len(heard)} warning(s) above." if heard else "No problem was found."
-    print(f"\nNothing was fitted. {warned}")
+    fitted = any(estimates.panel is not None for estimates in _estimates_of(model))
+    print(f"\n{'Only the first stage' if fitted else 'Nothing'} was fitted. {warned}")
     return 0
 
 
@@ -75,6 +79,10 @@ def fit(path: Path, output: Path | None) -> int:
     return _finish(result, page, folder, f"{_FIT}, which holds your data")
 
 
+def _estimates_of(model: pm.Model) -> list[envepi.Estimates]:
+    return [block.estimates for block in spec_of(model).blocks_of(Hierarchy)]
+
+
 def _keep_elsewhere(result: envepi.Fit) -> None:
     """Try a private folder among the temporary files, which are often on another disk."""
     with suppress(OSError):
@@ -97,7 +105,9 @@ def report(path: Path, options: Path | None, output: Path | None) -> int:
         raise ValueError(
             f"{folder} would be replaced, and it holds the fit. Choose another --output."
         )
-    chosen = _analysis.report_options(_analysis.parse(options)[1]) if options else Options()
+    chosen = Options()
+    if options is not None:
+        chosen = _analysis.report_options(_analysis.parse(options)[1], options.parent)
     with replacing(folder) as new:
         result = _load(source)
         page = _write(result, chosen, "", new)
@@ -144,6 +154,8 @@ def _write(result: envepi.Fit, options: Options, text: str, to: Path) -> Report:
     page = replace(page, cautions=tuple(dict.fromkeys([*heard, *map(reworded, page.cautions)])))
     page.save(to / "report.html")
     page.save_tables(to / "tables")
+    for estimates in _estimates_of(result.model):
+        estimates.to_csv(to / "estimates.csv")
     if not page.converged:
         write_text(to / "NOT-CONVERGED.txt", f"{result.diagnostics}\n")
     return page

@@ -15,6 +15,7 @@ from envepi.components.common_surface import crossbasis
 from envepi.components.convolution.pollutant import convolution_fields
 from envepi.components.interactions import interaction
 from envepi.components.loadings import area_loadings, point_loadings
+from envepi.components.model_rows import observations
 from envepi.components.own_covariates import area_covariates
 from envepi.components.shared_covariates import covariates
 from envepi.components.smooth import smooth_term
@@ -30,7 +31,7 @@ from envepi.components.structured import (
 )
 from envepi.components.temporal import ar1, random_walk
 from envepi.components.var.autoregression import autoregression
-from envepi.core.observations import Observations, observations
+from envepi.core.observations import Observations
 
 __all__ = [
     "Observations",

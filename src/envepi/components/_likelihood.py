@@ -89,15 +89,25 @@ def likelihood(
     inflation = _odds_of_a_zero(priors, name) if family.inflated else None
 
     eta = predictor + data.offset
+    fine = None
+    if data._sums is not None:
+        fine = data
+        data = data._sums
+        family = data._family
+        eta = pt.log(pt.zeros(len(data.rows))[pt.constant(fine._period)].inc(pt.exp(eta)))
+        spec_of().descriptions["Days"] = (
+            f"Each outcome is the sum of the rates of its days: the {data.panel.step} that "
+            f"{'holds' if data.panel.step.unit in ('month', 'year') else 'begins on'} its date."
+        )
     if not np.array_equal(data._order, np.arange(len(data.rows))):
         eta = eta[pt.constant(data._order)]
     name = storable(data.formula.outcome)
     labels: dict[str, Any] = {"row": data.rows[data._order]}
-    if isinstance(family, ConditionalPoisson):
+    if isinstance(family, ConditionalPoisson) and not family.quasi:
         labels = {"stratum": range(len(family.slots)), "place": range(family.slots.shape[1])}
     prefix = f"{name}." if spec_of().outcomes else ""
     dims = tuple(dimension(prefix + dim, values) for dim, values in labels.items())
-    outcome = Outcome(name, data, predictor, dispersion, inflation)
+    outcome = Outcome(name, data, predictor, dispersion, inflation, fine)
     spec_of().outcomes.append(outcome)
     phi = [weight.value(model) for weight in outcome.parameters]
     observed = family.observe(name, eta, phi[0] if len(phi) == 1 else phi, dims=dims)

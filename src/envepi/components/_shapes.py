@@ -5,6 +5,9 @@ import scipy.linalg
 
 from envepi.components.lagged import Lagged
 
+# How many of them a surface may differ in, unless the user says.
+SHAPES = 12
+
 
 def smooth_shapes(term: Lagged, ridge: bool, count: int) -> np.ndarray:
     """Coefficients (columns of the cross-basis × ``count``) of the smoothest surfaces.

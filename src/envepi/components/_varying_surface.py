@@ -10,10 +10,11 @@ from pytensor.tensor import TensorVariable
 from envepi.bases import CrossBasis
 from envepi.common.memory import require_memory
 from envepi.components._modifiers import area_columns, modifier_term
-from envepi.components._shapes import smooth_shapes
+from envepi.components._shapes import SHAPES, smooth_shapes
+from envepi.components.by_column import by_column, deviation_precision
 from envepi.components.coefficients import independent_scales
 from envepi.components.common_surface import common_surface, surface_prior
-from envepi.components.declarations import precision, proportion
+from envepi.components.declarations import proportion
 from envepi.components.lagged import Lagged, lagged
 from envepi.components.own_covariates import WINBUGS_VAGUE
 from envepi.components.spatial import areas_of, kind_named, layers
@@ -28,9 +29,6 @@ from envepi.numerics.dense_cholesky import inverse_root
 from envepi.priors import Prior
 from envepi.priors.table import Priors
 
-# The default prior expects the areas' surfaces to move the linear predictor by about this much.
-_TYPICAL = 0.1
-
 
 def varying_crossbasis(
     data: Observations,
@@ -43,7 +41,7 @@ def varying_crossbasis(
     rho_per_coefficient: bool = False,
     penalize: bool = True,
     ridge: bool = False,
-    shapes: int = 12,
+    shapes: int = SHAPES,
     priors: Priors = "default",
 ) -> TensorVariable:
     """A surface for each area, as its contribution to each row's linear predictor.
@@ -161,8 +159,11 @@ def varying_crossbasis(
     weights = area_shares(data)
     derive(whole, area_coefficients, (area, *dims))
     derive(pooled, lambda v: weights @ v[whole].swapaxes(-3, -2), dims)
-    term.register(pooled, area_variable=whole, modifiers=described)
-    return pt.add(*pieces)
+    if basis.by in described:
+        raise ValueError(f"{basis.by!r} is both a modifier and the cross-basis's by=. Keep one.")
+    changes, by_row = by_column(data, term, penalised, ridge, shapes, priors)
+    term.register(pooled, area_variable=whole, modifiers=described | by_row)
+    return pt.add(*pieces, *changes)
 
 
 def _unpooled_shapes(data: Observations, term: Lagged, priors: Priors) -> np.ndarray:
@@ -189,19 +190,14 @@ def _fields(
     priors: Priors,
 ) -> list[GaussianTerm]:
     """The layers of the deviations, with their hyperparameters."""
-    typical: Any = _TYPICAL * data._family.unit
-    if not one_scale:
-        typical = typical / (design.table[data._recorded].std(axis=0) * np.sqrt(design.shape[1]))
+
+    def spreads() -> np.ndarray:
+        return design.table[data._recorded].std(axis=0)
 
     def tau(suffix: str, what: str) -> Weight:
         names = f"{name}.tau{suffix}", f"{name}.sigma{suffix}"
-        return precision(
-            priors,
-            names,
-            f"the areas' {what}deviations from the shared surface",
-            typical=typical,
-            paper=(names[1], Prior("Uniform", lower=0, upper=10)),
-            dim=None if one_scale else dims[1],
+        return deviation_precision(
+            data, priors, names, f"the areas' {what}", None if one_scale else spreads, dims[1]
         )
 
     def share(symbol: str, meaning: str) -> tuple[Weight, Weight]:

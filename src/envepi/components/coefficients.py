@@ -1,6 +1,7 @@
 """From a prior on shared coefficients to their term and their variable."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -27,7 +28,14 @@ _GAUSSIAN = ("Normal", "ScaledNormal", "Zellner", "MvNormal", "Flat")
 
 
 def coefficients(
-    data: Observations,
+    data: Observations, entry: Entry, dims: tuple[str, ...], design: Design, **options: Any
+) -> TensorVariable:
+    """`informed_coefficients`, on a design for a model's rows."""
+    return informed_coefficients(data._family.typical_curvature(), entry, dims, design, **options)
+
+
+def informed_coefficients(
+    curvature: float,
     entry: Entry,
     dims: tuple[str, ...],
     design: Design,
@@ -39,6 +47,7 @@ def coefficients(
 ) -> TensorVariable:
     """Add coefficients with the prior of ``entry``, and return the design times them.
 
+    ``curvature`` is the information in an average row of the design, roughly.
     ``standardised`` gives the precision that ``ScaledNormal(sigma=1)`` stands for. Penalties are
     added to the prior's precision, so they act on the departure from its mean. An MvNormal is
     the whole prior, and takes none: see `replaces_penalties`. ``penalisable`` says that the basis
@@ -60,7 +69,7 @@ def coefficients(
                 f"{name} is penalised, so its prior must be Normal, ScaledNormal, MvNormal or Flat "
                 f"with fixed parameters, not {prior}. Pass penalize=False to use that prior."
             )
-        return design.times(_other_variable(data, name, prior, dims, design).ravel())
+        return design.times(_other_variable(curvature, name, prior, dims, design).ravel())
 
     if prior.distribution == "Flat":
         mean = np.zeros(size)
@@ -79,7 +88,7 @@ def coefficients(
         start=np.full(size, start),
         penalised=bool(penalties) or penalisable,
     )
-    variable = common_variable(term, data._family.typical_curvature())
+    variable = common_variable(term, curvature)
     return record(design.times(variable.ravel()), term)
 
 
@@ -122,7 +131,7 @@ def _mean_squares(design: Design) -> np.ndarray:
 
 
 def _other_variable(
-    data: Observations, name: str, prior: Prior, dims: tuple[str, ...], design: Design
+    curvature: float, name: str, prior: Prior, dims: tuple[str, ...], design: Design
 ) -> TensorVariable:
     """Coefficients whose prior is no Gaussian term, so that only the graph knows it."""
     shape = shape_of(dims)
@@ -131,7 +140,7 @@ def _other_variable(
         return alias(name, prior, dims, repeat=size == 1)
 
     if prior.distribution == "Horseshoe":
-        information = data._family.typical_curvature() * gram([design], rows).diagonal()
+        information = curvature * gram([design], rows).diagonal()
         if not (information > 0).all():
             raise ValueError(f"A column of {name} is all zeros, so a horseshoe has no scale there.")
         return horseshoe(name, dims, information.reshape(shape) ** -0.5, prior)

@@ -7,6 +7,8 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from envepi.bases import CrossBasis
+from envepi.components._shapes import SHAPES
+from envepi.components.by_column import by_column
 from envepi.components.coefficients import coefficients, replaces_penalties
 from envepi.components.declarations import ROBUST_GAMMA, precision
 from envepi.components.lagged import Lagged, lagged
@@ -59,6 +61,10 @@ def crossbasis(
     ``<name>.lambda_<penalty>``. The exposure basis is centred, which moves only the intercept. An
     ``MvNormal`` for ``<name>.coef`` is the whole prior, with no penalty.
 
+    With ``by=``, a row's coefficients are ``θ`` plus ``<name>.by_<column>``: its level's deviation,
+    whose columns are normal with standard deviations ``<name>.by_<column>.sigma``; or a slope,
+    times the number less its mean. A penalised surface changes only in its 12 smoothest shapes.
+
     Parameters
     ----------
     data
@@ -77,8 +83,11 @@ def crossbasis(
     A value for each of ``data.rows``.
     """
     term = lagged(data, basis)
-    term.register(f"{term.name}.coef")
-    return common_surface(data, term, term.design, penalize, ridge, priors)
+    shared = common_surface(data, term, term.design, penalize, ridge, priors)
+    penalised = penalize and bool(term.basis.penalties())
+    changes, modifiers = by_column(data, term, penalised, ridge, SHAPES, priors)
+    term.register(f"{term.name}.coef", modifiers=modifiers)
+    return sum(changes, start=shared)
 
 
 def common_surface(

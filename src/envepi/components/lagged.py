@@ -1,7 +1,7 @@
 """A cross-basis evaluated on a model's rows."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -24,12 +24,14 @@ _STRAY = 10
 
 @dataclass(frozen=True, eq=False)
 class Lagged:
-    """``spread`` is the covariance of the exposure columns, which the design has centred."""
+    """``spread`` is the covariance of the exposure columns, which the design has centred.
+
+    ``exposures`` are the fields of its `Surface` that come from the panel.
+    """
 
     basis: CrossBasis
     area_bases: tuple[Basis, ...] | None
-    values: np.ndarray
-    seen: np.ndarray
+    exposures: dict[str, Any]
     design: LagDesign
     spread: np.ndarray
 
@@ -66,7 +68,7 @@ class Lagged:
             crossbasis=self.basis,
             variable=variable,
             area_bases=self.area_bases,
-            **fitted_exposures(self.values, self.seen),
+            **self.exposures,
             **details,
         )
 
@@ -79,15 +81,25 @@ def lagged(
     if basis.name in spec_of().surfaces:
         raise ValueError(f"Two cross-bases are called {basis.name!r}: give one another name=.")
     values, history, seen = exposure_history(data, basis.exposure, basis.lags)
-    fitted = basis.fit(values)
     panel = data.panel
+    areas = panel.area_index
+    exposures = fitted_exposures(values, seen)
+    if (shared := panel._cells(values)) is not None:
+        # Groups share their exposure, so each area and time counts once and is expanded once.
+        firsts, cell = shared
+        seen = np.bincount(cell, seen) > 0
+        exposures = fitted_exposures(values, np.isin(np.arange(len(panel)), firsts[seen]))
+        history = replace(history, latest=cell[history.latest])
+        values = values[firsts]
+        areas = areas[firsts]
+    fitted = basis.fit(values)
     if data._restricted:
         _warn_if_knots_stray(basis, fitted.exposure_basis, values, seen)
     what = f"The basis of {basis.exposure!r} on {len(values):,} rows"
     require_memory(8 * len(values) * fitted.shape[0], what, FEWER_ROWS)
     cells = fitted.exposure_basis(values)
     area_bases = []
-    edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
+    edges = np.searchsorted(areas, np.arange(len(panel.areas) + 1))
     runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
     for area, rows in zip(panel.areas, runs, strict=False):
         own = fitted.exposure_basis
@@ -118,7 +130,7 @@ def lagged(
             "effect cannot be estimated."
         )
     design = LagDesign(cells, fitted.lag_matrix, history)
-    return Lagged(fitted, tuple(area_bases) if area_knots else None, values, seen, design, spread)
+    return Lagged(fitted, tuple(area_bases) if area_knots else None, exposures, design, spread)
 
 
 def _warn_if_knots_stray(

@@ -11,7 +11,7 @@ from envepi.bases import Basis, CrossBasis
 from envepi.common.messages import ExtrapolationWarning
 from envepi.core.observations import Observations, area_shares
 from envepi.core.pooled_knots import basis_without_outcomes, mean_basis
-from envepi.core.surface import Surface
+from envepi.core.surface import Modifier, Surface
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,12 +65,28 @@ class BasisSurface(Surface):
         return " A P-spline fades beyond its boundary: widen ps(boundary=...) or use cr."
 
     def log_risk(self, fit: Any, area: int | None) -> "BasisLogRisk":
+        self._require_level()
         posterior = fit.idata["posterior"].variables
         if area is None or self.area_variable is None:
             coefficients = posterior[self.variable].to_numpy()
         else:
             coefficients = posterior[self.area_variable].to_numpy()[:, :, area]
+        for name, level in self.chosen.items():
+            modifier = self.modifiers[name]
+            codes = modifier.codes([level])[0] - self._present(fit, modifier, area)
+            change = codes @ posterior[modifier.variable].to_numpy() @ modifier.shapes.T
+            coefficients = coefficients + change.reshape(coefficients.shape)
         return BasisLogRisk(self._basis(fit.observations, area), self.crossbasis, coefficients)
+
+    def _present(self, fit: Any, modifier: Modifier, area: int | None) -> np.ndarray | float:
+        """How much of a modifier's columns an area's coefficients, or the pooled, hold already."""
+        if modifier.by_row:
+            return 0.0
+        known = np.array([value is not None for value in modifier.values])
+        codes = modifier.codes([value for value in modifier.values if value is not None])
+        if area is None:
+            return np.average(codes, axis=0, weights=self.shares(fit)[known])
+        return codes[known[:area].sum()] if known[area] else codes.mean(axis=0)
 
     def _basis(self, data: Observations, area: int | None) -> Basis:
         """The exposure basis of one area, or of all together."""
@@ -82,7 +98,7 @@ class BasisSurface(Surface):
             return mean_basis([self.area_bases[k] for k in counted], shares[counted])
 
         panel = data.panel
-        rows = slice(*np.searchsorted(panel.area_index, [area, area + 1]))
+        rows = panel._rows_of(area)
         if self.seen[rows].any():
             return self.area_bases[area]
         placed = [self.area_bases[k] for k in np.unique(panel.area_index[self.seen])]

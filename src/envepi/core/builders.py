@@ -191,7 +191,9 @@ def _check_priors_reach(recipe: Recipe, priors: Any, model: pm.Model) -> None:
 
 def _check_same_rows(old: Any, new: Any) -> None:
     def keys(panel: Any) -> pd.DataFrame:
-        return panel.frame[[name for name in (panel.area, panel.time) if name is not None]]
+        return panel.frame[
+            [name for name in (panel.area, panel.group, panel.time) if name is not None]
+        ]
 
     if isinstance(new, type(old)) and not np.array_equal(keys(old), keys(new)):
         raise ValueError(

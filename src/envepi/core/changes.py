@@ -109,6 +109,9 @@ def _observe_outcome(spec: Any, name: str, y: np.ndarray) -> None:
         if column in (*exposures, *old.formula.variables(old.panel.variables.columns)):
             raise CannotFollow(f"the old values of {name} are also among its covariates")
 
+        if outcome.fine is not None:
+            raise CannotFollow(f"the old values of {name} are also spread over their days")
+
         new = _with_outcome(old, y)
         spec.outcomes[place] = replace(outcome, data=new)
         if spec.data is old:
@@ -124,7 +127,9 @@ def _with_outcome(data: Observations, observed: np.ndarray) -> Observations:
     family = data._family
     name = data.formula.outcome
     y = np.array(observed, dtype=float)
-    real = family.slots >= 0 if isinstance(family, ConditionalPoisson) else None
+    real = None
+    if isinstance(family, ConditionalPoisson) and not family.quasi:
+        real = family.slots >= 0
     shape = family.y.shape if real is None else real.shape
     if y.shape != shape:
         raise ValueError(f"The new values of {name} need the shape {shape}, not {y.shape}.")

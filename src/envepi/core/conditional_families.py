@@ -21,6 +21,7 @@ class ConditionalPoisson(Family):
     stratum: np.ndarray = field(kw_only=True)
 
     name = "poisson"
+    joins_rows = True
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -263,6 +264,3 @@ def _beta_binomial_cdf(y: np.ndarray, n: np.ndarray, a: np.ndarray, b: np.ndarra
         _, n, a, b = state
         log_mass = log_mass[more] + np.log((n - k) * (a + k) / ((k + 1) * (b + n - k - 1)))
     return total.reshape(y.shape).clip(max=1.0)
-
-
-CONDITIONAL = {family.name: family for family in (ConditionalPoisson, ConditionalNegativeBinomial)}

@@ -140,7 +140,35 @@ class AreaProduct:
         )
 
 
-type Design = RowDesign | LagDesign | AreaProduct
+@dataclass(frozen=True, eq=False)
+class RowProduct:
+    """Each column of ``factors`` times each column of ``base @ shapes``, row by row."""
+
+    base: LagDesign
+    shapes: np.ndarray
+    factors: RowDesign
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.base.shape[0], self.factors.shape[1] * self.shapes.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "RowProduct":
+        return RowProduct(self.base.take(rows), self.shapes, self.factors.take(rows))
+
+    def _shaped(self) -> np.ndarray:
+        parts = chunks(self.shape[0])
+        return np.vstack([self.base.take(part).matrix() @ self.shapes for part in parts])
+
+    def matrix(self) -> np.ndarray:
+        return (self.factors.matrix()[:, :, None] * self._shaped()[:, None, :]).reshape(self.shape)
+
+    def times(self, coefficients: Any, constant: Constant = lazy) -> Any:
+        width = self.shapes.shape[1]
+        own = self.factors.times(coefficients.reshape((-1, width)), constant)
+        return (own * constant(self._shaped, (self.shape[0], width))).sum(axis=1)
+
+
+type Design = RowDesign | LagDesign | AreaProduct | RowProduct
 
 
 def product(design: Design, coefficients: np.ndarray) -> np.ndarray:

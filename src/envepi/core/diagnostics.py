@@ -24,7 +24,7 @@ _TOO_FEW = "independent ones, short of"
 # one that a single quantity in mixed chains passes by chance this often.
 _MANY = 100
 _BY_CHANCE = 0.01
-_DECIMALS = {"pareto_k": 2}
+_DECIMALS = {"pareto_k": 2, "dispersion": 3}
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,10 @@ class Family:
     dispersion: ClassVar[tuple[str, str, str] | None] = None
     # Whether phi goes on to hold the odds of a structural zero.
     inflated: ClassVar[bool] = False
+    # Whether it states only a mean and a variance, and so has no density.
+    quasi: ClassVar[bool] = False
+    # Whether the rows of one unit enter the likelihood together.
+    joins_rows: ClassVar[bool] = False
 
     @property
     def unit(self) -> float:
@@ -59,6 +63,10 @@ class Family:
     def centred(self, matrix: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The design to which :meth:`curvature` applies row by row."""
         return matrix
+
+    def of_outcomes(self, eta: np.ndarray) -> tuple["Family", np.ndarray]:
+        """The family of what was observed, and its linear predictor, given that of the rows."""
+        return self, eta
 
     def observe(self, name: str, eta: Any, phi: Any, **kwargs: Any) -> Any:
         """Add the observed variable to the current PyMC model."""

@@ -1,5 +1,6 @@
 """The families, by the names that users give them."""
 
+from envepi.core.conditional_families import ConditionalNegativeBinomial, ConditionalPoisson
 from envepi.core.families import (
     Binomial,
     Family,
@@ -8,12 +9,14 @@ from envepi.core.families import (
     Poisson,
     PoissonLogNormal,
 )
+from envepi.core.quasi_poisson import ConditionalQuasiPoisson, QuasiPoisson
 from envepi.core.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 FAMILIES = {
     family.name: family
     for family in (
         Poisson,
+        QuasiPoisson,
         NegativeBinomial,
         PoissonLogNormal,
         Binomial,
@@ -22,7 +25,13 @@ FAMILIES = {
         ZeroInflatedNegativeBinomial,
     )
 }
+# Those from which the intercepts of strata can be conditioned away.
+CONDITIONAL = {
+    family.name: family
+    for family in (ConditionalPoisson, ConditionalQuasiPoisson, ConditionalNegativeBinomial)
+}
 _ALIASES = {
+    "quasipoisson": "quasi_poisson",
     "poisson_log_normal": "poisson_lognormal",
     "negativebinomial": "negative_binomial",
     "negbin": "negative_binomial",
@@ -42,6 +51,5 @@ def family_named(name: str) -> type[Family]:
     key = str(name).lower().replace("-", "_").replace(" ", "_")
     key = _ALIASES.get(key, key)
     if key not in FAMILIES:
-        hint = " For overdispersed counts use 'negative_binomial'." if "quasi" in key else ""
-        raise ValueError(f"There is no family {name!r}: use one of {', '.join(FAMILIES)}.{hint}")
+        raise ValueError(f"There is no family {name!r}: use one of {', '.join(FAMILIES)}.")
     return FAMILIES[key]

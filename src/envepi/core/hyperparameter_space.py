@@ -108,6 +108,8 @@ class HyperSpace:
         for weight, count in weights:
             for power in weight.powers:
                 values = np.arange(self.size)[self.places[power.hyper.name]]
+                if power.element is not None:
+                    values = values[[power.element]]
                 base = orders.index(power.complement)
                 exponents[values, base, first + np.arange(count)] += power.exponent
             first += count

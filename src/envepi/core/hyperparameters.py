@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -68,11 +68,15 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Power:
-    """A free hyperparameter's variable ``h``, or else ``1 − h^complement``, raised to a power."""
+    """A free hyperparameter's variable ``h``, or else ``1 − h^complement``, raised to a power.
+
+    Of a vector, ``element`` takes only one.
+    """
 
     hyper: Parameter
     exponent: float = 1.0
     complement: int = 0
+    element: int | None = None
 
 
 @dataclass(frozen=True)
@@ -86,13 +90,19 @@ class Weight:
         return Weight(self.constant * other.constant, self.powers + other.powers)
 
     def __pow__(self, exponent: float) -> "Weight":
-        powers = tuple(Power(p.hyper, p.exponent * exponent, p.complement) for p in self.powers)
+        powers = tuple(replace(p, exponent=p.exponent * exponent) for p in self.powers)
         return Weight(self.constant**exponent, powers)
 
     @property
     def size(self) -> int:
         """The number of values: one, unless the constant or a hyperparameter is a vector."""
-        return max([np.size(self.constant), *(power.hyper.size for power in self.powers)])
+        sizes = (power.hyper.size for power in self.powers if power.element is None)
+        return max([np.size(self.constant), *sizes])
+
+    def element(self, k: int) -> "Weight":
+        """One of its values."""
+        powers = tuple(replace(p, element=k) if p.hyper.shape else p for p in self.powers)
+        return Weight(self.constant[k] if np.ndim(self.constant) else self.constant, powers)
 
     def complement(self, order: int) -> "Weight":
         """``1 − self^order``, for a weight that is a number or one hyperparameter."""
@@ -106,6 +116,8 @@ class Weight:
         result = self.constant
         for p in self.powers:
             base = values[p.hyper.name]
+            if p.element is not None:
+                base = base[..., p.element]
             if p.complement:
                 base = 1 - base**p.complement
             result = result * base**p.exponent

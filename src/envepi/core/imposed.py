@@ -112,4 +112,4 @@ def _factor(power: Power, value: np.ndarray) -> Any:
             f"{hyper.name} cannot be set to {value}: it needs "
             f"{f'{hyper.size} values' if hyper.shape else 'a value'} between {low:g} and {high:g}."
         )
-    return factor if hyper.shape else float(factor)
+    return factor if np.ndim(factor) else float(factor)

@@ -117,8 +117,8 @@ def latent_model(model: pm.Model) -> LatentModel:
             )
 
     fixed = sum(part.fixed for part in parts)
-    offset = outcome.data.offset + fixed if np.any(fixed) else outcome.data.offset
-    return LatentModel(outcome.data, offset, terms, outcome.parameters, tuple(hypers))
+    offset = outcome.predicted.offset + fixed if np.any(fixed) else outcome.predicted.offset
+    return LatentModel(outcome.predicted, offset, terms, outcome.parameters, tuple(hypers))
 
 
 def _summands(
@@ -145,7 +145,7 @@ def _summands(
 def _as_set(model: pm.Model, outcome: Outcome) -> tuple[Outcome, list[Part | None]]:
     """An outcome and its summands, given what ``pm.do`` and ``pm.observe`` have set."""
     spec = spec_of(model)
-    summands = list(_summands(outcome.predictor, spec.parts, outcome.data))
+    summands = list(_summands(outcome.predictor, spec.parts, outcome.predicted))
     if not spec.imposed:
         return outcome, summands
     values = imposed_values(model)
@@ -156,7 +156,9 @@ def _as_set(model: pm.Model, outcome: Outcome) -> tuple[Outcome, list[Part | Non
         given = part_given(model, part, values)
         if given.fixed is part.fixed or not part.index:
             return given
-        return replace(given, fixed=np.asarray(given.fixed)[levels_of(outcome.data, part.index)])
+        return replace(
+            given, fixed=np.asarray(given.fixed)[levels_of(outcome.predicted, part.index)]
+        )
 
     try:
         summands = [part and by_row(part) for part in summands]

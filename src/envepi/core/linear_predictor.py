@@ -15,7 +15,9 @@ from pytensor.graph.replace import graph_replace
 from envepi.core.designs import chunks, product
 from envepi.core.latent import LatentModel, NotLatentGaussian, latent_model, levels_of
 from envepi.core.posterior import Posterior
+from envepi.core.quasi_poisson import DISPERSION
 from envepi.core.spec import Evaluator, Outcome, spec_of
+from envepi.core.summed import log_sums
 from envepi.core.terms import AREA, SHARED, GaussianTerm
 
 # Numbers in an array of all rows by some draws.
@@ -165,11 +167,19 @@ class Predictor:
     def phi(self) -> np.ndarray:
         """The family's parameter at each draw; if it has several, parameters × draws."""
         ones = np.ones(self.draws.count)
+        if self.outcome.data._family.quasi:
+            return ones / self.fit.diagnostics.figures[DISPERSION]
         values = [weight.value(self.draws) * ones for weight in self.outcome.parameters]
         return values[0] if len(values) == 1 else np.array(values)
 
     def at(self, places: np.ndarray, draws: np.ndarray | slice = slice(None)) -> np.ndarray:
         """From the terms, any rows at any draws. From the graph, each draw costs all rows."""
+        if self.outcome.fine is None:
+            return self._predicted(places, draws)
+        days, starts = self.outcome.fine._days_of(places)
+        return log_sums(self._predicted(days, draws), starts)
+
+    def _predicted(self, places: np.ndarray, draws: np.ndarray | slice) -> np.ndarray:
         if self._evaluator is not None:
             eta = self._evaluator(self.draws, places, draws)
             return eta + self.outcome.data.offset[places, None]
@@ -183,7 +193,7 @@ class Predictor:
     @cached_property
     def _graph(self) -> tuple[Callable[..., np.ndarray], list[np.ndarray]]:
         model = self.fit.model
-        data = self.outcome.data
+        data = self.outcome.predicted
         inputs = [rv.type() for rv in model.free_RVs]
         given = {rv: pt.cast(model.rvs_to_values[rv], rv.dtype) for rv in model.observed_RVs}
         given |= dict(zip(model.free_RVs, inputs, strict=True))

@@ -50,7 +50,7 @@ NAMED = {m.name: m for m in (*MEASURES.values(), *COMPARISONS.values(), PERCENT,
 
 def measure_for(fit: Posterior) -> Measure:
     """The measure that a fit's link gives."""
-    return MEASURES[checked(fit).observations.link]
+    return MEASURES[checked(fit)._link]
 
 
 def checked[F: Posterior](fit: F) -> F:
@@ -84,7 +84,7 @@ def converged_or_warn(result: Any) -> bool:
 
 
 def sample_dims(draws: xr.DataArray) -> list[str]:
-    """The dimensions that run over posterior draws."""
+    """The dimensions that run over posterior draws, or over climate models, which count alike."""
     if not isinstance(draws, xr.DataArray):
         raise TypeError(
             "Expected a DataArray of draws, such as effects.relative_risk(fit) or "
@@ -93,7 +93,7 @@ def sample_dims(draws: xr.DataArray) -> list[str]:
     dims: list[str] = [dim for dim in ("chain", "draw", "sample") if dim in draws.dims]
     if dims in ([], ["chain"]):
         raise ValueError(f"Expected draws, but there is no 'draw' among dimensions {draws.dims}.")
-    return dims
+    return dims + ["climate_model"] * ("climate_model" in draws.dims)
 
 
 def label(draws: xr.DataArray, measure: Measure, fit: Posterior, **attrs: Any) -> xr.DataArray:

@@ -18,6 +18,7 @@ from envepi.priors.table import describe
 
 _FAMILIES = {
     "poisson": "Poisson",
+    "quasi_poisson": "quasi-Poisson",
     "negative_binomial": "negative binomial",
     "poisson_lognormal": "Poisson with normal noise on each row's log rate",
     "zero_inflated_poisson": "zero-inflated Poisson",
@@ -38,6 +39,7 @@ _BASES = {
 }
 # Arguments that the other facts state, or that hold data.
 _STATED = {"formula", "crossbasis", "family", "expected", "trials", "subset", "priors", "strata"}
+_STATED |= {"fine"}
 
 
 def title(model: pm.Model) -> str:
@@ -105,7 +107,7 @@ def _outcome(data: Observations) -> list[tuple[str, str]]:
         text += f", {role} {data._size_column}"
     said = [("Outcome", f"{text}."), ("Formula", data.formula.text)]
     if data.strata is not None:
-        keys = " × ".join([*filter(None, [data.panel.area]), *data.strata])
+        keys = " × ".join([*filter(None, [data.panel.area, data.panel.group]), *data.strata])
         said.append(("Design", f"Case-crossover: rows are compared within strata of {keys}."))
     return [*said, ("Rows", repr(data))]
 
@@ -132,8 +134,12 @@ def _surface(surface: Surface, panel: Panel) -> str:
         text += " Each area has its own."
     elif panel.area is not None:
         text += " All areas share it."
-    if surface.modifiers:
-        text += f" It changes with {first_few(surface.modifiers)}."
+    if of_areas := [name for name in surface.modifiers if name != basis.by]:
+        text += f" It changes with {first_few(of_areas)}."
+    if basis.by is not None and (levels := surface.modifiers[basis.by].levels) is not None:
+        text += f" {basis.by} is a factor: {first_few(levels, 12)} each have theirs, partly pooled."
+    elif basis.by is not None:
+        text += f" {basis.by} is a number, and changes it linearly."
     return text
 
 

@@ -10,10 +10,9 @@ import pandas as pd
 from envepi.bases import CrossBasis, Formula
 from envepi.common.distinct import distinct_rows
 from envepi.common.memory import require_memory
-from envepi.common.messages import DataWarning, warn, without_repeats
-from envepi.core.conditional_families import CONDITIONAL
+from envepi.common.messages import DataWarning, warn
 from envepi.core.families import Family
-from envepi.core.family_names import family_named
+from envepi.core.family_names import CONDITIONAL, family_named
 from envepi.core.time_axis import Timeline
 from envepi.core.time_splines import warn_of_crowded_knots
 from envepi.data import Panel
@@ -41,7 +40,7 @@ class Observations:
     dropped
         Counts the rows left out of it, by reason.
     strata
-        The columns that, with the area, define the strata of a conditional likelihood, or None.
+        The columns that, with the area and group, define a conditional likelihood's strata.
     """
 
     panel: Panel
@@ -57,6 +56,9 @@ class Observations:
     _recorded: np.ndarray
     _stratum: np.ndarray | None
     _order: np.ndarray
+    # Where these rows are days and the outcomes are sums: the rows of those, and each day's.
+    _sums: "Observations | None" = None
+    _period: np.ndarray | None = None
 
     @property
     def family(self) -> str:
@@ -99,6 +101,13 @@ class Observations:
         """Each row's position in `times`."""
         return np.searchsorted(self._timeline.steps, self.panel.step_index[self.rows])
 
+    def _days_of(self, periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The places of some periods' days among the rows, and where in those each one starts."""
+        assert self._period is not None
+        first, after = (np.searchsorted(self._period, periods, side) for side in ("left", "right"))
+        starts = np.cumsum(after - first) - (after - first)
+        return np.repeat(first - starts, after - first) + np.arange((after - first).sum()), starts
+
     def __repr__(self) -> str:
         used = f"{self.observed.sum():,} of {len(self.panel.frame):,} rows are in the likelihood"
         reasons = "; ".join(f"{count:,} {reason}" for reason, count in self.dropped.items())
@@ -114,70 +123,6 @@ def as_list(crossbasis: CrossBasis | Sequence[CrossBasis]) -> list[CrossBasis]:
     return checked
 
 
-def observations(
-    panel: Panel,
-    formula: str,
-    crossbasis: CrossBasis | Sequence[CrossBasis] = (),
-    *,
-    family: str = "poisson",
-    expected: str | None = None,
-    trials: str | None = None,
-    subset: np.ndarray | None = None,
-    strata: str | Sequence[str] | None = None,
-) -> Observations:
-    """Check a model's data and settle its rows. Components take the result first.
-
-    Parameters
-    ----------
-    panel
-        The outcome, exposures and covariates, by area and time.
-    formula
-        The outcome and the covariates, as in ``"deaths ~ C(dow)"``.
-    crossbasis
-        Every cross-basis that the model will hold: a row needs the full history of each.
-    family
-        ``"poisson"``, ``"negative_binomial"``, ``"poisson_lognormal"``, ``"binomial"``,
-        ``"gaussian"``, ``"zero_inflated_poisson"`` or ``"zero_inflated_negative_binomial"``.
-    expected
-        The column of population or expected counts (not its log).
-    trials
-        The column of denominators for the binomial family, where ``expected`` means the same.
-        Without either, the outcome must be 0 or 1.
-    subset
-        A mask over ``panel.frame``: the rows to model. The others still serve as history.
-    strata
-        Columns such as ``["year", "month", "dow"]``. Each of their combinations in each area gets
-        its own intercept, which is conditioned away: the case-crossover design. For counts only.
-
-    Returns
-    -------
-    The :class:`Observations`: the rows in use, and how many dropped out and why.
-
-    Examples
-    --------
-    The first week of each simulated summer lacks a full history:
-
-    >>> from envepi import bases, components, simulation
-    >>> city = simulation.city(seed=1, areas=4, summers=2, days=100)
-    >>> heat = bases.CrossBasis("tmean", lag=7)
-    >>> data = components.observations(city.panel, "deaths ~ C(dow)", heat, expected="population")
-    >>> len(city.panel), len(data.rows)
-    (800, 744)
-    """
-    with without_repeats():
-        data = select_rows(
-            panel,
-            formula,
-            crossbasis,
-            family=family,
-            expected=expected,
-            trials=trials,
-            subset=subset,
-            strata=strata,
-        )
-        return without_unknown_levels(data, data.formula)
-
-
 def select_rows(
     panel: Panel,
     formula: str,
@@ -188,8 +133,12 @@ def select_rows(
     trials: str | None = None,
     subset: np.ndarray | None = None,
     strata: str | Sequence[str] | None = None,
+    as_recorded: bool = True,
 ) -> Observations:
-    """The rows that have all that a model reads. Arguments are as in :func:`observations`."""
+    """The rows that have all that a model reads. Arguments are as in :func:`observations`.
+
+    Only an outcome that is ``as_recorded`` can show signs that small counts were left out.
+    """
     if not isinstance(panel, Panel):
         raise TypeError(
             f"Expected an envepi.Panel, not {type(panel).__name__}. "
@@ -200,7 +149,7 @@ def select_rows(
     parsed = Formula(formula)
     outcome = parsed.outcome
     y = panel.numeric(outcome) if kind.link == "identity" else panel.counts(outcome)
-    if kind.link != "identity":
+    if kind.link != "identity" and as_recorded:
         panel.warn_if_zeros_omitted(outcome)
     size_column, size = _sizes(panel, kind, outcome, y, expected, trials)
 
@@ -217,7 +166,8 @@ def select_rows(
         within = f" within {lags}" if basis.lags[-1] else ""
         gaps[f"have {name} missing{within}"] = history.sums(missing) > 0
     strata = None if strata is None else _strata(panel, strata, kind)
-    for name in [*parsed.variables(panel.variables.columns), *(strata or ())]:
+    covariates = [*parsed.variables(panel.variables.columns), *(strata or ())]
+    for name in [*covariates, *_modifying_columns(panel, as_list(crossbasis), covariates, strata)]:
         gaps[f"have {name} missing"] = panel.variables[name].isna().to_numpy()
     if size_column is not None:
         gaps[f"have {size_column} missing"] = np.isnan(size)
@@ -268,6 +218,27 @@ def select_rows(
     return result
 
 
+def _modifying_columns(
+    panel: Panel, bases: list[CrossBasis], covariates: list[str], strata: tuple[str, ...] | None
+) -> list[str]:
+    """The cross-bases' ``by`` columns. One without an effect of its own lends it to the surface."""
+    names = list(dict.fromkeys(basis.by for basis in bases if basis.by is not None))
+    modelled = {*covariates, *(basis.exposure for basis in bases), strata and panel.group}
+    for name in names:
+        require(name, panel.variables.columns)
+        if name in modelled or name in ("year", "month", "doy", "t"):
+            continue
+        column = panel.variables[name]
+        if column.groupby(panel.area_index).nunique().max() > 1:
+            number = column.dtype.kind in "iuf" and name != panel.group
+            warn(
+                f"{name!r} changes a surface but is not in the formula, so its own effect can pass "
+                f"for such a change. Add {name if number else f'C({name})'} to the formula.",
+                DataWarning,
+            )
+    return names
+
+
 def check_covariates(panel: Panel, formula: Formula) -> None:
     """Warn of codes and slips among a formula's numbers, and of uneven splines of time."""
     for name in formula._numeric_variables(panel.variables):
@@ -286,7 +257,11 @@ def without_unknown_levels(
     known = data._recorded if recorded is None else recorded[data.rows]
     if known.all():
         return data
-    keep = ~formula._new_levels(data.panel.variables, data.rows, known)
+    return keeping(data, ~formula._new_levels(data.panel.variables, data.rows, known))
+
+
+def keeping(data: Observations, keep: np.ndarray) -> Observations:
+    """Some of the rows. If an observed one goes, the family must be bound again."""
     new_places = np.cumsum(keep) - 1
     return replace(
         data,
@@ -295,27 +270,27 @@ def without_unknown_levels(
         offset=data.offset[keep],
         _recorded=data._recorded[keep],
         _stratum=None if data._stratum is None else data._stratum[keep],
-        _order=new_places[data._order],
+        _order=new_places[data._order[keep[data._order]]],
     )
 
 
 def _strata(panel: Panel, strata: str | Sequence[str], family: type[Family]) -> tuple[str, ...]:
     if family.name not in CONDITIONAL:
         raise ValueError(
-            f"Strata can be conditioned away for {' and '.join(CONDITIONAL)} outcomes, not for "
+            f"Strata can be conditioned away for {', '.join(CONDITIONAL)} outcomes, not for "
             f"{family.name}. Use design='time_series'."
         )
     panel._require_time("A design with strata")
     names = (strata,) if isinstance(strata, str) else tuple(strata)
     for name in names:
         require(name, panel.variables.columns)
-    return tuple(name for name in dict.fromkeys(names) if name != panel.area)
+    return tuple(name for name in dict.fromkeys(names) if name not in (panel.area, panel.group))
 
 
 def _number_strata(panel: Panel, rows: np.ndarray, strata: tuple[str, ...]) -> np.ndarray:
     """Number the rows' strata as they first appear, which keeps each area's together."""
     columns = [pd.factorize(panel.variables[name].iloc[rows])[0] for name in strata]
-    return distinct_rows([panel.area_index[rows], *columns]) if len(rows) else rows
+    return distinct_rows([panel._series[rows], *columns]) if len(rows) else rows
 
 
 def subset_mask(subset: np.ndarray, rows: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from envepi.bases import Basis
 from envepi.common.messages import ExtrapolationWarning
 
 # Percentiles that are multiples of 0.05 come out exactly, and others by interpolation.
-_RANKS = np.linspace(0, 1, 2001)
+RANKS = np.linspace(0, 1, 2001)
 _PLACED = ("knots", "boundary", "range")
 
 
@@ -32,7 +32,7 @@ def mean_basis(bases: Sequence[Basis], weights: np.ndarray) -> Basis:
 
 def mean_distribution(exposures: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """Values each of whose percentiles is the weighted mean of the areas' own."""
-    quantiles = [np.interp(_RANKS, np.linspace(0, 1, len(x)), np.sort(x)) for x in exposures]
+    quantiles = [np.interp(RANKS, np.linspace(0, 1, len(x)), np.sort(x)) for x in exposures]
     return np.average(quantiles, axis=0, weights=weights)
 
 

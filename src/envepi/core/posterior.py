@@ -65,6 +65,10 @@ class Posterior:
         return data
 
     @property
+    def _link(self) -> str:
+        return spec_of(self.model).link or self.observations.link
+
+    @property
     def _surfaces(self) -> Mapping[str, Surface]:
         return spec_of(self.model).surfaces
 

@@ -17,5 +17,9 @@ def use(data: Observations) -> None:
         raise ValueError("Components name their own variables: use a pm.Model without a name.")
     if spec_of().data is None:
         spec_of().data = data
-        model = pm.modelcontext(None)
-        vars(model)["_ipython_display_"] = partial(display, model)
+        show_in_words(pm.modelcontext(None))
+
+
+def show_in_words(model: pm.Model) -> None:
+    """Have a notebook describe the model, where PyMC would list its inner coordinates."""
+    vars(model)["_ipython_display_"] = partial(display, model)

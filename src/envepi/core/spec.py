@@ -20,6 +20,7 @@ from envepi.core.hyperparameters import Weight
 from envepi.core.observations import Observations
 from envepi.core.printing import name_variable
 from envepi.core.protocols import Engine, ExposureProcess
+from envepi.core.quasi_poisson import require_likelihood
 from envepi.core.slope import Slope
 from envepi.core.surface import Surface
 from envepi.core.terms import GaussianTerm, Index
@@ -44,7 +45,8 @@ class Part:
 class Outcome:
     """An observed variable, with its linear predictor before the offset.
 
-    ``inflation`` is the odds of a structural zero, in a family that has them.
+    ``inflation`` is the odds of a structural zero, in a family that has them. Where the outcomes
+    are sums over days, the predictor is of those, the rows of ``fine``.
     """
 
     name: str
@@ -52,6 +54,12 @@ class Outcome:
     predictor: TensorVariable
     dispersion: Weight
     inflation: Weight | None = None
+    fine: Observations | None = None
+
+    @property
+    def predicted(self) -> Observations:
+        """The rows that the predictor has a value for."""
+        return self.data if self.fine is None else self.fine
 
     @property
     def parameters(self) -> tuple[Weight, ...]:
@@ -104,7 +112,8 @@ class ModelSpec:
     # Components' descriptions of what is no Gaussian term, such as an autoregression.
     blocks: list[Any] = field(default_factory=list)
 
-    # What the model says about exposure.
+    # What the model says about exposure; and the link, if it has no rows to say so.
+    link: str | None = None
     surfaces: dict[str, Surface] = field(default_factory=dict)
     # The column that each penalised spline is a curve of, by the term's name.
     smooths: dict[str, str] = field(default_factory=dict)
@@ -194,6 +203,8 @@ def add_engine(engine: Engine) -> None:
     if not isinstance(engine, Engine):
         raise TypeError(f"An engine needs methods, refusal and sample, unlike {engine!r}.")
     spec = spec_of()
+    for outcome in spec.outcomes:
+        require_likelihood(outcome.data._family, "this model's sampler")
     spec.engine = engine
     spec.engine_changes = len(spec.changed)
     spec.engine_variables = frozenset(pm.modelcontext(None).named_vars)

@@ -1,28 +1,79 @@
 """An exposure-lag-response surface, as a fit remembers it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
+from envepi.common.messages import ExtrapolationWarning, warn
+from envepi.core.observations import Observations, area_shares
 from envepi.core.protocols import LogRisk
+from envepi.data import Geography
+from envepi.data.labels import key, quoted
 
 
 @dataclass(frozen=True, eq=False)
 class Modifier:
-    """A property of the areas that changes their surface.
+    """A column that changes the surface: a property of the areas or, with ``by_row``, any other.
 
     ``variable`` is columns × shapes in the posterior; times ``shapes.T`` it gives each column's
-    change to the flattened coefficients. A number has one column, for a unit of it. A factor has
-    one for each of ``levels`` after the first. ``values`` are the areas' own, None where unknown.
+    change to the flattened coefficients. A number has one column, for a unit above ``centre``. A
+    factor has one for each of ``levels``, less the first if it is the areas'. ``values`` are the
+    areas' own, None where unknown; or else the levels, or the rows' percentiles from 0 to 100.
     """
 
     variable: str
     shapes: np.ndarray
     levels: tuple[object, ...] | None
     values: tuple[object, ...]
+    by_row: bool = False
+    centre: float = 0.0
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The known values of a modifier that is a number."""
+        return np.array([value for value in self.values if value is not None], float)
+
+    def codes(self, levels: Sequence[Any]) -> np.ndarray:
+        """Levels × its columns."""
+        if self.levels is None:
+            return np.array(levels, float)[:, None] - self.centre
+        coded = self.levels if self.by_row else self.levels[1:]
+        return np.array([[level == other for other in coded] for level in levels], float)
+
+    def checked(self, name: str, value: Any) -> Any:
+        """One of its levels, or a number, with a warning if that is beyond those fitted."""
+        if self.levels is not None:
+            return level_of(name, self.levels, value)
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"{name!r} is a number in this model: give one, not {value!r}.")
+        self.warn_if_beyond(name, np.array([value], float))
+        return float(value)
+
+    def warn_if_beyond(self, name: str, x: np.ndarray) -> None:
+        low = self.numbers.min()
+        high = self.numbers.max()
+        if (beyond := np.unique(x[(x < low) | (x > high)])).size:
+            ends = " to ".join(dict.fromkeys(f"{value:g}" for value in beyond[[0, -1]]))
+            warn(
+                f"The {'fitted' if self.by_row else "areas'"} {name} runs from {low:g} to "
+                f"{high:g}. The result at {ends} is extrapolated.",
+                ExtrapolationWarning,
+            )
+
+
+def level_of(name: str, levels: Sequence[Any], value: Any) -> Any:
+    """The level that a value names, however it is typed."""
+    if pd.api.types.is_scalar(value):
+        alike = [level for level in levels if key(level) == key(value)]
+        if exact := [level for level in levels if level == value] or alike * (len(alike) == 1):
+            return exact[0]
+    raise ValueError(f"The levels of {name!r} are {quoted(list(levels))}, not {value!r}.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,13 +82,14 @@ class Surface(ABC):
 
     ``seen`` marks the panel's rows whose exposure lies within the lags of a usable row with an
     outcome. ``limits`` are the least and greatest of those exposures, and ``reference``, the
-    default, is their median.
+    default, is their median. ``chosen`` holds the modifiers' values at which it is to be read.
     """
 
     seen: np.ndarray
     limits: tuple[float, float]
     reference: float
     modifiers: Mapping[str, Modifier] = field(default_factory=dict)
+    chosen: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     @abstractmethod
@@ -57,6 +109,85 @@ class Surface(ABC):
 
     @abstractmethod
     def log_risk(self, fit: Any, area: int | None) -> LogRisk: ...
+
+    def given(self, values: Mapping[str, Any]) -> Self:
+        """The surface at one value of each of some modifiers."""
+        if not isinstance(values, Mapping):
+            raise TypeError(f"given must be a mapping such as {{'age': '85+'}}, not {values!r}.")
+        if unknown := [name for name in values if name not in self.modifiers]:
+            advice = "Build it with CrossBasis(by=...) or modifiers=."
+            raise ValueError(
+                f"The surface has no modifier {quoted(unknown)}. "
+                + (f"It has {quoted(list(self.modifiers))}." if self.modifiers else advice)
+            )
+        checked = {name: self.modifiers[name].checked(name, x) for name, x in values.items()}
+        return replace(self, chosen={**self.chosen, **checked})
+
+    @property
+    def varies_with(self) -> str | None:
+        """The column that changes it from row to row, while no value of that is chosen."""
+        free = [name for name, m in self.modifiers.items() if m.by_row and name not in self.chosen]
+        return free[0] if free else None
+
+    @property
+    def groups(self) -> pd.Index | None:
+        """The levels that have a curve each, while none is chosen."""
+        name = self.varies_with
+        levels = None if name is None else self.modifiers[name].levels
+        return None if levels is None else pd.Index(levels, name=name)
+
+    def _require_level(self) -> None:
+        if (groups := self.groups) is not None:
+            raise ValueError(
+                f"{self.name} has a curve for each level of {groups.name}, and this needs a single "
+                f"one. Choose it with given={{{groups.name!r}: {groups.tolist()[0]!r}}}."
+            )
+
+    @property
+    def pooled_by_default(self) -> bool:
+        """Whether it gives one curve unless areas are asked for."""
+        return not self.by_area or any(not self.modifiers[name].by_row for name in self.chosen)
+
+    def observations(self, fit: Any) -> Observations:
+        """The rows and events on which its burden is counted."""
+        data: Observations = fit.observations
+        return data
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether it has any `observations`."""
+        return True
+
+    def areas(self, fit: Any) -> pd.Index:
+        return self.observations(fit).panel.areas
+
+    def geography(self, fit: Any) -> Geography | None:
+        return self.observations(fit).panel.geography
+
+    def shares(self, fit: Any) -> np.ndarray:
+        """Each area's weight in the pooled curve."""
+        return area_shares(self.observations(fit))
+
+    def area_exposures(self, fit: Any) -> list[tuple[np.ndarray, bool]]:
+        """Each area's fitted exposures and True; or, if it has none, any others and False."""
+        panel = self.observations(fit).panel
+        values = panel.numeric(self.exposure)
+        found = []
+        for rows in map(panel._rows_of, range(len(panel.areas))):
+            fitted = bool(self.seen[rows].any())
+            wanted = self.seen[rows] if fitted else ~np.isnan(values[rows])
+            found.append((values[rows][wanted], fitted))
+        return found
+
+    @property
+    def by_lag(self) -> bool:
+        """Whether its effect can be split among its lags."""
+        return True
+
+    @property
+    def contrast(self) -> Mapping[str, float]:
+        """If it knows of only one exposure against one reference, those as keywords of a risk."""
+        return {}
 
     @property
     def levels(self) -> tuple[float, ...] | None:

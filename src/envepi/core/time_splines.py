@@ -26,7 +26,7 @@ def knot_stretch(panel: Panel, x: np.ndarray, basis: Basis, tolerance: float = 1
     known = ~np.isnan(x)
     x = x[known]
     steps = panel.step_index[known]
-    changes = np.diff(x)[np.diff(panel.area_index[known]) == 0]
+    changes = np.diff(x)[np.diff(panel._series[known]) == 0]
     if changes.size == 0 or np.mean(changes > 0) < _MOSTLY:
         return None
     _, first, places = np.unique(steps, return_index=True, return_inverse=True)

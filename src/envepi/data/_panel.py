@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -20,7 +21,7 @@ from envepi.data.times import Step, show
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Panel(PanelRows):
-    """A checked, immutable table with at most one row for each area and time.
+    """A checked, immutable table with at most one row for each area, time and group.
 
     Parameters
     ----------
@@ -29,6 +30,9 @@ class Panel(PanelRows):
         for each area and allows no lags or terms in time.
     area
         The column of area ids; None for a single series.
+    group
+        The column of age groups, sexes or causes, if each has its own rows. Lags and strata keep
+        within a group. An ordered Categorical gives the groups' order.
     step
         The time step, such as ``"1 week"``. By default it is inferred.
     geography
@@ -40,12 +44,14 @@ class Panel(PanelRows):
 
     Attributes
     ----------
-    time, area
+    time, area, group
         The names of those columns.
     areas
         Every area of the table or the map: sorted, or in an ordered Categorical's order.
-    area_index, step_index
-        For each row, its position in `areas` and its steps since the panel's first time.
+    groups
+        Every group, in the same kind of order.
+    area_index, group_index, step_index
+        For each row, its positions in `areas` and `groups`, and its steps since the first time.
     step
         The time step, as given or inferred. A single map's rows are all at step 0 of a step of 1.
     geography
@@ -84,11 +90,12 @@ class Panel(PanelRows):
         *,
         time: str | None,
         area: str | None = None,
+        group: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
         complete: str | Sequence[str] | None = None,
     ) -> None:
-        super().__init__(frame, time=time, area=area, geography=geography, step=step)
+        super().__init__(frame, time=time, area=area, group=group, geography=geography, step=step)
         if complete is not None:
             vars(self).update(vars(self.complete(complete)))
 
@@ -99,6 +106,7 @@ class Panel(PanelRows):
         *,
         time: str | None,
         area: str | None = None,
+        group: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
         name: str = "deaths",
@@ -111,9 +119,9 @@ class Panel(PanelRows):
         Parameters
         ----------
         events
-            A row for each death or admission. Columns other than `time` and `area` are dropped.
-        time, area, geography
-            The columns of times and of area ids, and the map, as for `Panel`.
+            A row for each death or admission. Columns other than those named here are dropped.
+        time, area, group, geography
+            The columns of times, area ids and groups, and the map, as for `Panel`.
         step
             The period in which events are counted; by default a day. Weeks begin on Monday.
         name
@@ -133,8 +141,8 @@ class Panel(PanelRows):
         >>> Panel.from_events(deaths, time="date").counts("deaths").tolist()
         [2.0, 0.0, 1.0]
         """
-        counted, step, notes = zeros.count_events(events, time, area, step, name)
-        panel = cls(counted, time=time, area=area, geography=geography, step=step)
+        counted, step, notes = zeros.count_events(events, time, area, step, name, group)
+        panel = cls(counted, time=time, area=area, group=group, geography=geography, step=step)
         vars(panel)["notes"] += tuple(notes)
         return panel.complete(name, exposure=exposure, times=times, areas=areas)
 
@@ -152,7 +160,7 @@ class Panel(PanelRows):
         A new panel. This one is unchanged.
         """
         for name, values in columns.items():
-            if name in (self.time, self.area):
+            if name in (self.time, self.area, self.group):
                 raise ValueError(f"{name!r} identifies the rows. To change it, make a new Panel.")
             if isinstance(values, pd.Series) and not values.index.equals(self._frame.index):
                 raise ValueError(
@@ -169,6 +177,29 @@ class Panel(PanelRows):
         """Like `assign`, for columns made from others, whose codes and slips are named instead."""
         panel = self.assign(**columns)
         panel._doubts.update(dict.fromkeys(columns))
+        return panel
+
+    def _like(self, frame: pd.DataFrame) -> Panel:
+        """A panel of another table, with the same keys, map and step."""
+        keys = {"time": self.time, "area": self.area, "group": self.group}
+        step = None if self.time is None else self.step
+        return type(self)(frame, geography=self.geography, step=step, **keys)
+
+    def _of_areas(self, positions: Sequence[int] | np.ndarray) -> Panel:
+        """Some areas that have rows, in rising order, as if the table had no others and no map."""
+        parts = map(self._rows_of, positions)
+        rows = np.concatenate([np.arange(part.start, part.stop) for part in parts])
+        steps = self.step_index[rows]
+        panel = object.__new__(type(self))
+        vars(panel).update(
+            {field.name: getattr(self, field.name) for field in fields(self)},
+            areas=self.areas[np.asarray(positions)],
+            area_index=np.searchsorted(positions, self.area_index[rows]),
+            group_index=self.group_index[rows],
+            step_index=steps - steps.min(),
+            geography=None,
+            _frame=self._frame.take(rows).reset_index(drop=True),
+        )
         return panel
 
     def with_exposure(self, exposure: Any) -> Panel:
@@ -201,8 +232,9 @@ class Panel(PanelRows):
     ) -> Panel:
         """A panel in which the area-times left out of the table have counts of zero.
 
-        Columns that are constant within each area, or at each time, carry over to the new rows.
-        Others are missing there, with a warning: bring those in through `exposure`.
+        Columns that are constant within each area, or at each time, carry over to the new rows; so
+        do those that the groups share. Others are missing there, with a warning: bring those in
+        through `exposure`. Every group gets every area and time.
 
         Parameters
         ----------
@@ -227,10 +259,7 @@ class Panel(PanelRows):
         """
         names = [columns] if isinstance(columns, str) else list(columns)
         frame, notes = zeros.complete(self, names, exposure, times, areas, blanks)
-        step = None if self.time is None else self.step
-        panel = type(self)(
-            frame, time=self.time, area=self.area, geography=self.geography, step=step
-        )
+        panel = self._like(frame)
         earlier = [note for note in self.notes if not note.startswith("Areas on the map without")]
         vars(panel)["notes"] = tuple(dict.fromkeys([*earlier, *panel.notes, *notes]))
         return panel
@@ -252,6 +281,8 @@ class Panel(PanelRows):
 
     def __repr__(self) -> str:
         where = "one series" if self.area is None else f"{len(self.areas):,} areas"
+        if self.group is not None:
+            where += f" in {len(self.groups):,} groups"
         if self.time is None:
             head = f"Panel: {len(self):,} rows, a single map of {where}"
         else:

@@ -129,6 +129,7 @@ def read_panel(
     *,
     time: str | Sequence[str] | None,
     area: str | None = None,
+    group: str | None = None,
     geography: Any = None,
     step: Step | str | int | None = None,
     complete: str | Sequence[str] | None = None,
@@ -145,6 +146,8 @@ def read_panel(
         None for a single map, with one row for each area.
     area
         The column of area ids; None for a single series.
+    group
+        The column of age groups, sexes or causes, if each has its own rows.
     geography
         A map in any form that `as_geography` reads, such as the path of a shapefile.
     step
@@ -177,11 +180,12 @@ def read_panel(
     0 2022-07-01   27.5       4
     1 2022-07-02   30.1       9
     """
+    one_name(group, "The column of groups")
+    options["ids"] = [*as_names(group), *as_names(options.get("ids"))]
     table, time, notes = _read_keyed(path, time, area, complete, step, options)
+    keys = {"time": time, "area": area, "group": group}
     with trusting(options.get("timezone")):
-        panel = Panel(
-            table, time=time, area=area, geography=geography, step=step, complete=complete
-        )
+        panel = Panel(table, geography=geography, step=step, complete=complete, **keys)
     vars(panel)["notes"] = notes + panel.notes
     return panel
 

@@ -19,6 +19,7 @@ from envepi.data._areas import read_areas
 from envepi.data._geography import Geography
 from envepi.data.columns import as_numbers, as_table, key_columns, require
 from envepi.data.dates import read_times
+from envepi.data.labels import no_groups
 from envepi.data.lags import Windows, lag_index
 from envepi.data.suspects import suspect_values
 from envepi.data.times import Step, as_step, calendar_variables, place, show
@@ -44,6 +45,9 @@ class PanelRows:
     geography: Geography | None
     notes: tuple[str, ...]
     _frame: pd.DataFrame
+    group: str | None
+    groups: pd.Index
+    group_index: np.ndarray
     _wording: ClassVar[Wording] = Wording(
         "area", "Drop or add up the repeats; for one row per death, use Panel.from_events."
     )
@@ -54,10 +58,11 @@ class PanelRows:
         *,
         time: str | None,
         area: str | None = None,
+        group: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
     ) -> None:
-        frame = as_table(frame, key_columns(time, area, step))
+        frame = as_table(frame, key_columns(time, area, step, group))
         step = None if step is None else as_step(step)
         if time is not None:
             times, notes = read_times(frame[time], step is not None and step.unit is None)
@@ -72,29 +77,38 @@ class PanelRows:
             areas = pd.Index(["all"])
             rows = np.zeros(len(frame), np.intp)
             area_notes = []
+        groups, codes = no_groups(len(frame))
+        if group is not None:
+            groups, codes, frame[group], _, group_notes = read_areas(frame[group], None, "group")
+            area_notes += [f"The groups in {group!r} are {first_few(groups, 12)}.", *group_notes]
+        series = rows * len(groups) + codes
         if time is None:
             steps = np.zeros(len(frame), np.int64)
             step = Step(1)
             notes = []
         else:
-            frame[time], steps, step, time_notes = place(times, rows, step, time)
+            frame[time], steps, step, time_notes = place(times, series, step, time)
             notes = [f"The time step is {step}.", *notes, *time_notes]
-        order = np.lexsort((steps, rows))
+        order = np.lexsort((steps, series))
         rows = rows[order]
         steps = steps[order]
-        rows.flags.writeable = steps.flags.writeable = False
+        codes = codes if group is None else codes[order]
+        rows.flags.writeable = steps.flags.writeable = codes.flags.writeable = False
         vars(self).update(
             time=time,
             area=area,
             areas=areas,
             area_index=rows,
+            group=group,
+            groups=groups,
+            group_index=codes,
             step_index=steps,
             step=step,
             geography=geography,
             notes=(*notes, *area_notes),
             _frame=frame.take(order).reset_index(drop=True).copy(),
         )
-        repeats = np.append(False, (np.diff(rows) == 0) & (np.diff(steps) == 0))
+        repeats = np.append(False, (np.diff(self._series) == 0) & (np.diff(steps) == 0))
         if repeats.any():
             first = repeats & ~np.roll(repeats, 1)
             hint = "If it holds several areas, name their column with area=. " * (area is None)
@@ -103,6 +117,8 @@ class PanelRows:
                     "With time=None each area has one row. If the rows are times, name their "
                     "column with time=. "
                 )
+            if group is None and self._wording.place == "area":
+                hint += "If it holds age groups or sexes, name their column with group=. "
             raise ValueError(
                 f"The table has more than one row for {self.describe_rows(first)}. {hint}"
                 f"{self._wording.repeats}"
@@ -110,7 +126,7 @@ class PanelRows:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The table, sorted by area and time. Changing it does not change the panel."""
+        """The table, sorted by area, group and time. Changing it does not change the panel."""
         return self._frame.copy(deep=False)
 
     @property
@@ -133,6 +149,40 @@ class PanelRows:
         """For each column read so far, the warning about its codes and slips, or None."""
         return {}
 
+    @cached_property
+    def _series(self) -> np.ndarray:
+        """Numbers each row's area and group. A series's rows are together, in order of time."""
+        if self.group is None:
+            return self.area_index
+        return self.area_index * len(self.groups) + self.group_index
+
+    def _rows_of(self, area: int | None) -> slice:
+        """The rows of the area at a position, or of all."""
+        if area is None:
+            return slice(0, len(self))
+        return slice(*np.searchsorted(self.area_index, [area, area + 1]).tolist())
+
+    def _cells(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Where groups share their values: a row that stands for each area and time, in that
+        order, and each row's place among those.
+        """
+        if self.group is None:
+            return None
+        keys = self.area_index * (int(self.step_index.max()) + 1) + self.step_index
+        known_first = np.argsort(np.isnan(values), kind="stable")
+        distinct, firsts = np.unique(keys[known_first], return_index=True)
+        rows = known_first[firsts]
+        places = np.searchsorted(distinct, keys)
+        shared = (values == values[rows][places]) | np.isnan(values)
+        return (rows, places) if shared.all() else None
+
+    def _require_no_groups(self, purpose: str) -> None:
+        if self.group is not None:
+            raise ValueError(
+                f"{purpose} needs one row for each area and time, but the panel has groups "
+                f"({self.group!r}). Add them up, or make a panel of each."
+            )
+
     def _require_time(self, purpose: str) -> str:
         """The name of the time column; for a single map, an error that says what needs one."""
         if self.time is None:
@@ -143,7 +193,7 @@ class PanelRows:
         return self.time
 
     def lag_index(self, lags: ArrayLike) -> np.ndarray:
-        """Find the row of the same area that lies each lag earlier by the calendar.
+        """Find the row of the same area and group that lies each lag earlier by the calendar.
 
         Parameters
         ----------
@@ -154,7 +204,7 @@ class PanelRows:
         -------
         Positions in `frame`, of shape (rows, lags), with -1 where there is no such row.
         """
-        index = lag_index(self.area_index, self.step_index, lags)
+        index = lag_index(self._series, self.step_index, lags)
         if np.any(lags):
             self._require_time("A lag other than 0")
         return index
@@ -163,7 +213,7 @@ class PanelRows:
         """Each row's history over consecutive lags."""
         if np.any(lags):
             self._require_time("A lag other than 0")
-        return Windows.of(self.area_index, self.step_index, lags)
+        return Windows.of(self._series, self.step_index, lags)
 
     def history(self, values: str | ArrayLike, lags: ArrayLike) -> np.ndarray:
         """Each row's earlier values in the same area, by the calendar.
@@ -233,7 +283,7 @@ class PanelRows:
             if values is None:
                 values = self._frame[column].to_numpy(float, na_value=np.nan)
             finite = np.where(np.isinf(values), np.nan, values)
-            doubt = suspect_values(finite, column, self.describe_rows, self.area_index)
+            doubt = suspect_values(finite, column, self.describe_rows, self._series)
             self._doubts[column] = doubt
         if (doubt := self._doubts[column]) and (first_time or repeats_are_dropped()):
             warn(doubt, DataWarning)
@@ -303,6 +353,9 @@ class PanelRows:
         if self.time is not None:
             parts.append([*show(pd.Index(self._frame[self.time].iloc[rows[:5]]))])
         names = [" at ".join(name) for name in zip(*parts, strict=True)]
+        if self.group is not None:
+            groups = self.groups[self.group_index[rows[:5]]]
+            names = [f"{name} ({group})" for name, group in zip(names, groups, strict=True)]
         return ", ".join(names) + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
 
     def __len__(self) -> int:

@@ -22,9 +22,9 @@ def suppressed_counts(panel: PanelRows, column: str) -> str | None:
         return None
     if panel.time is None:
         areas = np.zeros(counts.size, np.intp)
-        threshold = _threshold(counts, len(panel.areas) - counts.size)
+        threshold = _threshold(counts, len(panel.areas) * len(panel.groups) - counts.size)
     else:
-        areas = panel.area_index[known]
+        areas = panel._series[known]
         threshold = _threshold_of_series(counts, areas, panel.step_index[known])
     if threshold is not None:
         return (

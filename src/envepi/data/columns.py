@@ -28,7 +28,9 @@ def require(name: object, columns: Iterable[object]) -> None:
     )
 
 
-def key_columns(time: str | None, area: str | None, step: object = None) -> list[str]:
+def key_columns(
+    time: str | None, area: str | None, step: object = None, group: str | None = None
+) -> list[str]:
     """The columns that tell a panel's rows apart."""
     if time is None and area is None:
         raise ValueError(
@@ -37,7 +39,7 @@ def key_columns(time: str | None, area: str | None, step: object = None) -> list
         )
     if time is None and step is not None:
         raise ValueError("A single map (time=None) has no time step. Leave step= out.")
-    return [name for name in (area, time) if name is not None]
+    return [name for name in (group, area, time) if name is not None]
 
 
 def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -52,7 +54,8 @@ def as_table(frame: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     for key in keys:
         one_name(key, "Each of the time, area and site columns")
     if len(set(keys)) < len(keys):
-        raise ValueError(f"time and area must be different columns, but both are {keys[0]!r}.")
+        twice = max(keys, key=keys.count)
+        raise ValueError(f"time, area and group must be different columns, but two are {twice!r}.")
     if indexed := [key for key in keys if key not in frame and key in frame.index.names]:
         frame = frame.reset_index(indexed)
     for key in keys:

@@ -16,6 +16,11 @@ def quoted(labels: Any) -> str:
     return first_few(repr(label) for label in pd.Index(labels).tolist())
 
 
+def no_groups(rows: int) -> tuple[pd.Index, np.ndarray]:
+    """The one group of a table that names none, and each row's place in it."""
+    return pd.Index(["all"]), np.broadcast_to(np.intp(0), rows)
+
+
 def _tidy(label: Any) -> Any:
     if isinstance(label, str):
         return unicodedata.normalize("NFC", label).strip() or None

@@ -17,6 +17,9 @@ from envepi.data.times import Step, as_step, from_ticks, show, tick_of, to_dates
 
 # The shortest stretch without a count anywhere that is taken for a break in recording.
 _BREAK = {"s": 28 * 86400, "D": 28, "M": 1, None: 28}
+# What a column may depend on, as levels of `row_keys`: in any panel, and in one with groups.
+_CARRIED: dict[str, tuple[int, ...]] = {"area": (0,), "time": (1,)}
+_CARRIED_IN_GROUPS = {"group": (2,), "area and group": (0, 2), "area and time": (0, 1)}
 
 
 def _study_period(steps: np.ndarray, step: Step) -> np.ndarray:
@@ -39,7 +42,7 @@ def warn_if_omitted(panel: PanelRows, column: str) -> None:
     period = _study_period(steps, panel.step)
     # On a single map, an area without events leaves no row at all.
     areas = panel.areas if panel.time is None else np.unique(panel.area_index[known])
-    holes = len(period) * len(areas) - known.sum()
+    holes = len(period) * len(areas) * len(panel.groups) - known.sum()
     gaps = np.diff(np.unique(steps))
     if not holes and not (len(gaps) and np.median(gaps) > 1):
         return
@@ -77,9 +80,10 @@ def count_events(
     area: str | None,
     step: Step | str | int | None,
     name: str,
+    group: str | None = None,
 ) -> tuple[pd.DataFrame, Step | None, list[str]]:
-    """The number of events in each area and step that has any."""
-    keys = key_columns(time, area, step)
+    """The number of events in each area, group and step that has any."""
+    keys = key_columns(time, area, step, group)
     events = as_table(events, keys)
     one_name(name, "name=")
     if name in events:
@@ -93,6 +97,8 @@ def count_events(
         events[time], step, notes = _starts_of_steps(events[time], step)
     if area is not None:
         events[area] = read_areas(events[area], None).column
+    if group is not None:
+        events[group] = read_areas(events[group], None, "group").column
     return events.groupby(keys, observed=True).size().rename(name).reset_index(), step, notes
 
 
@@ -184,15 +190,38 @@ def _read_exposure(
     return table.set_axis(pd.MultiIndex.from_arrays([positions, steps])), labels
 
 
-def _carry(column: pd.Series, level: int, index: pd.MultiIndex) -> pd.Series | None:
-    """The column on `index`, if its rows show that it depends on the area or the time alone."""
+def _carry(column: pd.Series, levels: tuple[int, ...], index: pd.MultiIndex) -> pd.Series | None:
+    """The column on `index`, if its rows show that it depends on those of its levels alone."""
     known = column.dropna()
-    first = known.groupby(level=level).first()
-    varies = (known.groupby(level=level).nunique() > 1).any()
+    rows = known.groupby(level=list(levels))
+    first = rows.first()
+    varies = (rows.nunique() > 1).any()
     # A column of ones is a count that the user did not name, not a property of the area.
     if varies or len(known) - len(first) < max(2, len(first) / 10) or known.isin([1]).all():
         return None
-    return first.reindex(index.get_level_values(level)).set_axis(index)
+    others = [level for level in range(index.nlevels) if level not in levels]
+    return first.reindex(index.droplevel(others)).set_axis(index)
+
+
+def row_keys(panel: PanelRows) -> pd.MultiIndex:
+    """Each row's area, step and group, as positions."""
+    return pd.MultiIndex.from_arrays([panel.area_index, panel.step_index, panel.group_index])
+
+
+def with_keys(panel: PanelRows, table: pd.DataFrame, areas: pd.Index | None = None) -> pd.DataFrame:
+    """A table that is indexed like `row_keys`, with those keys in the panel's columns instead."""
+    places, steps, groups = (table.index.get_level_values(k).to_numpy() for k in range(3))
+    table = table.reset_index(drop=True)
+    if panel.time is not None:
+        table[panel.time] = _times_of(panel, steps)
+    areas = panel.areas if areas is None else areas
+    for name, codes, labels in ((panel.area, places, areas), (panel.group, groups, panel.groups)):
+        if name is not None:
+            ordered = getattr(panel.frame[name].dtype, "ordered", False)
+            table[name] = (
+                pd.Categorical.from_codes(codes, labels, True) if ordered else labels[codes]
+            )
+    return table
 
 
 def complete(
@@ -233,15 +262,17 @@ def complete(
         )
 
     shared = len(exposure) if exposure is not None and exposure.index.nlevels == 1 else 0
-    rows = len(recorded) * max(len(period), shared)
+    groups = np.arange(len(panel.groups))
+    rows = len(recorded) * max(len(period), shared) * len(groups)
     check_size(rows, panel.frame.shape[1], "The completed table would have")
-    own = pd.MultiIndex.from_arrays([panel.area_index, panel.step_index])
-    study = pd.MultiIndex.from_product([recorded, period])
+    own = row_keys(panel)
+    study = pd.MultiIndex.from_product([recorded, period, groups])
     index = own.union(study)
     if exposure is not None and exposure.index.nlevels == 2:
-        index = index.union(exposure.index)
+        each = [np.repeat(exposure.index.get_level_values(k), len(groups)) for k in (0, 1)]
+        index = index.union(pd.MultiIndex.from_arrays([*each, np.tile(groups, len(exposure))]))
     elif exposure is not None:
-        index = index.union(pd.MultiIndex.from_product([recorded, exposure.index]))
+        index = index.union(pd.MultiIndex.from_product([recorded, exposure.index, groups]))
     inside = index.isin(study)
     new = ~index.isin(own)
     blank &= own.isin(study)
@@ -262,10 +293,13 @@ def complete(
     notes = [f"{fill.sum():,} rows were given zeros in {quoted(names)}."]
     if unknown := table[names].isna().all(axis=1).sum():
         notes.append(f"{unknown:,} rows have no count, and serve only as history.")
-    others = [name for name in table if name not in (panel.time, panel.area, *names)]
-    for name in others if new.any() and panel.time is not None else []:
-        for level, source_of in enumerate(["area", "time"]):
-            if (carried := _carry(source[name], level, index)) is not None:
+    others = [name for name in table if name not in (panel.time, panel.area, panel.group, *names)]
+    sources = {} if panel.time is None else dict(_CARRIED)
+    if panel.group is not None:
+        sources |= _CARRIED_IN_GROUPS
+    for name in others if new.any() else []:
+        for source_of, levels in sources.items():
+            if (carried := _carry(source[name], levels, index)) is not None:
                 table[name] = table[name].where(~new, carried)
                 notes.append(f"New rows take {name!r} from other rows of the same {source_of}.")
                 break
@@ -277,18 +311,10 @@ def complete(
             DataWarning,
         )
 
-    positions, steps = (index.get_level_values(level).to_numpy() for level in (0, 1))
     if exposure is not None:
-        joined = exposure.reindex(index if exposure.index.nlevels == 2 else steps)
+        joined = exposure.reindex(index.droplevel(2 if exposure.index.nlevels == 2 else [0, 2]))
         table = pd.concat([table, joined.set_axis(index)], axis=1)
-    if panel.time is not None:
-        table[panel.time] = _times_of(panel, steps)
-    if panel.area is not None:
-        ordered = getattr(source[panel.area].dtype, "ordered", False)
-        table[panel.area] = (
-            pd.Categorical.from_codes(positions, labels, True) if ordered else labels[positions]
-        )
-    return table.reset_index(drop=True), notes
+    return with_keys(panel, table, labels), notes
 
 
 def _warn_of_breaks(panel: PanelRows, period: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from envepi.effects._areas import area_effect
 from envepi.effects._burden import attributable
+from envepi.effects._burden_table import burden_table
 from envepi.effects._fitted import fitted_risk
 from envepi.effects._minimum import minimum_risk
 from envepi.effects._modifiers import modifier_contrast, modifier_curves
@@ -19,6 +20,7 @@ __all__ = [
     "area_effect",
     "area_exposure",
     "attributable",
+    "burden_table",
     "difference",
     "exceedance",
     "factor_loadings",

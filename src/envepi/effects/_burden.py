@@ -1,36 +1,38 @@
 """Attributable fractions and numbers (Gasparrini and Leone 2014)."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from math import prod
-from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from envepi.common.arguments import one_of
+from envepi.common.messages import DataWarning, first_few, warn, without_repeats
 from envepi.common.progress import progress_if_slow
-from envepi.components import Observations
-from envepi.core.designs import chunks
 from envepi.core.measures import verdict
-from envepi.core.surface import Surface
+from envepi.core.surface import Surface, level_of
+from envepi.data import Panel
 from envepi.effects import _rows, exposures
-from envepi.effects._days import Days, days_of
+from envepi.effects._burden_parts import Request, describe_range, parts_of
+from envepi.effects._burden_sums import Sums, add_up
+from envepi.effects._days import days_of
 from envepi.effects._scaling import pools_of, warn_of_unlike_rows
-from envepi.effects.curves import Curve, curves_of, sample_coords, warn_if_outside
-from envepi.effects.references import Reference, References, for_each, is_by_area, references_for
+from envepi.effects._series import Series, climates, person_years, series_of
+from envepi.effects.curves import sample_coords
+from envepi.effects.levels import describe_given
+from envepi.effects.references import Reference
 from envepi.inference import Fit
 
-# Numbers in a work array, few enough to stay in the cache; and in the largest result.
-_BUDGET = 2**18
+# Numbers in the largest result.
 _LARGEST = 2**27
-_OPEN = (np.asarray(-np.inf), np.asarray(np.inf))
-
-type Range = tuple[np.ndarray, np.ndarray]
+# A rate is for so many person-years.
+PEOPLE = 100_000
+# Periods whose lengths differ by more than this share have numbers that cannot be compared.
+_UNEQUAL = 0.02
 
 
 def attributable(
@@ -38,13 +40,20 @@ def attributable(
     *,
     reference: Reference = None,
     reference_percentile: float | None = None,
-    perspective: str = "backward",
+    perspective: str | None = None,
     kind: str = "fraction",
     between: str | tuple[Any, Any] | None = None,
     by: Any = None,
     exposure: Any = None,
     scale_up: bool = True,
     term: str | None = None,
+    given: exposures.Given = None,
+    on: Panel | Mapping[Any, Panel] | None = None,
+    events: str | None = None,
+    convention: str | None = None,
+    extrapolate: str = "basis",
+    baseline: Any = None,
+    population: str | float | None = None,
 ) -> xr.DataArray:
     """Draws of the share, or the number, of events due to exposure other than the reference.
 
@@ -53,8 +62,8 @@ def attributable(
         backward:  y[t] × (1 − exp(−Σ_l s(x[t − l], l)))
         forward:   mean_l(y[t + l]) × (1 − exp(−Σ_l s(x[t], l)))
 
-    Rows are added up within each draw, each with its own area's surface. The fraction divides by
-    the events of the rows that can be used: those with all the exposures and outcomes above.
+    Rows are added up within each draw, each with its own area's and level's surface. The fraction
+    divides by the events of the rows that can be used: those with all the values above.
 
     Parameters
     ----------
@@ -63,8 +72,10 @@ def attributable(
     reference, reference_percentile
         One is needed; see :func:`relative_risk`. A percentile or ``"minimum"`` is each area's own
         if the surface varies, and otherwise that of all areas together.
-    perspective, kind
-        ``"backward"`` or ``"forward"``; ``"fraction"`` or ``"number"``.
+    perspective
+        ``"backward"``, the default, or ``"forward"``. ``models.meta`` can only look forward.
+    kind
+        ``"fraction"``, ``"number"``, or ``"rate"``: the number for each 100,000 person-years.
     between
         Count only exposures in a range: ``"heat"`` (above the reference), ``"cold"``, or a pair
         (low, high), ends included. An end is None, a number, values by area or draws.
@@ -73,8 +84,7 @@ def attributable(
         or arrays over ``panel.frame``. A group without events has no fraction: NaN.
     exposure
         The burden under other exposures: a column, an array over ``panel.frame``, or a number to
-        add to those observed. Each row's events are first multiplied by its relative risk under
-        the new exposures against the observed ones.
+        add to those observed.
     scale_up
         Whether numbers include the events of rows that cannot be used, such as the first days of
         a series, at the overall fraction. Where an area's lost rows are unlike the rest, they
@@ -82,12 +92,35 @@ def attributable(
         warning. A model with ``subset=`` covers only its own rows, and is never scaled up.
     term
         As in :func:`relative_risk`.
+    given
+        Holds a column that changes the surface at one value on every row, such as the last year.
+        For the panel's group it gives that group's burden alone.
+    on
+        Another `Panel` to count the burden on, with the fit's exposure column and areas. A mapping
+        from names to panels gives a dimension ``climate_model``, which intervals then cover.
+    events
+        The column of baseline events, which need not be whole. Looking forward, each row's own are
+        used, and not their mean over the lags. By default they are the outcome's column or, if
+        ``on`` lacks that, the fitted series's mean on each day of the year.
+    convention
+        With ``exposure``: ``"rescaled"``, the default, first multiplies each row's events by its
+        risk under the new exposures against the observed. ``"fixed"`` leaves them as they are, as
+        ``on`` does (Vicedo-Cabrera, Sera and Gasparrini 2019).
+    extrapolate
+        Beyond the fitted exposures, follow the ``"basis"``, with a warning; or, with
+        ``"log_linear"``, the tangent of the log risk.
+    baseline
+        A label along the last dimension of ``by``, such as a period, or a mapping from any of them
+        to a label. The result is then the change from that, within each draw and climate model.
+    population
+        For a rate: the column with each row's population or, for a single series, a number.
 
     Returns
     -------
-    Fractions (not percentages) or numbers of events, with dimensions chain, draw and those of
-    ``by``. The attributes ``events_used`` and ``events_scaled_up`` say how many events they rest
-    on.
+    Fractions (not percentages), numbers of events or rates, with dimensions chain, draw and those
+    of ``by``. The attributes ``events_used`` and ``events_scaled_up`` say how many events they rest
+    on, and ``extrapolated_share`` how much of the burden is from beyond the fitted exposures. With
+    ``on``, the coordinate ``extrapolated`` has that share for each result.
 
     Examples
     --------
@@ -103,16 +136,50 @@ def attributable(
     >>> envepi.summarize(deaths).index.tolist()
     [2001, 2002]
     """
-    surface = exposures.surface_of(fit, term)
-    data = fit.observations
-    _check(data, perspective, kind, reference is None and reference_percentile is None)
-    days = days_of(data, surface, perspective, exposure)
-    pools = pools_of(data.panel, days)
-    if scale_up:
-        warn_of_unlike_rows(data.panel, days, pools, surface.exposure, kind)
-    spare = days.spare * ~pools.unmatched * (scale_up and kind == "number")
-    covered = days.usable | (spare > 0)
-    cells, axes = _rows.groups(data.panel, by, covered)
+    surface = exposures.surface_of(fit, term, given)
+    request = Request(
+        reference,
+        reference_percentile,
+        perspective or ("backward" if surface.by_lag else "forward"),
+        kind,
+        between,
+        by,
+        exposure,
+        convention or ("fixed" if exposure is None else "rescaled"),
+        scale_up,
+        extrapolate,
+        baseline,
+        population,
+    )
+    request.check(fit, surface)
+    with without_repeats():
+        if (panels := climates(on)) is None:
+            assert not isinstance(on, Mapping)
+            draws = burden(fit, surface, series_of(fit, surface, on, events), request)
+            return draws.drop_vars("extrapolated") if on is None else draws
+        each = [
+            burden(fit, surface, series_of(fit, surface, p, events), request)
+            for p in panels.values()
+        ]
+    return _of_climates(each, list(panels))
+
+
+def burden(fit: Fit, surface: Surface, series: Series, request: Request) -> xr.DataArray:
+    """What `attributable` gives for one panel."""
+    panel = series.panel
+    kind = request.kind
+    if panel.group is not None and panel.group in surface.chosen:
+        level = level_of(panel.group, panel.groups.tolist(), surface.chosen[panel.group])
+        own = panel.group_index == panel.groups.get_loc(level)
+        series = replace(series, events=np.where(own, series.events, np.nan))
+    days = days_of(series, surface, request.perspective, request.exposure, request.convention)
+    pools = pools_of(panel, days)
+    if request.scale_up:
+        warn_of_unlike_rows(panel, days, pools, surface.exposure, kind)
+    scaled = ~pools.unmatched * (request.scale_up and kind != "fraction")
+    spare = days.spare * scaled
+    covered = days.usable | (days.left & scaled if kind == "rate" else spare > 0)
+    cells, axes = _rows.groups(panel, request.by, covered)
     coords: dict[str, Any] = sample_coords(fit) | axes
     shape = [len(labels) for labels in coords.values()]
     size = prod(shape[2:])
@@ -121,208 +188,89 @@ def attributable(
             f"Every draw for {size:,} groups would take {8e-9 * prod(shape):.1f} GB. Give a "
             "coarser by=."
         )
+    years = person_years(panel, request.population, covered) if kind == "rate" else None
+    parts, references = parts_of(fit, surface, panel, days, request)
 
-    curves, references = _curves(fit, surface, days, reference, reference_percentile, between)
-    ranges = _ranges(curves, references.values, between)
-    warn_if_outside(surface, curves, [days.read(c.rows) for c in curves], references.values)
-
-    def added_up(groups: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        risks = (
-            _Risk(curve, centre, limits)
-            for curve, centre, limits in zip(curves, references.values, ranges, strict=True)
-        )
+    def added_up(groups: np.ndarray, count: int) -> Sums:
         # The products are many and small: threads would spend their time waiting for each other.
         rows = int(np.count_nonzero(days.events))
         with threadpool_limits(1, "blas"), progress_if_slow("Burden", rows) as bar:
-            return _add_up(days, risks, groups, (count, prod(shape[:2])), bar.update)
+            return add_up(days, parts, groups, (count, prod(shape[:2])), bar.update)
 
-    burden, totals = added_up(cells, size)
+    sums = added_up(cells, size)
+    values = sums.burden
+    means = values.mean(axis=1)
     used = float(days.events.sum())
+    lengths = np.bincount(cells[covered], minlength=size)
     if kind == "fraction":
-        burden /= np.where(totals > 0, totals, np.nan)
+        values /= np.where(sums.events > 0, sums.events, np.nan)
     else:
-        fractions = np.zeros((pools.count, burden.shape[1]))
+        fractions = np.zeros((pools.count, values.shape[1]))
         if spare[pools.index > 0].any():
             events = np.bincount(pools.index, days.events)
-            fractions = added_up(pools.index, pools.count)[0] / np.where(events, events, 1)[:, None]
-        fractions[0] = burden.sum(axis=0) / used
-        burden += sparse.csr_array((spare, (cells, pools.index)), (size, pools.count)) @ fractions
-        burden[np.bincount(cells[covered], minlength=size) == 0] = np.nan
+            by_pool = added_up(pools.index, pools.count).burden
+            fractions = by_pool / np.where(events, events, 1)[:, None]
+        fractions[0] = values.sum(axis=0) / used
+        values += sparse.csr_array((spare, (cells, pools.index)), (size, pools.count)) @ fractions
+        values[lengths == 0] = np.nan
+    if years is not None:
+        values *= PEOPLE / np.where(lengths, np.bincount(cells, years, size), 1)[:, None]
+
     attrs = {
         "exposure": surface.exposure,
         "term": surface.name,
-        **references.attrs,
-        "perspective": perspective,
-        "between": _describe(between),
+        **references,
+        **describe_given(surface),
+        "perspective": request.perspective,
+        "between": describe_range(request.between),
         "scenario": days.scenario,
+        "convention": request.convention,
+        "events": series.name,
         "events_used": used,
         "events_scaled_up": float(spare.sum()),
+        "extrapolated_share": float(sums.extrapolated.sum() / (means.sum() or 1)),
         **verdict(fit._converged_or_warn()),
     }
-    return xr.DataArray(
-        burden.T.reshape(shape), coords, list(coords), f"attributable_{kind}", attrs
+    dims = list(coords)
+    coords["extrapolated"] = (
+        dims[2:],
+        (sums.extrapolated / np.where(means, means, 1)).reshape(shape[2:]),
+    )
+    draws = xr.DataArray(values.T.reshape(shape), coords, dims, f"attributable_{kind}", attrs)
+    if request.baseline is None:
+        return draws
+    return _change(
+        draws, request.baseline, xr.DataArray(lengths.reshape(shape[2:]), axes, dims[2:])
     )
 
 
-def _check(data: Observations, perspective: str, kind: str, no_reference: bool) -> None:
-    if data.link != "log":
+def _change(draws: xr.DataArray, baseline: Any, lengths: xr.DataArray) -> xr.DataArray:
+    """Results less those of a baseline. ``lengths`` counts each one's rows."""
+    dims = [str(dim) for dim in lengths.dims]
+    chosen = dict(baseline) if isinstance(baseline, Mapping) else dict.fromkeys(dims[-1:], baseline)
+    if not chosen or not chosen.keys() <= set(dims):
         raise ValueError(
-            f"Attributable risk needs relative risks, and so the log link, but a {data.family} "
-            f"model has the {data.link} link."
+            f"baseline= is a label along a dimension of by=, which has {first_few(dims) or 'none'}."
         )
-    one_of(perspective, "perspective", ("backward", "forward"))
-    one_of(kind, "kind", ("fraction", "number"))
-    if no_reference:
-        raise TypeError(
-            "A burden is measured against an exposure of your choice. Give reference= (a value "
-            "or 'minimum') or reference_percentile=."
+    chosen = {dim: level_of(dim, draws.get_index(dim).tolist(), x) for dim, x in chosen.items()}
+    ratios = (lengths / lengths.sel(chosen, drop=True)).where(lengths > 0)
+    if draws.name == "attributable_number" and (np.abs(ratios - 1) > _UNEQUAL).any():
+        warn(
+            "The periods are of unequal length, so a change in numbers is partly one in days. "
+            "Compare equal periods, or give kind='fraction' or kind='rate'.",
+            DataWarning,
         )
+    change = draws.copy(data=(draws - draws.sel(chosen, drop=True)).to_numpy())
+    return change.assign_attrs(baseline=", ".join(f"{dim} {x}" for dim, x in chosen.items()))
 
 
-def _curves(
-    fit: Fit,
-    surface: Surface,
-    days: Days,
-    reference: Reference,
-    percentile: float | None,
-    between: Any,
-) -> tuple[list[Curve], References]:
-    """The curves of the areas that have usable rows, or one for all if nothing differs by area."""
-    panel = fit.observations.panel
-    ends = between if isinstance(between, tuple | list) else ()
-    varies = surface.by_area
-    by_area = varies or any(map(is_by_area, (reference, *ends)))
-    areas = panel.areas[np.unique(panel.area_index[days.usable])] if by_area else None
-    curves = curves_of(fit, surface, areas)
-    if not varies:
-        # A common surface is informed by every area's exposures.
-        curves = [replace(curve, limits=surface.limits) for curve in curves]
-    if varies or is_by_area(reference):
-        return curves, references_for(surface, curves, reference, percentile)
-    together = curves_of(fit, surface, pooled=True) if by_area else curves
-    shared = references_for(surface, together, reference, percentile)
-    return curves, replace(shared, values=shared.values * len(curves))
-
-
-def _ranges(curves: list[Curve], references: list[np.ndarray], between: Any) -> list[Range]:
-    """For each curve, the least and the greatest exposure that counts."""
-    if between is None:
-        return [_OPEN] * len(curves)
-    if isinstance(between, str) and between in ("heat", "cold"):
-        return [(x, _OPEN[1]) if between == "heat" else (_OPEN[0], x) for x in references]
-    if not isinstance(between, tuple | list) or len(between) != 2:
-        raise ValueError(f"between must be 'heat', 'cold' or a pair (low, high), not {between!r}.")
-    lows, highs = (
-        [limit] * len(curves)
-        if end is None or (isinstance(end, Real) and end == limit)
-        else for_each(curves, end, "Each end of between")
-        for end, limit in zip(between, _OPEN, strict=True)
-    )
-    ranges = list(zip(lows, highs, strict=True))
-    if all((low > high).all() for low, high in ranges):
-        raise ValueError(f"between must have its lower end first, not {_describe(between)}.")
-    return ranges
-
-
-def _describe(between: Any) -> str:
-    if between is None or isinstance(between, str):
-        return between or "all"
-    return " to ".join(
-        "open" if end is None else f"{end:g}" if isinstance(end, Real) else "given values"
-        for end in between
-    )
-
-
-class _Risk:
-    """A curve against its reference, with the range of exposures that count."""
-
-    def __init__(self, curve: Curve, reference: np.ndarray, limits: Range) -> None:
-        self.curve = curve
-        self.limits = limits
-        self._reference = reference[..., None]
-        self._lags = curve.surface.lags
-        self._log_risk = curve.log_risk()
-        self._overall_reference = self._at(self._reference[..., None], self._lags)
-
-    def _at(self, x: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """Rows × draws, for exposures with a column for each of the lags, or one for all."""
-        values = self._log_risk(np.broadcast_to(x, (*x.shape[:-1], len(lags))), lags)
-        return np.moveaxis(values, -1, 0).reshape(values.shape[-1], -1)
-
-    def _by_lag(self, exposure: np.ndarray) -> np.ndarray:
-        """Lags × draws, for one exposure, or one in each draw."""
-        return np.vstack([self._at(exposure[..., None], lag) for lag in self._lags[:, None]])
-
-    @cached_property
-    def _references(self) -> np.ndarray:
-        return self._by_lag(self._reference)
-
-    @cached_property
-    def _stand_in(self) -> tuple[np.ndarray, np.ndarray]:
-        """An exposure to put in the place of those that do not count, and its log risk against
-        the references, lags × draws.
-        """
-        exposure = self.curve.percentile(np.array([50]))
-        return exposure, self._by_lag(exposure) - self._references
-
-    def log(self, x: np.ndarray, limits: Range = _OPEN) -> np.ndarray:
-        """Rows × draws of the log relative risk of exposures, rows × lags, within the limits."""
-        low, high = (np.ravel(end) for end in limits)
-        if x.shape[1] > 1 and low.size == high.size == 1:
-            return self._where((x >= low) & (x <= high), x)
-        if x.shape[1] == 1:
-            total = self._at(x, self._lags)
-            total -= self._overall_reference
-            total *= (x >= low) & (x <= high)
-            return total
-
-        total = np.zeros((len(x), self._references.shape[1]))
-        for k, references in enumerate(self._references):
-            column = x[:, [k]]
-            piece = self._at(column, self._lags[[k]]) - references
-            piece *= (column >= low) & (column <= high)
-            total += piece
-        return total
-
-    def _where(self, counts: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """The same where every draw counts the same exposures."""
-        if self._reference.size == 1 or counts.all():
-            total = self._at(np.where(counts, x, self._reference.flat[0]), self._lags)
-        else:
-            exposure, excess = self._stand_in
-            total = self._at(np.where(counts, x, exposure), self._lags)
-            total -= (1.0 - counts) @ excess
-
-        total -= self._overall_reference
-        total[~counts.any(axis=1)] = 0
-        return total
-
-
-def _add_up(
-    days: Days,
-    risks: Iterable[_Risk],
-    cells: np.ndarray,
-    shape: tuple[int, int],
-    tick: Callable[[int], object],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The attributable events and all events, as groups × draws."""
-    burden = np.zeros(shape)
-    changed = days.exposure is not days.observed
-    totals = np.zeros(shape) if changed else np.bincount(cells, days.events, shape[0])[:, None]
-    for risk in risks:
-        # Rows without events add nothing, and in small areas they are most rows.
-        rows = risk.curve.rows.start + np.flatnonzero(days.events[risk.curve.rows])
-        for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):
-            part = rows[chunk]
-            present, places = np.unique(cells[part], return_inverse=True)
-            add = sparse.csc_array((days.events[part], places, np.arange(len(part) + 1)))
-            sources = days.sources.take(part).index()
-            x = days.exposure[sources]
-            share = 1 - np.exp(-risk.log(x, risk.limits))
-            if changed:
-                growth = np.exp(risk.log(x) - risk.log(days.observed[sources]))
-                totals[present] += add @ growth
-                share *= growth
-            burden[present] += add @ share
-            tick(len(part))
-    return burden, totals
+def _of_climates(each: list[xr.DataArray], names: list[Any]) -> xr.DataArray:
+    """One result for several climate models, whose attributes are the means of theirs."""
+    try:
+        index = pd.Index(names, name="climate_model", tupleize_cols=False)
+        joined = xr.concat(each, index, coords=["extrapolated"], compat="equals", join="exact")
+    except ValueError:
+        raise ValueError("The climate models cover different areas, or periods of by=.") from None
+    for name in ("events_used", "events_scaled_up", "extrapolated_share"):
+        joined.attrs[name] = float(np.mean([draws.attrs[name] for draws in each]))
+    return joined.transpose("chain", "draw", ...)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from envepi.components import Observations
 from envepi.core.surface import Surface
 from envepi.data.lags import Windows
 from envepi.effects._rows import new_exposure
+from envepi.effects._series import Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +16,13 @@ class Days:
     """For each row of the panel, the ``events`` at stake and the rows whose exposure acts on them.
 
     Those are ``sources``, a run for the lags, or the row itself for all; ``needed`` marks all that
-    a ``usable`` row has. ``spare`` holds the events that no usable row accounts for. ``exposure``
-    is ``observed`` itself unless there is a scenario.
+    a ``usable`` row has. ``spare`` holds the events that no usable row accounts for, on the rows
+    that are ``left``. ``exposure`` is ``observed`` itself unless the events are to be rescaled.
     """
 
     usable: np.ndarray
     events: np.ndarray
+    left: np.ndarray
     spare: np.ndarray
     sources: Windows
     needed: np.ndarray
@@ -37,13 +38,17 @@ class Days:
         return np.append(observed, self.exposure[rows][self.needed[rows]])
 
 
-def days_of(data: Observations, surface: Surface, perspective: str, exposure: Any) -> Days:
-    panel = data.panel
-    outcome = data.formula.outcome
-    y = panel.counts(outcome)
+def days_of(
+    series: Series, surface: Surface, perspective: str, exposure: Any, convention: str
+) -> Days:
+    panel = series.panel
+    y = series.events
     observed = panel.numeric(surface.exposure)
     if perspective == "backward":
         sources = panel._windows(surface.lags)
+        events = y
+    elif series.baseline:
+        sources = Windows(np.arange(len(y)), 1)
         events = y
     else:
         sources = Windows(np.arange(len(y)), 1)
@@ -51,18 +56,20 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
         known = ahead.whole & (ahead.sums(np.isnan(y)) == 0)
         events = np.where(known, ahead.sums(np.nan_to_num(y)) / ahead.length, np.nan)
     usable = ~np.isnan(events) & sources.whole & (sources.sums(np.isnan(observed)) == 0)
-    if restricted := data._restricted:
-        usable &= np.isin(np.arange(len(y)), data.rows)
+    if series.rows is not None:
+        usable &= np.isin(np.arange(len(y)), series.rows)
     events = np.where(usable, events, 0.0)
+    if not events.any() and (series.baseline or perspective == "backward"):
+        raise ValueError(f"No row has both some events ({series.name}) and its exposures.")
     if not events.any():
         raise ValueError(
-            f"No {outcome} can be attributed {perspective}: no row with any is followed by an "
+            f"No {series.name} can be attributed {perspective}: no row with any is followed by an "
             f"outcome at each of lags {surface.lags[0]} to {surface.lags[-1]}. "
             "Look backward instead."
         )
 
     # Looking forward, usable rows take a part of the events in others, so what is left is shared.
-    left = ~usable & ~np.isnan(y) & (not restricted)
+    left = ~usable & ~np.isnan(y) & (series.rows is None)
     spare = np.where(left, y if y[left].any() else 1.0, 0.0)
     if left.any():
         spare *= max(np.nansum(y) - events.sum(), 0.0) / spare.sum()
@@ -76,4 +83,14 @@ def days_of(data: Observations, surface: Surface, perspective: str, exposure: An
             f"The new exposure is missing for {panel.describe_rows(blank)}. It needs a value "
             f"wherever {surface.exposure!r} has one."
         )
-    return Days(usable, events, spare, sources, needed, observed, x, text)
+    return Days(
+        usable,
+        events,
+        left,
+        spare,
+        sources,
+        needed,
+        x if convention == "fixed" else observed,
+        x,
+        text,
+    )

@@ -49,6 +49,7 @@ def fitted_risk(fit: Fit, by: Any = "area") -> xr.DataArray:
             "expected= and without strata. For the fitted outcome itself, use effects.predict."
         )
     predictor = predictor_of(fit)
+    data = predictor.outcome.data
     panel = data.panel
     used = np.zeros(len(panel), dtype=bool)
     used[data.rows] = True
@@ -82,7 +83,7 @@ def fitted_risk(fit: Fit, by: Any = "area") -> xr.DataArray:
 
 def _with_times(fit: Fit, by: Any) -> Any:
     """The times' dimension is called ``time``, as in the terms' draws."""
-    panel = fit.observations.panel
+    panel = predictor_of(fit).outcome.data.panel
 
     def renamed(key: Any) -> Any:
         if not isinstance(key, str) or panel.time is None:

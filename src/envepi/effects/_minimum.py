@@ -11,7 +11,6 @@ from envepi.common.messages import without_repeats
 from envepi.core.measures import verdict
 from envepi.core.surface import Surface
 from envepi.effects import exposures
-from envepi.effects.covariates import for_each_level
 from envepi.effects.curves import (
     Curve,
     area_labels,
@@ -20,6 +19,7 @@ from envepi.effects.curves import (
     sample_coords,
     warn_if_outside,
 )
+from envepi.effects.levels import describe_given, for_each_level
 from envepi.inference import Fit
 
 USUAL_PERCENTILES = (1.0, 99.0)
@@ -36,6 +36,7 @@ def minimum_risk(
     areas: Any = None,
     pooled: bool | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
 ) -> xr.DataArray:
     """Draws of the exposure with the least overall risk, such as the minimum-mortality temperature.
 
@@ -50,7 +51,7 @@ def minimum_risk(
         default 1 and 99.
     between
         In place of ``percentiles``: the ends as exposures.
-    areas, pooled, term
+    areas, pooled, term, given
         As in :func:`relative_risk`.
 
     Returns
@@ -80,7 +81,7 @@ def minimum_risk(
         return _minimum_risk(fit, surface, percentiles, between, areas, pooled)
 
     with without_repeats():
-        return for_each_level(exposures.surface_of(fit, term), of_one)
+        return for_each_level(exposures.surface_of(fit, term, given), of_one)
 
 
 def _minimum_risk(
@@ -106,6 +107,7 @@ def _minimum_risk(
     attrs = {
         "exposure": surface.exposure,
         "term": surface.name,
+        **describe_given(surface),
         **verdict(fit._converged_or_warn()),
     }
     draws = xr.DataArray(values, coords, ("chain", "draw", "area"), "minimum_risk", attrs)

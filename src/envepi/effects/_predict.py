@@ -40,7 +40,7 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     Returns
     -------
     Draws with dimensions chain, draw and row. A row is labelled by its position in ``panel.frame``,
-    and has any time and area as coordinates.
+    and has any time, area and group as coordinates.
 
     Examples
     --------
@@ -61,7 +61,10 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     places = _places(data, rows)
     panel = data.panel
     chosen = data.rows[places]
-    _warn_if_extrapolated(fit, data, chosen)
+    if (days := predictor.outcome.fine) is None:
+        _warn_if_extrapolated(fit, data, chosen)
+    else:
+        _warn_if_extrapolated(fit, days, days.rows[days._days_of(places)[0]])
 
     batch = posterior.sizes["chain"], posterior.sizes["draw"]
     mean = np.empty((*batch, len(places)))
@@ -80,6 +83,8 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
         labels["time"] = ("row", pd.Index(panel.frame[panel.time])[chosen])
     if panel.area is not None:
         labels["area"] = ("row", np.asarray(panel.areas)[panel.area_index[chosen]])
+    if panel.group is not None:
+        labels["group"] = ("row", np.asarray(panel.groups)[panel.group_index[chosen]])
     attrs = {
         "measure": "expected",
         "outcome": data.formula.outcome,
@@ -170,7 +175,7 @@ def _warn_if_extrapolated(fit: Fit, data: Observations, chosen: np.ndarray) -> N
     for surface in fit._surfaces.values():
         limits = np.empty((len(data.panel), 2))
         for curve in curves_of(fit, surface):
-            limits[curve.rows] = curve.limits
+            limits[data.panel._rows_of(curve.position)] = curve.limits
         history = data.panel.history(surface.exposure, surface.lags)[chosen]
         (low, high) = limits[chosen].T
         if (outside := (history.min(axis=1) < low) | (history.max(axis=1) > high)).any():

@@ -23,6 +23,7 @@ from envepi.effects.curves import (
     warn_if_outside,
 )
 from envepi.effects.exposures import Lags
+from envepi.effects.levels import describe_given
 from envepi.effects.references import Reference, References, references_for
 from envepi.inference import Fit
 
@@ -103,7 +104,7 @@ class Reading:
             term=self.surface.name,
             **self.references.attrs,
             lags="overall" if self.lags is None else summed,
-            **attrs,
+            **(describe_given(self.surface) | attrs),
         )
 
 
@@ -123,6 +124,12 @@ def reading(
     """Check the arguments of :func:`relative_risk`, and warn of extrapolation."""
     surface = exposures.surface_of(fit, term)
     curves = curves_of(fit, surface, areas, pooled)
+    if at is None and percentiles is None:
+        at = surface.contrast.get("at")
+        percentiles = surface.contrast.get("percentiles")
+    if reference is None and reference_percentile is None:
+        reference = surface.contrast.get("reference")
+        reference_percentile = surface.contrast.get("reference_percentile")
     lags = None if lag is None and not cumulative else exposures.lags_of(surface, lag)
     points = exposures.exposures(surface, curves, at, percentiles)
     if at is None and percentiles is None and len(curves) > 1:

@@ -33,7 +33,7 @@ def new_exposure(panel: Panel, observed: np.ndarray, exposure: Any) -> tuple[np.
         return observed + shift, f"shifted by {shift:+g}"
     values = as_numbers(column(panel, exposure, "exposure"), panel.describe_rows)
     text = exposure if isinstance(exposure, str) else "given values"
-    warn_of_suspect_values(values, text, panel.describe_rows, panel.area_index)
+    warn_of_suspect_values(values, text, panel.describe_rows, panel._series)
     return values, text
 
 

@@ -45,9 +45,9 @@ class Pools:
 
 def pools_of(panel: Panel, days: Days) -> Pools:
     """A pool for each month of each area whose lost rows are unlike the rest."""
-    areas = panel.area_index
+    areas = panel._series
     cells = areas * _SEASONS + _seasons(panel, days)
-    size = len(panel.areas) * _SEASONS
+    size = len(panel.areas) * len(panel.groups) * _SEASONS
     spare = days.spare > 0
     used, lost, unexposed = (
         np.bincount(cells[rows], minlength=size).reshape(-1, _SEASONS)
@@ -95,12 +95,12 @@ def _seasons(panel: Panel, days: Days) -> np.ndarray:
     times = None if panel.time is None else pd.Index(panel.frame[panel.time])
     if isinstance(times, pd.DatetimeIndex):
         return times.month.to_numpy() - 1
-    return in_runs(np.isnan(days.observed), _LONG_GAP, panel.area_index).astype(np.intp)
+    return in_runs(np.isnan(days.observed), _LONG_GAP, panel._series).astype(np.intp)
 
 
 def warn_of_unlike_rows(panel: Panel, days: Days, pools: Pools, exposure: str, kind: str) -> None:
     """Say so if a number leaves events out, or if a fraction is not that of all the events."""
-    if kind == "number":
+    if kind != "fraction":
         rows = pools.unmatched
         consequence = "No row of their area and season can be used, so the number leaves them out"
     else:

@@ -1,9 +1,9 @@
 """A covariate's effect as a surface with one lag, worked out from the formula and the draws."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from envepi.core.observations import Observations, area_shares
 from envepi.core.posterior import Posterior
 from envepi.core.protocols import LogRisk
 from envepi.core.spec import ModelSpec, spec_of, storable
-from envepi.core.surface import Surface, fitted_exposures
+from envepi.core.surface import Surface, fitted_exposures, level_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +77,19 @@ class Covariate(Surface):
             return None
         return next(p.draws.get_index(self.by) for p in self.pieces if self.by in p.draws.dims)
 
+    def given(self, values: Mapping[str, Any]) -> Self:
+        groups = self.groups
+        if groups is None or not isinstance(values, Mapping) or list(values) != [groups.name]:
+            return super().given(values)
+        levels = groups.tolist()
+        level = level_of(str(groups.name), levels, values[str(groups.name)])
+        return replace(self, level=levels.index(level))
+
     def columns(self, x: np.ndarray) -> np.ndarray:
         return np.hstack([piece.columns(x) for piece in self.pieces])
 
     def log_risk(self, fit: Any, area: int | None) -> LogRisk:
-        if self.groups is not None:
-            raise ValueError(
-                f"{self.column} has a curve for each level of {self.by}, and this needs a single "
-                "one. Use effects.relative_risk, effects.minimum_risk or plots.exposure_response."
-            )
+        self._require_level()
 
         def chosen(draws: np.ndarray) -> np.ndarray:
             if draws.ndim == 3:
@@ -103,27 +107,6 @@ class Covariate(Surface):
             )
 
         return at
-
-
-def for_each_level(
-    surface: Surface, compute: Callable[[Surface, Any], xr.DataArray], reference: Any = None
-) -> xr.DataArray:
-    """A result for a surface and a reference; along a new dimension, if levels have their own."""
-    if not isinstance(surface, Covariate) or (groups := surface.groups) is None:
-        return compute(surface, reference)
-
-    differs = surface.by in getattr(reference, "dims", ())
-    results = [
-        compute(
-            replace(surface, level=k),
-            reference.sel({surface.by: level}, drop=True) if differs else reference,
-        )
-        for k, level in enumerate(groups)
-    ]
-    joined = xr.concat(results, groups, coords="different", compat="equals", join="exact")
-    if "fingerprint" in joined.attrs:
-        joined.attrs["fingerprint"] = np.unique(np.hstack([r.fingerprint for r in results]))
-    return joined.transpose("chain", "draw", ...)
 
 
 def beyond_its_level(fit: Posterior, surface: Surface, x: np.ndarray) -> xr.DataArray | None:

@@ -1,41 +1,36 @@
 """A fit's surface as it applies to one area, or to all together."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from envepi.common.messages import ExtrapolationWarning, first_few, warn
-from envepi.core.observations import area_shares
 from envepi.core.pooled_knots import mean_distribution
 from envepi.core.protocols import LogRisk
 from envepi.core.surface import Surface
-from envepi.data import Panel
 from envepi.data.labels import match, quoted, tidy
 from envepi.inference import Fit
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A surface in one area, at ``position`` in the panel; or, where that is None, in all together.
+    """A surface in one area, at ``position`` among them; or, where that is None, in all together.
 
-    ``rows`` are its part of the panel. Percentiles are those of ``exposures``, and ``limits`` are
-    the range that was fitted.
+    Percentiles are those of ``exposures``, and ``limits`` are the range that was fitted.
     """
 
     fit: Fit
     surface: Surface
     position: int | None
-    rows: slice
     exposures: np.ndarray
     limits: tuple[float, float]
 
     @property
     def area(self) -> Any:
         """The area's label, or None."""
-        return None if self.position is None else self.fit.observations.panel.areas[self.position]
+        return None if self.position is None else self.surface.areas(self.fit)[self.position]
 
     def log_risk(self) -> LogRisk:
         """It may hold work arrays as large as the draws, so take one curve's at a time."""
@@ -68,55 +63,48 @@ def curves_of(
         raise TypeError(f"pooled must be True or False, not {pooled!r}.")
     if pooled and areas is not None:
         raise ValueError("The pooled curve is that of all areas: give areas= or pooled=True.")
-    panel = fit.observations.panel
-    values = panel.numeric(surface.exposure)
-    edges = np.searchsorted(panel.area_index, np.arange(len(panel.areas) + 1))
-    area_rows = [slice(start, stop) for start, stop in pairwise(edges)]
-    seen = [values[rows][surface.seen[rows]] for rows in area_rows]
-    if pooled or (pooled is None and areas is None and not surface.by_area):
-        return [_pooled_curve(fit, surface, seen)]
+    by_area = surface.area_exposures(fit)
+    if pooled or (pooled is None and areas is None and surface.pooled_by_default):
+        return [_pooled_curve(fit, surface, by_area)]
 
     curves = []
-    for k in _positions(panel, areas):
-        exposures = seen[k]
+    for k in _positions(surface.areas(fit), areas):
+        exposures, fitted = by_area[k]
         if not exposures.size:
-            exposures = values[area_rows[k]][~np.isnan(values[area_rows[k]])]
-        if not exposures.size:
-            exposures = _pooled_curve(fit, surface, seen).exposures
-        informed = seen[k].size or surface.own_knots
+            exposures = _pooled_curve(fit, surface, by_area).exposures
+        informed = fitted or surface.own_knots
         limits = (exposures.min(), exposures.max()) if informed else surface.limits
-        curves.append(Curve(fit, surface, int(k), area_rows[k], exposures, limits))
+        curves.append(Curve(fit, surface, int(k), exposures, limits))
     return curves
 
 
-def _pooled_curve(fit: Fit, surface: Surface, seen: list[np.ndarray]) -> Curve:
-    """The curve of all areas together. ``seen`` holds each area's fitted exposures."""
-    rows = slice(0, len(fit.observations.panel))
+def _pooled_curve(fit: Fit, surface: Surface, by_area: list[tuple[np.ndarray, bool]]) -> Curve:
+    """The curve of all areas together."""
     if not surface.own_knots:
-        return Curve(fit, surface, None, rows, np.concatenate(seen), surface.limits)
+        exposures = np.concatenate([values for values, fitted in by_area if fitted])
+        return Curve(fit, surface, None, exposures, surface.limits)
 
-    exposures = mean_exposures(fit, seen)
-    return Curve(fit, surface, None, rows, exposures, (exposures[0], exposures[-1]))
+    exposures = mean_exposures(fit, surface, [values for values, _ in by_area])
+    return Curve(fit, surface, None, exposures, (exposures[0], exposures[-1]))
 
 
-def mean_exposures(fit: Fit, by_area: list[np.ndarray]) -> np.ndarray:
-    """Exposures whose percentiles are the means of the areas' own, weighted by their events."""
-    shares = area_shares(fit.observations)
+def mean_exposures(fit: Fit, surface: Surface, by_area: list[np.ndarray]) -> np.ndarray:
+    """Exposures whose percentiles are the means of the areas' own, weighted as they are pooled."""
+    shares = surface.shares(fit)
     counted = np.flatnonzero(shares)
     return mean_distribution([by_area[k] for k in counted], shares[counted])
 
 
-def _positions(panel: Panel, areas: Any) -> np.ndarray:
+def _positions(known: pd.Index, areas: Any) -> np.ndarray:
     if areas is None:
-        return np.arange(len(panel.areas))
+        return np.arange(len(known))
     labels = tidy(list(areas) if np.iterable(areas) and not isinstance(areas, str) else [areas])
     if labels.empty or labels.has_duplicates:
         raise ValueError(f"areas must name one area or more, each once, not {areas!r}.")
-    places = match(labels, panel.areas)
+    places = match(labels, known)
     if (places < 0).any():
         raise ValueError(
-            f"The panel has no areas {quoted(labels[places < 0])}. Its labels are "
-            f"{quoted(panel.areas)}."
+            f"The fit has no areas {quoted(labels[places < 0])}. Its labels are {quoted(known)}."
         )
     return places
 

@@ -1,5 +1,6 @@
 """Choosing a fit's surface, and the exposures and lags at which to read it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,13 @@ from envepi.effects.curves import Curve
 from envepi.inference import Fit
 
 type Lags = int | str | ArrayLike | None
+type Given = Mapping[str, Any] | None
 
 
-def surface_of(fit: Fit, term: str | Surface | None) -> Surface:
+def surface_of(fit: Fit, term: str | Surface | None, given: Given = None) -> Surface:
     """The surface of the cross-basis or covariate with this name, or of the only cross-basis."""
+    if given is not None:
+        return surface_of(fit, term).given(given)
     if isinstance(term, Surface):
         return term
     one_name(term, "term=")
@@ -40,6 +44,11 @@ def surface_of(fit: Fit, term: str | Surface | None) -> Surface:
         raise ValueError(f"The model has no cross-basis {term!r}. It has {names}.{others}")
     if term is not None and columns:
         raise ValueError(f"The model has no cross-basis or covariate {term!r}.{others}")
+    if spec_of(fit.model).data is None and spec_of(fit.model).link is not None:
+        raise ValueError(
+            "These estimates have no basis, so their coefficients make no curve. Give "
+            "envepi.Estimates basis= and exposures=, or read fit.idata.posterior['area_coef']."
+        )
     raise ValueError(
         f"This model has no cross-basis, so it has no exposure-response surface.{others}"
     )
@@ -97,6 +106,11 @@ def exposures(
 def lags_of(surface: Surface, lag: Lags) -> np.ndarray:
     """The lags asked for, which must be among the surface's."""
     lags = surface.lags
+    if not surface.by_lag:
+        raise ValueError(
+            f"This fit has only the overall effect of {surface.exposure}. For a lag curve, give "
+            "envepi.first_stage the exposure and the reference to read it at."
+        )
     if lag is None or (isinstance(lag, str) and lag == "all"):
         return lags
     if isinstance(lag, tuple):

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from envepi.common.messages import without_repeats
 from envepi.core.measures import MEASURES, measure_for
+from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.effects._reading import reading
-from envepi.effects.covariates import for_each_level, warn_if_beyond_a_level
-from envepi.effects.exposures import Lags, surface_of
+from envepi.effects.covariates import warn_if_beyond_a_level
+from envepi.effects.exposures import Given, Lags, surface_of
+from envepi.effects.levels import for_each_level
 from envepi.effects.references import Reference
 from envepi.inference import Fit
 
@@ -28,6 +30,7 @@ def relative_risk(
     areas: Any = None,
     pooled: bool | None = None,
     term: str | None = None,
+    given: Given = None,
 ) -> xr.DataArray:
     """Draws of the risk at each exposure relative to that at the reference, for a log link.
 
@@ -60,6 +63,10 @@ def relative_risk(
         The name of the cross-basis, if the model has several. Or a covariate's column, such as
         ``"pm10"``: all its terms are read together, be they ``pm10``, ``log(pm10)`` or ``s(pm10)``.
         With ``s(pm10, by=group)`` the result has a dimension ``group``.
+    given
+        The value of the cross-basis's ``by`` column, as in ``{"age": "85+"}``. Without it a
+        factor's levels are a dimension, and a number is at its mean. For ``modifiers=`` or the
+        predictors of ``models.meta``, it gives the pooled curve as if all areas had those values.
 
     Returns
     -------
@@ -98,6 +105,7 @@ def odds_ratio(
     areas: Any = None,
     pooled: bool | None = None,
     term: str | None = None,
+    given: Given = None,
 ) -> xr.DataArray:
     """Draws of the odds at each exposure relative to those at the reference, for a logit link.
 
@@ -105,7 +113,7 @@ def odds_ratio(
     ----------
     fit
         A fit of a binomial model.
-    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
+    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term, given
         As in :func:`relative_risk`.
 
     Returns
@@ -127,6 +135,7 @@ def difference(
     areas: Any = None,
     pooled: bool | None = None,
     term: str | None = None,
+    given: Given = None,
 ) -> xr.DataArray:
     """Draws of the mean at each exposure less that at the reference, for an identity link.
 
@@ -134,7 +143,7 @@ def difference(
     ----------
     fit
         A fit of a Gaussian model.
-    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term
+    at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term, given
         As in :func:`relative_risk`.
 
     Returns
@@ -147,9 +156,10 @@ def difference(
 
 def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
     if (right := measure_for(fit)) is not MEASURES[link]:
-        data = fit.observations
+        data = spec_of(fit.model).data
+        kind = "This" if data is None else f"A {data.family}"
         raise ValueError(
-            f"A {data.family} model has the {data.link} link, so it gives no "
+            f"{kind} model has the {fit._link} link, so it gives no "
             f"{MEASURES[link].title.lower()}. Use effects.{right.name}."
         )
     return contrast(fit, **options)
@@ -157,7 +167,7 @@ def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
 
 def contrast(fit: Fit, *, on_grid: bool = False, **options: Any) -> xr.DataArray:
     """The effect in the measure of the fit's link. ``on_grid`` says that no user chose ``at``."""
-    surface = surface_of(fit, options.pop("term", None))
+    surface = surface_of(fit, options.pop("term", None), options.pop("given", None))
 
     def of_one(one: Surface, reference: Reference) -> xr.DataArray:
         return reading(fit, term=one, reference=reference, **options).draws(measure_for(fit))

@@ -161,7 +161,8 @@ def _in_blocks(
 
 def _context(draws: xr.DataArray) -> dict[str, object]:
     kept = ["exposure", "term", "reference", "reference_is", "reference_percentile", "lags"]
-    kept += ["modifier", "contrast", "perspective", "between", "scenario"]
+    kept += ["modifier", "contrast", "perspective", "between", "scenario", "given"]
+    kept += ["convention", "extrapolated_share", "baseline"]
     kept += ["per", "of", "against", "thinned_from"]
     return {name: draws.attrs[name] for name in kept if name in draws.attrs}
 

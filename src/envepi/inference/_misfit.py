@@ -134,7 +134,9 @@ def _dispersion(data: Observations, residuals: Residuals, totals: Residuals) -> 
     if ratio > _OVERDISPERSED and z > _BEYOND_CHANCE:
         advice = "Look for outliers, and for a missing term or area effect."
         if data.family == "poisson":
-            advice = "Try family='negative_binomial', and look for a missing term."
+            advice = (
+                "Try family='negative_binomial' or 'quasi_poisson', and look for a missing term."
+            )
         elif data.family == "zero_inflated_poisson":
             advice = "Try family='zero_inflated_negative_binomial', and look for a missing term."
         return (
@@ -156,7 +158,7 @@ def _dispersion(data: Observations, residuals: Residuals, totals: Residuals) -> 
 
 def _zeros(data: Observations, residuals: Residuals) -> str | None:
     """A note of more zeros than the model makes, though the variance is right."""
-    if data.link != "log" or data.strata is not None or data._family.inflated:
+    if data.link != "log" or data.strata is not None or data._family.inflated or data._family.quasi:
         return None
     y = data._family.y
     simulated = residuals.simulated - residuals.real + y[:, None]
@@ -176,7 +178,7 @@ def _zeros(data: Observations, residuals: Residuals) -> str | None:
 
 def _time(data: Observations, residuals: Residuals, totals: Residuals) -> str | None:
     steps = _steps(data)
-    areas = data.area_index[data._order]
+    series = data.panel._series[data.rows[data._order]]
     distinct = np.unique(steps)
     noise = max(_variance_ratio(totals)[0], 1)
 
@@ -192,7 +194,7 @@ def _time(data: Observations, residuals: Residuals, totals: Residuals) -> str | 
     if months is not None and stands_out(months):
         found.append("a season")
     correlation = max(
-        _autocorrelation(residuals, areas, steps),
+        _autocorrelation(residuals, series, steps),
         _autocorrelation(totals, np.zeros_like(distinct), distinct),
     )
     if correlation > _CORRELATED:

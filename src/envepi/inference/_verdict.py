@@ -11,6 +11,7 @@ from envepi.components.common_surface import may_oversmooth
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.posterior import Posterior
 from envepi.core.spec import refusal_of, spec_of
+from envepi.data.times import Step, tick_of
 from envepi.inference._factors import align_factors
 from envepi.inference._misfit import misfit_notes
 
@@ -18,6 +19,16 @@ _SMOOTHING = (
     "These priors set no limit to the smoothing of the surface. Weak data can flatten it, with "
     "intervals that are too narrow: compare with priors='default'."
 )
+_COARSE = (
+    "The exposure has one value for each {step}. If that is a mean of days, it hides their peaks, "
+    "and can miss much of the risk and burden of short spells such as heat. With daily exposures, "
+    "give them to models.dlnm as fine=."
+)
+
+
+def _is_coarse(step: Step) -> bool:
+    tick, size = tick_of(step)
+    return tick == "M" or (tick == "D" and size >= 7)
 
 
 def judge_draws(model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics:
@@ -37,6 +48,9 @@ def with_notes[P: Posterior](fit: P, own: tuple[str, ...] = ()) -> P:
     notes = (*fit.diagnostics.notes, *own, *misfit_notes(fit))
     if may_oversmooth(fit.model):
         notes += (_SMOOTHING,)
+    spec = spec_of(fit.model)
+    if spec.basis_surfaces and spec.data is not None and _is_coarse(spec.data.panel.step):
+        notes += (_COARSE.format(step=spec.data.panel.step),)
     return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
 
 

@@ -1,6 +1,7 @@
 """The engines that any model can use, and the choice between those and the model's own."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -11,7 +12,9 @@ from envepi.core import nuts as nutpie_runs
 from envepi.core.diagnostics import Diagnostics
 from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.protocols import Engine
+from envepi.core.quasi_poisson import DISPERSION
 from envepi.core.spec import refusal_of, spec_of
+from envepi.inference._latent_gaussian.dispersion import with_dispersion
 from envepi.inference._latent_gaussian.importance import importance
 from envepi.inference._latent_gaussian.laplace import laplace
 from envepi.inference._latent_gaussian.local_prior import is_ill_conditioned
@@ -30,7 +33,7 @@ class LatentGaussianEngine:
             latent = latent_model(model)
         except NotLatentGaussian as reason:
             return str(reason)
-        if method != "laplace" and latent.correlated:
+        if (method != "laplace" or latent.data._family.quasi) and latent.correlated:
             return "it has a full covariance matrix"
         long = [term.name for term in latent.terms if is_ill_conditioned(term)]
         if method != "nuts" and long:
@@ -41,11 +44,13 @@ class LatentGaussianEngine:
         self, model: pm.Model, method: str, *, draws: int | None, **options: Any
     ) -> tuple[xr.DataTree, Diagnostics]:
         latent = latent_model(model)
-        if method == "importance":
-            return importance(model, latent, draws=draws or 2000, **options)
-        if method == "laplace":
-            return laplace(model, latent, draws=draws or 2000, **options)
-        return nuts(model, latent, draws=draws or 1000, **options)
+        figures = {}
+        if latent.data._family.quasi:
+            latent, figures[DISPERSION] = with_dispersion(latent)
+        run: Any = {"importance": importance, "laplace": laplace, "nuts": nuts}[method]
+        draws = draws or (2000 if method in WITHOUT_CHAINS else 1000)
+        idata, verdict = run(model, latent, draws=draws, **options)
+        return idata, replace(verdict, figures={**verdict.figures, **figures})
 
 
 class GraphEngine:
@@ -54,7 +59,7 @@ class GraphEngine:
     methods = ("nuts",)
 
     def refusal(self, model: pm.Model, method: str) -> str | None:
-        return None
+        return "a quasi-Poisson outcome has no density" if _is_quasi(model) else None
 
     def sample(
         self,
@@ -91,10 +96,15 @@ def choose_engine(
         if reasons[-1] is None:
             _check_options(engine, method, bool(integrate), options)
             return engine, method
+    others = _methods(model)
+    advice = f"method={others}" if others else "family='negative_binomial'"
     raise ValueError(
-        f"method={method!r} cannot fit this model, because {reasons[0]}. "
-        f"Use method={_methods(model)}."
+        f"method={method!r} cannot fit this model, because {reasons[0]}. Use {advice}."
     )
+
+
+def _is_quasi(model: pm.Model) -> bool:
+    return any(outcome.data._family.quasi for outcome in spec_of(model).outcomes)
 
 
 def fallback_notes(
@@ -146,7 +156,7 @@ def _default_method(model: pm.Model, integrate: bool | None, options: Mapping[st
     spec = spec_of(model)
     if spec.engine is not None and (own := _accepted(spec.engine, model)):
         return own[0]
-    if integrate:
+    if integrate or (_is_quasi(model) and not options):
         return "laplace"
     # A sampler's keyword asks for a sampler.
     if options or spec.best_method not in WITHOUT_CHAINS:

@@ -8,6 +8,7 @@ from envepi.models._lps_dlnm import lps_dlnm
 from envepi.models._sb_dlnm import sb_dlnm
 from envepi.models.convolution_model.builder import convolution, convolution_exposure
 from envepi.models.gst_sem_model.builder import gst_sem
+from envepi.models.meta_model.builder import meta
 from envepi.models.sdglmc_model.builder import sdglmc
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "gst_sem",
     "hierarchical_glm",
     "lps_dlnm",
+    "meta",
     "rebuild",
     "sb_dlnm",
     "sdglmc",

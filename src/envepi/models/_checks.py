@@ -57,12 +57,13 @@ def _check_identified(model: pm.Model) -> None:
         and not term.penalised
         and (term.name in names or term.name.partition(".")[0] in ("intercept", "beta"))
     ]
-    if not terms or (data.strata is None and not any(term.name in names for term in terms)):
+    joined = data._family.joins_rows
+    if not terms or (not joined and not any(term.name in names for term in terms)):
         return
     designs = [term.design_over(len(data.rows)).take(data._order) for term in terms]
     rows = len(data._order)
     products = raw = gram(designs, rows)
-    if data.strata is not None:
+    if joined:
         products = np.zeros(raw.shape)
         for part in data._family.blocks(_BLOCK):
             count = part.stop - part.start
@@ -75,6 +76,12 @@ def _check_identified(model: pm.Model) -> None:
     if involved.any():
         owners = np.repeat([term.name for term in terms], [term.width for term in terms])
         strata = "" if data.strata is None else f" within strata (area × {' × '.join(data.strata)})"
+        if data._sums is not None:
+            raise ValueError(
+                f"The columns of {first_few(dict.fromkeys(owners[involved]))} are collinear once "
+                "the days are added up. Drop what is the same in every period, such as the "
+                "weekday, or use fewer basis functions."
+            )
         raise ValueError(
             f"The columns of {first_few(dict.fromkeys(owners[involved]))} are collinear{strata} on "
             f"the {rows:,} rows in use, so their effects cannot be told apart. Use fewer "

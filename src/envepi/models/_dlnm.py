@@ -33,6 +33,7 @@ def dlnm(
     expected: str | None = None,
     trials: str | None = None,
     subset: np.ndarray | None = None,
+    fine: Panel | None = None,
     priors: Priors = "default",
 ) -> pm.Model:
     """A DLNM for one series or many, with a surface that all areas share.
@@ -63,7 +64,7 @@ def dlnm(
         They take the place of ``intercept`` and ``u``.
     penalize, ridge
         As in :func:`envepi.components.crossbasis`: for all cross-bases, or by their names.
-    family, expected, trials, subset
+    family, expected, trials, subset, fine
         As in :func:`envepi.components.observations`.
     priors
         ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
@@ -94,7 +95,8 @@ def dlnm(
         expected=expected,
         trials=trials,
         subset=subset,
-        strata=strata_for(design, strata, panel),
+        fine=fine,
+        strata=strata_for(design, strata, panel if fine is None else fine),
     )
     if spatial == "auto":
         wanted = (

@@ -32,8 +32,8 @@ def exposure_rows(
             f"The exposure {exposure!r} is also in {data.formula.text!r}. The model adds it by "
             "itself: leave it out of the formula."
         )
-    values = panel.numeric(exposure)[data.rows[data.observed]]
-    if not np.diff(values)[np.diff(data.area_index[data.observed]) == 0].any():
+    used = data.rows[data.observed]
+    if not np.diff(panel.numeric(exposure)[used])[np.diff(panel._series[used]) == 0].any():
         raise ValueError(
             f"The exposure {exposure!r} is constant within each area on the rows used, so its "
             "effect cannot be told from the area's level. Use an exposure that varies in time."

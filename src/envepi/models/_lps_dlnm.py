@@ -35,6 +35,7 @@ def lps_dlnm(
     expected: str | None = None,
     trials: str | None = None,
     subset: np.ndarray | None = None,
+    fine: Panel | None = None,
     priors: Priors = "default",
 ) -> pm.Model:
     """A penalised DLNM with a spatially structured area effect.
@@ -58,7 +59,7 @@ def lps_dlnm(
 
     Parameters
     ----------
-    panel, formula, design, strata, family, expected, trials, subset, priors
+    panel, formula, design, strata, family, expected, trials, subset, fine, priors
         As in :func:`dlnm`.
     crossbasis
         One cross-basis or a list. The axes with ``ps``, ``cr`` or ``cc`` bases are penalised.
@@ -108,5 +109,6 @@ def lps_dlnm(
         expected=expected,
         trials=trials,
         subset=subset,
+        fine=fine,
         priors=priors,
     )

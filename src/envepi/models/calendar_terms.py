@@ -57,7 +57,7 @@ def usual_terms(data: Observations) -> str:
     """Each area's weekday, trend and season."""
     terms = _terms_for(data)
     panel = data.panel
-    forward = np.diff(panel.area_index) == 0
+    forward = np.diff(panel._series) == 0
     if "t" in panel.frame and not np.all(np.diff(panel.numeric("t"))[forward] > 0):
         warn(
             f"The usual area terms, {terms}, take the table's own column 't' for time, but it does "
@@ -100,7 +100,8 @@ def _terms_for(data: Observations) -> str:
 
 def _whole_year_days(data: Observations, steps: np.ndarray) -> int | None:
     """The days that a spline of time must cover, or None if the data are of one season a year."""
-    areas, starts = np.unique(data.area_index[data.observed], return_index=True)
+    series, starts = np.unique(data.panel._series[data.rows[data.observed]], return_index=True)
+    areas = series // len(data.panel.groups)
     each = np.split(steps, starts[1:])
     days = np.unique(steps)
     whole = np.array([_has_whole_years(own) for own in each])

@@ -14,6 +14,8 @@ from matplotlib.collections import PolyCollection
 
 from envepi.common.messages import ExtrapolationWarning, without_repeats
 from envepi.core.measures import measure_for
+from envepi.core.spec import spec_of
+from envepi.core.surface import Surface
 from envepi.effects import exceedance, exposures
 from envepi.effects.curves import curves_of, warn_if_outside
 from envepi.effects.references import Reference, references_for
@@ -33,6 +35,7 @@ def risk_map(
     reference_percentile: float | None = None,
     lag: int | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
     limits: tuple[float, float] | None = None,
     cmap: str | None = None,
     ax: Axes | None = None,
@@ -45,7 +48,7 @@ def risk_map(
         A fit of a model with a cross-basis, whose panel has the areas' shapes.
     at, percentiles
         The exposure: one value for all areas, or one percentile (0 to 100) of each area's own.
-    reference, reference_percentile, term
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     lag
         One lag to show. By default, the overall effect.
@@ -58,7 +61,8 @@ def risk_map(
     -------
     The Axes.
     """
-    draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, term)
+    own = exposures.surface_of(fit, term, given)
+    draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, own)
     label = f"{measure_for(fit).title} {where}"
     return area_map(fit, draws, label=label, limits=limits, cmap=cmap, ax=ax)
 
@@ -73,6 +77,7 @@ def exceedance_map(
     threshold: float | None = None,
     lag: int | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
     cmap: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -82,7 +87,7 @@ def exceedance_map(
     ----------
     fit, at, percentiles
         As in :func:`risk_map`.
-    reference, reference_percentile, term
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     threshold
         The value to exceed. By default, that of no effect.
@@ -97,7 +102,8 @@ def exceedance_map(
     -------
     The Axes.
     """
-    draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, term)
+    own = exposures.surface_of(fit, term, given)
+    draws, where = _at_one(fit, at, percentiles, reference, reference_percentile, lag, own)
     probability = exceedance(draws, threshold)
     label = f"P({probability.attrs['event']}) {where}"
     return area_map(fit, probability, label=label, cmap=cmap, ax=ax)
@@ -110,9 +116,10 @@ def _at_one(
     reference: Reference,
     reference_percentile: float | None,
     lag: int | None,
-    term: str | None,
+    term: Surface,
 ) -> tuple[xr.DataArray, str]:
     """Every area's draws at one exposure, and the words for that contrast."""
+    term._require_level()
     if at is None and rank is None:
         rank = 99
     if np.size(at if rank is None else rank) != 1 or not isinstance(lag, Real | None):  # type: ignore[arg-type]
@@ -144,6 +151,7 @@ def area_curves(
     reference_percentile: float | None = None,
     lag: int | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
     prob: float = 0.95,
     overlay: bool = True,
     limits: tuple[float, float] | None = None,
@@ -157,7 +165,7 @@ def area_curves(
         One fit, or several by the names to show.
     areas
         The labels of the areas to show.
-    reference, reference_percentile, term
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     lag
         One lag to show. By default, the overall effect.
@@ -186,8 +194,9 @@ def area_curves(
 
     bands = np.empty((len(named), len(areas), 2))
     for row, (name, fit) in enumerate(named.items()):
-        data = fit.observations
-        surface = exposures.surface_of(fit, term)
+        data = spec_of(fit.model).data
+        surface = exposures.surface_of(fit, term, given)
+        surface._require_level()
         references = references_for(surface, curves[row], reference, reference_percentile)
         warn_if_outside(surface, curves[row], [np.empty(0)] * len(areas), references.values)
         for column, curve in enumerate(curves[row]):
@@ -199,6 +208,7 @@ def area_curves(
                     reference_percentile=reference_percentile,
                     lag=lag,
                     term=term,
+                    given=given,
                     prob=prob,
                     label=name if column == 0 else None,
                     color=style.PALETTE[row % len(style.PALETTE)],
@@ -208,8 +218,9 @@ def area_curves(
             heights = np.asarray(band.get_paths()[0].vertices)[:, 1]
             bands[row, column] = heights.min(), heights.max()
             title = f"Area {curve.area}"
-            if data.link != "identity":
-                events = np.nansum(data.panel.counts(data.formula.outcome)[curve.rows])
+            if data is not None and data.link != "identity":
+                rows = data.panel._rows_of(curve.position)
+                events = np.nansum(data.panel.counts(data.formula.outcome)[rows])
                 title += f" ({events:,.0f} {data.formula.outcome})"
             ax.set_title(style.text(title))
     for ax in grid.flat:

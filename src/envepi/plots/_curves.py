@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from envepi.core.measures import is_converged, measure_for
+from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.effects import exposures
 from envepi.effects.covariates import Covariate, beyond_its_level
@@ -32,6 +33,7 @@ def exposure_response(
     lag: int | None = None,
     at: ArrayLike | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
     prob: float = 0.95,
     distribution: bool = True,
     label: str | None = None,
@@ -43,9 +45,9 @@ def exposure_response(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis, or with the covariate that ``term`` names. An
-        ``s(x, by=group)`` gives a curve for each level.
-    reference, reference_percentile, term
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names. A factor
+        in ``by=`` gives a curve for each level.
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     area
         The label of one area. By default a surface that varies is shown pooled.
@@ -80,11 +82,12 @@ def exposure_response(
     >>> ax.get_ylabel()
     'Relative risk, overall (95% CrI)'
     """
+    own = exposures.surface_of(fit, term, given)
     draws = _along_exposure(
-        fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
+        fit, area, at, lag, own, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
-    bands = {entry: interval(own, prob) for entry, own in _by_level(draws, label).items()}
+    bands = {entry: interval(one, prob) for entry, one in _by_level(draws, label).items()}
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
     for entry, band in bands.items():
@@ -93,7 +96,7 @@ def exposure_response(
     style.effect_axis(ax, measure, f"{measure.title}{when} ({100 * prob:g}% CrI)")
     _exposure_axis(ax, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
-        _histogram(ax, _chosen(fit, area, term)[1].exposures)
+        _histogram(ax, _chosen(fit, area, own)[1].exposures)
     return ax
 
 
@@ -107,6 +110,7 @@ def lag_response(
     percentiles: ArrayLike | None = None,
     cumulative: bool = False,
     term: str | None = None,
+    given: exposures.Given = None,
     prob: float = 0.95,
     label: str | None = None,
     ax: Axes | None = None,
@@ -119,7 +123,7 @@ def lag_response(
         A fit of a model with a cross-basis.
     at, percentiles
         The exposures, as values or as percentiles (0 to 100) of those fitted.
-    reference, reference_percentile, cumulative, term
+    reference, reference_percentile, cumulative, term, given
         As in :func:`envepi.effects.relative_risk`.
     area
         The label of one area. By default a surface that varies is shown pooled.
@@ -134,7 +138,8 @@ def lag_response(
     -------
     The Axes.
     """
-    if at is None and percentiles is None:
+    own = exposures.surface_of(fit, term, given)
+    if at is None and percentiles is None and not own.contrast:
         percentiles = 99
     draws = one_curve(
         fit,
@@ -146,20 +151,19 @@ def lag_response(
         reference_percentile=reference_percentile,
         lag="all",
         cumulative=cumulative,
-        term=term,
+        term=own,
     )
     measure = measure_for(fit)
-    bands = interval(draws, prob)
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
     for k, value in enumerate(draws["exposure"].to_numpy()):
         shown = f"{value:g}"
-        if percentiles is not None:
+        if "percentile" in draws.coords:
             shown = f"{value:.4g} (percentile {draws['percentile'].to_numpy()[k]:g})"
         entry = f"{draws.attrs['exposure']} {shown} vs {style.reference_text(draws)}"
         entry = entry if label is None else f"{label}: {entry}"
-        band = tuple(values.isel(exposure=k) for values in bands)
-        _band(ax, draws["lag"].to_numpy(), band, entry, None, marker="o")
+        for named, one in _by_level(draws.isel(exposure=k), entry).items():
+            _band(ax, draws["lag"].to_numpy(), interval(one, prob), named, None, marker="o")
     title = f"Cumulative {measure.title.lower()}" if cumulative else measure.title
     style.effect_axis(ax, measure, f"{title} ({100 * prob:g}% CrI)")
     ax.set_xlabel(lag_label(fit))
@@ -178,6 +182,7 @@ def exceedance(
     lag: int | None = None,
     at: ArrayLike | None = None,
     term: str | None = None,
+    given: exposures.Given = None,
     label: str | None = None,
     color: str | None = None,
     ax: Axes | None = None,
@@ -189,9 +194,9 @@ def exceedance(
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis, or with the covariate that ``term`` names. An
-        ``s(x, by=group)`` gives a curve for each level.
-    reference, reference_percentile, term
+        A fit of a model with a cross-basis, or with the covariate that ``term`` names. A factor
+        in ``by=`` gives a curve for each level.
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     area
         The label of one area. By default a surface that varies is shown pooled.
@@ -212,8 +217,9 @@ def exceedance(
     -------
     The Axes.
     """
+    own = exposures.surface_of(fit, term, given)
     draws = _along_exposure(
-        fit, area, at, lag, term, reference=reference, reference_percentile=reference_percentile
+        fit, area, at, lag, own, reference=reference, reference_percentile=reference_percentile
     )
     measure = measure_for(fit)
     threshold = measure.null if threshold is None else exposures.numbers(threshold, "threshold")[0]
@@ -223,8 +229,8 @@ def exceedance(
         probability = probability.where(x != draws.attrs["reference"])
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
-    for entry, own in _by_level(probability, label).items():
-        _line(ax, x.to_numpy(), own, entry, color or style.next_color(ax))
+    for entry, one in _by_level(probability, label).items():
+        _line(ax, x.to_numpy(), one, entry, color or style.next_color(ax))
     ax.axhline(0.95, color=style.GREY, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
     when = _when(fit, draws, lag)
@@ -235,7 +241,9 @@ def exceedance(
 
 def lag_label(fit: Fit) -> str:
     """The lag axis's label, with the panel's step as its unit."""
-    count, _, unit = str(fit.observations.panel.step).partition(" ")
+    if (data := spec_of(fit.model).data) is None:
+        return "Lag"
+    count, _, unit = str(data.panel.step).partition(" ")
     return f"Lag ({unit}s)" if count == "1" and unit else f"Lag (steps of {count} {unit})".strip()
 
 
@@ -262,7 +270,7 @@ def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.Da
     return draws.swap_dims(percentile="exposure") if "percentile" in draws.dims else draws
 
 
-def _chosen(fit: Fit, area: Any, term: str | None) -> tuple[Surface, Curve]:
+def _chosen(fit: Fit, area: Any, term: str | Surface | None) -> tuple[Surface, Curve]:
     surface = exposures.surface_of(fit, term)
     return surface, curves_of(fit, surface, area, pooled=area is None)[0]
 
@@ -271,20 +279,22 @@ def name_curve(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
     """Title the axes with the curve's area, or as pooled, unless they hold others' curves too."""
     title = "All areas, pooled" if exposures.surface_of(fit, draws.attrs["term"]).by_area else ""
     title = style.text(f"Area {draws['area'].item()}") if "area" in draws.coords else title
+    if "given" in draws.attrs:
+        title = "; ".join(filter(None, [title, style.text(f"Given {draws.attrs['given']}")]))
     if not ax.has_data():
         ax.set_title(ax.get_title() or title)
-    elif ax.get_title() != title and ax.get_title().startswith(("Area ", "All areas, pooled")):
+    elif ax.get_title() != title and ax.get_title().startswith(("Area ", "All areas,", "Given ")):
         ax.set_title("")
 
 
 def _along_exposure(
-    fit: Fit, area: Any, at: ArrayLike | None, lag: int | None, term: str | None, **options: Any
+    fit: Fit, area: Any, at: ArrayLike | None, lag: int | None, term: Surface, **options: Any
 ) -> xr.DataArray:
     if not isinstance(lag, Real | None):
         raise ValueError(f"lag must be one lag, not {lag!r}. For all of them use plots.surface.")
     at = None if at is None else np.sort(exposures.numbers(at, "at"))
     draws = one_curve(fit, area, at=at, lag=lag, term=term, **options)
-    beyond = beyond_its_level(fit, exposures.surface_of(fit, term), draws["exposure"].to_numpy())
+    beyond = beyond_its_level(fit, term, draws["exposure"].to_numpy())
     if at is None and beyond is not None:
         draws = draws.where(~beyond)
     return draws if lag is None else draws.isel(lag=0)
@@ -299,7 +309,7 @@ def _when(fit: Fit, draws: xr.DataArray, lag: int | None) -> str:
 
 def _by_level(values: xr.DataArray, label: str | None) -> dict[str | None, xr.DataArray]:
     """Each curve, by its entry in the legend."""
-    others = [dim for dim in values.dims if dim not in ("chain", "draw", "exposure")]
+    others = [dim for dim in values.dims if dim not in ("chain", "draw", "exposure", "lag")]
     if not others:
         return {label: values}
     (by,) = others

@@ -149,8 +149,10 @@ def _shapes(where: Any) -> gpd.GeoSeries:
             f"area_map takes a fit, panel or geography first, not {type(where).__name__}: "
             "area_map(fit) or area_map(panel, values)."
         )
-    panel = where.observations.panel if isinstance(where, Fit) else where
-    geography = panel.geography if isinstance(panel, Panel) else panel
+    if isinstance(where, Fit):
+        surface = next(iter(where._surfaces.values()), None)
+        where = where.observations.panel if surface is None else surface.geography(where)
+    geography = where.geography if isinstance(where, Panel) else where
     if geography is None or geography.shapes is None:
         raise ValueError(
             "A map needs the areas' shapes. Give the Panel polygons as geography= (a GeoDataFrame "

@@ -8,6 +8,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from envepi.common.arguments import one_of
 from envepi.core.measures import is_converged, measure_for
+from envepi.effects.exposures import Given, surface_of
 from envepi.effects.references import Reference
 from envepi.inference import Fit
 from envepi.plots import style
@@ -21,6 +22,7 @@ def surface(
     reference_percentile: float | None = None,
     area: Any = None,
     term: str | None = None,
+    given: Given = None,
     kind: str = "contour",
     ax: Axes | None = None,
 ) -> Axes:
@@ -30,7 +32,7 @@ def surface(
     ----------
     fit
         A fit of a model with a cross-basis.
-    reference, reference_percentile, term
+    reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     area
         The label of one area. By default a surface that varies is shown pooled.
@@ -47,13 +49,15 @@ def surface(
     one_of(kind, "kind", ("contour", "3d"))
     if ax is not None and (ax.name == "3d") != (kind == "3d"):
         raise ValueError("kind='3d' goes with axes made with projection='3d', and only with them.")
+    own = surface_of(fit, term, given)
+    own._require_level()
     draws = one_curve(
         fit,
         area,
         reference=reference,
         reference_percentile=reference_percentile,
         lag="all",
-        term=term,
+        term=own,
     )
     if draws.sizes["lag"] < 2:
         raise ValueError("This cross-basis has one lag, so no surface: use exposure_response.")

@@ -7,7 +7,7 @@
     page.save_tables("tables")
 """
 
-from envepi.report._spreadsheet import write_csv
+from envepi.common.spreadsheet import write_csv
 from envepi.report.assembly import Report, make
 
 __all__ = ["Report", "make", "write_csv"]

@@ -41,13 +41,16 @@ def _of_outcome(section: Section, fit: Fit, outcome: Outcome) -> list[str]:
     name = outcome.data.formula.outcome
     panel = outcome.data.panel
     tables = []
-    with section.attempt(f"the checks of how {name} is distributed"):
-        tables.append(assessment.p_values(fit, draws=_DRAWS, outcome=name))
-        section.picture(
-            partial(plots.pit, assessment.pit(fit, draws=_DRAWS // 2, outcome=name)),
-            f"Where {name} falls in its predicted distribution. Flat is good; a U means that the "
-            "data vary more than the model allows.",
-        )
+    if outcome.data._family.quasi:
+        section.say(f"A quasi-Poisson model gives {name} no distribution to be checked.")
+    else:
+        with section.attempt(f"the checks of how {name} is distributed"):
+            tables.append(assessment.p_values(fit, draws=_DRAWS, outcome=name))
+            section.picture(
+                partial(plots.pit, assessment.pit(fit, draws=_DRAWS // 2, outcome=name)),
+                f"Where {name} falls in its predicted distribution. Flat is good; a U means that "
+                "the data vary more than the model allows.",
+            )
     if panel.time is not None:
         with section.attempt(f"the autocorrelation of {name}"):
             serial = assessment.autocorrelation(fit, draws=_DRAWS, outcome=name)

@@ -15,6 +15,11 @@ _STRATA = (
     "alternative to conditional logistic case cross-over analysis. BMC Medical Research "
     "Methodology 14, 122."
 )
+_SUMS = (
+    "Basagaña X, Ballester J (2024). Unbiased temperature-related mortality estimates using weekly "
+    "and monthly health data: a new method for environmental epidemiology and climate impact "
+    "studies. The Lancet Planetary Health 8(10), e766–e777."
+)
 _BURDEN = (
     "Gasparrini A, Leone M (2014). Attributable risk from distributed lag models. BMC Medical "
     "Research Methodology 14, 55."
@@ -28,6 +33,7 @@ def sources(section: Section, fit: Fit, *, burden: bool) -> None:
         "The model": getattr(build, "citation", None),
         "Cross-bases": _DLNM if spec_of(fit.model).basis_surfaces else None,
         "The design": _STRATA if strata else None,
+        "Sums of days": _SUMS if any(o.fine for o in spec_of(fit.model).outcomes) else None,
         "Attributable risk": _BURDEN if burden else None,
         "Software": ", ".join(f"{name} {version}" for name, version in fit.versions.items()),
     }

@@ -11,27 +11,36 @@ from envepi import effects, plots
 from envepi.core.measures import measure_for
 from envepi.core.model_summary import builder_name
 from envepi.core.spec import spec_of
+from envepi.core.surface import Surface
 from envepi.effects.curves import curves_of
-from envepi.effects.exposures import surface_of
+from envepi.effects.exposures import Given, surface_of
 from envepi.effects.risk import contrast
 from envepi.inference import Fit
 from envepi.plots.style import reference_text
+from envepi.report import _burden
 from envepi.report._covariates import is_plain_regression
+from envepi.report.options import Options
 from envepi.report.parts import INTERVALS, Section, slug
 
 _PERCENTILES = (1, 5, 25, 50, 75, 90, 95, 99)
 
 
-def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> None:
-    """``given`` holds any reference and exposures that the user chose."""
-    own = surface_of(fit, term)
+def surface(section: Section, fit: Fit, term: str, options: Options, level: Given = None) -> None:
+    """The effect of a term: in all, or at one ``level`` of the factor that changes it."""
+    own = surface_of(fit, term, level)
     measure = measure_for(fit)
-    against: dict[str, Any] = {k: v for k, v in given.items() if k.startswith("reference")}
-    against["term"] = term
-    where = {k: v for k, v in given.items() if k not in against}
+    asked = options.of_surface(term)
+    against: dict[str, Any] = {k: v for k, v in asked.items() if k.startswith("reference")}
+    has_reference = bool(against)
+    where = {k: v for k, v in asked.items() if k not in against}
+    against |= {"term": term, "given": level}
+    stem = slug("_".join([term, *map(str, (level or {}).values())]))
+    if own.contrast:
+        _lag_curve(section, fit, stem)
+        return
     if not where:
         levels = own.levels is not None
-        where = {"at": None} if levels else {"percentiles": _distinct_percentiles(fit, term)}
+        where = {"at": None} if levels else {"percentiles": _distinct_percentiles(fit, own)}
     draws = contrast(fit, pooled=True, **against, **where)
     # Lags and maps are shown at one exposure: the highest asked for.
     top: dict[str, Any] = {
@@ -39,16 +48,22 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
     }
     name = own.exposure
     lags = own.lags
-    stem = slug(term)
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
+    # Plots over lags and maps show one curve, so each level has a section of its own.
+    single = own.groups is None
+    by_lag = len(lags) > 1 and own.by_lag and single
     if term not in fit._surfaces:
         span = "with the other covariates held as they are"
 
     pooled = " The curves pool all areas, weighted by their events." * own.by_area
+    if spec_of(fit.model).data is None:
+        pooled = " The curves are those of an area with average predictors."
     if own.own_knots:
         pooled += " Each percentile is the mean of the areas' own."
     section.say(f"{measure.title}s are against {name} of {reference_text(draws)}.{pooled}")
-    if len(against) == 1:
+    if single and own.varies_with is not None:
+        section.say(f"They are at the mean {own.varies_with}. A burden takes each row's own.")
+    if not has_reference:
         section.say("No reference was given, so the median stands in, and no burden is reported.")
     if against.get("reference") == "minimum":
         section.say("Against the minimum, a probability near 1 is no evidence of an effect.")
@@ -61,7 +76,7 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
         partial(plots.exposure_response, fit, **against),
         f"{measure.title} against {name}, {span}. The grey strip shows how often values occur.",
     )
-    if len(lags) > 1:
+    if by_lag:
         section.picture(
             partial(plots.lag_response, fit, **against, **top), f"{measure.title} at each lag."
         )
@@ -72,14 +87,14 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
         partial(plots.exceedance, fit, **against),
         f"The probability that the {measure.title.lower()} is above {measure.null:g}.",
     )
-    if len(lags) > 1:
-        by_lag = _summary(contrast(fit, pooled=True, lag="all", **against, **where))
+    if by_lag:
+        table = _summary(contrast(fit, pooled=True, lag="all", **against, **where))
         caption = f"{measure.title} at each lag. {INTERVALS}"
-        section.table(f"{measure.name}_by_lag_{stem}", by_lag, caption)
+        section.table(f"{measure.name}_by_lag_{stem}", table, caption)
 
-    if own.can_turn:
+    if own.can_turn and single:
         with section.attempt(f"the {name} of least risk"):
-            least = effects.minimum_risk(fit, term=term, pooled=True)
+            least = effects.minimum_risk(fit, term=term, given=level, pooled=True)
             table = effects.summarize(least).assign(at_limit=least["at_limit"].item())
             section.table(
                 f"minimum_risk_{stem}",
@@ -87,13 +102,21 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
                 f"The {name} of least risk, between its 1st and 99th percentiles. at_limit is the "
                 "share of draws at either end, where the curve has no minimum in between.",
             )
-    if len(against) > 1 and fit.observations.link == "log":
-        with section.attempt(f"the burden of {name}"):
-            _burden(section, fit, name, against)
-    if own.by_area:
+    if own.by_area and single:
         with section.attempt(f"the areas' own effects of {name}"):
-            _by_area(section, fit, against, top)
+            _by_area(section, fit, stem, against, top)
+    if level is not None:
+        return
+
+    if fit._link == "log" and own.has_rows:
+        with section.attempt(f"the burden of {name}"):
+            if has_reference:
+                _burden.totals(section, fit, stem, against)
+            if against.get("reference") == "minimum" or options.population is not None:
+                _burden.by_area(section, fit, term, options.population)
     for modifier, described in own.modifiers.items():
+        if not (single or described.by_row):
+            continue
         with section.attempt(f"the effect of {modifier}"):
             first, *others = described.levels or (None, None)
             ratios = [
@@ -110,9 +133,23 @@ def surface(section: Section, fit: Fit, term: str, given: dict[str, Any]) -> Non
             )
 
 
-def _distinct_percentiles(fit: Fit, term: str) -> list[int]:
+def _lag_curve(section: Section, fit: Fit, stem: str) -> None:
+    """All that a meta-regression of lag curves can show."""
+    measure = measure_for(fit)
+    caption = f"{measure.title} at each lag, in an area with average predictors."
+    pooled = _summary(contrast(fit, pooled=True, lag="all"))
+    section.table(f"{measure.name}_by_lag_{stem}", pooled, f"{caption} {INTERVALS}")
+    section.picture(partial(plots.lag_response, fit), caption)
+    section.table(
+        f"{measure.name}_by_area_{stem}",
+        _summary(contrast(fit, pooled=False)),
+        f"Each area's {measure.title.lower()}, summed over lags. {INTERVALS}",
+    )
+
+
+def _distinct_percentiles(fit: Fit, own: Surface) -> list[int]:
     """Of several percentiles at one value, as with rainfall of zero, the highest."""
-    (curve,) = curves_of(fit, surface_of(fit, term), pooled=True)
+    (curve,) = curves_of(fit, own, pooled=True)
     values = curve.percentile(np.array(_PERCENTILES))
     return list(dict(zip(values, _PERCENTILES, strict=True)).values())
 
@@ -121,7 +158,8 @@ def _summary(draws: xr.DataArray) -> pd.DataFrame:
     """The summary, with each row's exposure, percentile and reference as columns."""
     table = effects.summarize(draws)
     one = draws.isel(chain=0, draw=0, drop=True)
-    places = [name for name in ("area", "percentile", "exposure", "lag") if name in one.coords]
+    usual = ("area", "percentile", "exposure", "lag")
+    places = [dim for dim in one.dims if dim not in usual] + [k for k in usual if k in one.coords]
     labels = one.to_dataframe("value").reset_index()
     reference = labels["reference"] if "reference" in labels else draws.attrs["reference"]
     labels = labels[places].assign(reference=reference)
@@ -131,30 +169,13 @@ def _summary(draws: xr.DataArray) -> pd.DataFrame:
     return pd.concat([labels, table], axis=1)
 
 
-def _burden(section: Section, fit: Fit, name: str, against: dict[str, Any]) -> None:
-    ranges = {"above the reference": "heat", "below the reference": "cold", "all": None}
-    numbers = {
-        label: effects.attributable(fit, kind="number", between=between, **against)
-        for label, between in ranges.items()
-    }
-    lines = {}
-    for label, draws in numbers.items():
-        events = draws.attrs["events_used"] + draws.attrs["events_scaled_up"]
-        lines[label, "number"] = effects.summarize(draws)
-        lines[label, "percent"] = effects.summarize(draws.copy(data=100 * draws.values / events))
-    table = pd.concat(lines, names=["exposures", "kind", None]).droplevel(-1)
-    section.table(
-        f"attributable_{slug(against['term'])}",
-        table[["median", "lower", "upper"]].assign(reference=draws.attrs["reference"]),
-        f"How many of the {events:,.0f} events ({fit.observations.formula.outcome}) are "
-        f"attributable to {name}, looking backward from each event. {INTERVALS}",
-    )
-
-
-def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str, Any]) -> None:
+def _by_area(
+    section: Section, fit: Fit, stem: str, against: dict[str, Any], top: dict[str, Any]
+) -> None:
     measure = measure_for(fit)
     summed = ", summed over lags" * (against["term"] in fit._surfaces)
-    if fit.observations._has_shapes:
+    geography = surface_of(fit, against["term"]).geography(fit)
+    if geography is not None and geography.shapes is not None:
         section.picture(
             partial(plots.risk_map, fit, **against, **top),
             f"Each area's median {measure.title.lower()}.",
@@ -164,7 +185,7 @@ def _by_area(section: Section, fit: Fit, against: dict[str, Any], top: dict[str,
             f"The probability that each area's is above {measure.null:g}.",
         )
     section.table(
-        f"{measure.name}_by_area_{slug(against['term'])}",
+        f"{measure.name}_by_area_{stem}",
         _summary(contrast(fit, pooled=False, **against, **top)),
         f"Each area's {measure.title.lower()}{summed}. {INTERVALS}",
     )

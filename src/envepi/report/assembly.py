@@ -21,14 +21,26 @@ from envepi.common.messages import (
     warn,
     without_repeats,
 )
+from envepi.common.spreadsheet import write_csv
 from envepi.common.writing import write_text
 from envepi.core import model_summary
 from envepi.core.measures import UNCONVERGED, checked
 from envepi.core.spec import spec_of
 from envepi.effects.covariates import Covariate
+from envepi.effects.exposures import surface_of
+from envepi.effects.levels import each_level
 from envepi.inference import Fit
-from envepi.report import _checks, _covariates, _slope, _sources, _surfaces, _terms, background
-from envepi.report._spreadsheet import write_csv
+from envepi.report import (
+    _burden,
+    _checks,
+    _covariates,
+    _estimates,
+    _slope,
+    _sources,
+    _surfaces,
+    _terms,
+    background,
+)
 from envepi.report.folder import replacing
 from envepi.report.options import Options
 from envepi.report.parts import Section, Table
@@ -139,6 +151,8 @@ def make(
     labels: Mapping[str, str] | None = None,
     notes: str | Sequence[str] = (),
     checks: bool = True,
+    population: str | float | None = None,
+    projection: Mapping[str, Any] | None = None,
 ) -> Report:
     """Report on a fit: the verdict, data, model, effects, checks, and what to cite.
 
@@ -168,6 +182,12 @@ def make(
         Paragraphs to put under the verdict, such as the data's credit.
     checks
         False leaves out the posterior predictive checks, which take longest.
+    population
+        As in :func:`envepi.effects.burden_table`. The report has that table if this is given, or
+        if the reference is ``"minimum"``.
+    projection
+        Keywords of :func:`envepi.effects.attributable`, such as ``on``, ``by`` and ``baseline``,
+        for a section on the burden under other exposures. It needs a reference.
 
     Returns
     -------
@@ -207,14 +227,22 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
     with warnings.catch_warnings(record=True, action="always") as caught, without_repeats():
         add("Verdict", background.verdict)
         add("Data", background.data)
+        add("First stage", _estimates.first_stage)
         add("Model and priors", background.model)
         curves = list(fit._surfaces)
         if plain := _covariates.is_plain_regression(fit.model):
             numbers = add("Covariates", partial(_covariates.covariates, per=options.per))
             curves = _with_curves(fit, numbers, options)
         for term in curves:
-            fill = partial(_surfaces.surface, term=term, given=options.of_surface(term))
+            fill = partial(_surfaces.surface, term=term, options=options)
             add(f"Effect of {term}", fill)
+            for given, _ in each_level(surface_of(fit, term)):
+                for column, level in given.items():
+                    add(f"{term}: {column} {level}", partial(fill, level=given))
+        if (asked := options.projection) is not None:
+            term = asked.get("term", curves[0])
+            against = {k: v for k, v in options.of_surface(term).items() if "reference" in k}
+            add("Projection", partial(_burden.projection, asked=asked, against=against))
         if (slope := spec_of(fit.model).slope) is not None:
             add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
         if (process := spec_of(fit.model).process) is not None:

@@ -17,6 +17,7 @@ _FIGURES = {
     "min_ess": "Smallest effective sample size",
     "min_tail_ess": "Smallest effective sample size in the tails",
     "divergences": "Divergent draws",
+    "dispersion": "Dispersion (the variance over the mean)",
 }
 # A variable with more elements is left to the saved fit, unless it is a covariate's.
 _ELEMENTS = 16

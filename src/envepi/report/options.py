@@ -10,11 +10,25 @@ import pymc as pm
 
 from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
+from envepi.core.surface import Surface
+from envepi.data import Panel
 from envepi.effects.exposures import numbers, ranks
 from envepi.effects.percent import check_increment
+from envepi.models.meta_model.hierarchy import Hierarchy
 from envepi.report._covariates import quantities
 
 _BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
+# The keywords of `effects.attributable` that a projection may set.
+PROJECTION: tuple[str, ...] = (
+    "on",
+    "exposure",
+    "events",
+    "by",
+    "baseline",
+    "convention",
+    "extrapolate",
+)
+PROJECTION += ("perspective", "kind", "population", "given", "term")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +44,8 @@ class Options:
     labels: Mapping[str, str] = field(default_factory=dict)
     notes: str | Sequence[str] = ()
     checks: bool = True
+    population: str | float | None = None
+    projection: Mapping[str, Any] | None = None
 
     def of_surface(self, term: str) -> dict[str, Any]:
         """The references and exposures that were given for a cross-basis or a covariate."""
@@ -64,6 +80,29 @@ class Options:
             _check_terms(name, getattr(self, name), list(surfaces) or covariates, kind)
         for term in (*surfaces, *covariates):
             _check_values(self.of_surface(term))
+        if self.population is not None and not surfaces:
+            raise ValueError("population is for the burden of a cross-basis, and there is none.")
+        if isinstance(self.population, str):
+            panels = [block.estimates.panel for block in spec_of(model).blocks_of(Hierarchy)]
+            for panel in filter(None, [*panels, getattr(spec_of(model).data, "panel", None)]):
+                panel.numeric(self.population)
+        if self.projection is not None:
+            self._check_projection(self.projection, spec_of(model).surfaces)
+
+    def _check_projection(self, asked: Any, surfaces: Mapping[str, Surface]) -> None:
+        if not isinstance(asked, Mapping) or not asked.keys() <= set(PROJECTION):
+            raise ValueError(f"projection is a mapping with some of {', '.join(PROJECTION)}.")
+        if not asked.keys() & {"on", "exposure"}:
+            raise ValueError("A projection needs other exposures, as on or as exposure.")
+        term = asked.get("term", next(iter(surfaces)) if len(surfaces) == 1 else None)
+        if term not in surfaces:
+            raise ValueError(f"A projection needs one cross-basis, as term: {first_few(surfaces)}.")
+        if not any("reference" in name for name in self.of_surface(term)):
+            raise ValueError("A projection needs a reference or a reference_percentile.")
+        on: Any = asked.get("on")
+        for panel in on.values() if isinstance(on, Mapping) else [on] * isinstance(on, Panel):
+            for column in filter(None, [surfaces[term].exposure, asked.get("events")]):
+                panel.numeric(column)
 
 
 def _check_per(per: Any, model: pm.Model) -> None:

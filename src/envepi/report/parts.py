@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 
 from envepi import effects, plots
 from envepi.common.messages import warn
+from envepi.common.spreadsheet import flattened
 from envepi.plots import style
-from envepi.report._spreadsheet import flattened
 
 # A table of more rows starts folded; and the page holds no more than the second number.
 _FOLDED = 30

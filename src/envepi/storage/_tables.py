@@ -9,6 +9,7 @@ from scipy import sparse
 
 from envepi.common.messages import DataWarning, warn
 from envepi.data import Geography, Monitors, Panel
+from envepi.data.labels import no_groups
 from envepi.data.plane import Plane, as_crs
 from envepi.data.times import Step
 from envepi.storage.cells import (
@@ -163,7 +164,7 @@ def read_geography(stored: dict[str, Any]) -> Geography:
 
 
 def write_panel(panel: Panel) -> dict[str, Any]:
-    return {
+    stored = {
         "columns": write_table(panel.frame),
         "time": write_cell(panel.time),
         "area": write_cell(panel.area),
@@ -174,19 +175,31 @@ def write_panel(panel: Panel) -> dict[str, Any]:
         "geography": None if panel.geography is None else write_geography(panel.geography),
         "notes": list(panel.notes),
     }
+    if panel.group is not None:
+        stored["group"] = write_cell(panel.group)
+        stored["groups"] = write_column(panel.groups)
+        stored["row_group"] = panel.group_index.astype("int64")
+    return stored
 
 
 def read_panel(stored: dict[str, Any]) -> Panel:
     """The panel as it was. Its constructor would infer the order of areas and the step afresh."""
     areas = stored["row_area"].astype(np.intp)
     steps = stored["row_step"].copy()
-    areas.flags.writeable = steps.flags.writeable = False
+    groups, codes = no_groups(len(areas))
+    if "group" in stored:
+        groups = read_index(stored["groups"])
+        codes = stored["row_group"].astype(np.intp)
+    areas.flags.writeable = steps.flags.writeable = codes.flags.writeable = False
     panel = object.__new__(Panel)
     vars(panel).update(
         time=read_cell(stored["time"]),
         area=read_cell(stored["area"]),
         areas=read_index(stored["areas"]),
         area_index=areas,
+        group=read_cell(stored["group"]) if "group" in stored else None,
+        groups=groups,
+        group_index=codes,
         step_index=steps,
         step=Step(stored["step"]["count"], stored["step"]["unit"]),
         geography=None if stored["geography"] is None else read_geography(stored["geography"]),

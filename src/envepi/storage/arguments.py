@@ -8,6 +8,8 @@ import pandas as pd
 from pytensor.tensor import TensorVariable
 
 from envepi.bases import Basis, CrossBasis
+from envepi.core.area_curves import AreaCurve
+from envepi.core.estimates import DailyData, Estimates
 from envepi.data import Geography, Monitors, Panel
 from envepi.priors import Prior, PriorSet
 from envepi.priors.table import from_pymc
@@ -45,6 +47,7 @@ def write_crossbasis(basis: CrossBasis) -> dict[str, Any]:
         "lags": [int(basis.lags[0]), int(basis.lags[-1])],
         "exposure_basis": write_basis(basis.exposure_basis),
         "lag_basis": write_basis(basis.lag_basis),
+        **({} if basis.by is None else {"by": basis.by}),
     }
 
 
@@ -55,6 +58,7 @@ def read_crossbasis(stored: Mapping[str, Any]) -> CrossBasis:
         exposure_basis=read_basis(stored["exposure_basis"]),
         lag_basis=read_basis(stored["lag_basis"]),
         name=stored["name"],
+        by=stored.get("by"),
     )
 
 
@@ -93,6 +97,8 @@ def write_argument(value: Any) -> Any:
             return tagged("prior_set", [value.base, write_argument(value.overrides)])
         case Panel():
             return tagged("panel", _tables.write_panel(value))
+        case Estimates():
+            return tagged("estimates", _write_estimates(value))
         case Monitors():
             return tagged("monitors", _tables.write_monitors(value))
         case Geography():
@@ -112,12 +118,39 @@ def write_argument(value: Any) -> Any:
     return write_cell(value)
 
 
+def _write_estimates(estimates: Estimates) -> dict[str, Any]:
+    daily = estimates._daily
+    curves = estimates._curves
+    parts = {
+        "areas": estimates.areas,
+        "covariates": estimates.covariates.reset_index(drop=True),
+        "geography": estimates.geography,
+        "link": estimates.link,
+        "failures": estimates.failures,
+        "curves": None if curves is None else [curve.to_text() for curve in curves],
+        "daily": None if daily is None else [daily.panel, daily.outcome, daily.subset],
+    }
+    written = {name: write_argument(part) for name, part in parts.items()}
+    return {"coef": estimates.coef, "vcov": estimates.vcov, **written}
+
+
+def _read_estimates(stored: Mapping[str, Any]) -> Estimates:
+    parts = {name: read_argument(x) for name, x in stored.items() if name not in ("coef", "vcov")}
+    curves, daily, failures = (parts.pop(name) for name in ("curves", "daily", "failures"))
+    return Estimates(stored["coef"], stored["vcov"], **parts)._know(
+        curves and [AreaCurve.from_text(text) for text in curves],
+        daily and DailyData(*daily),
+        failures,
+    )
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "basis": read_basis,
     "crossbasis": read_crossbasis,
     "prior": read_prior,
     "prior_set": lambda parts: PriorSet(parts[0], read_argument(parts[1])),
     "panel": _tables.read_panel,
+    "estimates": _read_estimates,
     "monitors": _tables.read_monitors,
     "geography": _tables.read_geography,
     "table": lambda parts: _tables.read_table(parts[0]).set_axis(_tables.read_index(parts[1])),

@@ -1,6 +1,7 @@
 """A model as plain data: its recipe, rows, priors, surfaces, slope and variables."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -106,6 +107,7 @@ def _write_observations(data: Observations) -> dict[str, Any]:
         "usable": usable,
         "in_likelihood": observed,
         "dropped": [[reason, count] for reason, count in data.dropped.items()],
+        **({} if data._period is None else {"row_period": data._period.astype("int64")}),
     }
 
 
@@ -113,8 +115,7 @@ def read_observations(stored: dict[str, Any], panel: Panel) -> Observations:
     """The observations, with the stored mask in the place of the cross-bases and the subset."""
     options = {name: stored[name] for name in ("family", "expected", "trials", "strata")}
     data = select_rows(panel, stored["formula"], subset=stored["usable"], **options)
-    vars(data)["dropped"] = dict(stored["dropped"])
-    return data
+    return replace(data, dropped=dict(stored["dropped"]), _period=stored.get("row_period"))
 
 
 def _write_entry(entry: Entry) -> dict[str, Any]:
@@ -149,6 +150,7 @@ def _write_surface(surface: BasisSurface) -> dict[str, Any]:
                 "shapes": modifier.shapes,
                 "levels": write_cell(modifier.levels),
                 "area_values": write_cell(modifier.values),
+                **({"row_centre": modifier.centre} if modifier.by_row else {}),
             }
             for name, modifier in surface.modifiers.items()
         },
@@ -171,6 +173,8 @@ def read_surface(stored: dict[str, Any]) -> BasisSurface:
                 shapes=modifier["shapes"],
                 levels=read_cell(modifier["levels"]),
                 values=read_cell(modifier["area_values"]),
+                by_row="row_centre" in modifier,
+                centre=modifier.get("row_centre", 0.0),
             )
             for name, modifier in stored["modifiers"].items()
         },

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from envepi.components.convolution.declared import Block
+from envepi.components.model_rows import observations
 from envepi.components.monitor_arguments import require_terms
 from envepi.components.new_rows import columns_on, warn_if_outside
 from envepi.components.shared_covariates import shared_covariates
-from envepi.core.observations import Observations, observations
+from envepi.core.observations import Observations
 from envepi.core.spec import spec_of, storable
 from envepi.data import Panel
 from envepi.priors.table import Priors

@@ -26,7 +26,7 @@ from envepi.storage.specification import write_specification
 _INCIDENTAL = ("cores", "progress_bar", "progress_callback", "progress_rate")
 
 
-def _digest(document: Any) -> str:
+def digest(document: Any) -> str:
     return hashlib.sha256(json.dumps(pack(document, {}), sort_keys=True).encode()).hexdigest()
 
 
@@ -40,11 +40,11 @@ def file_name(name: Hashable) -> str:
         ) from None
     plain = "_".join(map(str, name)) if isinstance(name, tuple) else str(name)
     readable = re.sub(r"[^A-Za-z0-9]+", "_", plain).strip("_")[:48] or "fit"
-    return f"{readable}-{_digest(cell)[:16]}.nc"
+    return f"{readable}-{digest(cell)[:16]}.nc"
 
 
 def seed_for(seed: int, name: Hashable) -> int:
-    return int(_digest([int(seed), write_cell(name)]), 16) % 2**63
+    return int(digest([int(seed), write_cell(name)]), 16) % 2**63
 
 
 def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
@@ -60,7 +60,7 @@ def fingerprint(model: pm.Model, options: Mapping[str, Any]) -> str:
     decisive = keywords and keywords <= set(_INCIDENTAL) and options.get("method") is None
     if decisive and spec_of(model).best_method in WITHOUT_CHAINS:
         chosen["method"] = write_option("nuts")
-    return _digest([specification, chosen])
+    return digest([specification, chosen])
 
 
 def _of_graph(outputs: Sequence[Variable]) -> list[str]:
@@ -75,7 +75,7 @@ def _of_graph(outputs: Sequence[Variable]) -> list[str]:
             elif isinstance(variable, SharedVariable):
                 value = variable.get_value(borrow=True)
             place = getattr(variable, "id", None)
-            known[variable] = _digest([variable.name, str(variable.type), place, _of_value(value)])
+            known[variable] = digest([variable.name, str(variable.type), place, _of_value(value)])
         return known[variable]
 
     for node in toposort(outputs):
@@ -84,7 +84,7 @@ def _of_graph(outputs: Sequence[Variable]) -> list[str]:
         if isinstance(op, LazyConstant):
             parts.append(_of_value(op.compute()))
         parts += _of_graph(op.inner_outputs) if hasattr(op, "inner_outputs") else []
-        whole = _digest([[re.sub(r" at 0x\w+", "", p) for p in parts], [*map(of, node.inputs)]])
+        whole = digest([[re.sub(r" at 0x\w+", "", p) for p in parts], [*map(of, node.inputs)]])
         known.update({output: f"{whole}:{k}" for k, output in enumerate(node.outputs)})
     return [*map(of, outputs)]
 

@@ -30,7 +30,10 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True)
 class Job:
-    """``fingerprint`` is the model's, if it is built already; ``saved`` that of an earlier fit."""
+    """``fingerprint`` is the model's, if it is built already; ``saved`` that of an earlier fit.
+
+    A ``task`` takes the place of fitting and writing the file.
+    """
 
     name: Hashable
     source: Source
@@ -38,6 +41,7 @@ class Job:
     options: Mapping[str, Any]
     fingerprint: str | None = None
     saved: str | None = None
+    task: "Callable[[Job], Outcome] | None" = None
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,8 @@ def can_travel(source: Source) -> bool:
 def _attempt(job: Job) -> Outcome:
     # The number of threads changes the last digits of a product, and chains magnify those.
     with threadpool_limits(1, "blas"):
+        if job.task is not None:
+            return job.task(job)
         model = job.source if isinstance(job.source, pm.Model) else job.source()
         if not isinstance(model, pm.Model):
             raise TypeError(f"The function gave a {type(model).__name__}, not a model.")

@@ -137,7 +137,7 @@ def fit_many(
                 settle(job, Outcome(fingerprint=job.saved))
             else:
                 jobs.append(job)
-        with closing(_dispatch(jobs, client, workers)) as finished:
+        with closing(dispatch(jobs, client, workers)) as finished:
             for job, outcome in finished:
                 settle(job, outcome)
 
@@ -160,9 +160,17 @@ def _check(models: Any, client: Any, workers: Any, seed: Any) -> None:
                 f"{name!r} must be a model or a function that builds one, not "
                 f"{type(source).__name__}."
             )
-    for name, value, least in (("seed", seed, 0), ("workers", workers, 1)):
-        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
-            raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    _check_whole("seed", seed, 0)
+    check_workers(client, workers)
+
+
+def _check_whole(name: str, value: Any, least: int) -> None:
+    if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def check_workers(client: Any, workers: Any) -> None:
+    _check_whole("workers", workers, 1)
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     if client is not None and workers is not None:
@@ -180,7 +188,7 @@ def _earlier(path: Path) -> tuple[str | None, int, tuple[Said, ...]] | None:
     return document["fingerprint"], document["seed"], said
 
 
-def _dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finished:
+def dispatch(jobs: list[Job], client: Any, workers: int | None) -> _pools.Finished:
     workers = workers or min(allowed_cores(), len(jobs))
     if client is None and workers <= 1:
         yield from _pools.here(jobs)

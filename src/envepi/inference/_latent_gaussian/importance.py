@@ -41,7 +41,10 @@ _EFFECTIVE_SHARE = 0.75
 _FEWEST_EFFECTIVE = 400
 # A round has so many points, and in all about a quarter of the draws that were asked for.
 _POINTS = 128
-_MOST_ROUNDS = 20
+_MOST_ROUNDS = 30
+# It gives up after no fewer rounds than this, by the pace of the last few.
+_FEWEST_ROUNDS = 10
+_PACE_ROUNDS = 4
 # A first trial at the mode stops the work if its log weights spread more, as a standard deviation.
 # That is read from their quartiles: a few draws of no weight at all cost little.
 _TRIAL_DRAWS = 128
@@ -217,13 +220,17 @@ class _NoHyperparameters:
 
 def _in_rounds(pool: Pool, points: int, wanted: float, tick: Callable[[], object]) -> Weights:
     """Add rounds until the weights suffice, or could not within the budget."""
+    reached = []
 
     def enough(sample: WeightedSample[Proposal]) -> bool:
         tick()
         weights = pool.weigh(sample.weights)
-        rounds = len(sample.proposals)
-        # The first rounds' proposals are the worst, so later ones may do twice as well.
-        hopeless = rounds >= 5 and 2 * weights.progress(wanted) * _MOST_ROUNDS < rounds
+        reached.append(weights.progress(wanted))
+        left = _MOST_ROUNDS - len(reached)
+        # Early rounds go into finding the mass, which may lie far from the mode. Only the pace of
+        # the latest says what the rest could add.
+        pace = (reached[-1] - min(reached[-_PACE_ROUNDS - 1 :])) / _PACE_ROUNDS
+        hopeless = len(reached) >= _FEWEST_ROUNDS and reached[-1] + 2 * pace * left < 1
         return weights.suffice(wanted) or hopeless
 
     mode = pool.mode

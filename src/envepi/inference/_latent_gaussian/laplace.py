@@ -106,7 +106,7 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
 
     skew = mode.skews()
     surfaces = {f"{storable(name)}.coef" for name in spec_of(model).surfaces}
-    surfaces.update(term.name for term in joint.by_area if term.of_surface)
+    surfaces.update(term.name for term in joint.terms if term.of_surface)
     if (slope := spec_of(model).slope) is not None:
         surfaces.update(piece.variable for piece in slope.pieces)
     if not surfaces:

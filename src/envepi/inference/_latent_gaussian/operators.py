@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from envepi.common.distinct import distinct_rows, first_rows
-from envepi.core.designs import AreaProduct, Design, LagDesign, RowDesign
+from envepi.core.designs import AreaProduct, Design, LagDesign, RowDesign, RowProduct
 from envepi.core.terms import GaussianTerm
 from envepi.inference._latent_gaussian import row_kernels as kernels
 from envepi.inference._latent_gaussian.joint import Joint
@@ -57,6 +57,28 @@ def _convolution(design: LagDesign, places: np.ndarray) -> _Operator:
         _unsigned(design.history.latest - lags + 1),
     )
     return _Operator(kernels.lagged_times, kernels.lagged_transposed, arrays)
+
+
+def _row_product(design: RowProduct, places: np.ndarray) -> _Operator:
+    """A convolution for each of the factors."""
+    shapes = design.shapes
+    base = _convolution(design.base, np.arange(len(shapes)))
+    factors = design.factors.matrix().T.copy()
+    pairs = list(zip(factors, places.reshape(len(factors), -1), strict=True))
+
+    def times(eta: np.ndarray, x: np.ndarray) -> None:
+        for factor, own in pairs:
+            effect = np.zeros(len(eta))
+            base.times(effect, shapes @ x[own], *base.arrays)
+            eta += factor * effect
+
+    def transposed(score: np.ndarray, gradient: np.ndarray) -> None:
+        for factor, own in pairs:
+            by_column = np.zeros(len(shapes))
+            base.transposed(factor * score, by_column, *base.arrays)
+            gradient[own] += by_column @ shapes
+
+    return _Operator(times, transposed, ())
 
 
 def _by_area(joint: Joint, terms: list[GaussianTerm]) -> _Operator:
@@ -115,6 +137,8 @@ class DesignOperator:
             common = term in joint.common
             if common and isinstance(design, LagDesign):
                 self._operators.append(_convolution(design, places))
+            elif isinstance(design, RowProduct):
+                self._operators.append(_row_product(design, places))
             elif common and isinstance(design, RowDesign):
                 shared.append((design, places))
             elif isinstance(design, RowDesign) and width > 1 and _repeats(design, joint.areas):

@@ -63,7 +63,7 @@ def skew_layers(normal: Conditional, rng: np.random.Generator) -> list[Layer]:
     joint = normal.joint
     at = normal.at
     terms = [term for term in joint.local_priors if term.design is None]
-    if not terms or joint.data.strata is not None:
+    if not terms or joint.family.joins_rows:
         return []
 
     second, third = joint.family.curvature(at.eta, at.dispersion)

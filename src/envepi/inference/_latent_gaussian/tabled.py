@@ -31,7 +31,7 @@ class Tabled:
     @classmethod
     def of(cls, joint: Joint, most_rows: int) -> Self | None:
         """Those of a model's terms that gain by it, in a table of so many rows at most."""
-        if joint.by_level or joint.data.strata is not None:
+        if joint.by_level or joint.family.joins_rows:
             return None
         most_rows = min(most_rows, len(joint.offset) // _FEWEST_REPEATS)
         designs: dict[GaussianTerm, RowDesign] = {}

@@ -98,6 +98,8 @@ def convolution(
     -------
     A PyMC model, which :func:`envepi.fit` samples with a Gibbs sampler of its own.
     """
+    if isinstance(panel, Panel):
+        panel._require_no_groups("models.convolution")
     if not isinstance(panel, Panel):
         raise TypeError(f"Expected an envepi.Panel, then Monitors; not {type(panel).__name__}.")
     names = names_of(outcomes, "outcomes")

@@ -193,6 +193,8 @@ def gst_sem(
 def _check_sides(
     panel: Panel | None, outcomes: list[str], pollutants: list[str], family: str
 ) -> None:
+    if isinstance(panel, Panel):
+        panel._require_no_groups("models.gst_sem")
     if panel is not None and not isinstance(panel, Panel):
         raise TypeError(
             f"Expected an envepi.Panel, or None for pollutants alone, not {type(panel).__name__}."

@@ -101,6 +101,7 @@ def sdglmc(
     """
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
     data = exposure_rows(panel, formula, exposure, trend, **options)
+    panel._require_no_groups("models.sdglmc")
     refuse_zero_inflation(data._family, "sdglmc")
     if structured := data.formula.structured_terms(panel.variables.columns):
         raise ValueError(

@@ -14,6 +14,7 @@ from envepi.common.writing import atomically
 # Where a cell starts, or would if the file were split at semicolons or tabs, before a sign that
 # starts a formula. Some spreadsheets take the full-width signs too.
 _FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
+_GUARD = re.compile(r"""(^|[;\t\r\n])'(?=[\s"]*[=+\-@＝＋－＠])""")
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
@@ -50,6 +51,11 @@ def flattened(table: pd.DataFrame) -> pd.DataFrame:
     names = [" ".join(map(str, c)) if isinstance(c, tuple) else c for c in table.columns]
     labelled = any(table.index.names) or table.index.dtype.kind not in "iu"
     return table.set_axis(names, axis=1).reset_index(drop=not labelled, allow_duplicates=True)
+
+
+def unguarded(value: Any) -> Any:
+    """A cell that `write_csv` wrote, as it was before."""
+    return _GUARD.sub(r"\1", value) if isinstance(value, str) else value
 
 
 def _column(values: pd.Series) -> pd.Series:

@@ -1,0 +1,1 @@
+"""Multivariate meta-regression: the second stage of a two-stage study."""
