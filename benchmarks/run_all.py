@@ -21,6 +21,7 @@ COMMANDS = [
     "national",
     "national_peers",
     "structured",
+    "two_stages",
     "smoothing_priors",
     "lps_study",
     "sb_dlnm",

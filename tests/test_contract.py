@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import two_stages
 import xarray as xr
 
 import envepi
 import fields
 import support
-import two_stages
 from envepi import assessment, effects, models, simulation
 from envepi.priors import Prior
 

@@ -92,6 +92,14 @@ def test_barcelona(public_data):
     assert not city.components.any()
 
 
+def test_london_ages(public_data):
+    panel = datasets.london_ages()
+    assert panel.groups.tolist() == ["0-64", "65-74", "75-84", "85+"]
+    days = panel.frame.set_index(["date", "age"])["deaths"]
+    assert days["1990-01-02"].tolist() == [50, 67, 87, 53]
+    assert len(panel) == 4 * (panel.step_index.max() + 1)
+
+
 def test_glasgow(glasgow):
     frame, geography = glasgow.frame, glasgow.geography
     assert list(frame) == ["IZ", "year", "observed", "expected", "pm10", "jsa", "price"]

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from two_stages import AGES, LINE, ages, by_age
 
 import envepi
 import support
 from envepi import Panel, components, models
 from envepi.core.spec import spec_of
-from two_stages import AGES, LINE, ages, by_age
 
 
 @given(st.integers(0, 2**32 - 1))

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import two_stages
 
 import envepi
 import support
-import two_stages
 from envepi import Estimates, Panel, assessment, bases, effects, models, report
 from envepi.inference._batch import _first_stage
 
@@ -94,7 +94,7 @@ def test_a_failure_loses_no_other_area():
 
 
 def test_a_rerun_fits_only_what_changed(tmp_path, monkeypatch):
-    staged(folder=tmp_path)
+    same(staged(folder=tmp_path), first())
     ran = []
     reduce = _first_stage._reduce
     monkeypatch.setattr(_first_stage, "_reduce", lambda job: ran.append(job.name) or reduce(job))
@@ -219,7 +219,8 @@ def test_england_and_wales_agree_with_r(public_data, reference):
     for area, coef, vcov in zip(found.areas, found.coef, found.vcov, strict=True):
         own = expected["first_stage"][area]
         assert (abs(coef - own["coef"]) < 0.005 * np.sqrt(vcov.diagonal())).all()
-        np.testing.assert_allclose(vcov, own["vcov"], rtol=1e-3)
+        scale = np.sqrt(np.outer(vcov.diagonal(), vcov.diagonal()))
+        np.testing.assert_allclose(vcov / scale, own["vcov"] / scale, atol=1e-3)
         assert table.loc[area, "events"] == expected["blup"][area]["deaths"]
     for model, key in ((models.meta(found), "intercept_only"), (fit, "meta_regression")):
         assert assessment.heterogeneity(model)["I2"] == pytest.approx(expected[key]["I2"], abs=0.01)

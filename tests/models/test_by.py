@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from two_stages import AGES, LINE, by_age, poisson_glm
 
 import envepi
 import support
@@ -15,7 +16,6 @@ from envepi.core.latent import latent_model
 from envepi.core.spec import spec_of
 from envepi.inference._latent_gaussian.joint import Joint
 from envepi.inference._latent_gaussian.operators import DesignOperator
-from two_stages import AGES, LINE, by_age, poisson_glm
 
 BY_AGE = replace(LINE, by="age")
 RISE = {"at": 25, "reference": 20}

@@ -100,8 +100,8 @@ def test_the_burden_is_that_of_the_daily_counts(tmp_path):
     options = {"reference": 22, "kind": "number"}
     weekly = effects.attributable(fit, **options)
     known = Panel(days(), time="date", area="area")
-    assert weekly.mean() == pytest.approx(
-        effects.attributable(fit, on=known, **options).mean(), rel=0.01
+    assert weekly.mean().item() == pytest.approx(
+        effects.attributable(fit, on=known, **options).mean().item(), rel=0.01
     )
     for rebuild in (True, False):
         loaded = envepi.load(fit.save(tmp_path / "fit.nc"), rebuild=rebuild)

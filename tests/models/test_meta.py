@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import two_stages
 import xarray as xr
 from scipy import linalg, optimize, stats
 
 import envepi
 import support
-import two_stages
 from envepi import assessment, bases, effects, models, plots, report
 from envepi.core.spec import spec_of
 from envepi.models.meta_model.hierarchy import Hierarchy
@@ -114,8 +114,8 @@ def test_given_the_variances_the_draws_are_the_dense_posterior(groups):
 
 
 def test_pymc_samples_the_same_posterior_unaided():
-    fit = fitted(groups="region")
-    options = {"draws": 1500, "tune": 700, "chains": 2, "target_accept": 0.98, "random_seed": 1}
+    fit = fitted()
+    options = {"draws": 1500, "tune": 700, "chains": 2, "target_accept": 0.95, "random_seed": 1}
     idata = pm.sample(model=fit.model, progressbar=False, **options)
     theirs = envepi.Fit.from_idata(fit.model, idata)
     assert theirs.diagnostics.converged

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from two_stages import LINE, poisson_glm
 
 import envepi
 import support
 from envepi import assessment, effects, models, report
-from two_stages import LINE, poisson_glm
 
 OUTCOME = "negative_binomial"
 PANEL = support.panel(areas=["a"], days=400, rate=12)
@@ -81,7 +81,8 @@ def test_whatever_needs_a_likelihood_refuses():
 
 
 def test_it_is_saved_reported_and_varied_without_a_warning(tmp_path):
-    fit = support.converged(built(priors="default"))
+    panel = envepi.Panel(PANEL.frame, time=PANEL.time, area=PANEL.area)
+    fit = support.converged(built(panel=panel, priors="default"))
     with support.heard() as said:
         loaded = envepi.load(fit.save(tmp_path / "fit.nc"))
         page = report.make(loaded, reference=20)

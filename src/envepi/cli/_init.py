@@ -20,9 +20,11 @@ from envepi.common.writing import write_text
 from envepi.data import Panel, read_table, zeros
 from envepi.data.labels import key as label_key
 from envepi.data.times import show
+from envepi.inference import first_stage
 from envepi.models.calendar_terms import is_daily
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
+_NOT_OPTIONS = ("panel", "monitors", "fine", "subset", "client", "progressbar")
 _PLAIN = {
     "exposure_basis": "ns(percentiles=[50, 90])",
     "lag_basis": "ns(knots=log_knots({lag}, 2))",
@@ -47,7 +49,7 @@ def init(
     if output.exists():
         raise FileExistsError(f"{output} exists already. Move it, or choose another --output.")
     build = _analysis.builder(builder or ("convolution" if monitors else "lps_dlnm"))
-    takes = inspect.signature(build).parameters
+    takes = inspect.signature(first_stage if build is models.meta else build).parameters
     if "panel" not in takes:
         raise ValueError(f"{build.__name__} takes no health data: write its file by hand.")
     if ("monitors" in takes) != (monitors is not None):
@@ -256,7 +258,7 @@ def _model(
     """The builder's arguments that can be guessed, by their usual names."""
     outcome = _in_formula(outcomes[0])
     usual = confounders(panel, outcome)
-    takes = inspect.signature(build).parameters
+    takes = inspect.signature(models.dlnm if build is models.meta else build).parameters
     known: dict[str, Any] = {
         "formula": f"{outcome} ~ {usual.terms}",
         "outcomes": outcomes,
@@ -339,6 +341,13 @@ def _text(
     joins = data.pop("join")
     computed = data.pop("computed", None)
     surfaces = model.pop("crossbasis", [])
+    table = "model"
+    second_stage = []
+    if model["builder"] == "meta":
+        table = "first_stage"
+        second_stage = _lines("[model]", {"builder": model.pop("builder")})
+        second_stage.append('# terms = "average + spread"  # what the curves may vary with')
+        model["family"] = "quasi_poisson"
     remarks = {
         "complete": "The table seems to leave out rows with no events. This gives them zeros.",
         "events": "Each row is one event. They are counted into a column of this name.",
@@ -357,14 +366,15 @@ def _text(
         *_lines("[data.computed]", computed or {}),
         '# tmean = "(tmin + tmax) / 2"',
         *(_lines("[monitors]", sites) if sites else []),
-        *_lines("[model]", model, remarks),
+        *_lines(f"[{table}]", model, remarks),
         "# Other options, at their defaults:",
     ]
     for key, parameter in takes.items():
         plain = isinstance(parameter.default, str | int | float | None)
-        if plain and key not in (*_given(model), "panel", "monitors", "subset"):
+        if plain and key not in (*_given(model), *_NOT_OPTIONS):
             lines.append(f"# {key} = {_value(parameter.default)}")
-    lines += [line for surface in surfaces for line in _lines("[[model.crossbasis]]", surface)]
+    lines += [line for surface in surfaces for line in _lines(f"[[{table}.crossbasis]]", surface)]
+    lines += second_stage
     lines += _lines("[fit]", {"seed": 1})
     lines += ["", "[report]", '# title = "..."']
     if surfaces:

@@ -99,11 +99,13 @@ def _number(
         (name, Prior("ScaledNormal", sigma=0.5 * data._family.unit)),
     )
     within = np.eye(vectors.shape[1]) if penalised else term.standardised()
+    # The plain product of the cross-basis and the number (Gasparrini et al. 2015). Centring the
+    # basis would give another model, unless the formula has the number too.
     tensor = coefficients(
         data,
         entry,
         (dimension(f"{name}.column", [column]), dim),
-        RowProduct(term.design, vectors, RowDesign.of(values[:, None] - centre)),
+        RowProduct(term.uncentred(), vectors, RowDesign.of(values[:, None] - centre)),
         standardised=lambda: fitted.var() * within,
     )
     percentiles = tuple(np.percentile(fitted, np.arange(101)).tolist())

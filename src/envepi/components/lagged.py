@@ -26,7 +26,8 @@ _STRAY = 10
 class Lagged:
     """``spread`` is the covariance of the exposure columns, which the design has centred.
 
-    ``exposures`` are the fields of its `Surface` that come from the panel.
+    ``exposures`` are the fields of its `Surface` that come from the panel. ``means`` are what the
+    centring took from each run of the design's cells.
     """
 
     basis: CrossBasis
@@ -34,6 +35,7 @@ class Lagged:
     exposures: dict[str, Any]
     design: LagDesign
     spread: np.ndarray
+    means: tuple[tuple[slice, np.ndarray], ...]
 
     @property
     def name(self) -> str:
@@ -45,6 +47,12 @@ class Lagged:
         return dimension(f"{self.name}.exposure_column", exposure), dimension(
             f"{self.name}.lag_column", lag
         )
+
+    def uncentred(self) -> LagDesign:
+        cells = self.design.cells.copy()
+        for rows, mean in self.means:
+            cells[rows] += mean
+        return replace(self.design, cells=cells)
 
     def standardised(self, penalised: bool = False) -> np.ndarray:
         """The precision under which each standardised shape in exposure has an overall effect of
@@ -99,6 +107,7 @@ def lagged(
     require_memory(8 * len(values) * fitted.shape[0], what, FEWER_ROWS)
     cells = fitted.exposure_basis(values)
     area_bases = []
+    means = []
     edges = np.searchsorted(areas, np.arange(len(panel.areas) + 1))
     runs = [slice(a, b) for a, b in pairwise(edges)] if centre_areas else [slice(None)]
     for area, rows in zip(panel.areas, runs, strict=False):
@@ -114,7 +123,9 @@ def lagged(
                         f"{basis.exposure!r} in area {area}: {error} Or use knots='common'."
                     ) from None
                 cells[rows] = own(values[rows])
-            cells[rows] -= cells[rows].mean(axis=0, where=seen[rows, None])
+            mean = cells[rows].mean(axis=0, where=seen[rows, None])
+            cells[rows] -= mean
+            means.append((rows, mean))
         area_bases.append(own)
 
     spread = np.zeros((cells.shape[1], cells.shape[1]))
@@ -130,7 +141,8 @@ def lagged(
             "effect cannot be estimated."
         )
     design = LagDesign(cells, fitted.lag_matrix, history)
-    return Lagged(fitted, tuple(area_bases) if area_knots else None, exposures, design, spread)
+    own_bases = tuple(area_bases) if area_knots else None
+    return Lagged(fitted, own_bases, exposures, design, spread, tuple(means))
 
 
 def _warn_if_knots_stray(

@@ -40,6 +40,11 @@ SOURCES = {
             "lookup.csv": "28c288c4267fcba6cbd7c7e3e17b20b8040eef92c29f81a97760a64e97a965ed",
         },
     ),
+    "london_ages": Source(
+        f"{_GITHUB}/gasparrini/2019_vicedo-cabrera_Epidem_Rcodedata/"
+        "313606cd0fbeec3cd52e72cd4fd5956faece9c48/",
+        {"lndn_obs.csv": "9133393737710d5a666b41da41526fc5f9c9a153178047624190ebb6199f6e52"},
+    ),
     "chicago": Source(
         f"{_GITHUB}/cran/dlnm/81ea8e8cc73d01bb43e0c5e4318348f15b0bdc01/data/",
         {"chicagoNMMAPS.rda": "8218f662cfd3bc8263e2c6001f2df668b0beb980ef1082a1d5af18a501dbb07f"},

@@ -51,6 +51,26 @@ def london() -> Panel:
     return Panel(frame, time="date", area="msoa", geography=geography)
 
 
+def london_ages() -> Panel:
+    """Daily deaths by age, and temperature, in all London from 1990 to 2012.
+
+    Columns: ``date``, ``age`` (``0-64``, ``65-74``, ``75-84`` or ``85+``), ``tmean`` (°C) and
+    ``deaths``.
+
+    As published with Vicedo-Cabrera, Sera and Gasparrini (2019). The first call downloads
+    0.5 MB, unless ``ENVEPI_DATA`` names a folder that holds the file.
+
+    Returns
+    -------
+    A panel with a row for each day and age, whose ``group`` is the age.
+    """
+    ages = {"all_0_64": "0-64", "all_65_74": "65-74", "all_75_84": "75-84", "all_85plus": "85+"}
+    wide = pd.read_csv(fetch("london_ages") / "lndn_obs.csv").rename(columns=ages)
+    wide["date"] = pd.to_datetime(wide["date"], format="%d/%m/%Y")
+    frame = wide.melt(["date", "tmean"], list(ages.values()), "age", "deaths")
+    return Panel(frame[["date", "age", "tmean", "deaths"]], time="date", group="age")
+
+
 def chicago() -> Panel:
     """Daily deaths, weather and air pollution in Chicago, 1987 to 2000.
 

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from envepi.common.messages import DataWarning, first_few, warn, without_repeats
+from envepi.common.messages import DataWarning, warn, without_repeats
 from envepi.common.progress import progress_if_slow
 from envepi.core.measures import verdict
 from envepi.core.surface import Surface, level_of
@@ -239,20 +239,12 @@ def burden(fit: Fit, surface: Surface, series: Series, request: Request) -> xr.D
     draws = xr.DataArray(values.T.reshape(shape), coords, dims, f"attributable_{kind}", attrs)
     if request.baseline is None:
         return draws
-    return _change(
-        draws, request.baseline, xr.DataArray(lengths.reshape(shape[2:]), axes, dims[2:])
-    )
+    baseline = request.baseline_along(axes)
+    return _change(draws, baseline, xr.DataArray(lengths.reshape(shape[2:]), axes, dims[2:]))
 
 
-def _change(draws: xr.DataArray, baseline: Any, lengths: xr.DataArray) -> xr.DataArray:
-    """Results less those of a baseline. ``lengths`` counts each one's rows."""
-    dims = [str(dim) for dim in lengths.dims]
-    chosen = dict(baseline) if isinstance(baseline, Mapping) else dict.fromkeys(dims[-1:], baseline)
-    if not chosen or not chosen.keys() <= set(dims):
-        raise ValueError(
-            f"baseline= is a label along a dimension of by=, which has {first_few(dims) or 'none'}."
-        )
-    chosen = {dim: level_of(dim, draws.get_index(dim).tolist(), x) for dim, x in chosen.items()}
+def _change(draws: xr.DataArray, chosen: dict[str, Any], lengths: xr.DataArray) -> xr.DataArray:
+    """Results less those at a baseline's labels. ``lengths`` counts each one's rows."""
     ratios = (lengths / lengths.sel(chosen, drop=True)).where(lengths > 0)
     if draws.name == "attributable_number" and (np.abs(ratios - 1) > _UNEQUAL).any():
         warn(

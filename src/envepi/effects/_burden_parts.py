@@ -1,7 +1,7 @@
 """What a burden is asked for, and which curve, reference and range that gives each row."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from envepi.common.arguments import one_of
+from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface, level_of
 from envepi.data import Panel
 from envepi.effects import _rows
 from envepi.effects._burden_sums import OPEN, Part, Range
 from envepi.effects._days import Days
-from envepi.effects._series import same_labels
+from envepi.effects._series import person_years, same_labels
 from envepi.effects.curves import Curve, curves_of, warn_if_outside
 from envepi.effects.levels import at_level, each_level
 from envepi.effects.references import Reference, References, for_each, is_by_area, references_for
@@ -42,21 +43,11 @@ class Request:
     baseline: Any = None
     population: Any = None
 
-    def check(self, fit: Fit, surface: Surface) -> None:
-        if fit._link != "log":
-            data = spec_of(fit.model).data
-            raise ValueError(
-                "Attributable risk needs relative risks, and so the log link, but "
-                f"{'this' if data is None else f'a {data.family}'} model has the {fit._link} link."
-            )
+    def __post_init__(self) -> None:
         one_of(self.perspective, "perspective", ("backward", "forward"))
         one_of(self.kind, "kind", ("fraction", "number", "rate"))
         one_of(self.convention, "convention", ("rescaled", "fixed"))
         one_of(self.extrapolate, "extrapolate", ("basis", "log_linear"))
-        if surface.contrast:
-            raise ValueError("A lag curve is of one exposure. For a burden, pool overall curves.")
-        if self.perspective == "backward" and not surface.by_lag:
-            raise ValueError("An overall curve has no lags to look backward over. Look forward.")
         if self.convention == "rescaled" and self.exposure is None:
             raise ValueError(
                 "convention='rescaled' moves the events from the observed exposures to those of "
@@ -64,11 +55,53 @@ class Request:
             )
         if self.population is not None and self.kind != "rate":
             raise ValueError("population= is for kind='rate'.")
+
+    def check_surface(self, surface: Surface) -> None:
+        if surface.contrast:
+            raise ValueError("A lag curve is of one exposure. For a burden, pool overall curves.")
+        if self.perspective == "backward" and not surface.by_lag:
+            raise ValueError("An overall curve has no lags to look backward over. Look forward.")
+
+    def check(self, fit: Fit, surface: Surface) -> None:
+        if fit._link != "log":
+            data = spec_of(fit.model).data
+            raise ValueError(
+                "Attributable risk needs relative risks, and so the log link, but "
+                f"{'this' if data is None else f'a {data.family}'} model has the {fit._link} link."
+            )
+        self.check_surface(surface)
         if self.reference is None and self.reference_percentile is None:
             raise TypeError(
                 "A burden is measured against an exposure of your choice. Give reference= (a value "
                 "or 'minimum') or reference_percentile=."
             )
+
+    def baseline_along(self, axes: Mapping[str, Any]) -> dict[str, Any]:
+        """The baseline's label along some of the dimensions of ``by``, given all their labels."""
+        dims = list(axes)
+        baseline = self.baseline
+        chosen = baseline if isinstance(baseline, Mapping) else dict.fromkeys(dims[-1:], baseline)
+        if not chosen or not chosen.keys() <= set(dims):
+            known = first_few(dims) or "none"
+            raise ValueError(f"baseline= is a label along a dimension of by=, which has {known}.")
+        return {dim: level_of(dim, pd.Index(axes[dim]).tolist(), x) for dim, x in chosen.items()}
+
+
+def check_ahead(surface: Surface, panels: Iterable[Panel], asked: Mapping[str, Any]) -> None:
+    """Refuse what `attributable` would of some keywords, as far as that needs no fit."""
+    own = {field.name: asked[field.name] for field in fields(Request) if field.name in asked}
+    request = Request(None, **own)
+    request.check_surface(surface.given(asked.get("given", {})))
+    for panel in panels:
+        everywhere = np.ones(len(panel), bool)
+        for column in (surface.exposure, asked.get("events"), request.exposure):
+            if isinstance(column, str):
+                panel.numeric(column)
+        if request.kind == "rate":
+            person_years(panel, request.population, ~everywhere)
+        _, axes = _rows.groups(panel, request.by, everywhere)
+        if request.baseline is not None:
+            request.baseline_along(axes)
 
 
 def parts_of(

@@ -12,6 +12,8 @@ from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.data import Panel
+from envepi.effects._burden_parts import check_ahead
+from envepi.effects._series import climates
 from envepi.effects.exposures import numbers, ranks
 from envepi.effects.percent import check_increment
 from envepi.models.meta_model.hierarchy import Hierarchy
@@ -19,16 +21,10 @@ from envepi.report._covariates import quantities
 
 _BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
 # The keywords of `effects.attributable` that a projection may set.
-PROJECTION: tuple[str, ...] = (
-    "on",
-    "exposure",
-    "events",
-    "by",
-    "baseline",
-    "convention",
-    "extrapolate",
+PROJECTION = (
+    *("on", "exposure", "events", "convention", "extrapolate"),
+    *("by", "baseline", "perspective", "kind", "population", "given", "term"),
 )
-PROJECTION += ("perspective", "kind", "population", "given", "term")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,14 +78,16 @@ class Options:
             _check_values(self.of_surface(term))
         if self.population is not None and not surfaces:
             raise ValueError("population is for the burden of a cross-basis, and there is none.")
-        if isinstance(self.population, str):
-            panels = [block.estimates.panel for block in spec_of(model).blocks_of(Hierarchy)]
-            for panel in filter(None, [*panels, getattr(spec_of(model).data, "panel", None)]):
-                panel.numeric(self.population)
+        panels = [block.estimates.panel for block in spec_of(model).blocks_of(Hierarchy)]
+        fitted = [*filter(None, [*panels, getattr(spec_of(model).data, "panel", None)])]
+        for panel in fitted if isinstance(self.population, str) else ():
+            panel.numeric(str(self.population))
         if self.projection is not None:
-            self._check_projection(self.projection, spec_of(model).surfaces)
+            self._check_projection(self.projection, surfaces, fitted)
 
-    def _check_projection(self, asked: Any, surfaces: Mapping[str, Surface]) -> None:
+    def _check_projection(
+        self, asked: Any, surfaces: Mapping[str, Surface], fitted: list[Panel]
+    ) -> None:
         if not isinstance(asked, Mapping) or not asked.keys() <= set(PROJECTION):
             raise ValueError(f"projection is a mapping with some of {', '.join(PROJECTION)}.")
         if not asked.keys() & {"on", "exposure"}:
@@ -100,9 +98,10 @@ class Options:
         if not any("reference" in name for name in self.of_surface(term)):
             raise ValueError("A projection needs a reference or a reference_percentile.")
         on: Any = asked.get("on")
-        for panel in on.values() if isinstance(on, Mapping) else [on] * isinstance(on, Panel):
-            for column in filter(None, [surfaces[term].exposure, asked.get("events")]):
-                panel.numeric(column)
+        if on is None and not fitted:
+            raise ValueError("These estimates have no daily data. Give the projection some, as on.")
+        others = climates(on) or {None: on}
+        check_ahead(surfaces[term], fitted if on is None else others.values(), asked)
 
 
 def _check_per(per: Any, model: pm.Model) -> None:
