@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from envepi.core.conditional_families import CONDITIONAL
-from envepi.core.family_names import FAMILIES
+from envepi.core.family_names import CONDITIONAL, FAMILIES
 
 Y = np.array([0.0, 3, 1, 12, 2, 0, 5, 4])
 STRATUM = np.array([0, 0, 0, 0, 1, 2, 2, 2])

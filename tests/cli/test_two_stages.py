@@ -99,7 +99,7 @@ def test_estimates_from_r_get_their_basis_and_predictors_from_the_file(table, ru
     bare = envepi.Estimates(estimates.coef, estimates.vcov, areas=estimates.areas)
     bare.to_csv("r.csv", layout="mixmeta")
     estimates.covariates[::-1].to_csv("towns.csv")
-    two_stages.EXPOSURES.to_csv("percentiles.csv")
+    two_stages.EXPOSURES.to_csv("percentiles.csv", header=["temp"], index_label="percentile")
     text = """\
         [estimates]
         file = "r.csv"

@@ -10,6 +10,7 @@ import pytest
 import factors
 import fields
 import support
+import two_stages
 from envepi import components, models
 from envepi.core.spec import spec_of
 from envepi.priors import Prior
@@ -26,7 +27,7 @@ PANEL_CASES = {
     "hierarchical_glm": {"exposure": "temp", "kind": "GLMint", "time_df": 1, "covariance": "full"},
     "sdglmc": {"exposure": "temp"},
 }
-OTHER_BUILDERS = ["gst_sem", "convolution", "convolution_exposure"]
+OTHER_BUILDERS = ["gst_sem", "convolution", "convolution_exposure", "meta"]
 BY_HAND = ["walks", "interactions", "autoregressions"]
 
 
@@ -56,6 +57,9 @@ def autoregressions(data):
 
 def build(case):
     """A model, and the panel or monitors that it was built from."""
+    if case == "meta":
+        estimates = two_stages.estimates()
+        return models.meta(estimates, "wind", groups="region"), estimates
     if case == "gst_sem":
         panel, monitors = factors.wrapped(*factors.tables())
         names = {"outcomes": factors.OUTCOMES, "pollutants": factors.POLLUTANTS}

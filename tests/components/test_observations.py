@@ -60,7 +60,7 @@ def test_losing_many_rows_to_gaps_is_said_aloud():
         ),
         ({}, {"family": "gaussian", "expected": "people"}, "Gaussian model has no use"),
         ({}, {"trials": "people"}, "family='binomial'"),
-        ({}, {"family": "quasipoisson"}, "use 'negative_binomial'"),
+        ({}, {"family": "quasibinomial"}, "one of poisson, quasi_poisson"),
         ({}, {"subset": [1, 2]}, "True or False"),
     ],
 )

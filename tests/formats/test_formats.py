@@ -21,7 +21,7 @@ RELEASED = sorted(Path(__file__).parent.glob("*/*.nc"))
 
 
 def test_every_released_builder_has_a_saved_fit():
-    unreleased = {"glmm"}
+    unreleased = {"glmm", "meta"}
     builders = {*models.__all__, "components"} - {"rebuild"} - unreleased
     assert {path.stem.partition("-")[0] for path in RELEASED} == set(EFFECTS) == builders
 
