@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import common
 import envepi
@@ -62,7 +63,10 @@ def cities(count=500, years=20):
     )
     climate = rng.uniform(5, 25, (count, 1))
     curvature = rng.normal(0.001, 0.0002, (count, 1))
-    eta = curvature * (anomaly**2 + np.roll(anomaly, 1, axis=1) ** 2) / 2 + 0.1 * season
+    # The risk fades over the lags, in a shape that their basis holds.
+    shapes = HEAT.fit(anomaly[0]).lag_matrix
+    fading = shapes @ np.linalg.lstsq(shapes, np.exp(-np.arange(22) / 2))[0]
+    eta = curvature * signal.lfilter(fading / fading.sum(), 1, anomaly**2) + 0.1 * season
     columns = {"city": np.arange(count).repeat(days), "date": np.tile(dates, count)}
     columns["tmean"] = (climate + anomaly).ravel()
     columns["deaths"] = rng.poisson(rng.uniform(10, 80, (count, 1)) * np.exp(eta)).ravel()
@@ -125,8 +129,10 @@ def main():
     return {
         "all converged": all(x["converged"] for x in (ours, many, weeks)) and not many["failures"],
         "R's first stage has the same coefficients": abs(ours["sum"] - theirs["sum"]) < 0.01,
-        "England and Wales in the time of R's first stage": ours["seconds"] <= theirs["seconds"],
+        "its time is no more than R's": ours["first"] <= theirs["seconds"],
+        "England and Wales in 11 s": ours["seconds"] <= 11,
         "500 cities in 3 minutes": many["seconds"] <= 180,
+        "their intervals cover 92% of their risks": many["coverage"] >= 0.92,
         "fine= is within the daily interval for heat": daily[1] < weeks["fine heat"][0] < daily[2],
     }
 

@@ -6,11 +6,11 @@ import weakref
 import numpy as np
 import pymc as pm
 import pytest
+import two_stages
 
 import factors
 import fields
 import support
-import two_stages
 from envepi import components, models
 from envepi.core.spec import spec_of
 from envepi.priors import Prior

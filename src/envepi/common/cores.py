@@ -3,8 +3,9 @@
 import math
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -70,6 +71,18 @@ def _dask_threads() -> int | None:
         return int(get_worker().state.nthreads)
     except ValueError:
         return None
+
+
+def in_order[T, R](work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """``map`` on threads. It runs only a little ahead, so that results never pile up."""
+    cores = allowed_cores()
+    waiting: deque[Future[R]] = deque()
+    with ThreadPoolExecutor(cores) as pool:
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > 2 * cores:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
 
 
 def in_groups[T, R](work: Callable[[Sequence[T]], R], items: Sequence[T], rows: int) -> list[R]:

@@ -27,7 +27,9 @@ class RowDesign:
 
     @classmethod
     def of(cls, matrix: np.ndarray) -> "RowDesign":
-        index = distinct_rows(list(matrix.T))
+        # A mix of all the columns tells most rows apart at once; one of a spline's tells few.
+        mix = (matrix * np.sqrt(np.arange(2, matrix.shape[1] + 2))).sum(axis=1)
+        index = distinct_rows([mix, *matrix.T] if np.isfinite(mix).all() else list(matrix.T))
         table = np.empty((index.max() + 1, matrix.shape[1]))
         table[index] = matrix
         return cls(table, index)

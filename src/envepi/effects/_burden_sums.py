@@ -1,23 +1,25 @@
 """Adding up attributable events over rows, a few at a time."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from envepi.common.cores import in_order
 from envepi.core.designs import chunks
 from envepi.effects._days import Days
 from envepi.effects.curves import Curve
 
-# Numbers in a work array, few enough to stay in the cache.
-_BUDGET = 2**18
+# Numbers in a work array: enough that threads seldom wait for the interpreter.
+_BUDGET = 2**20
 # A tangent is taken over this share of the distance that it is followed for.
 _TANGENT = 1e-5
 OPEN = (np.asarray(-np.inf), np.asarray(np.inf))
 
 type Range = tuple[np.ndarray, np.ndarray]
+type RowRisk = Callable[[np.ndarray, np.ndarray, Range], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Part:
     other: Curve | None = None
     towards: np.ndarray | None = None
 
-    def log_risk(self) -> Callable[[np.ndarray, np.ndarray, Range], np.ndarray]:
+    def log_risk(self) -> RowRisk:
         """From some rows, their exposures and limits to their log relative risks: rows × draws."""
         first, second = (
             None if curve is None else _Risk(curve, self.reference, self.log_linear)
@@ -147,35 +149,47 @@ def add_up(
     rescaled = days.exposure is not days.observed
     totals = np.zeros(shape) if rescaled else np.bincount(cells, days.events, shape[0])[:, None]
     sums = Sums(np.zeros(shape), totals, np.zeros(shape[0]))
-    for part in parts:
-        # Rows without events add nothing, and in small areas they are most rows.
-        rows = part.rows[days.events[part.rows] > 0]
-        low, high = part.limits
-        if days.sources.length == 1 and not rescaled:
-            x = days.exposure[days.sources.latest[rows]]
-            tick(len(rows))
-            rows = rows[(x >= low.min()) & (x <= high.max())]
-            tick(-len(rows))
-        least, most = part.curve.limits
-        fitted = np.maximum(low, least), np.minimum(high, most)
 
-        log_risk = part.log_risk()
-        for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):
-            some = rows[chunk]
-            present, places = np.unique(cells[some], return_inverse=True)
-            add = sparse.csc_array((days.events[some], places, np.arange(len(some) + 1)))
-            sources = days.sources.take(some).index()
-            x = days.exposure[sources]
-            share = -np.expm1(-log_risk(some, x, part.limits))
-            growth = np.ones((len(some), 1))
-            if rescaled:
-                before = log_risk(some, days.observed[sources], OPEN)
-                growth = np.exp(log_risk(some, x, OPEN) - before)
-                totals[present] += add @ growth
-            if (beyond := ((x < least) | (x > most)).any(axis=1)).any():
-                within = -np.expm1(-log_risk(some[beyond], x[beyond], fitted))
-                excess = ((share[beyond] - within) * growth[beyond]).mean(axis=1)
-                sums.extrapolated[present] += add[:, np.flatnonzero(beyond)] @ excess
-            sums.burden[present] += add @ (share * growth if rescaled else share)
-            tick(len(some))
+    def pieces() -> Iterator[tuple[Part, RowRisk, np.ndarray]]:
+        for part in parts:
+            # Rows without events add nothing, and in small areas they are most rows.
+            rows = part.rows[days.events[part.rows] > 0]
+            if days.sources.length == 1 and not rescaled:
+                x = days.exposure[days.sources.latest[rows]]
+                counts = (x >= part.limits[0].min()) & (x <= part.limits[1].max())
+                tick(np.count_nonzero(~counts))
+                rows = rows[counts]
+            log_risk = part.log_risk()
+            for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):
+                yield part, log_risk, rows[chunk]
+                tick(chunk.stop - chunk.start)
+
+    for present, own in in_order(lambda piece: _of_rows(days, cells, *piece), pieces()):
+        sums.burden[present] += own.burden
+        sums.extrapolated[present] += own.extrapolated
+        if rescaled:
+            totals[present] += own.events
     return sums
+
+
+def _of_rows(
+    days: Days, cells: np.ndarray, part: Part, log_risk: RowRisk, rows: np.ndarray
+) -> tuple[np.ndarray, Sums]:
+    """The groups that some of a part's rows are in, and those rows' sums."""
+    present, places = np.unique(cells[rows], return_inverse=True)
+    add = sparse.csc_array((days.events[rows], places, np.arange(len(rows) + 1)))
+    sources = days.sources.take(rows).index()
+    x = days.exposure[sources]
+    share = -np.expm1(-log_risk(rows, x, part.limits))
+    growth = np.ones((len(rows), 1))
+    if rescaled := days.exposure is not days.observed:
+        before = log_risk(rows, days.observed[sources], OPEN)
+        growth = np.exp(log_risk(rows, x, OPEN) - before)
+
+    least, most = part.curve.limits
+    excess = np.zeros(len(rows))
+    if (beyond := ((x < least) | (x > most)).any(axis=1)).any():
+        fitted = np.maximum(part.limits[0], least), np.minimum(part.limits[1], most)
+        within = -np.expm1(-log_risk(rows[beyond], x[beyond], fitted))
+        excess[beyond] = ((share[beyond] - within) * growth[beyond]).mean(axis=1)
+    return present, Sums(add @ (share * growth if rescaled else share), add @ growth, add @ excess)

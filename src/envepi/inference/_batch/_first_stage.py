@@ -124,7 +124,9 @@ def first_stage(
     options = {"term": chosen.name, "contrast": contrast}
     jobs = []
     for k, area in zip(present, panel.areas[present].tolist(), strict=True):
-        own: dict[str, Any] = arguments | {"subset": None if mask is None else mask[panel._rows_of(k)]}
+        own: dict[str, Any] = arguments | {
+            "subset": None if mask is None else mask[panel._rows_of(k)]
+        }
         rows = panel._of_areas([k])
         build = partial(models.dlnm, rows, spatial=None, penalize=False, priors="paper", **own)
         key = None if home is None else _fingerprint(rows, own | options)
