@@ -175,14 +175,23 @@ def textbook(model, areas, sites, v):
 
         wind = (table["wind"] - table["wind"].mean()).to_numpy().reshape(places, -1)
         for j, name in enumerate(names):
-            y, own = table[name].to_numpy().reshape(places, -1), slice(v[f"{name}.beta"].shape[1])
-            eta = v[f"{name}.intercept"][..., None] + v[f"{name}.beta"] * wind[own]
+            levels = v[f"{name}.intercept"]
+            y, own = table[name].to_numpy().reshape(places, -1), slice(levels.shape[1])
+            eta = levels[..., None] + v.get(f"{name}.beta", 0) * wind[own]
+            if (slope := v.get(f"{name}.intercept.beta")) is not None:
+                height = (table["height"] - table["height"].mean()).to_numpy().reshape(places, -1)
+                centre = v[f"{name}.intercept.mean"][:, None] + slope * height[own, 0]
+                spread = deviation(f"{name}.intercept")[:, None]
+                terms.append(stats.norm.logpdf(levels, centre, spread))
             eta = eta + h[:, :, j, own].mT @ f[:, lead:].mT
             if side == "pollutant":
                 cells = stats.norm.logpdf(y[own], eta, deviation(name)[..., None])
+            elif system.outcomes.families[j] == "binomial":
+                trials = table["people"].to_numpy().reshape(places, -1)
+                cells = stats.binom.logpmf(np.nan_to_num(y), trials, special.expit(eta))
             else:
                 rate = np.exp(eta) * table["people"].to_numpy().reshape(places, -1)
-                cells = _log_counts(np.nan_to_num(y), rate, system.outcomes.family, v, name)
+                cells = _log_counts(np.nan_to_num(y), rate, system.outcomes.families[j], v, name)
             terms.append(np.where(np.isnan(y[own]), 0, cells))
     return sum(term.reshape(len(term), -1).sum(axis=1) for term in terms)
 

@@ -32,13 +32,22 @@ CASES = {
         "pollutant_diagonal": True,
         "priors": factors.PRIORS,
     },
+    "each its own": {
+        "family": {"young": "binomial", "old": "negative_binomial"},
+        "trials": "people",
+        "outcome_terms": {"young": "wind + height"},
+        "pollutant_terms": "height + wind",
+        "priors": {k: x for k, x in factors.PRIORS.items() if "intercept" not in k or "old" in k}
+        | {f"{k}.intercept.beta": Prior("Normal", mu=0, sigma=1) for k in ("young", "no2", "pm")}
+        | {f"{k}.intercept.sigma": Prior("Gamma", alpha=4, beta=6) for k in ("young", "no2", "pm")},
+    },
     "plain": {"family": "poisson", "selection": "normal", "priors": factors.PRIORS},
 }
-DATA = factors.tables(days=24)
+DATA = [table.assign(height=np.sin(table.iloc[:, 0].map(ord))) for table in factors.tables(days=24)]
 
 
 def build(case):
-    return factors.build(DATA, outcome_terms="wind", pollutant_terms="wind", **CASES[case])
+    return factors.build(DATA, **{"outcome_terms": "wind", "pollutant_terms": "wind"} | CASES[case])
 
 
 def run(model, sweeps, tune=150, seed=1):
@@ -55,7 +64,7 @@ def test_the_graph_has_the_textbook_density(case):
     np.testing.assert_allclose(found, factors.textbook(model, *DATA, values), atol=2e-3)
 
 
-@pytest.mark.parametrize("case", list(CASES)[:2])
+@pytest.mark.parametrize("case", list(CASES)[:3])
 def test_the_draws_follow_that_density(case):
     model = build(case)
     values = {name: x[::2] for name, x in run(model, 1000).items()}

@@ -1,9 +1,9 @@
 """Cross-validation by refitting, with blocks of time or groups of areas held out."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,11 @@ from envepi.assessment._pointwise import over_rows
 from envepi.assessment._units import Units, aligned, outcome_of, units_of
 from envepi.common.arguments import one_of
 from envepi.common.messages import DataWarning, first_few
+from envepi.components.monitor_arguments import names_of, one_column
 from envepi.core.builders import recipe_of
 from envepi.core.linear_predictor import Predictor
 from envepi.core.measures import UNCONVERGED
-from envepi.core.spec import spec_of
+from envepi.core.spec import Outcome, spec_of
 from envepi.data import Panel
 from envepi.inference import Fit
 from envepi.numerics.pareto_smoothing import log_mean_exp
@@ -32,12 +33,13 @@ def cross_validate(
     by: str = "time",
     folds: int = 5,
     blocks: int | None = None,
+    outcome: str | Sequence[str] | None = None,
     **options: Any,
 ) -> Any:
     """Refit with each fold's outcomes hidden, and score the predictions of them.
 
     Hidden rows keep their exposures, so lags and knots do not change. Strata are held out whole.
-    Each model must have one health outcome.
+    All of a row's outcomes are hidden together, so that none gives another away.
 
     Parameters
     ----------
@@ -50,6 +52,8 @@ def cross_validate(
     blocks
         For ``by="time"``: cut the times into this many runs, and deal them to the folds in turn.
         By default one for each fold. A flexible trend or season needs runs short enough to bridge.
+    outcome
+        The outcome to score, or a list of them. By default all of them.
     **options
         For :func:`envepi.fit_many`, such as ``seed``, ``method``, ``workers`` and ``folder``.
 
@@ -58,18 +62,13 @@ def cross_validate(
     For one model, a :class:`Score`. For several, one each by name, for :func:`envepi.compare`.
     """
     if isinstance(models, pm.Model | Fit):
-        alone = cross_validate({"model": models}, by=by, folds=folds, blocks=blocks, **options)
-        return alone["model"]
+        options |= {"by": by, "folds": folds, "blocks": blocks, "outcome": outcome}
+        return cross_validate({"model": models}, **options)["model"]
     named(models, "models")
-    for name, model in models.items():
+    for model in models.values():
         observations_of(model)
-        if len(outcomes := [own.data.formula.outcome for own in spec_of(model).outcomes]) > 1:
-            raise ValueError(
-                f"{name!r} has several outcomes ({first_few(outcomes)}). Cross-validation hides "
-                "and scores one, which the others would give away. Build a model for each outcome, "
-                "or compare the fits with envepi.compare."
-            )
-    units = {name: units_of(model, None) for name, model in models.items()}
+    scored = {name: _scored(model, outcome) for name, model in models.items()}
+    units = {name: _joint_units(model, scored[name]) for name, model in models.items()}
     orders = aligned(units)
     fold, cluster = _folds(next(iter(units.values())), by, folds, blocks)
     own = {name: np.argsort(order) for name, order in orders.items()}
@@ -77,9 +76,14 @@ def cross_validate(
     def label(name: object, k: int) -> str:
         return f"{name}, {by} fold {k + 1} of {folds}"
 
-    held = {name: fold[own[name]][units[name].unit] for name in models}
+    def held(name: object, k: int) -> list[tuple[Outcome, np.ndarray]]:
+        """Each outcome that is scored, with those of its likelihood's rows that a fold hides."""
+        edges = np.cumsum([len(each.data._order) for each in scored[name]])[:-1]
+        hidden = np.split(fold[own[name]][units[name].unit] == k, edges)
+        return list(zip(scored[name], map(np.flatnonzero, hidden), strict=True))
+
     refits = {
-        label(name, k): _hiding(model, held[name] == k, label(name, k))
+        label(name, k): _hiding(model, held(name, k), label(name, k))
         for name, model in models.items()
         for k in range(folds)
     }
@@ -91,13 +95,13 @@ def cross_validate(
         raise ValueError(f"Cross-validation needs every fold, but some failed. {reasons}")
 
     scores = {}
-    for name, model in models.items():
+    for name in models:
         elpd = np.empty(len(fold))
         failed = []
         mine = fold[own[name]]
         for k in range(folds):
             fit = fits[label(name, k)]
-            elpd[mine == k] = _predicted(model, fit, np.flatnonzero(held[name] == k))
+            elpd[mine == k] = np.concatenate([_predicted(fit, *part) for part in held(name, k)])
             failed += [k + 1] * (not fit._converged_or_warn())
         table = pd.DataFrame({"elpd": elpd, "fold": mine + 1}, index=units[name].labels)
         require_finite(table["elpd"])
@@ -106,6 +110,29 @@ def cross_validate(
             "cv", table, np.nan, cautions, not failed, units[name], cluster[own[name]]
         )
     return scores
+
+
+def _scored(model: pm.Model, outcome: str | Sequence[str] | None) -> list[Outcome]:
+    outcomes = {own.data.formula.outcome: own for own in spec_of(model).outcomes}
+    names = sorted(outcomes) if outcome is None else names_of(outcome, "outcome")
+    return [outcomes[one_column(name, list(outcomes), "outcome", "outcome")] for name in names]
+
+
+def _joint_units(model: pm.Model, outcomes: list[Outcome]) -> Units:
+    """Some outcomes' units end to end."""
+    each = [units_of(model, own.name) for own in outcomes]
+    if len(each) == 1:
+        return each[0]
+    starts = np.cumsum([0, *(units.count for units in each[:-1])])
+    labels = [cast("pd.Index", u.rows).to_frame().assign(outcome=u.outcome) for u in each]
+    return Units(
+        ", ".join(units.outcome for units in each),
+        np.concatenate([units.y for units in each]),
+        all(units.discrete for units in each),
+        np.concatenate([units.unit + start for units, start in zip(each, starts, strict=True)]),
+        pd.MultiIndex.from_frame(pd.concat(labels)),
+        each[0].strata,
+    )
 
 
 def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -132,35 +159,38 @@ def _folds(units: Units, by: str, folds: int, blocks: int | None) -> tuple[np.nd
     return np.random.default_rng(0).permutation(count)[codes] % folds, codes
 
 
-def _hiding(model: pm.Model, held: np.ndarray, label: str) -> pm.Model:
-    """The model again, without the outcomes of some of its likelihood's rows."""
+def _hiding(model: pm.Model, held: list[tuple[Outcome, np.ndarray]], label: str) -> pm.Model:
+    """The model again, without any outcome on some of its likelihoods' rows."""
     data = observations_of(model)
     argument, panel = _panel_argument(model)
-    y = panel.numeric(data.formula.outcome).copy()
-    y[data.rows[data._order[held]]] = np.nan
+    rows = np.concatenate([own.data.rows[own.data._order[places]] for own, places in held])
+    outcomes = [own.data for own in spec_of(model).outcomes]
+    columns = {own.formula.outcome: panel.numeric(own.formula.outcome).copy() for own in outcomes}
+    for y in columns.values():
+        y[rows] = np.nan
     advice = "With by='time', give a larger blocks=, so that each hidden run is shorter."
     if data.panel.time is None:
         advice = "Give more folds=, so that each hides fewer areas."
     try:
         # The user heard about their data when they built the model.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            hidden = builders.rebuild(
-                model, **{argument: panel.assign(**{data.formula.outcome: y})}
-            )
+            hidden = builders.rebuild(model, **{argument: panel.assign(**columns)})
     except ValueError as error:
         raise ValueError(f"The model cannot be built for {label}: {error} {advice}") from error
-    if len(observations_of(hidden).rows) < len(data.rows):
-        raise ValueError(
-            f"The model cannot be built for {label}: it hides every outcome at some level of a "
-            f"factor. {advice}"
-        )
-    refit = observations_of(hidden)
-    seen = refit.rows[refit._recorded]
-    if not np.array_equal(refit.rows, data.rows) or not np.isfinite(y[seen]).all():
-        raise ValueError(
-            f"{recipe_of(model).label} still uses the outcomes that were hidden in its argument "
-            f"{argument}, or other rows. It must take {data.formula.outcome} from that panel."
-        )
+    for whole, own in zip(outcomes, spec_of(hidden).outcomes, strict=True):
+        refit = own.data
+        name = whole.formula.outcome
+        if len(refit.rows) < len(whole.rows):
+            raise ValueError(
+                f"The model cannot be built for {label}: it hides every outcome at some level of a "
+                f"factor. {advice}"
+            )
+        seen = columns[name][refit.rows[refit._recorded]]
+        if not np.array_equal(refit.rows, whole.rows) or not np.isfinite(seen).all():
+            raise ValueError(
+                f"{recipe_of(model).label} still uses the outcomes that were hidden in its "
+                f"argument {argument}, or other rows. It must take {name} from that panel."
+            )
     before = _layout(model)
     after = _layout(hidden)
     if changed := [name for name in before | after if before.get(name) != after.get(name)]:
@@ -194,10 +224,12 @@ def _layout(model: pm.Model) -> dict[str, list[Any]]:
     return {rv.name: [model.coords[d] for d in dims.get(rv.name, ())] for rv in model.free_RVs}
 
 
-def _predicted(model: pm.Model, fit: Fit, rows: np.ndarray) -> np.ndarray:
+def _predicted(fit: Fit, outcome: Outcome, rows: np.ndarray) -> np.ndarray:
     """The log predictive density, under a refit, of some of the whole model's likelihood rows."""
-    data = observations_of(model)
-    refitted = outcome_of(fit.model, None)[1]
+    if not len(rows):
+        return np.empty(0)
+    data = outcome.data
+    refitted = outcome_of(fit.model, outcome.name)[1]
     assert refitted is not None
     assert np.array_equal(refitted.data.rows, data.rows)
     predictor = Predictor(fit, refitted)

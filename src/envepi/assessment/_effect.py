@@ -2,21 +2,26 @@
 
 from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from envepi import effects
-from envepi.core.measures import label, measure_for
+from envepi.core.measures import PERCENT, label, measure_for
 from envepi.core.observations import Observations
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.effects.curves import curves_of, mean_exposures
+from envepi.effects.exposures import surface_of
 from envepi.effects.levels import each_level
+from envepi.effects.risk import contrast
 from envepi.inference import Fit
 
 type Effect = Callable[[Fit], xr.DataArray]
+
+_RISE = 10
 
 
 def extremes(fit: Fit) -> xr.DataArray:
@@ -59,9 +64,49 @@ def _modelled_percentiles(fit: Fit, data: Observations, surface: Surface) -> np.
 
 def overall_change(fit: Fit) -> xr.DataArray:
     """The percent change over all times and areas, for 10 units of exposure."""
-    draws = effects.percent_change(fit, by=None)
-    name = f"{draws.attrs['exposure']} per {draws.attrs['per']:g}"
-    return draws.expand_dims(effect=[name], axis=-1)
+    each = [
+        effects.percent_change(fit, by=None, term=name).expand_dims(
+            effect=[f"{name} per {_RISE}"], axis=-1
+        )
+        for name in spec_of(fit.model).slopes
+    ]
+    return each[0] if len(each) == 1 else label(xr.concat(each, "effect"), PERCENT, fit, per=_RISE)
+
+
+def require_one_effect(models: list[pm.Model]) -> None:
+    """Refuse models unless the first has one exposure and one outcome, and all have those."""
+
+    def names(model: pm.Model) -> tuple[list[str], list[str]]:
+        spec = spec_of(model)
+        pollutants = () if spec.process is None else spec.process.pollutants
+        return [*spec.surfaces, *spec.slopes, *pollutants], [own.name for own in spec.outcomes]
+
+    exposures, outcomes = names(models[0])
+    shared = all(
+        set(exposures) <= set(theirs) and (set(outcomes) <= set(counts) or not counts)
+        for theirs, counts in map(names, models[1:])
+    )
+    if len(exposures) != 1 or len(outcomes) > 1 or not shared:
+        raise ValueError(
+            "These models do not share one exposure and one outcome, so say which effect to "
+            "follow, as in effect=lambda fit: effects.relative_risk(fit, at=25, reference=15, "
+            "term='pm10', outcome='deaths', pooled=True)."
+        )
+
+
+def across_builders() -> Effect:
+    """The overall effect of 10 more than the first fit's median exposure, in all areas together."""
+    first: dict[str, Any] = {}
+
+    def effect(fit: Fit) -> xr.DataArray:
+        if not first:
+            surface = surface_of(fit, None)
+            outcome = surface.observations(fit).formula.outcome if surface.has_rows else None
+            first.update(term=surface.name, outcome=outcome, reference=surface.reference)
+        draws = contrast(fit, at=first["reference"] + _RISE, pooled=True, **first)
+        return draws.rename(exposure=first["term"])
+
+    return effect
 
 
 def chosen(effect: Effect | None, model: pm.Model) -> Effect:

@@ -19,7 +19,7 @@ from envepi.assessment._compare import (
     pointwise_terms,
 )
 from envepi.assessment._criteria import Score, check_criterion, quiet_score
-from envepi.assessment._effect import Effect, chosen, flattened
+from envepi.assessment._effect import Effect, across_builders, chosen, flattened, require_one_effect
 from envepi.assessment._units import Unlike
 from envepi.common.messages import first_few, warn, without_repeats
 from envepi.core.builders import recipe_of
@@ -39,7 +39,7 @@ _OTHER_DATA = {"panel", "subset"}
 @without_repeats()
 def sensitivity(
     model: pm.Model,
-    alternatives: Mapping[str, Mapping[str, Any]],
+    alternatives: Mapping[str, Mapping[str, Any] | pm.Model],
     effect: Effect | None = None,
     *,
     criteria: str | Sequence[str] = "loo",
@@ -58,12 +58,13 @@ def sensitivity(
         By label, the builder's arguments to change:
         ``{"bym2": {"spatial": "bym2"}, "rho 0.9": {"priors": {"spatial.rho": 0.9}}}``. A mapping
         of priors is laid over the model's own; ``"default"``, ``"paper"`` or a ``PriorSet``
-        replaces them.
+        replaces them. Or a whole model, from any builder, which keeps its own rows.
     effect
         A function from a fit to draws, such as
         ``lambda fit: effects.relative_risk(fit, at=[24], reference=14)``. By default, the overall
         effect at the 1st and 99th percentiles of exposure against the median; for a model with
-        a slope, the overall percent change for 10 units.
+        a slope, the overall percent change for 10 units. Where the builders differ, it is the
+        overall risk for 10 more than the baseline's median exposure, in all areas together.
     criteria
         Any of :func:`compare`'s, or ``()`` for none.
     prob
@@ -101,6 +102,10 @@ def sensitivity(
     named(alternatives, "alternatives")
     if BASELINE in alternatives:
         raise ValueError(f"{BASELINE!r} is the label of the unchanged model. Choose another.")
+    others = [each for each in alternatives.values() if isinstance(each, pm.Model)]
+    if effect is None and any(_builder(other) != _builder(model) for other in others):
+        require_one_effect([model, *others])
+        effect = across_builders()
     effect = chosen(effect, model)
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     for criterion in criteria:
@@ -161,6 +166,10 @@ def sensitivity(
     return result
 
 
+def _builder(model: pm.Model) -> Any:
+    return getattr(spec_of(model).recipe, "build", None)
+
+
 def _gain(baseline: list[Score], label: str, own: list[Score]) -> tuple[float, float]:
     """Over all the outcomes, with its standard error."""
     if len(own) != len(baseline):
@@ -177,14 +186,17 @@ def _summary(draws: xr.DataArray, prob: float) -> pd.DataFrame:
 
 
 def _candidates(
-    model: pm.Model, alternatives: Mapping[str, Mapping[str, Any]]
+    model: pm.Model, alternatives: Mapping[str, Mapping[str, Any] | pm.Model]
 ) -> dict[Any, pm.Model]:
     built: dict[Hashable, pm.Model] = {BASELINE: model}
     for label, changes in alternatives.items():
+        if isinstance(changes, pm.Model):
+            built[label] = changes
+            continue
         if not isinstance(changes, Mapping):
             raise TypeError(
                 f"The alternative {label!r} must name the arguments to change, as in "
-                f"{{'spatial': 'bym2'}} or {{'priors': {{...}}}}, not {changes!r}."
+                f"{{'spatial': 'bym2'}} or {{'priors': {{...}}}}, or be a model; not {changes!r}."
             )
         if isinstance(priors := changes.get("priors"), Mapping):
             changes = {**changes, "priors": _layered(model, priors)}
@@ -197,7 +209,9 @@ def _candidates(
     apart = {
         label
         for label, changes in alternatives.items()
-        if _OTHER_DATA.intersection(changes) or any(isinstance(v, Panel) for v in changes.values())
+        if isinstance(changes, pm.Model)
+        or _OTHER_DATA.intersection(changes)
+        or any(isinstance(v, Panel) for v in changes.values())
     }
     common = on_common_rows({label: m for label, m in built.items() if label not in apart})
     if common[BASELINE] is not model:

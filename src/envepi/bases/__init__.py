@@ -1,7 +1,19 @@
 """Bases of one variable, cross-bases of exposure and lag, and formulas for covariates."""
 
 from envepi.bases._basis import Basis
-from envepi.bases._constructors import bs, cc, cr, integer, lin, ns, poly, ps, strata, threshold
+from envepi.bases._constructors import (
+    bs,
+    cc,
+    cr,
+    integer,
+    lin,
+    ns,
+    poly,
+    ps,
+    strata,
+    threshold,
+    welty,
+)
 from envepi.bases._crossbasis import CrossBasis
 from envepi.bases._principal import principal_splines
 from envepi.bases._spacing import equal_knots, log_knots
@@ -31,4 +43,5 @@ __all__ = [
     "ps",
     "strata",
     "threshold",
+    "welty",
 ]

@@ -13,7 +13,7 @@ from envepi.bases._options import BasisOptions
 from envepi.bases._placement import PLACEMENTS
 from envepi.common.arguments import one_name, whole
 
-_PENALISED = ("ps", "cr", "cc")
+_PENALISED = ("ps", "cr", "cc", "welty")
 _SIDES = ("above", "below", "both")
 
 
@@ -28,7 +28,7 @@ class Basis(BasisOptions):
     ----------
     kind
         The name of the constructor.
-    df, percentiles, degree, order, side, intercept
+    df, percentiles, degree, order, side, intercept, decay, smoothing
         The constructor's options; None where one was not given or does not apply.
     knots
         Once fitted, as dlnm reports them: the inner knots of ``ns`` and ``bs``, all the knots of
@@ -46,7 +46,7 @@ class Basis(BasisOptions):
         for name in ("df", "degree", "order"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, whole(value, name, 1))
-        for name in ("knots", "percentiles", "boundary"):
+        for name in ("knots", "percentiles", "boundary", "decay", "smoothing"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, increasing(value, f"The values of {name}="))
         if self.range is not None:
@@ -57,6 +57,11 @@ class Basis(BasisOptions):
             object.__setattr__(self, "intercept", bool(self.intercept))
         if self.boundary is not None and len(self.boundary) != 2:
             raise ValueError(f"boundary must be a pair (low, high), not {self.boundary}.")
+        for rates in (self.decay, self.smoothing) if self.kind == "welty" else ():
+            if not rates or len(rates) > 2 or rates[0] < 0:
+                raise ValueError(
+                    f"decay and smoothing are each 0 or more, or a range: not {rates}."
+                )
         if self.side not in (None, *_SIDES):
             raise ValueError(f"side must be one of {_SIDES}, not {self.side!r}.")
         given = [name for name in ("df", "knots", "percentiles") if getattr(self, name) is not None]
@@ -140,7 +145,7 @@ class Basis(BasisOptions):
 
     @property
     def penalty(self) -> Floats | None:
-        """The roughness penalty (size, size) of ``ps``, ``cr`` and ``cc``; otherwise None.
+        """The roughness penalty (size, size) of ``ps``, ``cr``, ``cc`` and ``welty``, or None.
 
         It is free of the units of x. For ``cr`` and ``cc`` it is the integrated squared second
         derivative with x measured in mean knot spacings: mgcv's matrix times that spacing cubed.

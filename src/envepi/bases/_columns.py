@@ -11,6 +11,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from envepi.bases._arguments import Floats, listed
 from envepi.bases._options import BasisOptions
+from envepi.bases._welty import lag_covariance
 from envepi.common.messages import ExtrapolationWarning, warn
 
 
@@ -126,12 +127,16 @@ COLUMNS: dict[str, Callable[[BasisOptions, Floats], Floats]] = {
     "strata": _strata,
     "threshold": _threshold,
     "integer": _integer,
+    "welty": _integer,
 }
 
 
 def penalty(basis: BasisOptions) -> Floats:
-    """The penalty of a ``ps``, ``cr`` or ``cc`` basis."""
+    """The penalty of a ``ps``, ``cr``, ``cc`` or ``welty`` basis."""
     knots = np.array(basis.knots)
+    if basis.decay is not None and basis.smoothing is not None:
+        precision = np.linalg.inv(lag_covariance(knots, basis.decay, basis.smoothing))
+        return (precision + precision.T) / 2
     if basis.kind == "ps":
         assert basis.degree is not None
         assert basis.order is not None

@@ -336,3 +336,30 @@ def integer(*, intercept: bool | None = None) -> Basis:
     A `Basis` that is not yet fitted.
     """
     return _basis("integer", intercept=intercept)
+
+
+def welty(*, decay: ArrayLike = (0.05, 0.35), smoothing: ArrayLike = (0, 0.37)) -> Basis:
+    """A coefficient for each lag, under the prior of Welty, Peng, Zeger and Dominici (2009).
+
+    The first lags are almost free. Later ones are drawn more and more towards zero, and towards
+    each other. The prior is the basis's penalty, so its scale is a model's ``sigma_lag``.
+
+    Parameters
+    ----------
+    decay
+        The prior variance at ``l`` lags after the first is ``exp(−decay × l)`` of the first's.
+    smoothing
+        The rate at which later lags become correlated; 0 keeps them independent. Each rate is a
+        number, or a range over which the covariance is averaged.
+
+    Returns
+    -------
+    A `Basis` for the lag axis, not yet fitted.
+
+    Examples
+    --------
+    >>> from envepi import bases
+    >>> bases.CrossBasis("pm10", lag=14, lag_basis=bases.welty()).fit([0, 50]).shape
+    (1, 15)
+    """
+    return _basis("welty", intercept=True, decay=decay, smoothing=smoothing)

@@ -17,3 +17,5 @@ class BasisOptions:
     intercept: bool | None = None
     boundary: tuple[float, ...] | None = None
     range: tuple[float, ...] | None = None
+    decay: tuple[float, ...] | None = None
+    smoothing: tuple[float, ...] | None = None

@@ -185,4 +185,5 @@ PLACEMENTS: dict[str, Callable[[BasisOptions, Floats], Fields]] = {
     "strata": _strata,
     "threshold": _threshold,
     "integer": _integer,
+    "welty": _integer,
 }

@@ -1,6 +1,7 @@
 """The arguments that the models of monitors share: columns, options by column, and terms."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from envepi.bases.syntax import unquoted
 from envepi.common.messages import first_few
+from envepi.core.family_names import family_named
 from envepi.core.spec import storable
 from envepi.data import Monitors
 
@@ -34,6 +36,16 @@ def names_of(names: str | Sequence[str], keyword: str, *, optional: bool = False
             "Each needs a name of its own."
         )
     return listed
+
+
+def one_column(name: str | None, names: Sequence[str], kind: str, keyword: str) -> str:
+    """One of a model's outcomes or exposures. If it has only one, that need not be named."""
+    listed = first_few(map(repr, names))
+    if name is None and len(names) > 1:
+        raise ValueError(f"The model has several {kind}s. Choose one with {keyword}=: {listed}.")
+    if name is not None and not (isinstance(name, str) and name in names):
+        raise ValueError(f"The model has no {kind} {name!r}. It has {listed}.")
+    return names[0] if name is None else name
 
 
 def by_name[T](value: T | Mapping[str, T], names: list[str], keyword: str, default: T) -> list[T]:
@@ -65,16 +77,35 @@ def logs_of(
     return tuple(map(bool, each))
 
 
-def expected_of(
-    expected: str | Mapping[str, str | None] | None, outcomes: list[str]
-) -> list[str | None]:
-    """Each outcome's column of expected counts. To have no offset, it must be given None."""
+def likelihoods_of(
+    outcomes: list[str],
+    family: str | Mapping[str, str],
+    default: str,
+    expected: str | Mapping[str, str | None] | None,
+    trials: str | Mapping[str, str | None] | None,
+) -> list[dict[str, Any]]:
+    """Each outcome's ``family``, ``expected`` and ``trials``. For no offset it must be given None.
+
+    Where families differ, one column of trials is for the binomial outcomes, and one of expected
+    counts is then for the others.
+    """
     if isinstance(expected, Mapping) and set(expected) != set(outcomes):
         raise ValueError(
             f"expected must name a column for each outcome ({first_few(outcomes)}), but has "
             f"{first_few(expected) or 'none'}. Give None for an outcome without an offset."
         )
-    return by_name(expected, outcomes, "expected", None)
+    families = by_name(family, outcomes, "family", default)
+    binomial = [family_named(name).link == "logit" for name in families]
+    if isinstance(trials, str) and any(binomial):
+        trials = dict.fromkeys(compress(outcomes, binomial), trials)
+    denominators = by_name(trials, outcomes, "trials", None)
+    sizes = by_name(expected, outcomes, "expected", None)
+    if isinstance(expected, str) and None in denominators:
+        sizes = [None if column else expected for column in denominators]
+    return [
+        {"family": name, "expected": size, "trials": column}
+        for name, size, column in zip(families, sizes, denominators, strict=True)
+    ]
 
 
 def require_terms(terms: Any, keyword: str) -> None:

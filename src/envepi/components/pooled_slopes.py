@@ -55,9 +55,9 @@ class SlopeDesign:
 
 
 def pooled_slopes(
-    data: Observations, slope: SlopeDesign, *, full: bool, priors: Priors
+    data: Observations, slope: SlopeDesign, name: str, *, full: bool, priors: Priors
 ) -> TensorVariable:
-    """Add ``slope.mean`` and each area's ``slope.deviation``; return their part of each row.
+    """Add ``<name>.mean`` and each area's ``<name>.deviation``; return their part of each row.
 
     The columns are centred within each area, so the model needs area intercepts.
     """
@@ -68,38 +68,39 @@ def pooled_slopes(
     matrix = slope.matrix
     matrix -= pd.DataFrame(matrix).groupby(data.area_index).transform("mean").to_numpy()
     design = RowDesign(matrix, np.arange(len(matrix)))
-    column = "slope.column"
+    column = f"{name}.column"
     # A coefficient of one over its size moves the linear predictor by about 1.
     sizes = slope.values.std() * slope.spreads
+    meaning = f"coefficients of {slope.exposure}, as the mean of the areas' distribution"
     entry = spec_of().priors.choose(
         priors,
-        {"slope.mean": f"coefficients of {slope.exposure}, as the mean of the areas' distribution"},
-        ("slope.mean", Prior("ScaledNormal", sigma=0.5 * unit)),
-        ("slope.mean", VAGUE),
+        {f"{name}.mean": meaning},
+        (f"{name}.mean", Prior("ScaledNormal", sigma=0.5 * unit)),
+        (f"{name}.mean", VAGUE),
     )
     shared = AreaProduct(design, np.ones((areas, 1)), data.area_index) if areas > 1 else design
     dims = (dimension(column, slope.labels),)
     weights = _on_grid(data, slope.weights)
     eta = coefficients(data, entry, dims, shared, standardised=lambda: np.diag(sizes**2))
-    pieces = [Piece("slope.mean", weights)]
+    pieces = [Piece(f"{name}.mean", weights)]
 
     if areas > 1:
         area = dimension("area", data.panel.areas)
         structure = independent(areas)
-        pieces.append(Piece("slope.deviation", weights))
+        pieces.append(Piece(f"{name}.deviation", weights))
         if full and width > 1:
-            eta += _correlated(data, design, (area, column), sizes / unit, priors)
+            eta += _correlated(data, name, design, (area, column), sizes / unit, priors)
         else:
             weight = precision(
                 priors,
-                ("slope.tau", "slope.sigma"),
+                (f"{name}.tau", f"{name}.sigma"),
                 f"the areas' own parts of the coefficients of {slope.exposure}",
                 typical=0.05 * unit / sizes / np.sqrt(width),
-                paper=("slope.tau", _MARGINAL),
+                paper=(f"{name}.tau", _MARGINAL),
                 dim=column,
             )
             own = GaussianTerm(
-                "slope.deviation",
+                f"{name}.deviation",
                 (area, column),
                 AREA,
                 structure,
@@ -111,20 +112,26 @@ def pooled_slopes(
         if not full and width > 1 and slope.exclusive:
             weight = precision(
                 priors,
-                ("slope.area.tau", "slope.area.sigma"),
+                (f"{name}.area.tau", f"{name}.area.sigma"),
                 "the part of each area's slope that its seasons share",
                 typical=0.05 * unit / slope.values.std(),
-                paper=("slope.area.tau", _MARGINAL),
+                paper=(f"{name}.area.tau", _MARGINAL),
             )
             total = RowDesign(matrix.sum(axis=1, keepdims=True), design.index)
             eta += area_term(
                 data,
                 GaussianTerm(
-                    "slope.area.effect", (area,), AREA, structure, (weight,), total, of_surface=True
+                    f"{name}.area.effect",
+                    (area,),
+                    AREA,
+                    structure,
+                    (weight,),
+                    total,
+                    of_surface=True,
                 ),
             )
-            pieces.append(Piece("slope.area.effect"))
-    spec_of().slope = Slope(slope.exposure, _times(data)[0], data.panel.areas, tuple(pieces))
+            pieces.append(Piece(f"{name}.area.effect"))
+    spec_of().add_slope(Slope(slope.exposure, _times(data)[0], data.panel.areas, tuple(pieces)))
     return eta
 
 
@@ -146,33 +153,40 @@ def _on_grid(data: Observations, weights: np.ndarray) -> np.ndarray:
 
 
 def _correlated(
-    data: Observations, design: RowDesign, dims: tuple[str, str], sizes: np.ndarray, priors: Priors
+    data: Observations,
+    name: str,
+    design: RowDesign,
+    dims: tuple[str, str],
+    sizes: np.ndarray,
+    priors: Priors,
 ) -> TensorVariable:
     """Deviations whose covariance is inverse-Wishart, by Bartlett's factors of its inverse."""
     areas = len(data.panel.areas)
     width = len(sizes)
-    about = "the inverse-Wishart prior of slope.covariance"
+    about = f"the inverse-Wishart prior of {name}.covariance"
     df = spec_of().priors.choose(
         priors,
-        {"slope.df": f"degrees of freedom of {about}"},
-        ("slope.df", width + _EXTRA_DF),
-        ("slope.df", width + _EXTRA_DF),
+        {f"{name}.df": f"degrees of freedom of {about}"},
+        (f"{name}.df", width + _EXTRA_DF),
+        (f"{name}.df", width + _EXTRA_DF),
     )
     scale = spec_of().priors.choose(
         priors,
         {
-            "slope.scale": f"diagonal of the scale matrix of {about}",
-            "slope.standardised_scale": f"diagonal of the scale of {about}, for standard columns",
+            f"{name}.scale": f"diagonal of the scale matrix of {about}",
+            f"{name}.standardised_scale": f"diagonal of the scale of {about}, for standard columns",
         },
-        ("slope.standardised_scale", 4e-4),
-        ("slope.scale", _SCALE),
+        (f"{name}.standardised_scale", 4e-4),
+        (f"{name}.scale", _SCALE),
     )
-    spread = np.sqrt(_number(scale, 0)) / (np.ones(width) if scale.name == "slope.scale" else sizes)
-    names = "slope.bartlett_squares", "slope.bartlett_normals"
+    spread = np.sqrt(_number(scale, 0)) / (
+        np.ones(width) if scale.name == f"{name}.scale" else sizes
+    )
+    names = f"{name}.bartlett_squares", f"{name}.bartlett_normals"
     wishart = Wishart(_number(df, width - 1), spread, names)
     below = np.tril_indices(width, -1)
     pm.ChiSquared(names[0], wishart.df - np.arange(width), dims=dims[1])
-    pm.Normal(names[1], dims=dimension("slope.pair", range(len(below[0]))))
+    pm.Normal(names[1], dims=dimension(f"{name}.pair", range(len(below[0]))))
     places = np.eye(width**2).reshape(width, width, -1)
 
     def lower(v: Any) -> Any:
@@ -185,8 +199,8 @@ def _correlated(
         return inverse.mT @ inverse
 
     model = pm.modelcontext(None)
-    other = dimension("slope.other_column", model.coords[dims[1]])
-    derive("slope.covariance", covariance, (dims[1], other))
+    other = dimension(f"{name}.other_column", model.coords[dims[1]])
+    derive(f"{name}.covariance", covariance, (dims[1], other))
 
     # The information in an average area's rows, for coordinates as in ``area_variable``.
     observed = design.table[data.observed]
@@ -204,7 +218,7 @@ def _correlated(
         return areas * scaling - 0.5 * ((x @ factor) ** 2).sum()
 
     deviation = gaussian_variable(
-        "slope.deviation",
+        f"{name}.deviation",
         dims,
         lower(model),
         np.zeros((areas, width)),
@@ -217,7 +231,7 @@ def _correlated(
         ),
     )
     term = GaussianTerm(
-        "slope.deviation",
+        f"{name}.deviation",
         dims,
         AREA,
         independent(areas),

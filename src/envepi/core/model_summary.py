@@ -35,6 +35,7 @@ _BASES = {
     "lin": "a straight line",
     "strata": "a step function",
     "threshold": "a line beyond a threshold",
+    "welty": "a separate effect at each value, shrunk more at later ones",
     "integer": "a separate effect at each value",
 }
 # Arguments that the other facts state, or that hold data.
@@ -77,9 +78,9 @@ def facts(model: pm.Model) -> list[tuple[str, str]]:
     if spec.data is not None:
         panel = spec.data.panel
         said += [(f"Surface {k}", _surface(s, panel)) for k, s in spec.surfaces.items()]
-    if spec.slope is not None:
-        pieces = " + ".join(piece.variable for piece in spec.slope.pieces)
-        said.append(("Slope", f"{spec.slope.exposure} acts linearly, through {pieces}."))
+    for exposure, slope in spec.slopes.items():
+        pieces = " + ".join(piece.variable for piece in slope.pieces)
+        said.append(("Slope", f"{exposure} acts linearly, through {pieces}."))
     said += spec.descriptions.items()
     if settings := _settings(model):
         said.append(("Settings", settings))

@@ -2,10 +2,10 @@
 
 import platform
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -76,6 +76,12 @@ class Posterior:
     def _whole(self) -> xr.Dataset:
         """The draws that hold every variable."""
         return whole_draws(self.idata)
+
+    def _on_whole_draws(self) -> Self:
+        """The fit with only the draws that hold every variable."""
+        idata = xr.DataTree.from_dict({"posterior": self._whole})
+        idata.attrs = self.idata.attrs
+        return replace(self, idata=idata)
 
     def _generator(self, purpose: int, seed: int | None = None) -> np.random.Generator:
         """A stream apart from the chains', from other purposes', and from fits of other data."""

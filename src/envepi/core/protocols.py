@@ -141,7 +141,8 @@ class ExposureProcess:
     The first four take a fit, and do the work of the functions of those names in `envepi.effects`.
     ``report`` fills the section called ``heading``, given the fit and the report's ``per=``, which
     can set the rise of each of ``increments``. ``overall`` takes a fit to the effect that a
-    sensitivity analysis follows by default, if there is one.
+    sensitivity analysis follows by default, if there is one. ``surface`` takes a fit, one of
+    ``pollutants`` and an outcome, either of which may be None, to the `Effect` between them.
     """
 
     impulse_response: Callable[..., xr.DataArray]
@@ -152,3 +153,5 @@ class ExposureProcess:
     report: Callable[[ReportSection, Any, Any], None]
     increments: Sequence[str] = ()
     overall: Callable[[Any], xr.DataArray] | None = None
+    pollutants: Sequence[str] = ()
+    surface: Callable[[Any, str | None, str | None], Any] | None = None

@@ -25,7 +25,7 @@ class Slope:
     """The change in the linear predictor for one unit of ``exposure``, at each time and area.
 
     It is the sum of ``pieces``. ``times`` and ``areas`` label it, as they do the variables'
-    dimensions ``time`` and ``area``. A builder records it as ``description(model).slope``.
+    dimensions ``time`` and ``area``. A builder records it with ``ModelSpec.add_slope``.
     """
 
     exposure: str

@@ -118,6 +118,7 @@ class ModelSpec:
     # The column that each penalised spline is a curve of, by the term's name.
     smooths: dict[str, str] = field(default_factory=dict)
     slope: Slope | None = None
+    further_slopes: tuple[Slope, ...] = ()
     process: ExposureProcess | None = None
 
     # The model's own sampler, the variables that it knows of, and how many of the changes.
@@ -150,6 +151,17 @@ class ModelSpec:
     def terms(self) -> dict[str, GaussianTerm]:
         """The Gaussian terms by name, in the order in which they were added."""
         return {term.name: term for part in self.parts for term in part.terms}
+
+    @property
+    def slopes(self) -> dict[str, Slope]:
+        """By exposure."""
+        return {slope.exposure: slope for slope in (self.slope, *self.further_slopes) if slope}
+
+    def add_slope(self, slope: Slope) -> None:
+        if self.slope is None:
+            self.slope = slope
+        else:
+            self.further_slopes += (slope,)
 
     @property
     def basis_surfaces(self) -> dict[str, BasisSurface]:

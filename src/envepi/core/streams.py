@@ -39,8 +39,7 @@ def _telling(model: pm.Model, data: Observations) -> list[np.ndarray]:
     spec = spec_of(model)
     table = data.panel.variables
     names = [surface.exposure for surface in spec.surfaces.values()]
-    if spec.slope is not None:
-        names.append(spec.slope.exposure)
+    names.extend(spec.slopes)
     names = names or data.formula._numeric_variables(table)
     return [y, *(data.panel.numeric(name)[data.rows[data._order]] for name in names)]
 

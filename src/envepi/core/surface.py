@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, Self
@@ -15,6 +15,12 @@ from envepi.core.observations import Observations, area_shares
 from envepi.core.protocols import LogRisk
 from envepi.data import Geography
 from envepi.data.labels import key, quoted
+
+# The least and the greatest exposure that counts: numbers, or one in each draw.
+type Range = tuple[np.ndarray, np.ndarray]
+# From some of a panel's rows, the rows at their lags, the exposures there and the range that
+# counts, to log relative risks: rows × draws.
+type RowRisk = Callable[[np.ndarray, np.ndarray, np.ndarray, Range], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +89,7 @@ class Surface(ABC):
     ``seen`` marks the panel's rows whose exposure lies within the lags of a usable row with an
     outcome. ``limits`` are the least and greatest of those exposures, and ``reference``, the
     default, is their median. ``chosen`` holds the modifiers' values at which it is to be read.
+    ``assumption`` is what its risks take for granted beyond the model.
     """
 
     seen: np.ndarray
@@ -90,6 +97,7 @@ class Surface(ABC):
     reference: float
     modifiers: Mapping[str, Modifier] = field(default_factory=dict)
     chosen: Mapping[str, Any] = field(default_factory=dict)
+    assumption: str = ""
 
     @property
     @abstractmethod
@@ -109,6 +117,18 @@ class Surface(ABC):
 
     @abstractmethod
     def log_risk(self, fit: Any, area: int | None) -> LogRisk: ...
+
+    def on_own_rows(self, fit: Any, area: int | None, reference: np.ndarray) -> RowRisk | None:
+        """The risk of the fit's own rows, if it knows more of them than `log_risk` is told."""
+        return None
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether its own rows' exposures are known only at the draws that hold every variable."""
+        return False
+
+    def link(self, fit: Any) -> str:
+        return str(fit._link)
 
     def given(self, values: Mapping[str, Any]) -> Self:
         """The surface at one value of each of some modifiers."""

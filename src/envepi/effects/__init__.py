@@ -10,6 +10,7 @@ from envepi.effects._monitored import forecast, impulse_response, impute, interp
 from envepi.effects._predict import predict
 from envepi.effects.percent import percent_change
 from envepi.effects.risk import difference, odds_ratio, relative_risk
+from envepi.effects.scales import scale_contrast
 from envepi.effects.summary import exceedance, summarize
 from envepi.effects.terms import term_effect
 from envepi.models.convolution_model.effects.places import area_exposure
@@ -40,6 +41,7 @@ __all__ = [
     "percent_change",
     "predict",
     "relative_risk",
+    "scale_contrast",
     "summarize",
     "term_effect",
 ]

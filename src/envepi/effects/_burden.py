@@ -54,6 +54,7 @@ def attributable(
     extrapolate: str = "basis",
     baseline: Any = None,
     population: str | float | None = None,
+    outcome: str | None = None,
 ) -> xr.DataArray:
     """Draws of the share, or the number, of events due to exposure other than the reference.
 
@@ -68,7 +69,7 @@ def attributable(
     Parameters
     ----------
     fit
-        A fit with the log link, and a cross-basis or the covariate that ``term`` names.
+        A fit with the log link, and an exposure or the covariate that ``term`` names.
     reference, reference_percentile
         One is needed; see :func:`relative_risk`. A percentile or ``"minimum"`` is each area's own
         if the surface varies, and otherwise that of all areas together.
@@ -77,8 +78,9 @@ def attributable(
     kind
         ``"fraction"``, ``"number"``, or ``"rate"``: the number for each 100,000 person-years.
     between
-        Count only exposures in a range: ``"heat"`` (above the reference), ``"cold"``, or a pair
-        (low, high), ends included. An end is None, a number, values by area or draws.
+        Count only exposures in a range: ``"above"`` or ``"heat"`` (the reference), ``"below"`` or
+        ``"cold"``, or a pair (low, high), ends included. An end is None, a number, values by area
+        or draws.
     by
         A dimension for each of these: ``"area"``, columns, calendar variables such as ``"year"``,
         or arrays over ``panel.frame``. A group without events has no fraction: NaN.
@@ -90,7 +92,7 @@ def attributable(
         a series, at the overall fraction. Where an area's lost rows are unlike the rest, they
         take the fraction of their own area and month; without one they are left out, with a
         warning. A model with ``subset=`` covers only its own rows, and is never scaled up.
-    term
+    term, outcome
         As in :func:`relative_risk`.
     given
         Holds a column that changes the surface at one value on every row, such as the last year.
@@ -120,7 +122,8 @@ def attributable(
     Fractions (not percentages), numbers of events or rates, with dimensions chain, draw and those
     of ``by``. The attributes ``events_used`` and ``events_scaled_up`` say how many events they rest
     on, and ``extrapolated_share`` how much of the burden is from beyond the fitted exposures. With
-    ``on``, the coordinate ``extrapolated`` has that share for each result.
+    ``on``, the coordinate ``extrapolated`` has that share for each result. For a model that is
+    linear in the exposure, ``assumption`` says what the burden takes for granted.
 
     Examples
     --------
@@ -136,7 +139,9 @@ def attributable(
     >>> envepi.summarize(deaths).index.tolist()
     [2001, 2002]
     """
-    surface = exposures.surface_of(fit, term, given)
+    surface = exposures.surface_of(fit, term, given, outcome)
+    if surface.is_latent and on is None:
+        fit = fit._on_whole_draws()
     request = Request(
         reference,
         reference_percentile,

@@ -11,10 +11,10 @@ import pandas as pd
 from envepi.common.arguments import one_of
 from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
-from envepi.core.surface import Surface, level_of
+from envepi.core.surface import Range, Surface, level_of
 from envepi.data import Panel
 from envepi.effects import _rows
-from envepi.effects._burden_sums import OPEN, Part, Range
+from envepi.effects._burden_sums import OPEN, Part
 from envepi.effects._days import Days
 from envepi.effects._series import person_years, same_labels
 from envepi.effects.curves import Curve, curves_of, warn_if_outside
@@ -63,11 +63,11 @@ class Request:
             raise ValueError("An overall curve has no lags to look backward over. Look forward.")
 
     def check(self, fit: Fit, surface: Surface) -> None:
-        if fit._link != "log":
-            data = spec_of(fit.model).data
+        if (link := surface.link(fit)) != "log":
+            kind = f"a {surface.observations(fit).family}" if spec_of(fit.model).data else "this"
             raise ValueError(
                 "Attributable risk needs relative risks, and so the log link, but "
-                f"{'this' if data is None else f'a {data.family}'} model has the {fit._link} link."
+                f"{kind} model has the {link} link."
             )
         self.check_surface(surface)
         if self.reference is None and self.reference_percentile is None:
@@ -111,6 +111,7 @@ def parts_of(
     parts = []
     said = []
     log_linear = request.extrapolate == "log_linear"
+    own_rows = whole.has_rows and panel is whole.observations(fit).panel
     for given, surface, usable in _by_level(whole, panel, days, request.perspective):
         level = given | dict(whole.chosen)
         between = request.between
@@ -127,7 +128,7 @@ def parts_of(
         for k, rows in enumerate(slices):
             first, *others = (replace(curves[k], surface=end) for end in ends)
             members = rows.start + np.flatnonzero(usable[rows])
-            part = Part(members, first, references.values[k], ranges[k], log_linear)
+            part = Part(members, first, references.values[k], ranges[k], log_linear, own_rows)
             parts.append(replace(part, other=others[0], towards=towards) if others else part)
     differ = len({attrs["reference"] for attrs in said}) > 1
     return parts, said[0] | ({"reference": "each level's given value"} if differ else {})
@@ -208,10 +209,15 @@ def _ranges(curves: list[Curve], references: list[np.ndarray], between: Any) -> 
     """For each curve, the least and the greatest exposure that counts."""
     if between is None:
         return [OPEN] * len(curves)
-    if isinstance(between, str) and between in ("heat", "cold"):
-        return [(x, OPEN[1]) if between == "heat" else (OPEN[0], x) for x in references]
+    if isinstance(between, str) and between in ("heat", "above"):
+        return [(x, OPEN[1]) for x in references]
+    if isinstance(between, str) and between in ("cold", "below"):
+        return [(OPEN[0], x) for x in references]
     if not isinstance(between, tuple | list) or len(between) != 2:
-        raise ValueError(f"between must be 'heat', 'cold' or a pair (low, high), not {between!r}.")
+        raise ValueError(
+            f"between must be 'above', 'below', 'heat', 'cold' or a pair (low, high), "
+            f"not {between!r}."
+        )
     lows, highs = (
         [limit] * len(curves)
         if end is None or (isinstance(end, Real) and end == limit)

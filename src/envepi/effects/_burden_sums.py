@@ -9,6 +9,7 @@ from scipy import sparse
 
 from envepi.common.cores import in_order
 from envepi.core.designs import chunks
+from envepi.core.surface import Range, RowRisk
 from envepi.effects._days import Days
 from envepi.effects.curves import Curve
 
@@ -18,16 +19,13 @@ _BUDGET = 2**20
 _TANGENT = 1e-5
 OPEN = (np.asarray(-np.inf), np.asarray(np.inf))
 
-type Range = tuple[np.ndarray, np.ndarray]
-type RowRisk = Callable[[np.ndarray, np.ndarray, Range], np.ndarray]
-
 
 @dataclass(frozen=True, eq=False)
 class Part:
     """Some ``rows`` that share a curve, a reference, and the ``limits`` of exposures that count.
 
     Where a number changes the surface, each row's lies the share ``towards[row]`` of the way from
-    ``curve`` to ``other``.
+    ``curve`` to ``other``. ``own_rows`` says that they are rows of the fit's own panel.
     """
 
     rows: np.ndarray
@@ -35,17 +33,23 @@ class Part:
     reference: np.ndarray
     limits: Range
     log_linear: bool
+    own_rows: bool
     other: Curve | None = None
     towards: np.ndarray | None = None
 
     def log_risk(self) -> RowRisk:
-        """From some rows, their exposures and limits to their log relative risks: rows × draws."""
+        own = self.curve
+        if self.own_rows and (
+            risk := own.surface.on_own_rows(own.fit, own.position, self.reference)
+        ):
+            return risk
+
         first, second = (
             None if curve is None else _Risk(curve, self.reference, self.log_linear)
             for curve in (self.curve, self.other)
         )
 
-        def at(rows: np.ndarray, x: np.ndarray, limits: Range) -> np.ndarray:
+        def at(rows: np.ndarray, sources: np.ndarray, x: np.ndarray, limits: Range) -> np.ndarray:
             assert first is not None
             total = first.log(x, limits)
             if second is not None and self.towards is not None:
@@ -154,7 +158,7 @@ def add_up(
         for part in parts:
             # Rows without events add nothing, and in small areas they are most rows.
             rows = part.rows[days.events[part.rows] > 0]
-            if days.sources.length == 1 and not rescaled:
+            if days.sources.length == 1 and not rescaled and not part.curve.surface.is_latent:
                 x = days.exposure[days.sources.latest[rows]]
                 counts = (x >= part.limits[0].min()) & (x <= part.limits[1].max())
                 tick(np.count_nonzero(~counts))
@@ -180,16 +184,16 @@ def _of_rows(
     add = sparse.csc_array((days.events[rows], places, np.arange(len(rows) + 1)))
     sources = days.sources.take(rows).index()
     x = days.exposure[sources]
-    share = -np.expm1(-log_risk(rows, x, part.limits))
+    share = -np.expm1(-log_risk(rows, sources, x, part.limits))
     growth = np.ones((len(rows), 1))
     if rescaled := days.exposure is not days.observed:
-        before = log_risk(rows, days.observed[sources], OPEN)
-        growth = np.exp(log_risk(rows, x, OPEN) - before)
+        before = log_risk(rows, sources, days.observed[sources], OPEN)
+        growth = np.exp(log_risk(rows, sources, x, OPEN) - before)
 
     least, most = part.curve.limits
     excess = np.zeros(len(rows))
     if (beyond := ((x < least) | (x > most)).any(axis=1)).any():
         fitted = np.maximum(part.limits[0], least), np.minimum(part.limits[1], most)
-        within = -np.expm1(-log_risk(rows[beyond], x[beyond], fitted))
+        within = -np.expm1(-log_risk(rows[beyond], sources[beyond], x[beyond], fitted))
         excess[beyond] = ((share[beyond] - within) * growth[beyond]).mean(axis=1)
     return present, Sums(add @ (share * growth if rescaled else share), add @ growth, add @ excess)

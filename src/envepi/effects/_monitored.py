@@ -62,7 +62,7 @@ def impulse_response(
     **options
         For ``gst_sem``: ``shock="pollutant"`` for the likeliest mix of factors that raises each
         pollutant, and ``pooled=True`` to average over places. For ``convolution``: ``source``, the
-        district shocked; ``size``, the rise; and ``outcome`` and ``pollutant`` to choose some.
+        district shocked; ``size``, the rise; and ``pollutant``. For both, ``outcome`` chooses some.
 
     Returns
     -------
@@ -84,14 +84,16 @@ def forecast(
     steps
         How many time steps to look ahead.
     of
-        ``"pollutant"`` for the monitors' readings. For ``gst_sem`` also ``"risk"``, relative to the
-        expected counts and the terms, and ``"factor"``; for ``convolution`` also ``"exposure"``,
-        the districts' means.
+        ``"pollutant"`` for the monitors' readings, or ``"outcome"`` for the counts. For ``gst_sem``
+        also ``"risk"``, relative to the expected counts and the terms, and ``"factor"``; for
+        ``convolution`` also ``"exposure"``, the districts' means.
     seed
         By default the draws follow the fit's seed, so a call repeats.
     **options
         ``covariates``, a table of the coming values of covariates that are not of the calendar.
-        For ``convolution`` also ``noise`` and ``pollutant``.
+        For counts, ``outcome`` chooses some, ``noise=False`` gives their means, and the population
+        stays as it last was unless ``covariates`` has it. For ``convolution``'s pollutants,
+        ``noise`` and ``pollutant``.
 
     Returns
     -------

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from envepi.common.messages import DataWarning, ExtrapolationWarning, warn
 from envepi.components import Observations
+from envepi.components.monitor_arguments import one_column
 from envepi.core.designs import chunks
 from envepi.core.latent import NotLatentGaussian, latent_model
 from envepi.core.linear_predictor import Predictor
@@ -21,7 +22,9 @@ from envepi.inference import Fit
 _BUDGET = 2**20
 
 
-def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
+def predict(
+    fit: Fit, rows: ArrayLike | str | None = None, *, outcome: str | None = None
+) -> xr.DataArray:
     """Draws of the expected outcome at rows of the panel.
 
     This is the mean, with its offset or number of trials: it leaves out the noise around it.
@@ -36,6 +39,8 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
         A mask over ``panel.frame``, positions in it, or ``"all"`` for every row that has the
         covariates and history that the model needs. By default, those of them whose outcome is
         missing. The result takes 8 bytes for each draw and row.
+    outcome
+        The outcome, if the model has several.
 
     Returns
     -------
@@ -55,7 +60,7 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     >>> dict(effects.predict(fit, rows=[30, 31, 32]).sizes)
     {'chain': 1, 'draw': 2000, 'row': 3}
     """
-    predictor = predictor_of(checked(fit))
+    predictor = predictor_of(checked(fit), outcome)
     posterior = fit._whole
     data = predictor.outcome.data
     places = _places(data, rows)
@@ -94,10 +99,12 @@ def predict(fit: Fit, rows: ArrayLike | str | None = None) -> xr.DataArray:
     return xr.DataArray(mean, {**coords, "row": chosen, **labels}, dims, "expected", attrs)
 
 
-def predictor_of(fit: Fit) -> Predictor:
-    """The outcome's linear predictor, if it can be had for a few rows without the graph."""
-    outcomes = spec_of(fit.model).outcomes
-    if len(outcomes) != 1 or not Predictor(fit, outcomes[0]).by_rows:
+def predictor_of(fit: Fit, outcome: str | None = None) -> Predictor:
+    """An outcome's linear predictor, if it can be had for a few rows without the graph."""
+    outcomes = {own.data.formula.outcome: own for own in spec_of(fit.model).outcomes}
+    if outcomes:
+        outcome = one_column(outcome, list(outcomes), "outcome", "outcome")
+    if outcome not in outcomes or not Predictor(fit, outcomes[outcome]).by_rows:
         try:
             # This gives the reason. A loaded fit without its graph says how to get it.
             latent_model(fit.model)
@@ -106,7 +113,7 @@ def predictor_of(fit: Fit) -> Predictor:
                 f"predict cannot read this model, because {reason}. Use "
                 "pm.sample_posterior_predictive."
             ) from None
-    return Predictor(fit, outcomes[0])
+    return Predictor(fit, outcomes[str(outcome)])
 
 
 def _places(data: Observations, rows: ArrayLike | str | None) -> np.ndarray:

@@ -192,7 +192,7 @@ def _refuse_other_routes(fit: Posterior, column: str) -> None:
 
     routes = [f"the cross-basis {k!r}" for k, s in spec.surfaces.items() if s.exposure == column]
     routes += [f"the surface of {k}" for k, s in spec.surfaces.items() if column in s.modifiers]
-    if spec.slope is not None and spec.slope.exposure == column:
+    if column in spec.slopes:
         routes.append("a slope (see effects.percent_change)")
     if column in (data.strata or ()):
         routes.append("the strata")

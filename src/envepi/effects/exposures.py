@@ -8,25 +8,40 @@ from numpy.typing import ArrayLike
 
 from envepi.common.arguments import one_name
 from envepi.common.messages import first_few
+from envepi.components.monitor_arguments import one_column
 from envepi.core.measures import checked
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
+from envepi.effects._linear import slope_surface
 from envepi.effects.covariates import covariate, covariate_names
 from envepi.effects.curves import Curve
+from envepi.effects.percent import slope_of
 from envepi.inference import Fit
 
 type Lags = int | str | ArrayLike | None
 type Given = Mapping[str, Any] | None
 
 
-def surface_of(fit: Fit, term: str | Surface | None, given: Given = None) -> Surface:
-    """The surface of the cross-basis or covariate with this name, or of the only cross-basis."""
+def surface_of(
+    fit: Fit, term: str | Surface | None, given: Given = None, outcome: str | None = None
+) -> Surface:
+    """The surface of the exposure or covariate with this name, or of the only exposure."""
     if given is not None:
-        return surface_of(fit, term).given(given)
+        return surface_of(fit, term, None, outcome).given(given)
     if isinstance(term, Surface):
         return term
     one_name(term, "term=")
     surfaces = checked(fit)._surfaces
+    spec = spec_of(fit.model)
+    if spec.process is not None and spec.process.surface is not None and not surfaces:
+        found: Surface = spec.process.surface(fit, term, outcome)
+        return found
+    if outcome is not None and spec.data is not None:
+        one_column(outcome, [spec.data.formula.outcome], "effect on an outcome", "outcome")
+    if term not in surfaces and (
+        term in spec.slopes or (term is None and spec.slopes and not surfaces)
+    ):
+        return slope_surface(fit, slope_of(fit, term))
     if term in surfaces or (term is None and len(surfaces) == 1):
         return next(iter(surfaces.values())) if term is None else surfaces[term]
     columns = covariate_names(spec_of(fit.model))

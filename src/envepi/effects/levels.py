@@ -44,8 +44,9 @@ def for_each_level(
 
 
 def describe_given(surface: Surface) -> dict[str, str]:
-    """The attribute that says at which values of its modifiers a surface was read."""
+    """Attributes that say at which modifiers a surface was read, and what it assumes."""
     words = (
         f"{k} {x:g}" if isinstance(x, float) else f"{k} {x}" for k, x in surface.chosen.items()
     )
-    return {"given": ", ".join(words)} if surface.chosen else {}
+    attrs = {"given": ", ".join(words), "assumption": surface.assumption}
+    return {name: text for name, text in attrs.items() if text}

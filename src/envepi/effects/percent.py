@@ -1,6 +1,7 @@
 """The percent change in risk for an increment of exposure, from a model with a slope."""
 
 from collections.abc import Sequence
+from math import prod
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from envepi.components.monitor_arguments import one_column
 from envepi.core.measures import PERCENT, checked, label
 from envepi.core.slope import Piece, Slope
 from envepi.core.spec import spec_of
@@ -29,6 +31,8 @@ def percent_change(
     per: float = 10,
     by: str | Sequence[str] | None = ("time", "area"),
     draws: int | None = None,
+    deviation: bool = False,
+    term: str | None = None,
 ) -> xr.DataArray:
     """Draws of ``100 (exp(per × slope) − 1)``, for models such as ``hierarchical_glm``.
 
@@ -51,6 +55,11 @@ def percent_change(
         which some area has data.
     draws
         How many of the fit's draws to use at most, evenly spaced within each chain.
+    deviation
+        Take the overall slope away first. With ``by="area"`` that is each area's risk against an
+        average area's, for the same increment.
+    term
+        The exposure, if the model has several.
 
     Returns
     -------
@@ -68,7 +77,7 @@ def percent_change(
     >>> dict(effects.percent_change(fit, per=10, by="area").sizes)
     {'chain': 1, 'draw': 2000, 'area': 6}
     """
-    slope = slope_of(fit)
+    slope = slope_of(fit, term)
     kept = kept_dims(by)
     check_increment(per)
     data = fit.observations
@@ -86,37 +95,50 @@ def percent_change(
     length = posterior.sizes["draw"]
     chosen = _chosen(chains, length, shape[0] * shape[1], draws)
 
-    weights = _weights(fit, slope, kept)
-    pieces = [_Summand(piece, posterior, weights, kept) for piece in slope.pieces]
-    size = chains * len(chosen) * shape[0] * shape[1]
-    values = np.zeros((chains, len(chosen), *shape), "f8" if size <= _LARGEST_DOUBLE else "f4")
-    step = max(1, _BLOCK // (len(slope.times) * len(slope.areas)))
-    for chain in range(chains):
-        for start in range(0, len(chosen), step):
-            block = values[chain, start : start + step]
-            for piece in pieces:
-                block += piece.at(chain, chosen[start : start + step])
-            as_percent(block, per)
+    values = mean_slopes(fit, slope, kept, chosen)
+    if deviation:
+        values -= mean_slopes(fit, slope, (), chosen)
+    as_percent(values, per)
 
     coords = {"chain": posterior["chain"].to_numpy(), "draw": posterior["draw"].to_numpy()[chosen]}
     result = xr.DataArray(values, coords, ("chain", "draw", *_DIMS))
     result = result.isel({dim: 0 for dim in _DIMS if dim not in kept})
     attrs: dict[str, Any] = {"exposure": slope.exposure, "per": per}
     attrs["of"] = "odds" if data.link == "logit" else "risk"
+    if deviation:
+        attrs["of"] += " against the mean"
     if len(chosen) < length:
         attrs["thinned_from"] = chains * length
     return label(result.assign_coords({dim: labels[dim] for dim in kept}), PERCENT, fit, **attrs)
 
 
-def slope_of(fit: Fit) -> Slope:
+def mean_slopes(
+    fit: Fit, slope: Slope, kept: tuple[str, ...], chosen: np.ndarray | None = None
+) -> np.ndarray:
+    """Chain × chosen draws × times × areas, averaged to a length of 1 along those not ``kept``."""
+    posterior = fit.idata["posterior"].to_dataset()
+    chosen = np.arange(posterior.sizes["draw"]) if chosen is None else chosen
+    weights = _weights(fit, slope, kept)
+    pieces = [_Summand(piece, posterior, weights, kept) for piece in slope.pieces]
+    shape = posterior.sizes["chain"], len(chosen), *pieces[0].shape
+    values = np.zeros(shape, "f8" if prod(shape) <= _LARGEST_DOUBLE else "f4")
+    step = max(1, _BLOCK // weights.size)
+    for chain, own in enumerate(values):
+        for start in range(0, len(chosen), step):
+            for piece in pieces:
+                own[start : start + step] += piece.at(chain, chosen[start : start + step])
+    return values
+
+
+def slope_of(fit: Fit, term: str | None = None) -> Slope:
     """A fit's slope, or an error that says what to use in its place."""
-    if (slope := spec_of(checked(fit).model).slope) is None:
+    if not (slopes := spec_of(checked(fit).model).slopes):
         advice = " For its cross-basis, use effects.relative_risk." if fit._surfaces else ""
         raise ValueError(
             "The model has no slope, so it gives no percent change: that needs a builder that "
             f"takes exposure=, such as models.hierarchical_glm.{advice}"
         )
-    return slope
+    return slopes[one_column(term, list(slopes), "exposure", "term")]
 
 
 def kept_dims(by: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -140,7 +162,7 @@ def times_with_data(fit: Fit) -> np.ndarray:
     """Which of the slope's times have a row in the likelihood."""
     data = fit.observations
     times = pd.Index(data.panel.frame[data.panel.time].iloc[data.rows[data.observed]].unique())
-    return slope_of(fit).times.isin(times)
+    return next(iter(spec_of(fit.model).slopes.values())).times.isin(times)
 
 
 def check_increment(per: float) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from envepi.common.messages import without_repeats
-from envepi.core.measures import MEASURES, measure_for
+from envepi.core.measures import MEASURES
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.effects._reading import reading
@@ -31,13 +31,15 @@ def relative_risk(
     pooled: bool | None = None,
     term: str | None = None,
     given: Given = None,
+    outcome: str | None = None,
 ) -> xr.DataArray:
     """Draws of the risk at each exposure relative to that at the reference, for a log link.
 
     Parameters
     ----------
     fit
-        A fit of a model with a cross-basis, or with the covariate that ``term`` names.
+        A fit of a model with an exposure, or with the covariate that ``term`` names. A slope that
+        varies in time is read at each area's mean.
     at
         The exposures. By default, a grid over the fitted range; per area, the range they share.
     reference
@@ -60,13 +62,15 @@ def relative_risk(
         have their own knots, its knots and percentiles are the same weighted means of theirs.
         False for every area, even if they share one surface.
     term
-        The name of the cross-basis, if the model has several. Or a covariate's column, such as
+        The cross-basis or exposure, if the model has several. Or a covariate's column, such as
         ``"pm10"``: all its terms are read together, be they ``pm10``, ``log(pm10)`` or ``s(pm10)``.
         With ``s(pm10, by=group)`` the result has a dimension ``group``.
     given
         The value of the cross-basis's ``by`` column, as in ``{"age": "85+"}``. Without it a
         factor's levels are a dimension, and a number is at its mean. For ``modifiers=`` or the
         predictors of ``models.meta``, it gives the pooled curve as if all areas had those values.
+    outcome
+        The outcome, if the model has several.
 
     Returns
     -------
@@ -106,6 +110,7 @@ def odds_ratio(
     pooled: bool | None = None,
     term: str | None = None,
     given: Given = None,
+    outcome: str | None = None,
 ) -> xr.DataArray:
     """Draws of the odds at each exposure relative to those at the reference, for a logit link.
 
@@ -115,6 +120,8 @@ def odds_ratio(
         A fit of a binomial model.
     at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term, given
         As in :func:`relative_risk`.
+    outcome
+        Likewise.
 
     Returns
     -------
@@ -136,6 +143,7 @@ def difference(
     pooled: bool | None = None,
     term: str | None = None,
     given: Given = None,
+    outcome: str | None = None,
 ) -> xr.DataArray:
     """Draws of the mean at each exposure less that at the reference, for an identity link.
 
@@ -145,6 +153,8 @@ def difference(
         A fit of a Gaussian model.
     at, reference, percentiles, reference_percentile, lag, cumulative, areas, pooled, term, given
         As in :func:`relative_risk`.
+    outcome
+        Likewise.
 
     Returns
     -------
@@ -155,22 +165,28 @@ def difference(
 
 
 def _on_link(link: str, fit: Fit, **options: Any) -> xr.DataArray:
-    if (right := measure_for(fit)) is not MEASURES[link]:
-        data = spec_of(fit.model).data
-        kind = "This" if data is None else f"A {data.family}"
+    surface = _chosen(fit, options)
+    if (own := surface.link(fit)) != link:
+        kind = f"A {surface.observations(fit).family}" if spec_of(fit.model).data else "This"
         raise ValueError(
-            f"{kind} model has the {fit._link} link, so it gives no "
-            f"{MEASURES[link].title.lower()}. Use effects.{right.name}."
+            f"{kind} model has the {own} link, so it gives no {MEASURES[link].title.lower()}. "
+            f"Use effects.{MEASURES[own].name}."
         )
-    return contrast(fit, **options)
+    return contrast(fit, term=surface, **options)
+
+
+def _chosen(fit: Fit, options: dict[str, Any]) -> Surface:
+    """The surface that some options name. Those are taken out of them."""
+    return surface_of(fit, *(options.pop(key, None) for key in ("term", "given", "outcome")))
 
 
 def contrast(fit: Fit, *, on_grid: bool = False, **options: Any) -> xr.DataArray:
     """The effect in the measure of the fit's link. ``on_grid`` says that no user chose ``at``."""
-    surface = surface_of(fit, options.pop("term", None), options.pop("given", None))
+    surface = _chosen(fit, options)
+    measure = MEASURES[surface.link(fit)]
 
     def of_one(one: Surface, reference: Reference) -> xr.DataArray:
-        return reading(fit, term=one, reference=reference, **options).draws(measure_for(fit))
+        return reading(fit, term=one, reference=reference, **options).draws(measure)
 
     with without_repeats():
         draws = for_each_level(surface, of_one, options.pop("reference", None))

@@ -63,8 +63,8 @@ def term_effect(
 
 def term_names(fit: Fit) -> list[str]:
     """The terms that add to the linear predictor as they are, and not as part of a slope."""
-    slope = spec_of(checked(fit).model).slope
-    pieces = [] if slope is None else [piece.variable for piece in slope.pieces]
+    slopes = spec_of(checked(fit).model).slopes.values()
+    pieces = [piece.variable for slope in slopes for piece in slope.pieces]
     return [
         str(variable).removesuffix(".effect")
         for variable, draws in fit._whole.items()

@@ -49,7 +49,8 @@ def _check_identified(model: pm.Model) -> None:
     assert spec.data is not None
     data = spec.data
     names = [f"{storable(name)}.coef" for name in spec.surfaces]
-    names += [] if spec.slope is None else ["slope.global"]
+    pieces = (piece.variable for slope in spec.slopes.values() for piece in slope.pieces)
+    names += [name for name in pieces if name.endswith(".global")]
     terms = [
         term
         for term in spec.terms.values()

@@ -1,5 +1,7 @@
 """Hierarchical regressions with a linear effect of exposure (Zaccardi et al., appendix D)."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 import pymc as pm
 
@@ -12,11 +14,11 @@ from envepi.components.own_covariates import own_covariates
 from envepi.components.pooled_slopes import VAGUE, pooled_slopes
 from envepi.components.shared_covariates import shared_covariates
 from envepi.core.builders import builder, published
-from envepi.core.spec import spec_of
+from envepi.core.spec import spec_of, storable
 from envepi.core.time_splines import is_identified
 from envepi.data import Panel
 from envepi.models._checks import finish
-from envepi.models._local import ZACCARDI, exposure_rows, local_part
+from envepi.models._local import ZACCARDI, exposure_rows, local_part, slope_name, trends_of
 from envepi.models._slope_designs import kind_named, slope_design
 from envepi.priors import Prior
 from envepi.priors.table import Priors
@@ -33,9 +35,9 @@ def hierarchical_glm(
     panel: Panel,
     formula: str,
     *,
-    exposure: str,
+    exposure: str | Sequence[str],
     kind: str = "glmadj",
-    trend: str | None = "auto",
+    trend: str | Mapping[str, str | None] | None = "auto",
     time_df: int | None = None,
     covariance: str = "diagonal",
     family: str = "poisson_lognormal",
@@ -77,12 +79,14 @@ def hierarchical_glm(
         Structured terms, as in :func:`glmm`, are added once for all areas, and are no part of
         ``M``. One that gives each area a level takes the place of ``area_terms.intercept``.
     exposure
-        The column of the exposure ``x``.
+        The column of the exposure ``x``, or a list of them. Then each has its own ``a``, named as
+        in ``slope.pm25.mean``.
     kind
         One of the models in the table, in upper or lower case.
     trend
         Used by JDZ alone: the column of the exposure's trend. ``"auto"`` fits one trend in time
-        to all areas, ``bases.exposure_trend(panel, exposure, space_df=1)``.
+        to all areas, ``bases.exposure_trend(panel, exposure, space_df=1)``. For several exposures,
+        give columns by exposure.
     time_df
         Of the spline of time: by default 8 a year, and 0 for none. Null has none in any case.
     covariance
@@ -112,28 +116,33 @@ def hierarchical_glm(
     kind = kind_named(kind)
     if covariance not in ("diagonal", "full"):
         raise ValueError(f"There is no covariance {covariance!r}: use 'diagonal' or 'full'.")
-    if kind == "JDZ" and trend is None:
+    trends = trends_of(exposure, trend)
+    if kind == "JDZ" and None in trends.values():
         raise ValueError("JDZ needs trend=, a column's name or 'auto'. For none, use 'GLMadj'.")
-    removed = trend if kind == "JDZ" else None
+    removed = trends if kind == "JDZ" else dict.fromkeys(trends)
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
-    data = exposure_rows(panel, formula, exposure, removed, **options)
+    data = exposure_rows(panel, formula, removed, **options)
     measured = data.formula.design(panel.variables, data.rows, fixed_only=True)
     if not measured.intercept:
         raise ValueError(f"Each area has an intercept, so {formula!r} cannot drop it.")
 
-    values = local_part(data, exposure, removed, space_df=1)
+    values = {name: local_part(data, name, own, space_df=1) for name, own in removed.items()}
     added = {}
     if spline := _time_spline(data, kind, time_df):
         added["time_spline"] = spline
-    if kind == "JDZ":
-        level = panel.numeric(exposure)[data.rows] - values
-        added["exposure_trend"] = Term(level[:, None], ("exposure_trend",))
+    for name in values if kind == "JDZ" else ():
+        level = panel.numeric(name)[data.rows] - values[name]
+        label = "exposure_trend" if len(values) == 1 else storable(f"exposure_trend.{name}")
+        added[label] = Term(level[:, None], (label,))
     if taken := added.keys() & measured.terms.keys():
         raise ValueError(f"The model makes its own term {min(taken)!r}. Rename that column.")
     confounders = Design(True, measured.terms | added)
-    slope = slope_design(data, kind, exposure, values, measured)
-    columns = Term(slope.matrix, tuple(f"{exposure}[{label}]" for label in slope.labels))
-    Design(True, confounders.terms | {exposure: columns}).check_rank(data.observed)
+    slopes = [slope_design(data, kind, name, x, measured) for name, x in values.items()]
+    columns = {
+        slope.exposure: Term(slope.matrix, tuple(f"{slope.exposure}[{k}]" for k in slope.labels))
+        for slope in slopes
+    }
+    Design(True, confounders.terms | columns).check_rank(data.observed)
 
     with pm.Model() as model:
         several = len(panel.areas) > 1
@@ -142,7 +151,9 @@ def hierarchical_glm(
         eta = sum(structured_terms(data, priors), start=eta)
         if several:
             eta += own_covariates(data, confounders, "the confounders", "area_terms", priors)
-        eta += pooled_slopes(data, slope, full=covariance == "full", priors=priors)
+        for slope in slopes:
+            name = slope_name(slope.exposure, values)
+            eta += pooled_slopes(data, slope, name, full=covariance == "full", priors=priors)
         components.likelihood(data, eta, priors=priors)
     return finish(model, best_method="importance")
 

@@ -26,6 +26,7 @@ def percent_change(
     per: float = 10,
     prob: float = 0.95,
     label: str | None = None,
+    term: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The percent change over time, for the mean slope of the areas: its median and interval.
@@ -44,6 +45,8 @@ def percent_change(
         The probability within the interval.
     label
         The name of ``fit`` in the legend.
+    term
+        The exposure, if the model has several.
     ax
         The Axes to draw on. By default, those of a new figure.
 
@@ -54,16 +57,16 @@ def percent_change(
     if not isinstance(others, Mapping | None):
         raise TypeError("others takes fits by name, as in others={'GLMadj': fit}.")
     others = others or {}
-    exposure = slope_of(fit).exposure
-    dated = isinstance(slope_of(fit).times, pd.DatetimeIndex)
+    exposure = slope_of(fit, term).exposure
+    dated = isinstance(slope_of(fit, term).times, pd.DatetimeIndex)
     for name, other in others.items():
-        slope = slope_of(other)
+        slope = slope_of(other, term)
         if other.observations.link != fit.observations.link:
             raise ValueError(f"The fit {name!r} has another link, so it cannot share the axis.")
         if isinstance(slope.times, pd.DatetimeIndex) != dated:
             raise ValueError(f"Of the fit {name!r} and the first, only one has dates for times.")
     fits = [fit, *others.values()]
-    draws = [effects.percent_change(one, per=per, by="time") for one in fits]
+    draws = [effects.percent_change(one, per=per, by="time", term=term) for one in fits]
     lines = [_course(one, own, prob) for one, own in zip(fits, draws, strict=True)]
 
     ax = style.axes(ax)
@@ -95,6 +98,9 @@ def percent_change_map(
     fit: Fit,
     *,
     per: float = 10,
+    deviation: bool = False,
+    probability: bool = False,
+    term: str | None = None,
     limits: tuple[float, float] | None = None,
     cmap: str | None = None,
     ax: Axes | None = None,
@@ -105,8 +111,10 @@ def percent_change_map(
     ----------
     fit
         A fit of a model with a slope, whose panel has the areas' shapes.
-    per
-        The increment, in the exposure's units.
+    per, deviation, term
+        As in :func:`envepi.effects.percent_change`.
+    probability
+        Show the probability that it is above zero, in its place.
     limits, cmap
         As in :func:`area_map`.
     ax
@@ -116,7 +124,12 @@ def percent_change_map(
     -------
     The Axes.
     """
-    draws = effects.percent_change(fit, per=per, by="area")
+    draws = effects.percent_change(fit, per=per, by="area", deviation=deviation, term=term)
+    if probability:
+        title = f"P(above {'the mean of all areas' if deviation else 'no effect'})"
+        return area_map(
+            fit, effects.exceedance(draws), label=title, limits=limits, cmap=cmap, ax=ax
+        )
     return area_map(fit, draws, limits=limits, cmap=cmap, ax=ax)
 
 

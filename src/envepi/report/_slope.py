@@ -1,40 +1,59 @@
 """The sections on a slope that may vary over time and areas, and on effects of time."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from envepi import effects, plots
-from envepi.effects.percent import slope_of, times_with_data
+from envepi.core.spec import spec_of
+from envepi.effects.percent import times_with_data
+from envepi.effects.scales import trend_term
 from envepi.inference import Fit
 from envepi.report._surfaces import effects_over
 from envepi.report.parts import INTERVALS, Section, slug
 
 
-def slope(section: Section, fit: Fit, per: float) -> None:
-    name = slope_of(fit).exposure
+def slope(section: Section, fit: Fit, name: str, per: float) -> None:
+    asked: dict[str, Any] = {"per": per, "term": name}
+    suffix = f"_{slug(name)}" * (len(spec_of(fit.model).slopes) > 1)
     data = fit.observations
     if data.link == "identity":
         section.say(f"The slope of {name} is under Parameters, in the outcome's units.")
         return
     what = f"Percent change in {'odds' if data.link == 'logit' else 'risk'} for {per:g} more {name}"
 
-    def table(by: str | None) -> pd.DataFrame:
-        found = effects.summarize(effects.percent_change(fit, per=per, by=by))
+    def table(by: str | None, deviation: bool = False) -> pd.DataFrame:
+        found = effects.summarize(effects.percent_change(fit, by=by, deviation=deviation, **asked))
         return found.rename_axis(by or "quantity").assign(per=per)
 
-    section.table("percent_change", table(None), f"{what}, overall. {INTERVALS}")
+    def show(stem: str, frame: pd.DataFrame, caption: str) -> None:
+        section.table(f"{stem}{suffix}", frame, f"{what}, {caption}. {INTERVALS}")
+
+    show("percent_change", table(None), "overall")
+    if trend_term(fit, name) is not None:
+        scales = effects.summarize(effects.scale_contrast(fit, **asked))
+        show(
+            "scale_contrast", scales, "at two scales. A contrast between them suggests confounding"
+        )
+
     in_time = table("time")[times_with_data(fit)]
-    in_space = None if data.panel.area is None else table("area")
     if varies := np.ptp(in_time["median"].dropna()) > 1e-9:
-        section.picture(partial(plots.percent_change, fit, per=per), f"{what}, over time.")
-    if in_space is not None and fit.observations._has_shapes:
-        section.picture(partial(plots.percent_change_map, fit, per=per), f"{what}, by area.")
+        section.picture(partial(plots.percent_change, fit, **asked), f"{what}, over time.")
+    if data.panel.area is not None and data._has_shapes:
+        on_map = partial(plots.percent_change_map, fit, **asked)
+        section.picture(on_map, f"{what}, by area.")
+        section.picture(
+            partial(on_map, deviation=True, probability=True),
+            "The probability that each area's effect is above the mean of all.",
+        )
     if varies:
-        section.table("percent_change_by_time", in_time, f"{what}, at each time. {INTERVALS}")
-    if in_space is not None:
-        section.table("percent_change_by_area", in_space, f"{what}, in each area. {INTERVALS}")
+        show("percent_change_by_time", in_time, "at each time")
+    if data.panel.area is not None:
+        show("percent_change_by_area", table("area"), "in each area")
+    if len(data.panel.areas) > 1:
+        show("deviation_by_area", table("area", True), "in each area against the mean of all")
 
 
 def time_effects(section: Section, fit: Fit) -> None:

@@ -193,8 +193,7 @@ def _by_area(
 
 def effects_over(fit: Fit, dim: str) -> dict[str, xr.DataArray]:
     """The random effects along one dimension, by name, less those that are part of a slope."""
-    slope = spec_of(fit.model).slope
-    pieces = [] if slope is None else [piece.variable for piece in slope.pieces]
+    pieces = [x.variable for slope in spec_of(fit.model).slopes.values() for x in slope.pieces]
     return {
         str(name).removesuffix(".effect"): draws
         for name, draws in fit.idata["posterior"].to_dataset().items()

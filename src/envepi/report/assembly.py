@@ -243,8 +243,8 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
             term = asked.get("term", curves[0])
             against = {k: v for k, v in options.of_surface(term).items() if "reference" in k}
             add("Projection", partial(_burden.projection, asked=asked, against=against))
-        if (slope := spec_of(fit.model).slope) is not None:
-            add(f"Effect of {slope.exposure}", partial(_slope.slope, per=options.per or 10))
+        for name in spec_of(fit.model).slopes:
+            add(f"Effect of {name}", partial(_slope.slope, name=name, per=options.per or 10))
         if (process := spec_of(fit.model).process) is not None:
             add(process.heading, lambda part, _: process.report(part, fit, options.per or 10))
         _warn_if_not_rebuilt(fit.model)

@@ -20,8 +20,8 @@ from envepi.storage.specification import (
     builder_named,
     read_entries,
     read_observations,
-    read_slope,
     read_surface,
+    restore_slopes,
     write_specification,
 )
 
@@ -45,7 +45,7 @@ class ModelWithoutGraph:
             if not np.array_equal(data.rows[data.observed], stored["in_likelihood"].nonzero()[0]):
                 raise Different("it uses other rows")
         spec.surfaces = {k: read_surface(s) for k, s in specification["surfaces"].items()}
-        spec.slope = read_slope(specification.get("slope"))
+        restore_slopes(spec, specification)
         spec.smooths = specification.get("smooths", {})
         if own := specification.get("own_effects"):
             warn(
@@ -103,7 +103,7 @@ def rebuilt(specification: dict[str, Any], probe: dict[str, Any], idata: xr.Data
     surfaces = spec_of(model).surfaces
     for name, stored in specification["surfaces"].items():
         surfaces[name] = read_surface(stored)
-    spec_of(model).slope = read_slope(specification.get("slope"))
+    restore_slopes(spec_of(model), specification)
     return model
 
 

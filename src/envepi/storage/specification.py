@@ -14,7 +14,7 @@ from envepi.core.basis_surface import BasisSurface
 from envepi.core.builders import recipe_of
 from envepi.core.observations import select_rows
 from envepi.core.slope import Piece, Slope
-from envepi.core.spec import spec_of
+from envepi.core.spec import ModelSpec, spec_of
 from envepi.core.surface import Modifier
 from envepi.data import Panel
 from envepi.priors.table import Entry
@@ -49,6 +49,7 @@ def write_specification(model: pm.Model) -> dict[str, Any]:
         },
         "surfaces": {name: _write_surface(s) for name, s in spec.basis_surfaces.items()},
         "slope": None if spec.slope is None else _write_slope(spec.slope),
+        **({"further_slopes": [*map(_write_slope, more)]} if (more := spec.further_slopes) else {}),
         "variables": {
             "free": _write_variables(model, model.free_RVs),
             "observed": _write_variables(model, model.observed_RVs),
@@ -190,9 +191,13 @@ def _write_slope(slope: Slope) -> dict[str, Any]:
     }
 
 
-def read_slope(stored: dict[str, Any] | None) -> Slope | None:
-    if stored is None:
-        return None
+def restore_slopes(spec: ModelSpec, specification: dict[str, Any]) -> None:
+    first = specification.get("slope")
+    spec.slope = None if first is None else _read_slope(first)
+    spec.further_slopes = tuple(map(_read_slope, specification.get("further_slopes", ())))
+
+
+def _read_slope(stored: dict[str, Any]) -> Slope:
     pieces = tuple(Piece(piece["variable"], piece["design"]) for piece in stored["pieces"])
     times = read_index(stored["times"])
     areas = read_index(stored["areas"])

@@ -22,10 +22,10 @@ class Block:
     @classmethod
     def named(cls, name: str) -> "Block":
         """Those that the current model has under this name."""
-        terms = spec_of().terms
-        term = terms.get(name)
+        if (term := spec_of().terms.get(name)) is not None:
+            return cls(name, term, None)
         setting = spec_of().priors.entries[name].setting
-        return cls(name, term, None if isinstance(setting, Prior) else setting)
+        return cls(name, None, None if isinstance(setting, Prior) else setting)
 
     def of(self, draws: Mapping[str, Any]) -> np.ndarray:
         """Its draws, as draws × coefficients."""

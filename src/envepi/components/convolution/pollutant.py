@@ -18,7 +18,7 @@ from envepi.components.convolution.dynamics import (
     Parameters,
     level_covariance,
 )
-from envepi.components.convolution.mean import Mean, observed
+from envepi.components.convolution.mean import Mean, Terms
 from envepi.components.convolution.support import Support, support
 from envepi.components.declarations import positive, precision
 from envepi.components.monitor_arguments import by_name, logs_of, names_of, require_monitors
@@ -107,6 +107,7 @@ def convolution_fields(
     log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
+    site_terms: str | Mapping[str, str] = "1",
 ) -> dict[str, PollutionField]:
     """For each pollutant, an autoregressive convolution observed at the sites that measure it.
 
@@ -132,9 +133,12 @@ def convolution_fields(
         Whether to model the pollutants' logarithms: True or False for all, the name or names of
         those to take them of, or True or False by name.
     terms
-        The right side of a formula for ``z``: for all pollutants, or by name.
+        The right side of a formula for ``z``: for all pollutants, or by name. It may hold
+        ``lag(temp, 1)`` and ``running_mean(temp, 2)``.
     priors
         ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
+    site_terms
+        Further terms, whose coefficients vary between sites about a shared one.
 
     Returns
     -------
@@ -150,9 +154,13 @@ def convolution_fields(
         )
     names = names_of(pollutants, "pollutants")
     logs = logs_of(log, names)
-    formulas = by_name(terms, names, "terms", "1")
-    tables = [_readings(monitors, *each) for each in zip(names, logs, formulas, strict=True)]
-    steps = np.concatenate([data.panel.step_index[data.rows] for data in tables])
+    texts = zip(
+        by_name(terms, names, "terms", "1"),
+        by_name(site_terms, names, "site_terms", "1"),
+        strict=True,
+    )
+    tables = [_readings(monitors, *each) for each in zip(names, logs, texts, strict=True)]
+    steps = np.concatenate([data.panel.step_index[data.rows] for data, _ in tables])
     # Each run opens with a step before its first reading, so even one reading has a transition.
     timeline = Timeline.in_runs(np.unique(steps), partial(times_at, monitors), _LONGEST_GAP, 1)
     dimension("field_time", timeline.labels)
@@ -168,14 +176,16 @@ def convolution_fields(
         dimension("exposure_time", timeline.times)
         dimension("area", labels)
     fields = {
-        name: _field(name, logged, data, monitors, timeline, (labels, panel, polygons), priors)
-        for name, logged, data in zip(names, logs, tables, strict=True)
+        name: _field(name, logged, *table, monitors, timeline, (labels, panel, polygons), priors)
+        for name, logged, table in zip(names, logs, tables, strict=True)
     }
     spec_of().blocks.extend(fields.values())
     return fields
 
 
-def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observations:
+def _readings(
+    monitors: Monitors, name: str, log: bool, texts: tuple[str, str]
+) -> tuple[Observations, Terms]:
     table = monitors._readings
     values = table.numeric(name)
     if np.isnan(values).all():
@@ -184,8 +194,13 @@ def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observati
         monitors.matrix(name, log=True)
         table = table._with_derived(**{name: np.log(values)})
     subset = ~np.isnan(values)
-    data = observed(table, name, terms, "pollutant_terms", family="gaussian", subset=subset)
-    if (lost := np.setdiff1d(np.flatnonzero(subset), data.rows)).size:
+    arguments = dict(zip(("pollutant_terms", "site_terms"), texts, strict=True))
+    table, terms = Terms.read(table, name, arguments, [name])
+    data = terms.rows(table, name, family="gaussian", subset=subset)
+    # The first readings of a run have no lags, which is routine.
+    lags = [lag for column in terms.lagged.values() for lag in column.lags]
+    followed = table._windows(np.arange(max(lags, default=0) + 1)).whole
+    if (lost := np.setdiff1d(np.flatnonzero(subset & followed), data.rows)).size:
         needed = table.variables[data.formula.variables(table.variables.columns)]
         message = (
             f"{len(lost):,} of {subset.sum():,} readings of {name!r} drop out for lack of "
@@ -195,13 +210,14 @@ def _readings(monitors: Monitors, name: str, log: bool, terms: str) -> Observati
         if (gone := np.setdiff1d(table.area_index[lost], data.area_index)).size:
             message += f" No reading is left at {first_few(monitors.sites[gone])}."
         warn(f"{message} Fill in the gaps, or take the term out.", DataWarning)
-    return data
+    return data, terms
 
 
 def _field(
     pollutant: str,
     log: bool,
     data: Observations,
+    terms: Terms,
     monitors: Monitors,
     timeline: Timeline,
     areas: tuple[pd.Index | None, Panel | None, np.ndarray | None],
@@ -214,7 +230,7 @@ def _field(
     if len(np.unique(rows)) < 3:
         raise ValueError(f"{pollutant!r} has readings at fewer than 3 times: a field needs more.")
     where = support(pollutant, monitors.sites[sites], monitors.coordinates[sites], areas[2])
-    mean, fixed = Mean.declare(data, name, priors)
+    mean, fixed = Mean.declare(data, terms, name, priors)
     weights, level_weights = _parameters(name, where, data._family.unit, priors)
     parameters = Parameters(*(pt.as_tensor(w.value(model), dtype="float64") for w in weights))
     parameters = parameters._replace(power=weights.power.value(model))

@@ -107,7 +107,7 @@ def _verdict(model: pm.Model, mode: Mode, integration: Integration | None) -> Di
     skew = mode.skews()
     surfaces = {f"{storable(name)}.coef" for name in spec_of(model).surfaces}
     surfaces.update(term.name for term in joint.terms if term.of_surface)
-    if (slope := spec_of(model).slope) is not None:
+    for slope in spec_of(model).slopes.values():
         surfaces.update(piece.variable for piece in slope.pieces)
     if not surfaces:
         # A plain regression reports its covariates' risks.

@@ -9,7 +9,7 @@ import pymc as pm
 from envepi import components
 from envepi.bases import Basis
 from envepi.common.messages import first_few
-from envepi.components.monitor_arguments import by_name, expected_of, names_of
+from envepi.components.monitor_arguments import by_name, likelihoods_of, names_of
 from envepi.core.builders import builder, published
 from envepi.core.spec import add_engine, spec_of
 from envepi.data import Geography, Monitors, Panel
@@ -40,6 +40,9 @@ def convolution(
     spatial: str | None = "leroux",
     family: str | Mapping[str, str] = "poisson",
     expected: str | Mapping[str, str | None] | None = None,
+    trials: str | Mapping[str, str | None] | None = None,
+    area_terms: str | Mapping[str, str] = "1",
+    site_terms: str | Mapping[str, str] = "1",
     subset: np.ndarray | None = None,
     priors: Priors = "default",
 ) -> pm.Model:
@@ -84,6 +87,11 @@ def convolution(
         those to take them of, or True or False by name.
     outcome_terms, pollutant_terms
         The right sides of formulas, for ``w`` and ``z``: for all, or by outcome or pollutant.
+        They may hold ``lag(temp, 1)``, ``running_mean(temp, 2)``, and covariates of the areas or
+        sites, such as altitude.
+    area_terms, site_terms
+        Likewise, terms whose coefficients vary between places about a shared one. The departures
+        are ``deaths.by_place`` and ``pm10.by_place``.
     spatial
         The prior of ``ν`` on each day: ``"leroux"``, ``"car"``, ``"iid"``, or None for no ``ν``.
     family, subset
@@ -91,6 +99,8 @@ def convolution(
     expected
         The column of population or expected counts; or a mapping that gives every outcome its
         column, or None for no offset.
+    trials
+        The column of a binomial outcome's denominators, or those by outcome.
     priors
         ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
 
@@ -108,19 +118,32 @@ def convolution(
     options = zip(
         names,
         by_name(outcome_terms, names, "outcome_terms", "1"),
-        by_name(family, names, "family", "poisson"),
-        expected_of(expected, names),
+        by_name(area_terms, names, "area_terms", "1"),
+        likelihoods_of(names, family, "poisson", expected, trials),
         strict=True,
     )
     shared: dict[str, Any] = {"lag": lag, "lag_basis": lag_basis, "spatial": spatial}
     shared |= {"subset": subset, "priors": priors}
     with pm.Model() as model:
         fields = components.convolution_fields(
-            monitors, pollutants, areas=panel, log=log, terms=pollutant_terms, priors=priors
+            monitors,
+            pollutants,
+            areas=panel,
+            log=log,
+            terms=pollutant_terms,
+            site_terms=site_terms,
+            priors=priors,
         )
         stages = [
-            health_stage(panel, name, fields, terms=terms, family=kind, expected=size, **shared)
-            for name, terms, kind, size in options
+            health_stage(
+                panel,
+                name,
+                fields,
+                texts={"outcome_terms": terms, "area_terms": varying},
+                **own,
+                **shared,
+            )
+            for name, terms, varying, own in options
         ]
         add_engine(ConvolutionEngine(list(fields.values()), stages))
         spec_of().process = field_process(list(fields), with_outcomes=True)
@@ -137,6 +160,7 @@ def convolution_exposure(
     areas: Panel | Geography | None = None,
     log: bool | str | Sequence[str] | Mapping[str, bool] = False,
     pollutant_terms: str | Mapping[str, str] = "1",
+    site_terms: str | Mapping[str, str] = "1",
     priors: Priors = "default",
 ) -> pm.Model:
     """The exposure stage of :func:`convolution` alone.
@@ -150,7 +174,7 @@ def convolution_exposure(
     areas
         A panel or a Geography, with polygons. ``effects.area_exposure`` then gives draws for them,
         which :func:`envepi.fit_pooled` carries into a DLNM.
-    log, pollutant_terms
+    log, pollutant_terms, site_terms
         As in :func:`convolution`.
     priors
         ``"default"``, ``"paper"``, a mapping from name to a prior or a number, or a ``PriorSet``.
@@ -161,7 +185,13 @@ def convolution_exposure(
     """
     with pm.Model() as model:
         fields = components.convolution_fields(
-            monitors, pollutants, areas=areas, log=log, terms=pollutant_terms, priors=priors
+            monitors,
+            pollutants,
+            areas=areas,
+            log=log,
+            terms=pollutant_terms,
+            site_terms=site_terms,
+            priors=priors,
         )
         add_engine(ConvolutionEngine(list(fields.values()), []))
         spec_of().process = field_process(list(fields))

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -16,7 +17,7 @@ from envepi.components import likelihood
 from envepi.components.coefficients import VAGUE, coefficients
 from envepi.components.common_surface import surface_penalties
 from envepi.components.convolution.declared import Block
-from envepi.components.convolution.mean import Mean, observed
+from envepi.components.convolution.mean import Mean, Terms
 from envepi.components.convolution.pollutant import CONJUGATE, PollutionField
 from envepi.components.convolution.variables import normal_rows
 from envepi.components.declarations import precision, proportion
@@ -31,7 +32,7 @@ from envepi.core.time_axis import row_steps, times_at
 from envepi.core.zero_inflated import refuse_zero_inflation
 from envepi.data import Panel
 from envepi.priors import Prior
-from envepi.priors.table import Priors
+from envepi.priors.table import Entry, Priors, as_prior_set
 
 _MUCH_UNREAD = 0.25
 
@@ -119,7 +120,7 @@ def health_stage(
     outcome: str,
     fields: Mapping[str, PollutionField],
     *,
-    terms: str,
+    texts: Mapping[str, str],
     lag: int | tuple[int, int],
     lag_basis: Basis | None,
     spatial: str | None,
@@ -127,19 +128,23 @@ def health_stage(
     priors: Priors,
     **options: Any,
 ) -> Health:
-    """Add an outcome, with ``options`` as in `observations`. Its names start with its own."""
+    """Add an outcome, with ``options`` as in `observations` and ``texts`` as in `Terms.read`.
+
+    Its parameters' names start with its own.
+    """
     name = storable(outcome)
     model = pm.modelcontext(None)
     basis = CrossBasis("exposure", lag, lag_basis=integer() if lag_basis is None else lag_basis)
     basis = basis.fit([0.0, 1.0])
     first = next(iter(fields.values()))
+    panel, terms = Terms.read(panel, outcome, texts, [outcome])
     data = _rows(panel, outcome, terms, first, basis.lags, subset, options)
     refuse_zero_inflation(data._family, "The convolution model")
     use(data)
     steps, time = np.unique(row_steps(first.monitors, panel)[data.rows], return_inverse=True)
     _warn_if_unread(fields, first.timeline.history(steps, basis.lags))
-    mean, eta = Mean.declare(data, name, priors)
-    eta += _area_levels(data, name, priors)
+    mean, eta = Mean.declare(data, terms, name, priors)
+    eta += _area_levels(mean, name, priors)
     slopes = {}
     for pollutant, field in fields.items():
         own = replace(basis, name=f"{name}.{field.name}")
@@ -176,7 +181,7 @@ def health_stage(
 def _rows(
     panel: Panel,
     outcome: str,
-    terms: str,
+    terms: Terms,
     field: PollutionField,
     lags: np.ndarray,
     subset: np.ndarray | None,
@@ -191,7 +196,7 @@ def _rows(
             "Check the dates of both tables, or shorten the lag."
         )
     wanted = np.ones(len(panel), bool) if subset is None else subset_mask(subset, len(panel))
-    data = observed(panel, outcome, terms, "outcome_terms", subset=wanted & covered, **options)
+    data = terms.rows(panel, outcome, subset=wanted & covered, **options)
     counts = {OUTSIDE: int((~wanted).sum()), reason: int((wanted & ~covered).sum())}
     dropped = counts | {why: count for why, count in data.dropped.items() if why != OUTSIDE}
     data = replace(data, dropped={why: count for why, count in dropped.items() if count})
@@ -211,16 +216,29 @@ def _warn_if_unread(fields: Mapping[str, PollutionField], history: np.ndarray) -
             )
 
 
-def _area_levels(data: Observations, name: str, priors: Priors) -> Any:
+def _area_levels(mean: Mean, name: str, priors: Priors) -> Any:
+    """Wide fixed priors would hide the effect of an area's covariate, so then they are pooled."""
+    data = mean.data
     name = f"{name}.area"
     areas = np.eye(len(data.panel.areas))
+    design = RowDesign(areas, data.area_index)
+    columns = pd.DataFrame(np.hstack([np.empty((len(data.rows), 0)), *mean.columns]))
+    lasting = (columns.groupby(data.area_index).nunique().max() == 1) & (columns.nunique() > 1)
+    chosen = as_prior_set(priors)
+    if lasting.any() and chosen.base == "default" and name not in chosen.overrides:
+        names = f"{name}.tau", f"{name}.sigma"
+        what = "the areas' departures from what their covariates give"
+        tau = precision(priors, names, what, typical=0.3 * data._family.unit)
+        flat = Entry(name, Prior("Flat"), "", "default", ())
+        options: dict[str, Any] = {"standardised": areas.copy, "penalties": [(areas, tau)]}
+        return coefficients(data, flat, ("area",), design, **options)
+
     entry = spec_of().priors.choose(
         priors,
         {name: "each area's departure from the intercept"},
         (name, Prior("Normal", mu=0, sigma=2.5 * data._family.unit)),
         (name, VAGUE),
     )
-    design = RowDesign(areas, data.area_index)
     return coefficients(data, entry, ("area",), design, standardised=areas.copy)
 
 

@@ -19,12 +19,13 @@ def pilot_factors(
     values = series.values
     weights = 1 / series.units[series.variable]
     if inputs is not None:
-        values = np.log(values + 0.5) - series.offset
+        failures = np.where(series.trials > 0, series.trials - values + 0.5, 1)
+        values = np.log((values + 0.5) / failures) - series.offset
         weights = np.sqrt(np.nansum(series.values, axis=1) / series.seen.sum(axis=1).clip(1))
     residuals = np.zeros(values.shape)
     for j, seen in enumerate(series.seen):
         design = series.design_of(np.array(j), np.flatnonzero(seen))
-        design = design / np.append(1, series.terms.spreads)
+        design = design / series.spreads
         fitted = design @ np.linalg.lstsq(design, values[j, seen])[0]
         residuals[j, seen] = weights[j] * (values[j, seen] - fitted)
     patterns, strengths, courses = np.linalg.svd(residuals, full_matrices=False)

@@ -10,7 +10,13 @@ from scipy import sparse
 from envepi.common.arguments import whole
 from envepi.common.messages import first_few
 from envepi.components import loadings
-from envepi.components.monitor_arguments import expected_of, logs_of, names_of, require_monitors
+from envepi.components.monitor_arguments import (
+    by_name,
+    likelihoods_of,
+    logs_of,
+    names_of,
+    require_monitors,
+)
 from envepi.components.spatial_fields import Areas, Points
 from envepi.components.var import autoregression
 from envepi.core.builders import builder, published
@@ -20,7 +26,7 @@ from envepi.core.time_axis import Timeline, times_at
 from envepi.data import Monitors, Panel
 from envepi.models.gst_sem_model import series
 from envepi.models.gst_sem_model._pilot import pilot_factors
-from envepi.models.gst_sem_model.effects.process import FACTOR_PROCESS
+from envepi.models.gst_sem_model.effects.process import factor_process
 from envepi.models.gst_sem_model.engine import FactorEngine
 from envepi.models.gst_sem_model.system import READINGS, System, measure_counts, measure_readings
 from envepi.priors.table import Priors
@@ -44,7 +50,7 @@ def gst_sem(
     outcomes: str | Sequence[str] = (),
     pollutants: str | Sequence[str],
     log: bool | str | Sequence[str] | Mapping[str, bool] = False,
-    outcome_terms: str = "1",
+    outcome_terms: str | Mapping[str, str] = "1",
     pollutant_terms: str = "1",
     outcome_factors: int = 1,
     pollutant_factors: int = 1,
@@ -58,7 +64,8 @@ def gst_sem(
     structure: str = "full",
     spatial: str = "car",
     expected: str | Mapping[str, str | None] | None = None,
-    family: str = "poisson_lognormal",
+    family: str | Mapping[str, str] = "poisson_lognormal",
+    trials: str | Mapping[str, str | None] | None = None,
     subset: np.ndarray | None = None,
     priors: Priors = "default",
 ) -> pm.Model:
@@ -94,8 +101,10 @@ def gst_sem(
         Whether to model the pollutants' logarithms: True or False for all, the name or names of
         those to take them of, or True or False by name.
     outcome_terms, pollutant_terms
-        The right side of a formula for ``z``, whose coefficients are each series' own. It may hold
-        ``running_mean(temp, 2)``, the mean of a column over lags 0 to 2.
+        The right side of a formula for ``z``, whose coefficients are each series' own; for the
+        outcomes, also those by outcome. It may hold ``lag(temp, 1)``, and ``running_mean(temp, 2)``
+        for the mean over lags 0 to 2. Covariates of the places, such as altitude, explain the
+        series' levels, through ``<column>.intercept.beta``.
     outcome_factors, pollutant_factors
         The paper's ``m`` and ``r``. Choose them with :func:`envepi.compare`.
     outcome_lags, pollutant_lags, effect_lags
@@ -114,7 +123,10 @@ def gst_sem(
         The column of population or expected counts; or a mapping that gives every outcome its
         column, or None for no offset.
     family
-        ``"poisson_lognormal"``, which is the paper's; ``"poisson"`` or ``"negative_binomial"``.
+        ``"poisson_lognormal"``, which is the paper's; ``"poisson"``, ``"negative_binomial"`` or
+        ``"binomial"``; or those by outcome.
+    trials
+        The column of a binomial outcome's denominators, or those by outcome.
     subset
         A mask over ``panel.frame``: the rows whose outcomes to model.
     priors
@@ -127,11 +139,16 @@ def gst_sem(
     require_monitors(monitors)
     outcomes = names_of(outcomes, "outcomes", optional=True)
     pollutants = names_of(pollutants, "pollutants")
-    _check_sides(panel, outcomes, pollutants, family)
-    if panel is None and (outcome_terms != "1" or expected is not None or subset is not None):
-        raise ValueError("outcome_terms=, expected= and subset= need a panel and its outcomes.")
+    _check_sides(panel, outcomes, pollutants)
+    if panel is None and (outcome_terms != "1" or expected or trials or subset is not None):
+        raise ValueError(
+            "outcome_terms=, expected=, trials= and subset= need a panel and its outcomes."
+        )
     logged = logs_of(log, pollutants)
-    sizes = expected_of(expected, outcomes)
+    likelihoods = likelihoods_of(outcomes, family, "poisson_lognormal", expected, trials)
+    for each in likelihoods:
+        _check_family(each["family"])
+    texts = dict(zip(outcomes, by_name(outcome_terms, outcomes, "outcome_terms", "1"), strict=True))
     r = whole(pollutant_factors, "pollutant_factors", 1)
     m = whole(outcome_factors, "outcome_factors", 1)
     s = whole(pollutant_lags, "pollutant_lags", 0)
@@ -170,7 +187,7 @@ def gst_sem(
         counts = None
         if panel is not None:
             areas = _areas(panel, spatial)
-            y, data = series.counts(panel, timeline, outcomes, outcome_terms, sizes, family, subset)
+            y, data = series.counts(panel, timeline, texts, likelihoods, subset)
             rough_y = pilot_factors("outcome_factors", y, m, timeline.lead, p, rough_x, q)
             f_y = autoregression.declare(
                 *("outcome_factors", timeline.labels, m, timeline.lead, model[f_x.name]),
@@ -185,14 +202,12 @@ def gst_sem(
             counts = measure_counts(y, data, timeline, f_y, h_y, rough_y, priors)
         system = System(monitors, panel, timeline, logged, readings, counts, tuple(notes))
         add_engine(FactorEngine(system))
-        spec_of().process = FACTOR_PROCESS
+        spec_of().process = factor_process(pollutants)
     spec_of(model).priors.check()
     return model
 
 
-def _check_sides(
-    panel: Panel | None, outcomes: list[str], pollutants: list[str], family: str
-) -> None:
+def _check_sides(panel: Panel | None, outcomes: list[str], pollutants: list[str]) -> None:
     if isinstance(panel, Panel):
         panel._require_no_groups("models.gst_sem")
     if panel is not None and not isinstance(panel, Panel):
@@ -208,10 +223,13 @@ def _check_sides(
             f"Each outcome and pollutant needs a name of its own, other than {first_few(taken, 9)}"
             f": see {twice[0]!r}."
         )
-    if family_named(family).link != "log" or family_named(family).inflated:
+
+
+def _check_family(name: str) -> None:
+    if family_named(name).link == "identity" or family_named(name).inflated:
         raise ValueError(
-            f"The outcomes are counts: family is 'poisson_lognormal', 'poisson' or "
-            f"'negative_binomial', not {family!r}."
+            f"The outcomes are counts: family is 'poisson_lognormal', 'poisson', "
+            f"'negative_binomial' or 'binomial', not {name!r}."
         )
 
 

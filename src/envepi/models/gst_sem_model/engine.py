@@ -47,8 +47,11 @@ class FactorEngine:
         positive = [hyper for selection, _ in system.blocks() for hyper in selection.hypers]
         for side in system.sides:
             loadings = side.loadings
-            terms = (*side.intercepts, *side.slopes)
+            regressions = [own for own in side.regressions if own is not None]
+            terms = [*side.intercepts, *side.slopes]
+            terms += [parameter for own in regressions for parameter in (own.mean, own.beta)]
             positive += [loadings.sigma, loadings.dependence, *side.noise]
+            positive += [own.sigma for own in regressions]
             for parameter in (*terms, loadings.regression):
                 prior = parameter.setting
                 if not isinstance(prior, Prior):
@@ -173,7 +176,7 @@ def _identified(system: System, values: Values) -> Values:
     for k, side in enumerate(system.sides):
         found[side.loadings.name] = aligned.loadings(k)
         found[side.factors.name] = aligned.factors(k)[:, ~system.timeline.lead]
-        for parameter in (*side.intercepts, *side.slopes, *side.noise):
+        for parameter in (*side.intercepts, *side.level_parameters, *side.slopes, *side.noise):
             if parameter.free:
                 found[parameter.name] = values[parameter.name]
     # A response that the model's structure sets to 0 or 1 varies only by rounding.

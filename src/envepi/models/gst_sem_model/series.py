@@ -1,15 +1,17 @@
 """The measurements of one side of a factor model, as series by time steps."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from envepi.bases import Formula
 from envepi.common.messages import DataWarning, first_few, warn
+from envepi.components.lagged_terms import with_lagged_terms
 from envepi.core.observations import (
     Observations,
     check_covariates,
@@ -18,7 +20,7 @@ from envepi.core.observations import (
 )
 from envepi.core.time_axis import Timeline
 from envepi.data import Monitors, Panel
-from envepi.models.gst_sem_model._confounders import Terms, terms_of, with_running_means
+from envepi.models.gst_sem_model._confounders import Terms, terms_of
 
 # Losing this share of the readings to missing covariates is worth a warning.
 _ALARMING_LOSS = 0.1
@@ -28,8 +30,10 @@ _ALARMING_LOSS = 0.1
 class Series:
     """A series is one of the variables ``names`` at one of the ``places``; they run by variable.
 
-    ``values`` (NaN where unknown) and ``offset`` are series × steps. ``design`` is places × steps
-    × columns, with only one place if all have the same. ``units`` is each variable's spread.
+    ``values`` (NaN where unknown), ``offset`` and a binomial's ``trials`` are series × steps.
+    ``design`` is places × steps × columns, with only one place if all have the same. After its
+    ones, each variable has its ``own`` columns, from its terms in ``each``. ``units`` is each
+    variable's spread.
     """
 
     names: tuple[str, ...]
@@ -38,9 +42,33 @@ class Series:
     place: np.ndarray
     values: np.ndarray
     offset: np.ndarray
+    trials: np.ndarray
     design: np.ndarray
-    terms: Terms
+    each: tuple[Terms, ...]
+    own: tuple[slice, ...]
     units: np.ndarray
+
+    @property
+    def terms(self) -> Terms:
+        """The first variable's, which for pollutants are those of all."""
+        return self.each[0]
+
+    @cached_property
+    def spreads(self) -> np.ndarray:
+        """Of the design's columns, with 1 for its ones."""
+        spreads = np.ones(self.design.shape[2])
+        for terms, columns in zip(self.each, self.own, strict=True):
+            spreads[columns] = terms.spreads
+        return spreads
+
+    def only(self, k: int) -> "Series":
+        """The series of one variable."""
+        span = self.spans[k]
+        arrays = {
+            name: getattr(self, name)[span] for name in ("place", "values", "offset", "trials")
+        }
+        lists = {name: getattr(self, name)[k : k + 1] for name in ("names", "each", "own", "units")}
+        return replace(self, variable=0 * self.variable[span], **arrays, **lists)
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -106,7 +134,7 @@ def readings(
 
     Every step of the timeline takes its readings, whether or not the panel has that time.
     """
-    table, text, running = with_running_means(monitors._readings, text, "pollutant_terms", names)
+    table, text, lagged = with_lagged_terms(monitors._readings, text, "pollutant_terms", names)
     # This refuses a panel that shares no time with the monitors.
     monitors.matrix(names[0], panel)
     values = np.empty((len(names), len(monitors.sites), len(timeline.steps)))
@@ -160,7 +188,7 @@ def readings(
     seen = ~np.isnan(values[:, place, step]).all(axis=0)
     known = ~formula._new_levels(frame, rows, seen)
     rows, place, step, seen = (x[known] for x in (rows, place, step, seen))
-    terms, matrix = terms_of(formula, frame, rows, place, seen, running)
+    terms, matrix = terms_of(formula, frame, rows, place, len(monitors.sites), seen, lagged)
     variable, site = np.nonzero(~np.isnan(values).all(axis=2))
     series = Series(
         tuple(names),
@@ -169,8 +197,10 @@ def readings(
         site,
         values[variable, site],
         np.zeros((len(site), len(timeline.steps))),
+        np.zeros((len(site), 1)),
         _gridded(matrix, place, step, *usable.shape),
-        terms,
+        (terms,) * len(names),
+        (slice(1, matrix.shape[1]),) * len(names),
         np.nanstd(values, axis=(1, 2)),
     )
     return series, notes
@@ -179,34 +209,54 @@ def readings(
 def counts(
     panel: Panel,
     timeline: Timeline,
-    names: Sequence[str],
-    text: str,
-    expected: Sequence[str | None],
-    family: str,
+    texts: Mapping[str, str],
+    likelihoods: Sequence[Mapping[str, Any]],
     subset: np.ndarray | None,
 ) -> tuple[Series, list[Observations]]:
-    """The outcomes in every area, and the rows of each."""
-    panel, text, running = with_running_means(panel, text, "outcome_terms", names)
-    data = [
-        select_rows(panel, _formula(name, text), family=family, expected=size, subset=subset)
-        for name, size in zip(names, expected, strict=True)
-    ]
-    # The outcomes share one design, so a factor's level needs only one of them.
-    recorded = np.zeros(len(panel), dtype=bool)
-    for own in data:
-        recorded[own.rows[own._recorded]] = True
-    data = [without_unknown_levels(own, own.formula, recorded) for own in data]
+    """The outcomes in every area, given each one's terms and likelihood; and the rows of each."""
+    names = list(texts)
+    formulas = {}
+    lagged = {}
+    for name, text in texts.items():
+        panel, formulas[name], lagged[name] = with_lagged_terms(panel, text, "outcome_terms", names)
+    data = {
+        name: select_rows(panel, _formula(name, formulas[name]), subset=subset, **options)
+        for name, options in zip(names, likelihoods, strict=True)
+    }
     step = steps_of(panel, timeline)
     areas = len(panel.areas)
+
+    terms = {}
+    columns = {}
+    designs = [np.zeros((1, len(timeline.steps), 1))]
+    for text in dict.fromkeys(formulas.values()):
+        # These outcomes share one design, so a factor's level needs only one of them.
+        sharing = [name for name in names if formulas[name] == text]
+        recorded = np.zeros(len(panel), dtype=bool)
+        for own in map(data.__getitem__, sharing):
+            recorded[own.rows[own._recorded]] = True
+        data |= {k: without_unknown_levels(data[k], data[k].formula, recorded) for k in sharing}
+        rows = np.unique(np.concatenate([data[name].rows for name in sharing]))
+        place = panel.area_index[rows]
+        first = sharing[0]
+        shared, matrix = terms_of(
+            data[first].formula, panel.variables, rows, place, areas, recorded[rows], lagged[first]
+        )
+        start = sum(design.shape[2] for design in designs)
+        terms |= dict.fromkeys(sharing, shared)
+        columns |= dict.fromkeys(sharing, slice(start, start + len(shared.columns)))
+        design = _gridded(matrix, place, step[rows], areas, len(timeline.steps))
+        designs[0] = np.maximum(designs[0], design[:, :, :1])
+        designs.append(design[:, :, 1:])
+
     values = np.full((len(names), areas, len(timeline.steps)), np.nan)
-    offset = np.zeros(values.shape)
-    for k, own in enumerate(data):
-        values[k, own.area_index, step[own.rows]] = panel.numeric(names[k])[own.rows]
-        offset[k, own.area_index, step[own.rows]] = own.offset
-    rows = np.unique(np.concatenate([own.rows for own in data]))
-    place = panel.area_index[rows]
-    seen = ~np.isnan(values[:, place, step[rows]]).all(axis=0)
-    terms, matrix = terms_of(data[0].formula, panel.variables, rows, place, seen, running)
+    offset, trials = np.zeros((2, *values.shape))
+    for k, own in enumerate(data.values()):
+        cells = k, own.area_index, step[own.rows]
+        values[cells] = panel.numeric(names[k])[own.rows]
+        offset[cells] = own.offset
+        if own.link == "logit":
+            trials[k, own.area_index[own._order], step[own.rows[own._order]]] = own._family.trials
     variable, area = np.divmod(np.arange(len(names) * areas), areas)
     series = Series(
         tuple(names),
@@ -215,11 +265,13 @@ def counts(
         area,
         values[variable, area],
         offset[variable, area],
-        _gridded(matrix, place, step[rows], areas, len(timeline.steps)),
-        terms,
+        trials[variable, area],
+        np.dstack([np.broadcast_to(x, (*designs[0].shape[:2], x.shape[2])) for x in designs]),
+        tuple(terms[name] for name in names),
+        tuple(columns[name] for name in names),
         np.ones(len(names)),
     )
-    return series, data
+    return series, list(data.values())
 
 
 def steps_of(panel: Panel, timeline: Timeline) -> np.ndarray:

@@ -20,6 +20,7 @@ from envepi.core.observations import Observations
 from envepi.core.spec import dimension, evaluated_by, spec_of, storable
 from envepi.core.time_axis import Timeline
 from envepi.data import Monitors, Panel
+from envepi.models.gst_sem_model.levels import Regression, declare_levels
 from envepi.models.gst_sem_model.series import Series, steps_of
 from envepi.priors import Prior
 from envepi.priors.table import Priors, PriorSet, as_prior_set
@@ -35,25 +36,31 @@ class Side:
     """The pollutants' part of the model, or the outcomes'. The tuples run over its variables.
 
     ``noise`` is a standard deviation: of each site's readings, or of the noise on the rates.
+    ``regressions`` explain the intercepts, where the places have covariates.
     """
 
     series: Series
-    family: str
+    families: tuple[str, ...]
     factors: Autoregression
     loadings: Loadings
     pilot: np.ndarray
     intercepts: tuple[Parameter, ...]
+    regressions: tuple[Regression | None, ...]
     slopes: tuple[Parameter, ...]
     noise: tuple[Parameter, ...]
 
     def coefficients(self, values: Any, k: int) -> np.ndarray:
         """One variable's, from one draw or many: any draws × its places × the design's columns."""
         batch = np.shape(values[self.factors.name])[:-2]
-        intercept, slopes = (
-            np.broadcast_to(part[k].value(values), (*batch, *part[k].shape))
-            for part in (self.intercepts, self.slopes)
-        )
-        return np.concatenate([intercept[..., None], slopes], axis=-1)
+        intercept = self.intercepts[k]
+        result = np.zeros((*batch, *intercept.shape, self.series.design.shape[2]))
+        result[..., 0] = intercept.value(values)
+        result[..., self.series.own[k]] = self.slopes[k].value(values)
+        return result
+
+    @property
+    def level_parameters(self) -> list[Parameter]:
+        return [p for own in self.regressions if own is not None for p in own.parameters]
 
     def predictor(
         self, values: Any, k: int, series: np.ndarray, steps: np.ndarray, design: np.ndarray
@@ -114,46 +121,40 @@ class System:
 
 def _own_terms(
     series: Series, k: int, dim: str, group: str, level: float, spread: float, priors: Priors
-) -> tuple[Parameter, Parameter]:
+) -> tuple[Parameter, Regression | None, Parameter]:
     """Declare one variable's intercept and slopes at each of its places."""
     name = storable(series.names[k])
-    terms = series.terms
+    terms = series.each[k]
     unit = series.units[k]
-    intercept = real(
-        priors,
-        f"{name}.intercept",
-        f"level of {series.names[k]} in each place, at average covariates",
-        Prior("Normal", mu=level, sigma=2.5 * unit),
-        PAPER_NORMAL,
-        (dim,),
-    )
+    places = series.place[series.spans[k]]
+    levels = declare_levels(name, dim, places, terms.lasting, (level, unit), priors)
     if not terms.columns:
-        return intercept, Parameter(f"{name}.beta", 0.0, (*intercept.shape, 0))
-    return intercept, real(
+        return *levels, Parameter(f"{name}.beta", 0.0, (len(places), 0))
+    owner = group if all(other is terms for other in series.each) else name
+    return *levels, real(
         priors,
         f"{name}.beta",
         f"each place's coefficients of the terms, for {series.names[k]}",
         Prior("ScaledNormal", sigma=spread * unit),
         PAPER_NORMAL,
-        (dim, dimension(f"{group}.column", terms.columns)),
+        (dim, dimension(f"{owner}.column", terms.columns)),
         groups=[group],
         spreads=terms.spreads,
     )
 
 
-def _surface(
-    series: Series, k: int, parts: tuple[Parameter, Parameter], factors: str, loadings: str
-) -> Any:
+def _surface(series: Series, k: int, parts: tuple[Any, ...], factors: str, loadings: str) -> Any:
     """One variable's linear predictor as a tensor, its places × steps."""
     model = pm.modelcontext(None)
     places = series.place[series.spans[k]]
     eta = parts[0].value(model)[:, None] + model[loadings][:, k][:, places].T @ model[factors].T
-    if not series.terms.columns:
+    if not series.each[k].columns:
         return eta
-    slopes = pt.as_tensor(parts[1].value(model))
-    if len(series.design) == 1:
-        return eta + slopes @ series.design[0, :, 1:].T
-    return eta + (slopes[:, None, :] * series.design[places, :, 1:]).sum(axis=2)
+    slopes = pt.as_tensor(parts[-1].value(model))
+    design = series.design[:, :, series.own[k]]
+    if len(design) == 1:
+        return eta + slopes @ design[0].T
+    return eta + (slopes[:, None, :] * design[places]).sum(axis=2)
 
 
 def measure_readings(
@@ -181,8 +182,11 @@ def measure_readings(
     )
     dim = dimension("reading", range(len(y)))
     pm.Normal(READINGS, pt.concatenate(means), pt.concatenate(sigmas), observed=y, dims=dim)
-    intercepts, slopes = zip(*parts, strict=True)
-    return Side(series, "gaussian", factors, loadings, pilot, intercepts, slopes, tuple(noise))
+    intercepts, regressions, slopes = zip(*parts, strict=True)
+    families = ("gaussian",) * len(parts)
+    return Side(
+        series, families, factors, loadings, pilot, intercepts, regressions, slopes, (*noise,)
+    )
 
 
 def measure_counts(
@@ -210,8 +214,11 @@ def measure_counts(
             noise.append(replace(power.hyper, exponent=-2 / power.exponent))
         else:
             noise.append(Parameter("", 0.0 if own.family == "poisson" else weight.constant**-0.5))
-    intercepts, slopes = zip(*parts, strict=True)
-    side = Side(series, data[0].family, factors, loadings, pilot, intercepts, slopes, tuple(noise))
+    intercepts, regressions, slopes = zip(*parts, strict=True)
+    families = tuple(own.family for own in data)
+    side = Side(
+        series, families, factors, loadings, pilot, intercepts, regressions, slopes, (*noise,)
+    )
     for k, own in enumerate(data):
         cells = series.spans[k].start + own.area_index, steps[own.rows]
         evaluated_by(series.names[k], partial(_evaluate, side, k, *cells))

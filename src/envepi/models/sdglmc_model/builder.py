@@ -1,5 +1,6 @@
 """The spatial dynamic generalised linear model for confounding (Zaccardi et al.)."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -22,7 +23,7 @@ from envepi.core.spec import add_engine, spec_of
 from envepi.core.zero_inflated import refuse_zero_inflation
 from envepi.data import Panel
 from envepi.models._checks import finish
-from envepi.models._local import ZACCARDI, exposure_rows, local_part
+from envepi.models._local import ZACCARDI, exposure_rows, local_part, slope_name, trends_of
 from envepi.models.sdglmc_model.engine import LatticeEngine
 from envepi.models.sdglmc_model.lattice import Lattice
 from envepi.priors import Prior
@@ -33,11 +34,14 @@ from envepi.priors.table import Priors
 _VAGUE = Prior("Gamma", alpha=0.01, beta=0.01)
 _FIXED = Prior("Normal", mu=0, sigma=1e3)
 _PAPER = {
-    **dict.fromkeys(["intercept", "beta", "slope.global"], _FIXED),
+    **dict.fromkeys(["intercept", "beta"], _FIXED),
     **{f"intercept.{part}.tau": _VAGUE for part in ("area", "time", "interaction")},
-    "slope.time.tau": Prior("Gamma", alpha=10, beta=1e-6),
-    "slope.area.tau": Prior("Gamma", alpha=1, beta=1e-8),
     "overdispersion.tau": Prior("Gamma", alpha=1, beta=2.1e-5),
+}
+_PAPER_SLOPE = {
+    "global": _FIXED,
+    "time.tau": Prior("Gamma", alpha=10, beta=1e-6),
+    "area.tau": Prior("Gamma", alpha=1, beta=1e-8),
 }
 # How much a standard deviation of local exposure is expected to vary in its effect.
 _SLOPE_VARIES = 0.05
@@ -49,8 +53,8 @@ def sdglmc(
     panel: Panel,
     formula: str,
     *,
-    exposure: str,
-    trend: str | None = "auto",
+    exposure: str | Sequence[str],
+    trend: str | Mapping[str, str | None] | None = "auto",
     interaction: str | None = "auto",
     spatial: str | None = "auto",
     family: str = "poisson_lognormal",
@@ -79,10 +83,12 @@ def sdglmc(
     formula
         The outcome and the measured confounders ``M``, as in ``"deaths ~ ns(temp, df=7)"``.
     exposure
-        The column that holds ``X``.
+        The column that holds ``X``, or a list of them. Then each has its own ``β₁``, named as in
+        ``slope.pm25.global``, and the model is sampled by NUTS.
     trend
         A column that holds ``X̂``; ``"auto"`` for :func:`envepi.bases.exposure_trend` with its
         defaults; or None for the paper's single-step variant, in which ``X̂`` is the overall mean.
+        For several exposures, give columns by exposure.
     interaction
         ``"T2"`` to ``"T5"``, as in :func:`envepi.components.interaction`; or ``"T1"`` or None for
         no ``δ₀*``, since ``u`` is unstructured already. ``"auto"`` is ``"T4"`` with a map, ``"T2"``
@@ -100,7 +106,8 @@ def sdglmc(
     A PyMC model, which :func:`envepi.fit` samples by ``"hmc"`` where that sampler can read it.
     """
     options = {"family": family, "expected": expected, "trials": trials, "subset": subset}
-    data = exposure_rows(panel, formula, exposure, trend, **options)
+    trends = trends_of(exposure, trend)
+    data = exposure_rows(panel, formula, trends, **options)
     panel._require_no_groups("models.sdglmc")
     refuse_zero_inflation(data._family, "sdglmc")
     if structured := data.formula.structured_terms(panel.variables.columns):
@@ -108,9 +115,10 @@ def sdglmc(
             f"sdglmc has its own effects of area and time, and cannot take {structured[0].label}. "
             "Write C(...) or ns(...), or use models.glmm or models.hierarchical_glm."
         )
-    local = local_part(data, exposure, trend)
-    if trend is None:
-        local = local - local.mean()
+    local = {}
+    for name, own in trends.items():
+        values = local_part(data, name, own)
+        local[slope_name(name, trends)] = values - values.mean() * (own is None)
     mapped = panel.geography is not None and panel.geography.adjacency.count_nonzero() > 0
     many = len(panel.areas) > 1
     if spatial == "auto":
@@ -118,15 +126,18 @@ def sdglmc(
     if interaction == "auto":
         interaction = "T4" if mapped else "T2" if many else None
     kind = "T1" if interaction is None else kind_of_interaction(interaction)
-    designs = {"intercept": None, "slope": RowDesign(local[:, None], np.arange(len(local)))}
-    scales: dict[str, dict[str, Any]] = {
-        "intercept": {},
-        "slope": {"typical": _SLOPE_VARIES, "multiplier": float(local.std())},
-    }
+    designs: dict[str, RowDesign | None] = {"intercept": None}
+    scales: dict[str, dict[str, Any]] = {"intercept": {}}
+    for part, values in local.items():
+        designs[part] = RowDesign(values[:, None], np.arange(len(values)))
+        scales[part] = {"typical": _SLOPE_VARIES, "multiplier": float(values.std())}
 
     with pm.Model() as model:
         spec_of().priors.paper.update(_PAPER)
-        eta = components.covariates(data, priors=priors) + _global_slope(data, local, priors)
+        eta = components.covariates(data, priors=priors)
+        for part, values in local.items():
+            spec_of().priors.paper.update({f"{part}.{k}": x for k, x in _PAPER_SLOPE.items()})
+            eta += _global_slope(data, f"{part}.global", values, priors)
         for part, scale in scales.items():
             terms = [walk_field(data, f"{part}.time", priors, of=f" of the {part}", **scale)[0]]
             if spatial is not None:
@@ -140,25 +151,24 @@ def sdglmc(
             term, effect = interaction_field(data, kind, "intercept.interaction", priors)
             eta += by_row(data, effect, term)
         components.likelihood(data, eta, priors=priors)
-        pieces = [
-            "slope.global",
-            "slope.time.effect",
-            *["slope.area.effect"] * (spatial is not None),
-        ]
-        spec_of().slope = Slope(exposure, data.times, panel.areas, tuple(map(Piece, pieces)))
+        pieces = ["global", "time.effect", *["area.effect"] * (spatial is not None)]
+        for name, part in zip(trends, local, strict=True):
+            own_pieces = tuple(Piece(f"{part}.{piece}") for piece in pieces)
+            spec_of().add_slope(Slope(name, data.times, panel.areas, own_pieces))
         # A prior that is no Gaussian term leaves the model to NUTS on the graph.
         with suppress(NotLatentGaussian):
-            add_engine(LatticeEngine(Lattice(latent_model(model), local)))
-    return finish(model, best_method="hmc")
+            if len(local) == 1:
+                add_engine(LatticeEngine(Lattice(latent_model(model), local["slope"])))
+    return finish(model, best_method="hmc" if len(local) == 1 else "nuts")
 
 
 def _global_slope(
-    data: components.Observations, local: np.ndarray, priors: Priors
+    data: components.Observations, name: str, local: np.ndarray, priors: Priors
 ) -> TensorVariable:
     entry = spec_of().priors.choose(
         priors,
-        {"slope.global": "mean change in the linear predictor for a unit of local exposure"},
-        ("slope.global", Prior("ScaledNormal", sigma=data._family.unit)),
+        {name: "mean change in the linear predictor for a unit of local exposure"},
+        (name, Prior("ScaledNormal", sigma=data._family.unit)),
     )
     # Centring changes only the meaning of the intercept, as it does for covariates.
     column = local - local.mean() * ("intercept" in spec_of().priors.entries)

@@ -39,7 +39,6 @@ class Readings:
         self.field = field
         self.shape = (len(field.timeline.steps), len(field.sites))
         self.space = Space(field.parameters)
-        self.level_space = Space(field.level_parameters)
         # 0 within a run of times, 1 at its first and 2 at its last.
         self.kind = field.timeline.lead + 2 * np.roll(field.timeline.lead, -1)
 
@@ -47,19 +46,17 @@ class Readings:
         sites = field.cells[1]
         columns = field.mean.columns
         self._coefficients = own = Coefficients(field.mean.blocks, [c.shape[1] for c in columns])
+        self.level_space = Space([*field.level_parameters, *own.weights])
         design = np.hstack([np.empty((len(sites), 0)), *columns])
         rest = field.readings - design @ own.start
         design = design[:, own.free]
-        lengths = np.linalg.norm(design, axis=0)
+        lengths = np.linalg.norm(design, axis=0).clip(np.finfo(float).tiny)
         steps = np.linalg.lstsq(design / lengths, rest)[0] / lengths
         rest -= design @ steps
         levels = np.bincount(sites, rest) / np.bincount(sites)
         self._rough = np.append(levels, own.start[own.free] + steps)
 
         self.prior_mean = np.append(0 * levels, own.mean[own.free]) - self._rough
-        self._precision = np.zeros((len(self._rough),) * 2)
-        weights = [weight.constant for weight in own.weights]
-        self._precision[len(levels) :, len(levels) :] = own.precision(weights)[0]
 
         # The design of the coefficients, and then the readings; zero in the gaps.
         table = np.column_stack([design, rest - levels[sites]])
@@ -89,12 +86,16 @@ class Readings:
 
     def level_prior(self, u: np.ndarray) -> LevelPrior:
         values, logp = self.level_space.read(u)
-        covariance = level_covariance(LevelParameters(*values), self.field.support)
+        count = len(LevelParameters._fields)
+        covariance = level_covariance(LevelParameters(*values[:count]), self.field.support)
+        of_levels, half = inverted(covariance)
+        of_terms, other_half = self._coefficients.precision(values[count:])
 
         sites = self.shape[1]
-        precision = self._precision.copy()
-        precision[:sites, :sites], half = inverted(covariance)
-        return LevelPrior(u, precision, logp - half)
+        precision = np.zeros((len(self._rough),) * 2)
+        precision[:sites, :sites] = of_levels
+        precision[sites:, sites:] = of_terms
+        return LevelPrior(u, precision, logp - half + other_half)
 
     def named(self, b: np.ndarray) -> dict[str, np.ndarray]:
         levels, free = np.split(self._rough + b, [self.shape[1]])

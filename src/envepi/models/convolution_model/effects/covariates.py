@@ -94,32 +94,44 @@ def columns_at(
     field: PollutionField, steps: np.ndarray, places: int, sources: list[Source]
 ) -> np.ndarray:
     """Steps × places × columns. The first source that has a value gives it."""
-    monitors = field.monitors
-    wanted = pd.DataFrame(
-        {"step": steps.repeat(places), "place": np.tile(range(places), len(steps))}
-    )
-    times = times_at(field.monitors, steps).repeat(places)
-    derived = calendar_variables(times) | {"t": wanted["step"]}
-    derived = {k: v for k, v in derived.items() if k not in monitors.frame} | {monitors.time: times}
-    new = pd.DataFrame(index=wanted.index)
+    new = pd.DataFrame(index=range(len(steps) * places))
     for name in field.mean.variables:
-        if name in derived:
-            new[name] = derived[name]
+        if (lagged := field.mean.terms.lagged.get(name)) is None:
+            new[name] = _column(field, name, steps, places, sources)
             continue
-        found = [source.lookup(name, wanted) for source in sources if name in source.frame]
-        if not (found := [values for values in found if values.notna().any()]):
-            raise ValueError(
-                f"The terms of {field.pollutant!r} need {name!r}, which is not known at these "
-                "places and times. Give it in covariates=, a table by time, by place or by both."
-            )
-        values = found[0]
-        for more in found[1:]:
-            values = values.astype(object).where(values.notna(), more).infer_objects()
-        new[name] = values
-    if (lacking := new.isna().any()).any():
+        earlier = (_column(field, lagged.source, steps - k, places, sources) for k in lagged.lags)
+        new[name] = np.mean([np.asarray(values, float) for values in earlier], axis=0)
+    # The first times of a run have no lags, which is routine.
+    reach = max((column.lags[-1] for column in field.mean.terms.lagged.values()), default=0)
+    early = np.isin(steps - reach, field.timeline.steps[~field.timeline.lead], invert=True)
+    routine = (early & (steps <= field.timeline.steps[-1])).repeat(places) & bool(reach)
+    if (lacking := new[~routine].isna().any()).any():
         warn(
             f"{new.isna().any(axis=1).sum():,} of {len(new):,} values of {field.pollutant!r} are "
             f"NaN, for lack of {first_few(new.columns[lacking])}. Give that in covariates=.",
             DataWarning,
         )
     return field.mean.at(new).reshape(len(steps), places, -1)
+
+
+def _column(
+    field: PollutionField, name: str, steps: np.ndarray, places: int, sources: list[Source]
+) -> Any:
+    monitors = field.monitors
+    wanted = pd.DataFrame(
+        {"step": steps.repeat(places), "place": np.tile(range(places), len(steps))}
+    )
+    if name == monitors.time or name not in monitors.frame:
+        times = times_at(monitors, steps).repeat(places)
+        return (calendar_variables(times) | {"t": wanted["step"], monitors.time: times})[name]
+
+    found = [source.lookup(name, wanted) for source in sources if name in source.frame]
+    if not (found := [values for values in found if values.notna().any()]):
+        raise ValueError(
+            f"The terms of {field.pollutant!r} need {name!r}, which is not known at these "
+            "places and times. Give it in covariates=, a table by time, by place or by both."
+        )
+    values = found[0]
+    for more in found[1:]:
+        values = values.astype(object).where(values.notna(), more).infer_objects()
+    return values

@@ -79,7 +79,6 @@ class Draw:
 
     dynamics: Dynamics
     level_parameters: LevelParameters
-    coefficients: np.ndarray
     levels: np.ndarray
     field: np.ndarray
     exposure: np.ndarray | None
@@ -89,12 +88,10 @@ def draws_of(fit: Posterior, field: PollutionField) -> Iterator[Draw]:
     values = flat(fit._whole)
     name = field.name
     levels = parameters_of(field.level_parameters, values)
-    coefficients = np.hstack([levels[:, :0], *(block.of(values) for block in field.mean.blocks)])
     for k, dynamics in enumerate(dynamics_of(field, values)):
         yield Draw(
             dynamics,
             LevelParameters(*levels[k]),
-            coefficients[k],
             values[f"{name}.level"][k],
             values[f"{name}.field"][k],
             None if field.areas is None else values[f"{name}.exposure"][k],

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from envepi.common.arguments import whole
+from envepi.common.arguments import one_of, whole
 from envepi.common.messages import first_few
 from envepi.components.convolution.dynamics import levels_at
 from envepi.components.convolution.pollutant import PollutionField
@@ -21,7 +21,11 @@ from envepi.data.times import show
 from envepi.models.convolution_model.effects import field_draws
 from envepi.models.convolution_model.effects.covariates import Source, columns_at
 from envepi.models.convolution_model.effects.field_draws import Draw
-from envepi.numerics.dense_cholesky import root
+from envepi.models.convolution_model.effects.forecasts import (
+    exposures_ahead,
+    field_ahead,
+    forecast_outcomes,
+)
 
 type Names = str | Sequence[str] | None
 # For a field: the columns of its terms, and from a draw to the rest of its values.
@@ -72,7 +76,7 @@ def area_exposure(
         return _in_areas(field, timeline.steps[timeline.later[chosen]], covariates), values
 
     axes = {"time": timeline.times[chosen], "area": field_draws.areas_of(first)}
-    return _filled(fit, fields, axes, plan, "exposure")
+    return _filled(fit, fields, axes, plan, "exposure", rng)
 
 
 def interpolate(
@@ -139,7 +143,7 @@ def at_points(
         return columns, lambda d: _at(field, d, places, d.field[span], starts, noise, rng)[picked]
 
     return _filled(
-        fit, fields, {"time": timeline.times[chosen], "site": labels}, plan, "concentration"
+        fit, fields, {"time": timeline.times[chosen], "site": labels}, plan, "concentration", rng
     )
 
 
@@ -152,6 +156,7 @@ def forecast(
     noise: bool = True,
     pollutant: Names = None,
     covariates: pd.DataFrame | None = None,
+    outcome: Names = None,
 ) -> xr.DataArray:
     """Draws of the pollutants after the last reading: chain, draw, pollutant, time, site or area.
 
@@ -159,15 +164,19 @@ def forecast(
     ----------
     of
         ``"pollutant"`` for every monitor, whether or not it measures the pollutant;
-        ``"exposure"`` for the areas' means.
+        ``"exposure"`` for the areas' means; ``"outcome"`` for the counts, by outcome and area.
     noise
-        Whether monitors' values include the noise in a reading.
+        Whether monitors' values include the noise in a reading, and counts are drawn about their
+        means.
     pollutant, covariates
         As in :func:`area_exposure`. Calendar variables need not be given.
     """
-    if of not in ("pollutant", "exposure"):
-        raise ValueError(f"This model forecasts of='pollutant' or of='exposure', not {of!r}.")
+    one_of(of, "of", ("pollutant", "exposure", "outcome"))
     steps = whole(steps, "steps", 1)
+    if (pollutant if of == "outcome" else outcome) is not None:
+        raise ValueError("outcome= is for of='outcome', and pollutant= for the other forecasts.")
+    if of == "outcome":
+        return forecast_outcomes(fit, steps, outcome, covariates, noise, generator(fit, seed))
     fields = field_draws.fields_of(fit, pollutant)
     rng = generator(fit, seed)
     first = next(iter(fields.values()))
@@ -175,26 +184,11 @@ def forecast(
     monitors = first.monitors
     ahead = first.timeline.steps[-1] + rows
 
-    def path(draw: Draw) -> np.ndarray:
-        shocks = rng.standard_normal((steps, len(draw.levels))) @ root(draw.dynamics.covariance).T
-        field = np.vstack([draw.field[-1], shocks])
-        for t in rows:
-            field[t] += draw.dynamics.propagator @ field[t - 1]
-        return field
-
     def in_areas(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         columns = _in_areas(field, ahead, covariates)
         places = field.support.areas
 
-        def values(draw: Draw) -> np.ndarray:
-            assert draw.exposure is not None
-            transfer = draw.dynamics.transfer(places)
-            kriged = path(draw) @ transfer.weights.T
-            shocks = rng.standard_normal(kriged.shape) @ transfer.root.T
-            shocks[0] = draw.exposure[-1] - kriged[0]
-            return (kriged + transfer.remembered(shocks))[1:] + _levels(draw, places, rng)
-
-        return columns, values
+        return columns, lambda draw: exposures_ahead(draw, steps, rng) + _levels(draw, places, rng)
 
     def at_sites(field: PollutionField) -> tuple[np.ndarray, Callable[[Draw], np.ndarray]]:
         every = np.arange(len(monitors.sites))
@@ -206,7 +200,7 @@ def forecast(
         places = field.support.at(monitors.coordinates[others])
 
         def values(draw: Draw) -> np.ndarray:
-            result, future = np.empty((steps, len(every))), path(draw)
+            result, future = np.empty((steps, len(every))), field_ahead(draw, steps, rng)
             result[:, field.sites] = future[1:] + draw.levels
             result[:, field.sites] += noise * _noise(field, draw, future[1:].shape, rng)
             if len(others):
@@ -219,8 +213,10 @@ def forecast(
 
     axes = {"time": times_at(first.monitors, ahead)}
     if of == "exposure":
-        return _filled(fit, fields, axes | {"area": field_draws.areas_of(first)}, in_areas, of)
-    return _filled(fit, fields, axes | {"site": monitors.sites}, at_sites, "concentration")
+        return _filled(fit, fields, axes | {"area": field_draws.areas_of(first)}, in_areas, of, rng)
+    return _filled(
+        fit, fields, axes | {"site": monitors.sites}, at_sites, "concentration", rng, monitored=True
+    )
 
 
 def impute(
@@ -255,10 +251,11 @@ def impute(
         columns = columns_at(field, timeline.steps[timeline.later], len(field.sites), sources)
         (time, site) = gaps[name]
         own = (table["pollutant"] == name).to_numpy()
-        for out, draw in zip(
-            field_draws.by_draw(result), field_draws.draws_of(fit, field), strict=True
+        coefficients = field.mean.coefficients(field_draws.flat(fit._whole), field.sites, rng)
+        for out, slopes, draw in zip(
+            field_draws.by_draw(result), coefficients, field_draws.draws_of(fit, field), strict=True
         ):
-            value = columns[time, site] @ draw.coefficients + draw.levels[site]
+            value = np.vecdot(columns[time, site], slopes[site % len(slopes)]) + draw.levels[site]
             value += draw.field[timeline.later[time], site] + _noise(field, draw, time.shape, rng)
             out[own] = np.exp(value) if field.log else value
     coords = xr.Coordinates.from_pandas_multiindex(pd.MultiIndex.from_frame(table), "reading")
@@ -266,17 +263,29 @@ def impute(
 
 
 def _filled(
-    fit: Posterior, fields: dict[str, PollutionField], axes: dict[str, Any], plan: Plan, name: str
+    fit: Posterior,
+    fields: dict[str, PollutionField],
+    axes: dict[str, Any],
+    plan: Plan,
+    name: str,
+    rng: np.random.Generator,
+    monitored: bool = False,
 ) -> xr.DataArray:
+    """The places are the monitors if ``monitored``, and otherwise have no readings."""
     advice = "Ask for fewer pollutants, times or places at once."
     result = field_draws.blank(fit._whole, {"pollutant": list(fields), **axes}, advice)
     with threadpool_limits(1, "blas"):
         for k, field in enumerate(fields.values()):
             columns, rest = plan(field)
-            for out, draw in zip(
-                field_draws.by_draw(result), field_draws.draws_of(fit, field), strict=True
+            places = np.arange(columns.shape[1]) if monitored else np.full(columns.shape[1], -1)
+            coefficients = field.mean.coefficients(field_draws.flat(fit._whole), places, rng)
+            for out, slopes, draw in zip(
+                field_draws.by_draw(result),
+                coefficients,
+                field_draws.draws_of(fit, field),
+                strict=True,
             ):
-                value = columns @ draw.coefficients + rest(draw)
+                value = np.vecdot(columns, slopes) + rest(draw)
                 out[k] = np.exp(value) if field.log else value
     return field_draws.named(result, name, fit)
 

@@ -12,6 +12,7 @@ from envepi.core.protocols import ExposureProcess, ReportSection
 from envepi.core.spec import spec_of
 from envepi.models.convolution_model.effects.places import forecast, impute, interpolate
 from envepi.models.convolution_model.effects.responses import impulse_response, kernel, lag_risk
+from envepi.models.convolution_model.effects.surface import surface
 
 
 def field_process(pollutants: Sequence[str] = (), with_outcomes: bool = False) -> ExposureProcess:
@@ -25,6 +26,8 @@ def field_process(pollutants: Sequence[str] = (), with_outcomes: bool = False) -
         report=_report,
         increments=pollutants,
         overall=_overall_risk if with_outcomes else None,
+        pollutants=pollutants,
+        surface=surface if with_outcomes else None,
     )
 
 

@@ -7,6 +7,8 @@ sets to the posterior mean. The normal part has the posterior's mean rate, not t
 mean: the remainder's slope then averages zero, and does not add up over the cells that move.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -31,6 +33,9 @@ class Likelihood:
         typical = 0.5 * side.series.units
         self.sigma = [p.start(x, sweep.rng) for p, x in zip(self.priors, typical, strict=True)]
         self.weight = self.pull = np.zeros(self.y.shape)
+
+    def set_sigma(self, sigma: list[np.ndarray]) -> None:
+        self.sigma = sigma
 
     def update(self, eta: np.ndarray, sweep: Sweep) -> None:
         """Draw the noise's parameters, and set ``weight`` and ``pull``."""
@@ -112,7 +117,7 @@ class Poisson(Counts):
 
     def __init__(self, side: Side, sweep: Sweep) -> None:
         super().__init__(side, sweep)
-        self.noisy = side.family == "poisson_lognormal"
+        self.noisy = side.families[0] == "poisson_lognormal"
         self.anchor = np.zeros(self.y.shape)
         self.kept = self.seen
         self.curvature = self.slope = self.white = self.rate = self.central = np.zeros(self.y.shape)
@@ -170,14 +175,44 @@ class Poisson(Counts):
         return (self.rate * d * (1 + 0.5 * d) - self.central * np.expm1(d)).sum(axis=1)
 
 
-class NegativeBinomial(Counts):
+class Logistic(Counts):
+    """A family whose log likelihood is ``y η − total × log(1 + exp(η − shift))``."""
+
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
+        self.share = self.total = self.rate = np.zeros(self.y.shape)
+
+    def expanded(self, total: np.ndarray, shift: np.ndarray | float) -> np.ndarray:
+        self.share = special.expit(self.reference - shift)
+        self.total = total * self.seen
+        self.weight = self.total * self.share * (1 - self.share)
+        skew = self.weight * (1 - 2 * self.share)
+        self.rate = self.total * self.share + 0.5 * self.variance * skew
+        return self.y - self.rate
+
+    def remainder(self, eta: np.ndarray) -> np.ndarray:
+        d = self.log_rates(eta) - self.reference
+        exact = self.rate * d - self.total * np.log1p(self.share * np.expm1(d))
+        return (exact + 0.5 * self.weight * d * d).sum(axis=1)
+
+
+class Binomial(Logistic):
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
+        self.trials = side.series.trials
+        self.reference = special.logit((self.y + 0.5) / (self.trials + 1)) * self.seen
+
+    def expand(self, rates: np.ndarray, sweep: Sweep) -> np.ndarray:
+        return self.expanded(self.trials, 0.0)
+
+
+class NegativeBinomial(Logistic):
     """Its noise scale is ``alpha ** −0.5``."""
 
     def __init__(self, side: Side, sweep: Sweep) -> None:
         super().__init__(side, sweep)
         counts = [self.y[span][self.y[span] > 0] for span in self.spans]
         self.tallies = [np.unique(own, return_counts=True) for own in counts]
-        self.share = self.total = self.rate = np.zeros(self.y.shape)
 
     def scale_density(self, k: int, rates: np.ndarray, sigma: float) -> float:
         span = self.spans[k]
@@ -191,18 +226,38 @@ class NegativeBinomial(Counts):
     def expand(self, rates: np.ndarray, sweep: Sweep) -> np.ndarray:
         self.draw_scales(rates, sweep)
         alpha = self.by_series() ** -2
-        self.share = special.expit(self.reference - np.log(alpha))
-        self.total = (self.y + alpha) * self.seen
-        self.weight = self.total * self.share * (1 - self.share)
-        self.rate = self.total * self.share + 0.5 * self.variance * self.weight * (
-            1 - 2 * self.share
-        )
-        return self.y - self.rate
+        return self.expanded(self.y + alpha, np.log(alpha))
+
+
+class Mixed(Likelihood):
+    """Outcomes of different families, each with its own likelihood."""
+
+    exact = False
+
+    def __init__(self, side: Side, sweep: Sweep) -> None:
+        super().__init__(side, sweep)
+        self.parts = [
+            likelihood_of(
+                replace(side, series=side.series.only(k), families=(family,), noise=(noise,)), sweep
+            )
+            for k, (family, noise) in enumerate(zip(side.families, side.noise, strict=True))
+        ]
+
+    def set_sigma(self, sigma: list[np.ndarray]) -> None:
+        self.sigma = sigma
+        for part, own in zip(self.parts, sigma, strict=True):
+            part.set_sigma([own])
+
+    def update(self, eta: np.ndarray, sweep: Sweep) -> None:
+        for part, span in zip(self.parts, self.spans, strict=True):
+            part.update(eta[span], sweep)
+        self.sigma = [part.sigma[0] for part in self.parts]
+        self.weight = np.vstack([part.weight for part in self.parts])
+        self.pull = np.vstack([part.pull for part in self.parts])
 
     def remainder(self, eta: np.ndarray) -> np.ndarray:
-        d = self.log_rates(eta) - self.reference
-        exact = self.rate * d - self.total * np.log1p(self.share * np.expm1(d))
-        return (exact + 0.5 * self.weight * d * d).sum(axis=1)
+        parts = zip(self.parts, self.spans, strict=True)
+        return np.concatenate([part.remainder(eta[span]) for part, span in parts])
 
 
 LIKELIHOODS: dict[str, type[Likelihood]] = {
@@ -210,4 +265,10 @@ LIKELIHOODS: dict[str, type[Likelihood]] = {
     "poisson": Poisson,
     "poisson_lognormal": Poisson,
     "negative_binomial": NegativeBinomial,
+    "binomial": Binomial,
 }
+
+
+def likelihood_of(side: Side, sweep: Sweep) -> Likelihood:
+    kind = LIKELIHOODS[side.families[0]] if len(set(side.families)) == 1 else Mixed
+    return kind(side, sweep)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from envepi.models.gst_sem_model._gibbs.likelihoods import LIKELIHOODS
+from envepi.models.gst_sem_model._gibbs.levels import LevelsBlock
+from envepi.models.gst_sem_model._gibbs.likelihoods import likelihood_of
 from envepi.models.gst_sem_model._gibbs.loadings import LoadingsBlock
 from envepi.models.gst_sem_model._gibbs.moves import (
     REFRESH_RATE,
@@ -16,6 +17,9 @@ from envepi.models.gst_sem_model._gibbs.moves import (
 from envepi.models.gst_sem_model._gibbs.solves import solve_each
 from envepi.models.gst_sem_model.system import Side
 from envepi.numerics.step_size import StepSize
+
+# The precision of the standardised coefficients of another outcome's terms.
+_HELD_AT_ZERO = 1e10
 
 
 class Evidence(NamedTuple):
@@ -41,12 +45,21 @@ class Measurements:
         series = side.series
         rng = sweep.rng
         self.block = LoadingsBlock(side.loadings, rng)
-        self.likelihood = LIKELIHOODS[side.family](side, sweep)
+        self.likelihood = likelihood_of(side, sweep)
         self.common = len(series.design) == 1
         self.design = series.design[0] if self.common else series.design[series.place]
-        levels, slopes = (map(normal_prior, part) for part in (side.intercepts, side.slopes))
-        both = [np.dstack(pair) for pair in zip(levels, slopes, strict=True)]
-        self.prior, self.centre = np.concatenate(both, axis=1)
+        self.prior = np.tile(_HELD_AT_ZERO * series.spreads**2, (len(series.place), 1))
+        self.centre = np.zeros(self.prior.shape)
+        for k, (span, own) in enumerate(zip(series.spans, series.own, strict=True)):
+            self.prior[span, 0], self.centre[span, 0] = normal_prior(side.intercepts[k])
+            self.prior[span, own], self.centre[span, own] = normal_prior(side.slopes[k])
+        self.levels = [
+            (span, LevelsBlock(regression, unit, rng))
+            for span, regression, unit in zip(
+                series.spans, side.regressions, series.units, strict=True
+            )
+            if regression is not None
+        ]
         self.coefficients = self.centre.copy()
 
         steps, size = side.pilot.shape
@@ -65,15 +78,19 @@ class Measurements:
         self.coefficients = np.vstack(
             [side.coefficients(values, k) for k in range(len(side.noise))]
         )
-        self.likelihood.sigma = [np.array(noise.value(values)) for noise in side.noise]
+        self.likelihood.set_sigma([np.array(noise.value(values)) for noise in side.noise])
+        for _, block in self.levels:
+            block.read(values)
 
     def variables(self) -> dict[str, np.ndarray]:
         side = self.side
         values = {side.factors.name: self.factors} | self.block.variables()
         for k, span in enumerate(side.series.spans):
             values |= side.intercepts[k].variables(self.coefficients[span, 0])
-            values |= side.slopes[k].variables(self.coefficients[span, 1:])
+            values |= side.slopes[k].variables(self.coefficients[span, side.series.own[k]])
             values |= side.noise[k].variables(self.likelihood.sigma[k])
+        for _, block in self.levels:
+            values |= block.variables()
         return values
 
     @property
@@ -101,6 +118,12 @@ class Measurements:
 
     def update_noise(self, sweep: Sweep) -> None:
         """Also sets the coefficients' normal conditional, as if there were no factors."""
+        # At first the levels are all alike, and their spread would collapse.
+        for span, block in () if sweep.rough else self.levels:
+            self.prior[span, 0], self.centre[span, 0] = block.update(
+                self.coefficients[span, 0], sweep
+            )
+
         likelihood = self.likelihood
         eta = self.predictor(self.coefficients, self.factors)
         likelihood.update(eta, sweep)

@@ -18,13 +18,15 @@ def design_at(
     new_sites: pd.Index | None = None,
     covariates: pd.DataFrame | None = None,
     cells: Any = ...,
+    of_sites: Any = None,
 ) -> np.ndarray:
     """Sites × steps × columns, with NaN where a covariate is unknown.
 
     The sites are the monitors' unless new ones are named. A covariate comes from ``covariates``,
     or else from the monitors' table: its own row, the value that all sites share at that time, or
     the one that the site always has. ``cells`` indexes the part that the caller will use, where
-    extrapolation is worth a warning.
+    extrapolation is worth a warning. New sites also get the columns that last, at the end, and
+    those may come from the table ``of_sites``, with a row for each.
     """
     terms = system.pollutants.series.terms
     sites = system.monitors.sites
@@ -33,28 +35,39 @@ def design_at(
         covariates = _checked(system, covariates, sites, steps)
 
     def column(name: str, lag: int = 0) -> pd.Series:
-        return _column(system, name, sites, steps - lag, new_sites is None, covariates)
+        values = _column(system, name, sites, steps - lag, new_sites is None, covariates)
+        if values.isna().all() and _lasts(system, name, of_sites):
+            return of_sites[name].repeat(len(steps)).reset_index(drop=True)
+        return values
 
     table = pd.DataFrame(index=range(len(sites) * len(steps)))
     for name in terms.variables:
-        if name in terms.running:
-            source, reach = terms.running[name]
-            table[name] = np.mean([column(source, k).astype(float) for k in range(reach + 1)], 0)
+        if name in terms.lagged:
+            source, lags = terms.lagged[name]
+            table[name] = np.mean([column(source, k).astype(float) for k in lags], 0)
         else:
             table[name] = column(name)
     known = table.notna().all(axis=1).to_numpy()
-    design = np.full((len(table), len(terms.columns) + 1), np.nan)
+    design = np.full((len(table), len(terms.order) + 1), np.nan)
     if known.any():
         design[known] = terms.at(table[known])
     used = np.arange(len(table)).reshape(len(sites), len(steps))[cells].ravel()
     warn_if_outside(table.iloc[used[known[used]]], terms.measured, "the pollutants")
+    design = design if new_sites is not None else design[:, : len(terms.columns) + 1]
     return design.reshape(len(sites), len(steps), -1)
+
+
+def _lasts(system: System, name: str, of_sites: Any) -> bool:
+    """Whether a table of sites has a column, and it never changes at a monitor."""
+    frame = system.monitors.frame
+    given = isinstance(of_sites, pd.DataFrame) and name in of_sites and name in frame
+    return given and frame.groupby(system.monitors.site, observed=True)[name].nunique().max() <= 1
 
 
 def _needed(system: System) -> list[str]:
     """The columns of the monitors' table that the terms read."""
     terms = system.pollutants.series.terms
-    read = [terms.running.get(name, (name,))[0] for name in terms.variables]
+    read = [terms.lagged.get(name, (name,))[0] for name in terms.variables]
     return [name for name in dict.fromkeys(read) if name in system.monitors.frame]
 
 

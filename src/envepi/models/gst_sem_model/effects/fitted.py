@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from envepi.common.arguments import one_of
-from envepi.core.measures import checked, verdict
+from envepi.components.monitor_arguments import names_of, one_column
+from envepi.core.measures import MEASURES, Measure, checked, verdict
 from envepi.core.posterior import Posterior
 from envepi.core.spec import require_graph, spec_of
 from envepi.models.gst_sem_model.alignment import Aligned
@@ -27,6 +28,19 @@ class Fitted(Aligned):
         if of == "outcome" and self.system.outcomes is None:
             raise ValueError("This model has pollutants alone, so it says nothing of outcomes.")
         return int(of == "outcome")
+
+    def outcomes(self, wanted: Any) -> list[int]:
+        """The positions of some outcomes, or of all."""
+        names = self.system.sides[self.side("outcome")].series.names
+        chosen = names if wanted is None else names_of(wanted, "outcome")
+        return [names.index(one_column(name, names, "outcome", "outcome")) for name in chosen]
+
+    def measure(self, outcomes: list[int]) -> Measure:
+        """What some outcomes' effects are ratios of."""
+        links = {spec_of(self.fit.model).outcomes[k].data.link for k in outcomes}
+        if len(links) > 1:
+            raise ValueError("Some outcomes give risks and some odds: choose one with outcome=.")
+        return MEASURES[links.pop()]
 
     @property
     def shocks(self) -> dict[str, Any]:

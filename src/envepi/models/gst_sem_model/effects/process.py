@@ -1,5 +1,6 @@
 """The factor model's results under their common names, and its section of the report."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from typing import Any
@@ -10,24 +11,25 @@ from envepi.core.spec import spec_of
 from envepi.models.gst_sem_model.effects.factors import inclusion
 from envepi.models.gst_sem_model.effects.forecasts import forecast
 from envepi.models.gst_sem_model.effects.readings import impute, interpolate
-from envepi.models.gst_sem_model.effects.responses import impulse_response
-
-_HORIZON = 14
+from envepi.models.gst_sem_model.effects.responses import HORIZON, impulse_response
+from envepi.models.gst_sem_model.effects.surface import surface
 
 
 def _report(section: ReportSection, fit: Posterior, per: Any) -> None:
-    respond = partial(impulse_response, fit, horizon=_HORIZON, shock="pollutant")
+    respond = partial(impulse_response, fit, horizon=HORIZON, shock="pollutant")
     section.say(
         "A shock raises a pollutant on one day: by 1% if it is logged, and otherwise by one unit "
         "(see per). It lingers, and the other pollutants move with it. So a response is not the "
         "effect of one day alone, nor of one pollutant with the others held fixed."
     )
     if spec_of(fit.model).data is not None:
+        if any(own.data.link == "logit" for own in spec_of(fit.model).outcomes):
+            section.say("For a binomial outcome, the changes are in the odds.")
         summed = respond(percent=True, cumulative=True, pooled=True)
-        what = f"Percent change in risk, summed over lags 0 to {_HORIZON}"
-        section.estimates("response", summed.sel(lag=_HORIZON), f"{what}.")
+        what = f"Percent change in risk, summed over lags 0 to {HORIZON}"
+        section.estimates("response", summed.sel(lag=HORIZON), f"{what}.")
         by_lag = respond(percent=True, pooled=True)
-        by_area = respond(percent=True, cumulative=True).sel(lag=_HORIZON, drop=True)
+        by_area = respond(percent=True, cumulative=True).sel(lag=HORIZON, drop=True)
         for shock in by_lag["shock"].to_numpy():
             section.picture(
                 partial(section.plots.impulse_response, by_lag.sel(shock=[shock])),
@@ -56,6 +58,15 @@ def _report(section: ReportSection, fit: Posterior, per: Any) -> None:
         )
 
 
-FACTOR_PROCESS = ExposureProcess(
-    impulse_response, forecast, interpolate, impute, "Effects of shocks", _report
-)
+def factor_process(pollutants: Sequence[str]) -> ExposureProcess:
+    """The results of a factor model of these pollutants."""
+    return ExposureProcess(
+        impulse_response,
+        forecast,
+        interpolate,
+        impute,
+        heading="Effects of shocks",
+        report=_report,
+        pollutants=pollutants,
+        surface=surface,
+    )

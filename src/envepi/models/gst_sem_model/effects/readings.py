@@ -107,7 +107,7 @@ def interpolate(
         Some of the model's times. By default all, at 8 bytes for each draw, site and pollutant.
     covariates
         The new sites' values of any covariate that differs between sites: a table with the
-        monitors' time and site columns.
+        monitors' time and site columns. Those that last, such as altitude, may be in ``sites``.
     """
     one_of(of, "of", ("pollutant", "loading"))
     draws = fitted(fit)
@@ -130,13 +130,14 @@ def interpolate(
         )
     timeline = system.timeline
     chosen = _positions(draws, times)
-    design = design_at(system, timeline.steps[chosen], labels, covariates)
+    design = design_at(system, timeline.steps[chosen], labels, covariates, of_sites=sites)
     # By default, times at which no monitor has the covariates are passed over.
     if times is None:
         kept = series.seen[:, chosen].any(axis=0) | ~np.isnan(design).any(axis=(0, 2))
         chosen = chosen[kept]
         design = design[:, kept]
     require_known(system, design, timeline.steps[chosen])
+    design, lasting = np.split(design, [series.design.shape[2]], axis=2)
     loadings = loadings_at(draws, points, rng)
     factors = draws.factors(0)[:, chosen]
     values = np.empty((len(factors), len(chosen), len(points), len(series.names)))
@@ -144,7 +145,10 @@ def interpolate(
         rows = series.design_of(*_cells(series.seen, span))
         # Coefficients of orthogonal columns are nearly independent, and are kriged one by one.
         root = np.linalg.cholesky(rows.T @ rows / len(rows) + _ridge(series.terms.spreads))
-        own = system.pollutants.coefficients(draws.values, k) @ root
+        own = system.pollutants.coefficients(draws.values, k)
+        if (regression := system.pollutants.regressions[k]) is not None:
+            own[:, :, 0] -= regression.explained(draws.values, regression.covariates)
+        own = own @ root
         own = np.dstack([own, np.log(noise_of(draws, k))]).transpose(0, 2, 1)
         known_sites = system.monitors.coordinates[series.place[span]]
         new = regressed(own.reshape(-1, own.shape[2]), known_sites, points, rng)
@@ -153,6 +157,8 @@ def interpolate(
         means += np.einsum(
             "stp,dps->dts", design @ np.linalg.inv(root).T, new[:, :-1], optimize=True
         )
+        if regression is not None:
+            means += regression.explained(draws.values, lasting[:, 0])[..., None, :]
         values[..., k] = measured(draws, k, means, noise * np.exp(new[:, -1:]), rng)
     axes = {"time": timeline.labels[chosen], "site": labels, "pollutant": series.names}
     return draws.result(values, "concentration", axes)

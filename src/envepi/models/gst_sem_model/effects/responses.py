@@ -1,5 +1,6 @@
 """What follows a shock to the pollutants: in the factors, the risks and the pollutants."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from envepi.models.gst_sem_model.effects.kriging import (
     warn_if_unsettled,
 )
 
+# The last lag of the responses in a report, and of the effects that are made from them.
+HORIZON = 14
+
 
 def impulse_response(
     fit: Posterior,
@@ -28,6 +32,7 @@ def impulse_response(
     percent: bool = False,
     shock: str = "factor",
     pooled: bool = False,
+    outcome: str | Sequence[str] | None = None,
 ) -> xr.DataArray:
     """Draws of the response, at lags 0 to ``horizon``, to a shock on one day.
 
@@ -52,6 +57,8 @@ def impulse_response(
         other pollutants move with it. This does not depend on the factors' rotation.
     pooled
         Average over the areas, on the log scale and weighted by events; or over the monitors.
+    outcome
+        Those wanted; by default all. A binomial outcome has odds in the place of risks.
     """
     one_of(to, "to", ("risk", "pollutant", "factor"))
     one_of(shock, "shock", ("factor", "pollutant"))
@@ -72,7 +79,7 @@ def impulse_response(
     shocks = draws.shocks
     rises = np.where(system.logged, np.log(1.01), 1.0)
     per = np.where(system.logged, "1%", "1 unit")
-    impact = _over_monitors(draws)
+    impact = over_monitors(draws)
     if shock == "pollutant":
         path = path @ (impact * rises / (impact**2).sum(axis=1, keepdims=True))[:, None]
         shocks = {"shock": names}
@@ -97,9 +104,10 @@ def impulse_response(
         axes |= draws.all_factors
         return finished(summed(path))
     rng = generator(fit, fit.seed)
+    chosen = draws.outcomes(outcome) if to == "risk" or outcome is not None else []
     grids = _grids(draws) if to == "pollutant" and not pooled else None
     side, loadings, places = (
-        (1, *_areas(draws, pooled)) if to == "risk" else (0, *_means(draws, grids, rng))
+        (1, *_areas(draws, chosen, pooled)) if to == "risk" else (0, *_means(draws, grids, rng))
     )
     axes |= places
     flat = loadings.reshape(*loadings.shape[:2], -1).transpose(0, 2, 1)
@@ -119,10 +127,10 @@ def impulse_response(
     with np.errstate(over="ignore"):
         if percent:
             return finished(100 * np.expm1(values, out=values), PERCENT)
-        return finished(np.exp(values, out=values), MEASURES["log"])
+        return finished(np.exp(values, out=values), draws.measure(chosen))
 
 
-def _over_monitors(draws: Fitted) -> np.ndarray:
+def over_monitors(draws: Fitted) -> np.ndarray:
     """Each pollutant's mean loading where it is measured: draws × factors × pollutants."""
     series = draws.system.pollutants.series
     loadings = draws.loadings(0)
@@ -130,13 +138,14 @@ def _over_monitors(draws: Fitted) -> np.ndarray:
     return np.dstack([loadings[:, :, k, series.place[span]].mean(axis=2) for k, span in spans])
 
 
-def _areas(draws: Fitted, pooled: bool) -> tuple[np.ndarray, dict[str, Any]]:
+def _areas(draws: Fitted, chosen: list[int], pooled: bool) -> tuple[np.ndarray, dict[str, Any]]:
     series = draws.system.sides[1].series
-    loadings = draws.loadings(1)
+    loadings = draws.loadings(1)[:, :, chosen]
+    axes = {"outcome": [series.names[k] for k in chosen]}
     if not pooled:
-        return loadings, {"outcome": series.names, "area": series.places}
-    events = np.nansum(series.values, axis=1).reshape(loadings.shape[2:])
-    return (loadings * events).sum(axis=3) / events.sum(axis=1), {"outcome": series.names}
+        return loadings, axes | {"area": series.places}
+    events = np.nansum(series.values, axis=1).reshape(len(series.names), -1)[chosen]
+    return (loadings * events).sum(axis=3) / events.sum(axis=1), axes
 
 
 def _grids(draws: Fitted) -> list[np.ndarray] | None:
@@ -158,7 +167,7 @@ def _means(
     """The pollutants' loadings averaged over each area, or over their monitors."""
     axes = {"pollutant": draws.system.pollutants.series.names}
     if grids is None:
-        return _over_monitors(draws), axes
+        return over_monitors(draws), axes
     warn_if_unsettled(draws.fit)
     loadings = loadings_at(draws, np.vstack(grids), rng, [len(grid) for grid in grids])
     return loadings, axes | {"area": draws.system.sides[1].series.places}
