@@ -225,7 +225,7 @@ def stein(density, v):
         if name.endswith(("rho", "inclusion")):
             found[name] = slope({name: x * (1 - x)}, (1 - 2 * x).reshape(len(x), -1).sum(axis=1))
         else:
-            centred = name.endswith(("intercept", "beta"))
+            centred = name.endswith(("intercept", "intercept.mean", "beta"))
             found[name] = slope({name: x - x.mean(axis=0) * centred}, x[0].size)
     for side, names in (("pollutant", POLLUTANTS), ("outcome", OUTCOMES)):
         factors, stem = f"{side}_factors", f"{side}_loadings"
@@ -239,7 +239,7 @@ def stein(density, v):
         level = f.mean(axis=1, keepdims=True)
         shift = {factors: level + 0 * f}
         for j, name in enumerate(names):
-            shift[f"{name}.intercept"] = -(level @ h[:, :, j])[:, 0, : v[f"{name}.beta"].shape[1]]
+            shift[f"{name}.intercept"] = -(level @ h[:, :, j])[:, 0, : v[f"{name}.intercept"].shape[1]]
             found[f"{name} level"] = slope({f"{name}.intercept": 1.0}, 0)
         found[f"{side} shift"] = slope(shift, f.shape[2])
     return found

@@ -28,7 +28,7 @@ def network():
     area = made.panel.area_index
     table = table.assign(wind=rng.normal(size=len(table)), poverty=np.cos(2.0 * area), beds=400)
     earlier = table.groupby("area")["wind"].shift(1).fillna(0)
-    chance = 0.1 * np.exp(0.1 * area * earlier + 0.5 * table["poverty"]).clip(max=8)
+    chance = 0.1 * np.exp(0.1 * area * earlier + 0.5 * table["poverty"])
     table["visits"] = rng.binomial(400, chance / (1 + chance))
     panel = envepi.Panel(table, time="date", area="area", geography=made.panel.geography)
     known = {k: x for k, x in made.parameters.items() if "pm10" in k and "intercept" not in k}
@@ -120,7 +120,7 @@ def test_each_outcome_has_its_own_link_and_must_be_named():
     with pytest.raises(ValueError, match="logit link"):
         effects.attributable(fit, reference=30, outcome="visits")
     for call in (effects.predict, lambda fit: effects.attributable(fit, reference=30)):
-        with pytest.raises(ValueError, match="several outcomes. Choose one with outcome="):
+        with pytest.raises(ValueError, match="Choose one with outcome="):
             call(fit)
     fitted = effects.predict(fit, "all", outcome="visits").mean(("chain", "draw"))
     observed = fit.observations.panel.numeric("visits")[fitted["row"]]

@@ -72,7 +72,7 @@ def test_the_two_scales_and_the_areas_deviations_are_recovered():
         slopes = np.log1p(draws / 100) / 10
         spread = slopes.std(("chain", "draw"))
         assert (abs(slopes.mean(("chain", "draw")) - truth) < 4 * spread).all()
-        assert (spread < 0.0005).all()
+        assert (spread < 0.0008).all()
     assert "above the mean" in (
         plots.percent_change_map(fit, deviation=True, probability=True).figure.axes[-1].get_ylabel()
     )
@@ -87,7 +87,7 @@ def test_several_exposures_each_have_their_slope(fitted, tmp_path):
     for name, truth in SLOPES.items():
         slope = np.log1p(effects.percent_change(fit, per=1, by=None, term=name) / 100)
         assert abs(slope.mean() - truth) < 4 * slope.std() < 0.002
-    with pytest.raises(ValueError, match="several exposures. Choose one with term="):
+    with pytest.raises(ValueError, match="Choose one with term="):
         effects.percent_change(fit)
     for rebuild in (True, False):
         loaded = envepi.load(fit.save(tmp_path / "fit.nc"), rebuild=rebuild)

@@ -29,15 +29,19 @@ _BASIS = {
     "boundary": "boundary",
     "fitted_range": "range",
 }
+# These are written only where a basis has them.
+_RATES = ("decay", "smoothing")
 
 
 def write_basis(basis: Basis) -> dict[str, Any]:
     values = {key: getattr(basis, name) for key, name in _BASIS.items()}
+    values |= {name: rates for name in _RATES if (rates := getattr(basis, name))}
     return {key: list(v) if isinstance(v, tuple) else v for key, v in values.items()}
 
 
 def read_basis(stored: Mapping[str, Any]) -> Basis:
-    return Basis(**{name: stored[key] for key, name in _BASIS.items()})
+    fields = {name: stored[key] for key, name in _BASIS.items()}
+    return Basis(**fields, **{name: stored.get(name) for name in _RATES})
 
 
 def write_crossbasis(basis: CrossBasis) -> dict[str, Any]:
