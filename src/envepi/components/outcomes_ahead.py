@@ -26,7 +26,7 @@ def rows_ahead(
     """
     panel = data.panel
     variables = data.formula.variables(panel.variables.columns)
-    sizes = [data._size_column] * (data._size_column is not None)
+    sizes = [] if data._size_column is None else [data._size_column]
     read = [lagged[name].source if name in lagged else name for name in variables]
     read = [k for k in dict.fromkeys([*read, *sizes]) if k in panel.frame and k != panel.time]
 

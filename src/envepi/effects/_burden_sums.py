@@ -161,7 +161,7 @@ def add_up(
             if days.sources.length == 1 and not rescaled and not part.curve.surface.is_latent:
                 x = days.exposure[days.sources.latest[rows]]
                 counts = (x >= part.limits[0].min()) & (x <= part.limits[1].max())
-                tick(np.count_nonzero(~counts))
+                tick(int(np.count_nonzero(~counts)))
                 rows = rows[counts]
             log_risk = part.log_risk()
             for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):

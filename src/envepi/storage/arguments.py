@@ -41,7 +41,7 @@ def write_basis(basis: Basis) -> dict[str, Any]:
 
 def read_basis(stored: Mapping[str, Any]) -> Basis:
     fields = {name: stored[key] for key, name in _BASIS.items()}
-    return Basis(**fields, **{name: stored.get(name) for name in _RATES})
+    return Basis(**fields | {name: stored[name] for name in _RATES if name in stored})
 
 
 def write_crossbasis(basis: CrossBasis) -> dict[str, Any]:

@@ -226,8 +226,8 @@ def counts(
     step = steps_of(panel, timeline)
     areas = len(panel.areas)
 
-    terms = {}
-    columns = {}
+    terms: dict[str, Terms] = {}
+    columns: dict[str, slice] = {}
     designs = [np.zeros((1, len(timeline.steps), 1))]
     for text in dict.fromkeys(formulas.values()):
         # These outcomes share one design, so a factor's level needs only one of them.
