@@ -1,6 +1,6 @@
 """The convolution model's speed, on simulated data with 5% of the readings missing.
 
-python convolution.py [one] [four]
+python convolution.py [one] [hundred] [dense] [four]
 """
 
 import time
@@ -14,13 +14,15 @@ from envepi import effects, models, simulation
 
 CASES = {
     "one": {"sites": 50, "pollutants": ["pm10"], "outcomes": ["admissions"]},
+    "hundred": {"sites": 100, "pollutants": ["pm10"], "outcomes": ["admissions"]},
+    "dense": {"sites": 300, "pollutants": ["pm10"], "outcomes": ["admissions"]},
     "four": {
         "sites": 100,
         "pollutants": ["co", "no2", "pm10", "o3"],
         "outcomes": ["cardiovascular", "respiratory"],
     },
 }
-OPTIONS = {"one": {}, "four": {"chains": 2, "draws": 900, "tune": 60}}
+MINUTES = {"one": 46 / 60, "hundred": 10, "dense": 10, "four": 60}
 KERNEL = ["persistence", "kernel.scale", "kernel.stretch_east", "kernel.stretch_northeast"]
 
 
@@ -44,12 +46,13 @@ def timed(case):
     made = simulation.network(seed=1, areas=28, days=365, **CASES[case])
     start = time.perf_counter()
     model = model_of(made, outcome_terms="C(dow) + ns(t, df=4)")
-    fit = envepi.fit(model, seed=1, progressbar=False, **OPTIONS[case])
+    fit = envepi.fit(model, seed=1, progressbar=False)
     seconds, posterior = time.perf_counter() - start, fit.idata["posterior"]
     kernel = [posterior[f"{p}.{name}"] for p in CASES[case]["pollutants"] for name in KERNEL]
     print(fit.diagnostics)
     return {
         "seconds": round(seconds),
+        "draws": posterior.sizes["draw"],
         "converged": fit.diagnostics.converged,
         "all": dict(fit.diagnostics.figures),
         "lags": mixing(effects.lag_risk(fit)),
@@ -60,12 +63,12 @@ def timed(case):
 def main(*cases):
     targets = {}
     for case in cases or CASES:
-        result, minutes = contender(__file__, "timed", case), {"one": 10, "four": 60}[case]
+        result, minutes = contender(__file__, "timed", case), MINUTES[case]
         parts = result["lags"], result["kernel"]
         mixed = all(part["rhat"] <= 1.05 and part["ess"] >= 200 for part in parts)
         targets[f"{case}: converged by the library's verdict"] = result["converged"]
         targets[f"{case}: R-hat ≤ 1.05 and ESS ≥ 200 for the lags and the kernel"] = mixed
-        targets[f"{case}: within {minutes} minutes"] = result["seconds"] <= 60 * minutes
+        targets[f"{case}: within {60 * minutes:.0f} s"] = result["seconds"] <= 60 * minutes
         targets[f"{case}: within 4 GB"] = result["peak_gb"] <= 4
     return targets
 

@@ -40,11 +40,13 @@ class Cell:
             panel, "x", self.surface, baseline="expected", area_effect=effect, seed=rng
         )
 
-    def model(self, panel, priors="default"):
+    def model(self, panel, priors="default", ridge=True):
         splines = {"exposure_basis": bases.ps(df=9), "lag_basis": bases.ps(df=10)}
         basis = bases.CrossBasis("x", lag=self.surface.max_lag, **splines)
         expected = "expected" if self.deaths is None else None
-        return models.lps_dlnm(panel, "deaths ~ 1", basis, expected=expected, priors=priors)
+        return models.lps_dlnm(
+            panel, "deaths ~ 1", basis, expected=expected, priors=priors, ridge=ridge
+        )
 
 
 @cache

@@ -25,6 +25,7 @@ FIRST_SEED = 1000
 # The priors, and the method of fitting.
 METHODS = {
     "default": ("default", None),
+    "no ridge": ("default", None),
     "original": ("original", "laplace"),
     "paper": ("paper", None),
 }
@@ -39,7 +40,7 @@ def replicate(name, method, seed):
 
     warnings.simplefilter("ignore", envepi.EnvepiWarning)
     cell, (priors, how) = CELLS[name], METHODS[method]
-    model = cell.model(cell.simulate(seed), priors)
+    model = cell.model(cell.simulate(seed), priors, ridge=method != "no ridge")
     fit = envepi.fit(model, how, draws=1000, seed=seed, progressbar=False)
     risks = effects.relative_risk(fit, at=cell.at, reference=cell.surface.reference)
     draws, truth = np.log(risks.values[0]), cell.surface.log_rr(cell.at).values

@@ -17,7 +17,6 @@ COMMANDS = [
     "london_nuts",
     "london_default",
     "london_compare",
-    "scale",
     "national",
     "national_peers",
     "structured",

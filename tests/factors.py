@@ -239,7 +239,9 @@ def stein(density, v):
         level = f.mean(axis=1, keepdims=True)
         shift = {factors: level + 0 * f}
         for j, name in enumerate(names):
-            shift[f"{name}.intercept"] = -(level @ h[:, :, j])[:, 0, : v[f"{name}.intercept"].shape[1]]
+            shift[f"{name}.intercept"] = -(level @ h[:, :, j])[
+                :, 0, : v[f"{name}.intercept"].shape[1]
+            ]
             found[f"{name} level"] = slope({f"{name}.intercept": 1.0}, 0)
         found[f"{side} shift"] = slope(shift, f.shape[2])
     return found

@@ -8,6 +8,7 @@ import envepi
 import fields
 import support
 from envepi import bases, models, simulation
+from envepi.models.convolution_model._gibbs import exposure
 from envepi.models.convolution_model._gibbs.chain import Chain
 from envepi.models.convolution_model._gibbs.marginal import Factor, Readings, marginal
 from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
@@ -117,8 +118,28 @@ def moments(values, weights):
     return mean, np.sqrt(weights @ (values - mean) ** 2)
 
 
-@pytest.mark.parametrize("method", ["gibbs", "cut"])
-def test_the_sampler_finds_the_exact_posterior(gaussian, method):
+def test_new_values_in_the_gaps_need_no_new_factor():
+    _, monitors = fields.tiny(5, 60)
+    model = models.convolution_exposure(
+        monitors, pollutants="pm10", pollutant_terms="wind", priors=fields.FIXED
+    )
+    readings = Readings(fields_in(model)["pm10"]).filled()
+    factor = Factor(readings, np.empty(0), readings.storage())
+    assert (factor.storage[:, 0] == 0).any()
+    rng = np.random.default_rng(0)
+    moved = readings.with_residuals(rng.normal(size=7), rng.normal(0, 5, readings.shape))
+    afresh = Factor(moved, np.empty(0), readings.storage())
+    np.testing.assert_allclose(factor.refilled(moved).products, afresh.products, atol=1e-6)
+    assert not np.allclose(factor.products, afresh.products, atol=1e-2)
+
+
+@pytest.mark.parametrize(("method", "filled"), [("gibbs", False), ("cut", False), ("gibbs", True)])
+def test_the_sampler_finds_the_exact_posterior(gaussian, method, filled, monkeypatch):
+    if filled:
+        for name, limit in (("_WORTH_FILLING", 0), ("_MOST_GAPS", 1), ("_LEAST_NOISINESS", 0)):
+            monkeypatch.setattr(exposure, name, limit)
+        field = fields_in(gaussian[0])["pm10"]
+        assert exposure.pilot(field, np.random.default_rng(0)).readings.gaps.any()
     model, grid, slopes, exact = gaussian
     draws = {"gibbs": 1500, "cut": 600}[method]
     fit = support.converged(model, method, chains=2, draws=draws, tune=80)

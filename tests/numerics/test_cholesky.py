@@ -76,7 +76,8 @@ def autoregression(rng, size, times, missing):
 
 
 @pytest.mark.parametrize(
-    ("size", "times", "missing"), [(1, 6, 0.3), (7, 8, 0.3), (3, 80, 0.0), (3, 80, 0.02)]
+    ("size", "times", "missing"),
+    [(1, 6, 0.3), (7, 8, 0.3), (3, 80, 0.0), (3, 80, 0.02), (3, 300, 0.002)],
 )
 def test_a_block_factor_is_the_dense_one(size, times, missing):
     rng = np.random.default_rng(0)

@@ -133,9 +133,9 @@ def _after_importance(run: Run, failed: Diagnostics) -> Result:
 
 def _starting_short(run: Run) -> Result:
     fast = isinstance(run.engine, LatentGaussianEngine) and run.method == "nuts"
-    left_to_us = run.draws is None and not run.options
+    left_to_us = run.draws is None and run.options.keys() <= {"cores"}
     if fast and left_to_us and latent_model(run.model).size >= _MANY_COEFFICIENTS:
-        run = replace(run, first_draws=_SHORT_DRAWS, options={"tune": _SHORT_TUNE})
+        run = replace(run, first_draws=_SHORT_DRAWS, options={**run.options, "tune": _SHORT_TUNE})
     return run_until_passed(run, by_default=True)
 
 

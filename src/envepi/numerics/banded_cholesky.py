@@ -16,6 +16,8 @@ from envepi.numerics.jit import compiled
 
 # Successive roots that agree to this share of their first entry have reached the steady state.
 _STEADY = 1e-13
+# And the panel of the identity, which nears its limit half as fast, once it changes by this share.
+_SETTLED = 1e-9
 
 
 def factorise_band(band: np.ndarray) -> tuple[np.ndarray, float]:
@@ -65,7 +67,7 @@ class BlockFactor:
         self.log_determinant, upper = _factorise(matrix, columns, storage, self._rows, _ROUTINES)
         if not np.isfinite(self.log_determinant):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        self.products = upper + np.triu(upper, 1).T
+        self.products = np.triu(upper) + np.triu(upper, 1).T
 
     def solve(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Divide ``x`` (times × block size, in C order) in place by ``F``, or by its transpose."""
@@ -107,7 +109,8 @@ def _factorise(
     """Fill ``roots[rows[t]]``. Return the log determinant, or NaN, and the products' upper half.
 
     Each time's ``panel`` is the coupling and ``X``, divided by its root. The ``update`` loses the
-    panel's square: its first rows pass to the next time, and the rest add up the products.
+    panel's square: its first rows pass to the next time, and the rest add up the products. Once the
+    root and the identity's part of the panel are both steady, a time costs only its ``columns``.
     """
     blocks, kind, weights, coupling, linked = matrix
     potrf, trsm, syrk = lib
@@ -126,13 +129,19 @@ def _factorise(
     from_right = (_RIGHT.ctypes, lower, _TRANSPOSED.ctypes, plain)
 
     row = -1
-    steady = False
+    steady = settled = False
+    before = np.zeros((size, size))
+    skipped = 0
     total = 0.0
     for t in range(len(kind)):
-        if not linked[t]:
-            update[:size] = 0.0
         alike = linked[t] and kind[t] == kind[t - 1] and (weights[t] == weights[t - 1]).all()
         shared = alike and steady
+        settled = settled and shared
+        if not settled:
+            _add_skipped(update, before, skipped)
+            skipped = 0
+        if not linked[t]:
+            update[:size] = 0.0
 
         if not shared:
             block = blocks[kind[t]]
@@ -152,18 +161,38 @@ def _factorise(
 
         for i in range(size):
             total += 2 * np.log(root[i, i])
-            _copy(update[i, size:], panel[i, size:])
-            panel[i, size + i] += weights[t, i]
-            for j in range(columns.shape[2]):
-                panel[i, 2 * size + j] += weights[t, i] * columns[t, i, j]
+            if not settled:
+                _copy(update[i, size : 2 * size], panel[i, size:])
+                panel[i, size + i] += weights[t, i]
+            for j in range(2 * size, width):
+                panel[i, j] = update[i, j] + weights[t, i] * columns[t, i, j - 2 * size]
 
         # Where the root is shared, the coupling has been divided by it already.
-        first = size if shared else 0
+        first = size * (int(shared) + int(settled))
         count = _integer(width - first)
         trsm(*from_right, count, n, one, root.ctypes, n, panel[0, first:].ctypes, m)
+        if settled:
+            update[:size, first:] = 0.0
+            update[:, first:] -= (np.ascontiguousarray(panel[:, first:].T) @ panel).T
+            skipped += 1
+            continue
+
         update[:size] = 0.0
         syrk(lower, plain, m, n, _MINUS_ONE.ctypes, panel.ctypes, m, one, update.ctypes, m)
+        if alike:
+            now = np.ascontiguousarray(panel[:, size : 2 * size])
+            settled = shared and np.abs(now - before).max() <= _SETTLED * np.abs(now).max()
+            before = now
+    _add_skipped(update, before, skipped)
     return total, -update[size:, size:]
+
+
+@compiled
+def _add_skipped(update: np.ndarray, panel: np.ndarray, times: int) -> None:
+    """Add the products of the identity's steady panel, for the times that left them out."""
+    if times:
+        size = len(panel)
+        update[size : 2 * size, size : 2 * size] -= times * (panel.T @ panel)
 
 
 @compiled

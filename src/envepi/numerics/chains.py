@@ -167,17 +167,19 @@ class Runner:
         with thread_map(1 if processes else settings.workers) as spread:
             self._chains = list(spread(start, streams))
 
-    def run(self, thin: int, workers: int) -> xr.DataTree:
-        """Run until there are enough draws, ``thin`` iterations apart.
+    def run(self, thin: int, workers: int, draws: int | None = None) -> xr.DataTree:
+        """Run until there are ``draws``, by default all the settings', ``thin`` iterations apart.
 
-        To run on, call it again with a multiple of ``thin``. That overwrites the last result.
+        To run on, call it again with more draws; or, after all of them, with a multiple of
+        ``thin``, which overwrites the last result.
         """
         settings = self._settings
+        draws = draws or settings.draws
         factor = thin // self._thin
-        for values in self._draws.values():
+        for values in self._draws.values() if factor > 1 else ():
             values[:, : settings.draws // factor] = values[:, factor - 1 :: factor]
         self._thin = thin
-        self._end = settings.draws * thin
+        self._end = draws * thin
 
         total = settings.chains * (settings.tune + self._end)
         done = int((settings.tune + self._next).sum())
@@ -192,8 +194,8 @@ class Runner:
                     self._run_in_rounds(workers)
         except KeyboardInterrupt:
             lengths = self._next.clip(0) // thin
-            return keep_finished(self._padded(lengths), lengths, settings.chains, settings.draws)
-        return _tree(self._draws)
+            return keep_finished(self._padded(lengths), lengths, settings.chains, draws)
+        return _tree({key: values[:, :draws] for key, values in self._draws.items()})
 
     def _turn(self, index: int, length: int) -> range:
         """The iterations of a chain's next turn."""

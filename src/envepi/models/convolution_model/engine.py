@@ -1,7 +1,7 @@
 """Running the chains, and judging them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +17,10 @@ from envepi.components.convolution.pollutant import PollutionField
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.hyperparameters import hypers_of
 from envepi.core.posterior import label_groups
+from envepi.core.short_runs import lengths_of, run_on
 from envepi.core.spec import spec_of
 from envepi.models.convolution_model.health import Health
-from envepi.numerics.chains import Settings, run_chains
+from envepi.numerics.chains import Runner, Settings
 
 # With fewer times × sites² than this, chains in threads only fight for the interpreter.
 _WORTH_THREADS = 300_000
@@ -63,7 +64,7 @@ class ConvolutionEngine:
         seed: int,
         progress: bool,
         chains: int = 4,
-        tune: int = 150,
+        tune: int | None = None,
         cores: int | None = None,
         **unknown: Any,
     ) -> tuple[xr.DataTree, Diagnostics]:
@@ -77,21 +78,28 @@ class ConvolutionEngine:
         from envepi.models.convolution_model._gibbs import chain
         from envepi.models.convolution_model._gibbs.exposure import pilot
 
+        work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in self.fields)
         if cores is None:
-            work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in self.fields)
             cores = allowed_cores() if work > _WORTH_THREADS else 1
-        settings = Settings(draws or 1000, chains, whole(tune, "tune", 1), cores)
+        lengths = lengths_of(draws, work > _WORTH_THREADS)
+        if tune is None:
+            tune = 150 if len(lengths) == 1 else 80
+        settings = Settings(lengths[-1], chains, whole(tune, "tune", 1), cores)
         large = chain.large_sizes(model, self.fields, self.stages)
-        store = chain.large_store(sum(large.values()), settings.chains, settings.draws)
+        store = chain.large_store(sum(large.values()), settings.chains, lengths)
+
+        def judge(idata: xr.DataTree) -> Diagnostics:
+            names = [str(name) for name in idata["posterior"].data_vars if name != chain.KEY]
+            return judge_chains(idata, names, method)
 
         rng = np.random.default_rng(seed)
         with thread_map(settings.workers) as spread:
             pilots = list(spread(pilot, self.fields, rng.spawn(len(self.fields))))
         start = partial(chain.Chain, pilots, self.stages, method == "gibbs", store)
-        idata = run_chains(start, seed=rng, progress=progress, **asdict(settings))
+        runner = Runner(start, settings, rng, progress)
+        idata, verdict = run_on(runner, settings.workers, lengths, judge)
 
         recorded = idata["posterior"].to_dataset()
-        verdict = judge_chains(idata, [str(name) for name in recorded if name != chain.KEY], method)
         label_groups(model, idata, lambda group: group.drop_vars(large))
         store.add_to(idata, model, recorded[chain.KEY].to_numpy())
         if "sample_stats" not in idata.children:

@@ -35,12 +35,12 @@ def large_sizes(
     return {name: int(np.prod(shape_of(tuple(dims[name]), model))) for name in names}
 
 
-def large_store(size: int, chains: int, draws: int) -> LargeVariables:
-    """Room for large variables that have this size in all."""
-    if size * chains * draws <= SMALL:
-        return LargeVariables(1, draws)
+def large_store(size: int, chains: int, lengths: tuple[int, ...]) -> LargeVariables:
+    """Room for large variables that have this size in all, in chains of any of these lengths."""
+    if size * chains * lengths[-1] <= SMALL:
+        return LargeVariables(1, lengths[-1])
     kept = np.clip(2 * SMALL / size, _FEWEST, _MOST)
-    return LargeVariables(max(1, round(chains * draws / kept)), draws)
+    return LargeVariables(max(1, round(chains * lengths[0] / kept)), lengths[-1])
 
 
 class Chain:

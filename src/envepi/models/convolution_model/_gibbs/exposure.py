@@ -11,7 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from envepi.components.convolution.pollutant import PollutionField
-from envepi.models.convolution_model._gibbs.marginal import Factor, Marginal, Readings, marginal
+from envepi.models.convolution_model._gibbs.marginal import (
+    Factor,
+    LevelPrior,
+    Marginal,
+    Readings,
+    marginal,
+)
 from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
 from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
 from envepi.numerics.mixture_proposal import Mixture, refined
@@ -28,6 +34,11 @@ _WALK = 0.03
 # Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
 # that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
 _EFFORT = (8e6, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
+# Beyond these times × sites³, gaps are filled with draws: up to this share of the cells, and only
+# if the noise is large enough for the draws and the field not to hold each other in place.
+_WORTH_FILLING = 3e8
+_MOST_GAPS = 0.15
+_LEAST_NOISINESS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +66,7 @@ def _sweep_levels(
 @np.errstate(all="ignore")
 def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     """Fit the proposals to the readings alone."""
-    readings = Readings(field)
+    whole = readings = Readings(field)
     space = readings.space
     storage = readings.storage()
     prior = readings.level_prior(readings.level_space.start)
@@ -74,7 +85,15 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     )
     # A narrow kernel and a wide one can both be modes.
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
-    mixture = laplace(logp, [space.start + shift * scale for shift in shifts])
+    starts = [space.start + shift * scale for shift in shifts]
+    if whole.work > _WORTH_FILLING and 0 < whole.missing.mean() <= _MOST_GAPS:
+        readings = whole.filled()
+        rough = laplace(logp, starts)
+        starts = list(rough.means)
+        readings = _with_drawn_gaps(
+            Factor(whole, starts[rough.shares.argmax()], storage), prior, rng
+        )
+    mixture = laplace(logp, starts)
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(PrincipalSlices(len(prior.u)), best, 10, rng)[1].level_prior
     _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])
@@ -85,8 +104,21 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     if noise.any():
         # Nor can they always tell a little noise from none.
         mixture = with_tail(logp, mixture, int(noise.argmax()))
+    if readings.gaps is not None:
+        # Each filling moves the posterior, by about the gaps' share of its variance.
+        mixture = replace(mixture, covariances=mixture.covariances * (1 + 6 * readings.gaps.mean()))
+        rate, staying = 0.5 * rate, min(staying, 0.3)
     tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
+
+
+def _with_drawn_gaps(factor: Factor, prior: LevelPrior, rng: np.random.Generator) -> Readings:
+    """The readings with draws in their gaps, unless those would mix too slowly."""
+    if factor.noisiness < _LEAST_NOISINESS:
+        return factor.readings
+    b = marginal(factor, prior)[1].mean(rng.standard_normal(len(prior.precision)))
+    field = factor.colour(factor.centre(b) + rng.standard_normal(factor.readings.shape))
+    return factor.readings.filled().with_residuals(b, factor.noisy(field, rng))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +180,8 @@ class ExposureChain:
     def step(self, feedback: Feedback | None, tuning: bool) -> None:
         """Update everything once. Without feedback, the mean and the field are fresh draws."""
         rng = self.rng
+        if self.pilot.readings.gaps is not None:
+            self._refill()
         if feedback is None:
             found = _sweep_levels(self._slices, self._propose_parameters(), 2, rng)
             self.accepted["parameters"] = found[1].factor is not self.state.marginal.factor
@@ -175,6 +209,18 @@ class ExposureChain:
         if tuning:
             self._slices.adapt(self.state.marginal.level_prior.u)
 
+    def _refill(self) -> None:
+        """Draw the gaps afresh. The mean and the field stay, and so get new deviates."""
+        state = self.state
+        factor = state.marginal.factor
+        residuals = factor.noisy(state.field, self.rng)
+        factor = factor.refilled(factor.readings.with_residuals(state.b, residuals))
+        logp, found = marginal(factor, state.marginal.level_prior)
+        centre = factor.centre(state.b)
+        self._mean_z = state.b @ np.tril(found.root) - found.shift
+        self._z[: centre.size] += (state.centre - centre).ravel()
+        self.state = replace(state, logp=logp, marginal=found, centre=centre)
+
     def _offer(
         self, found: tuple[float, Marginal], mean_z: np.ndarray, feedback: Feedback
     ) -> float:
@@ -197,7 +243,7 @@ class ExposureChain:
         def at(u: np.ndarray) -> tuple[float, Marginal]:
             taken = id(first.factor.storage), id(current.factor.storage)
             storage = next(storage for storage in self._storages if id(storage) not in taken)
-            return marginal(Factor(self.pilot.readings, u, storage), first.level_prior)
+            return marginal(Factor(first.factor.readings, u, storage), first.level_prior)
 
         for _ in range(self.pilot.tries):
             assert mixture is not None

@@ -3,6 +3,7 @@
 The mean is linear in one vector ``b``: the sites' levels, then the free coefficients of the terms.
 """
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,7 +34,10 @@ class LevelPrior(NamedTuple):
 
 
 class Readings:
-    """A field's readings on its grid of times × sites, less a rough fit, which is ``b = 0``."""
+    """A field's readings on its grid of times × sites, less a rough fit, which is ``b = 0``.
+
+    ``gaps`` marks the cells that `filled` has given made-up readings, if any.
+    """
 
     def __init__(self, field: PollutionField) -> None:
         self.field = field
@@ -64,10 +68,48 @@ class Readings:
         self.columns[field.cells] = table
         self.seen = np.zeros(self.shape)
         self.seen[field.cells] = 1
+        self.gaps: np.ndarray | None = None
+        self._multiply()
+
+    def _multiply(self) -> None:
+        table = self.columns.reshape(self.seen.size, -1)
         across = self.columns.sum(axis=0)
         self.products = np.block(
-            [[np.diag(np.bincount(sites)), across], [across.T, table.T @ table]]
+            [[np.diag(self.seen.sum(axis=0)), across], [across.T, table.T @ table]]
         )
+
+    @property
+    def missing(self) -> np.ndarray:
+        """The cells without a reading, apart from the time before each run."""
+        return np.asarray((self.seen == 0) & ~self.field.timeline.lead[:, None])
+
+    def filled(self) -> "Readings":
+        """With each gap's terms and reading made up, from its time's mean and its site's.
+
+        Once the readings there are drawn from the model, they change no posterior, whatever the
+        terms. But every time then has the same precision.
+        """
+        seen = self.seen[..., None]
+        overall = self.columns.sum(axis=(0, 1)) / seen.sum()
+        departures = self.columns - seen * overall
+        by_time, by_site = (
+            departures.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)
+            for axis in (1, 0)
+        )
+        new = copy(self)
+        new.gaps = self.missing
+        new.seen = self.seen + new.gaps
+        new.columns = np.where(new.gaps[..., None], overall + by_time + by_site, self.columns)
+        new._multiply()
+        return new
+
+    def with_residuals(self, b: np.ndarray, residuals: np.ndarray) -> "Readings":
+        """Filled readings, with those in the gaps moved so as to leave these residuals."""
+        new = copy(self)
+        new.columns = self.columns.copy()
+        new.columns[self.gaps, -1] += (residuals - self.residuals(b))[self.gaps]
+        new._multiply()
+        return new
 
     @property
     def work(self) -> int:
@@ -138,7 +180,23 @@ class Factor:
         later = len(field.timeline.later)
         runs = readings.shape[0] - later
         self.constant = -self._factor.log_determinant / 2 - runs * start_size - later * step_size
-        self.constant -= 0.5 * len(field.readings) * np.log(2 * np.pi * self.noise)
+        self.constant -= 0.5 * readings.seen.sum() * np.log(2 * np.pi * self.noise)
+        # A reading's noise, over the field's variance there given the field everywhere else.
+        self.noisiness = self.noise * float(np.mean(precision.blocks[0].diagonal()))
+
+    def noisy(self, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A draw of the readings' residuals, given the field."""
+        return field + rng.normal(0, np.sqrt(self.noise), field.shape)
+
+    def refilled(self, readings: Readings) -> "Factor":
+        """The same factor, for other values in the same gaps."""
+        new = copy(self)
+        new.readings = readings
+        smooth = self.colour(self.whiten(readings.columns[..., -1] / self.noise)) * readings.seen
+        explained = np.append(smooth.sum(axis=0), np.tensordot(smooth, readings.columns))
+        new.products = self.products.copy()
+        new.products[-1] = new.products[:, -1] = (readings.products[-1] - explained) / self.noise
+        return new
 
     def whiten(self, grid: np.ndarray) -> np.ndarray:
         """``F⁻¹ grid``, in place."""

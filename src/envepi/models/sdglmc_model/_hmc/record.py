@@ -17,9 +17,10 @@ _WATCHED = 48
 
 
 def interaction_store(
-    keep: int | str | None, chains: int, draws: int, cells: int
+    keep: int | str | None, chains: int, lengths: tuple[int, ...], cells: int
 ) -> LargeVariables:
-    """Room for the interaction at as many draws as ``keep`` asks for."""
+    """Room for the interaction at as many draws as ``keep`` asks for, in the shortest run."""
+    draws = lengths[0]
     if keep is None:
         keep = "all" if chains * draws * cells <= SMALL else _KEPT
     if isinstance(keep, Integral) and int(keep) >= 1:
@@ -28,7 +29,7 @@ def interaction_store(
         stride = 1
     else:
         raise ValueError(f"keep must be 'all' or a number of draws, not {keep!r}.")
-    return LargeVariables(stride, draws, float if stride == 1 else np.float32)
+    return LargeVariables(stride, lengths[-1], float if stride == 1 else np.float32)
 
 
 class Recording(Density):

@@ -14,10 +14,11 @@ from envepi.common.messages import first_few
 from envepi.core import nuts
 from envepi.core.diagnostics import Diagnostics, judge_chains
 from envepi.core.posterior import label_groups
+from envepi.core.short_runs import lengths_of, run_on
 from envepi.models.sdglmc_model._hmc.pilot import pilot
 from envepi.models.sdglmc_model._hmc.record import Recording, by_name, interaction_store
 from envepi.models.sdglmc_model.lattice import Lattice
-from envepi.numerics.chains import Settings, run_chains
+from envepi.numerics.chains import Runner, Settings
 from envepi.numerics.hamiltonian import HamiltonianChain
 
 # With fewer cells than this, chains in threads only fight for the interpreter.
@@ -34,7 +35,7 @@ def sample(
     progress: bool,
     keep: int | str | None = None,
     chains: int = 4,
-    tune: int = 150,
+    tune: int | None = None,
     target_accept: float = 0.9,
     **options: Any,
 ) -> tuple[xr.DataTree, Diagnostics]:
@@ -45,8 +46,10 @@ def sample(
         raise ValueError(f"method='hmc' has no use for {first_few(options)}. Use method='nuts'.")
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    settings = Settings(draws or 1000, chains, tune, cores)
-    store = interaction_store(keep, settings.chains, settings.draws, cells)
+    lengths = lengths_of(draws, method == "hmc" and cells >= _WORTH_THREADS)
+    usual_tune = 150 if len(lengths) == 1 else 80
+    settings = Settings(lengths[-1], chains, usual_tune if tune is None else tune, cores)
+    store = interaction_store(keep, settings.chains, lengths, cells)
 
     with tqdm(desc="Pilot", unit=" rounds", disable=not progress, leave=False) as bar:
         coordinates, quantile_map = pilot(lattice, np.random.default_rng(seed), bar.update)
@@ -56,19 +59,24 @@ def sample(
     def start(rng: np.random.Generator) -> HamiltonianChain:
         return HamiltonianChain(make(), rng, settings.tune, target_accept)
 
+    def judge(idata: xr.DataTree) -> Diagnostics:
+        recorded = idata["posterior"].to_dataset()
+        label_groups(model, idata, partial(by_name, coordinates.modes))
+        names = [variable.name for variable in model.free_RVs if variable.name != interaction]
+        keys.append(recorded["key"].to_numpy()[..., 0])
+        watched = {interaction: recorded["watched"].to_numpy()} if interaction else {}
+        return judge_chains(idata, names, method, also=watched)
+
+    keys: list[np.ndarray] = []
     if method == "hmc":
-        idata = run_chains(start, seed=seed, progress=progress, **asdict(settings))
+        runner = Runner(start, settings, seed, progress)
+        idata, verdict = run_on(runner, settings.workers, lengths, judge)
     else:
         given = {"seed": seed, "progress_bar": progress, "target_accept": target_accept}
         idata = _nuts(make, asdict(settings) | given | options)
-
-    recorded = idata["posterior"].to_dataset()
-    label_groups(model, idata, partial(by_name, coordinates.modes))
-    names = [variable.name for variable in model.free_RVs if variable.name != interaction]
-    watched = {interaction: recorded["watched"].to_numpy()} if interaction else {}
-    verdict = judge_chains(idata, names, method, also=watched)
+        verdict = judge(idata)
     if interaction:
-        store.add_to(idata, model, recorded["key"].to_numpy()[..., 0])
+        store.add_to(idata, model, keys[-1])
     return idata, verdict
 
 
