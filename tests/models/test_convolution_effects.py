@@ -185,7 +185,7 @@ def test_bad_requests_are_refused(fit, joint):
         (effects.impulse_response, {"source": "Z"}, "source must be among"),
         (effects.impulse_response, {"horizon": 10**6}, "GB"),
         (effects.forecast, {"steps": 0}, "steps must"),
-        (effects.forecast, {"of": "risk"}, "of='exposure'"),
+        (effects.forecast, {"of": "risk"}, "'exposure' or 'outcome'"),
         (effects.area_exposure, {"times": "2011-03-01"}, "among the monitored times"),
     ]:
         with pytest.raises(ValueError, match=words):

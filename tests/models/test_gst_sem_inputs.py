@@ -126,9 +126,9 @@ def test_monitors_that_end_before_the_panel_are_refused():
         factors.build((AREAS.assign(date=AREAS["date"] + pd.Timedelta(days=40)), SITES))
 
 
-def test_cross_validation_refuses_several_outcomes(windy):
-    with pytest.raises(ValueError, match=r"several outcomes \(young, old\)"):
-        assessment.cross_validate(windy.model)
+def test_cross_validation_names_an_unknown_outcome(windy):
+    with pytest.raises(ValueError, match="It has 'young', 'old'"):
+        assessment.cross_validate(windy.model, outcome="infant")
 
 
 def test_draws_from_the_fall_back_to_nuts_are_aligned(monkeypatch):
@@ -279,8 +279,8 @@ def test_odd_column_names_work(written):
         ({"outcome_terms": "running_mean(old, 2)"}, "'old' is on both sides"),
         ({"pollutant_terms": "running_mean(`pm`, lag=1)"}, "'pm' is on both sides"),
         ({"pollutant_terms": "running_mean(wind) + ns(t, 3)"}, "longest lag"),
-        ({"outcome_terms": "wind + people"}, "'people' never changes within"),
-        ({"pollutant_terms": "C(site)"}, "never changes within"),
+        ({"outcome_terms": "people + I(people^2)"}, "too few for 2 column"),
+        ({"pollutant_terms": "C(site)"}, "never change within"),
         ({"pollutant_terms": "wind + I(wind + east)"}, "collinear"),
     ],
 )

@@ -75,7 +75,8 @@ def _dask_threads() -> int | None:
 
 def in_order[T, R](work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """``map`` on threads. It runs only a little ahead, so that results never pile up."""
-    cores = allowed_cores()
+    # Further threads would only wait for the interpreter.
+    cores = min(allowed_cores(), 2)
     waiting: deque[Future[R]] = deque()
     with ThreadPoolExecutor(cores) as pool:
         for item in items:

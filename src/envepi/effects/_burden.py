@@ -17,11 +17,11 @@ from envepi.core.measures import verdict
 from envepi.core.surface import Surface, level_of
 from envepi.data import Panel
 from envepi.effects import _rows, exposures
-from envepi.effects._burden_parts import Request, describe_range, parts_of
 from envepi.effects._burden_sums import Sums, add_up
 from envepi.effects._days import days_of
 from envepi.effects._scaling import pools_of, warn_of_unlike_rows
 from envepi.effects._series import Series, climates, person_years, series_of
+from envepi.effects.burden_parts import Request, describe_range, parts_of
 from envepi.effects.curves import sample_coords
 from envepi.effects.levels import describe_given
 from envepi.effects.references import Reference

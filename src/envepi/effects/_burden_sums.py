@@ -153,6 +153,8 @@ def add_up(
     rescaled = days.exposure is not days.observed
     totals = np.zeros(shape) if rescaled else np.bincount(cells, days.events, shape[0])[:, None]
     sums = Sums(np.zeros(shape), totals, np.zeros(shape[0]))
+    # A row needs its draws, and a few arrays of its lags.
+    width = shape[1] + 4 * days.sources.length
 
     def pieces() -> Iterator[tuple[Part, RowRisk, np.ndarray]]:
         for part in parts:
@@ -164,7 +166,7 @@ def add_up(
                 tick(int(np.count_nonzero(~counts)))
                 rows = rows[counts]
             log_risk = part.log_risk()
-            for chunk in chunks(len(rows), max(1, _BUDGET // shape[1])):
+            for chunk in chunks(len(rows), max(1, _BUDGET // width)):
                 yield part, log_risk, rows[chunk]
                 tick(chunk.stop - chunk.start)
 
@@ -184,7 +186,7 @@ def _of_rows(
     add = sparse.csc_array((days.events[rows], places, np.arange(len(rows) + 1)))
     sources = days.sources.take(rows).index()
     x = days.exposure[sources]
-    share = -np.expm1(-log_risk(rows, sources, x, part.limits))
+    share = _attributable_share(log_risk(rows, sources, x, part.limits))
     growth = np.ones((len(rows), 1))
     if rescaled := days.exposure is not days.observed:
         before = log_risk(rows, sources, days.observed[sources], OPEN)
@@ -194,6 +196,13 @@ def _of_rows(
     excess = np.zeros(len(rows))
     if (beyond := ((x < least) | (x > most)).any(axis=1)).any():
         fitted = np.maximum(part.limits[0], least), np.minimum(part.limits[1], most)
-        within = -np.expm1(-log_risk(rows[beyond], sources[beyond], x[beyond], fitted))
+        within = _attributable_share(log_risk(rows[beyond], sources[beyond], x[beyond], fitted))
         excess[beyond] = ((share[beyond] - within) * growth[beyond]).mean(axis=1)
     return present, Sums(add @ (share * growth if rescaled else share), add @ growth, add @ excess)
+
+
+def _attributable_share(log_risk: np.ndarray) -> np.ndarray:
+    """``1 − 1 / RR``, in place."""
+    np.negative(log_risk, out=log_risk)
+    np.expm1(log_risk, out=log_risk)
+    return np.negative(log_risk, out=log_risk)

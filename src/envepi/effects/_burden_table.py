@@ -13,11 +13,11 @@ from envepi.core.measures import UNCONVERGED, verdict
 from envepi.core.surface import Surface
 from envepi.effects import exposures
 from envepi.effects._burden import PEOPLE, burden
-from envepi.effects._burden_parts import Request
 from envepi.effects._days import days_of
 from envepi.effects._minimum import USUAL_PERCENTILES, minima
 from envepi.effects._scaling import pools_of
 from envepi.effects._series import person_years, series_of
+from envepi.effects.burden_parts import Request
 from envepi.effects.curves import curves_of, held_at
 from envepi.effects.levels import each_level
 from envepi.effects.summary import check_probability, interval

@@ -12,8 +12,7 @@ from envepi.common.messages import first_few
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.data import Panel
-from envepi.effects._burden_parts import check_ahead
-from envepi.effects._series import climates
+from envepi.effects.burden_parts import check_ahead
 from envepi.effects.exposures import numbers, ranks
 from envepi.effects.percent import check_increment
 from envepi.models.meta_model.hierarchy import Hierarchy
@@ -97,11 +96,7 @@ class Options:
             raise ValueError(f"A projection needs one cross-basis, as term: {first_few(surfaces)}.")
         if not any("reference" in name for name in self.of_surface(term)):
             raise ValueError("A projection needs a reference or a reference_percentile.")
-        on: Any = asked.get("on")
-        if on is None and not fitted:
-            raise ValueError("These estimates have no daily data. Give the projection some, as on.")
-        others = climates(on) or {None: on}
-        check_ahead(surfaces[term], fitted if on is None else others.values(), asked)
+        check_ahead(surfaces[term], fitted, asked)
 
 
 def _check_per(per: Any, model: pm.Model) -> None:

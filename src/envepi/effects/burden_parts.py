@@ -1,6 +1,6 @@
 """What a burden is asked for, and which curve, reference and range that gives each row."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
@@ -16,7 +16,7 @@ from envepi.data import Panel
 from envepi.effects import _rows
 from envepi.effects._burden_sums import OPEN, Part
 from envepi.effects._days import Days
-from envepi.effects._series import person_years, same_labels
+from envepi.effects._series import climates, person_years, same_labels
 from envepi.effects.curves import Curve, curves_of, warn_if_outside
 from envepi.effects.levels import at_level, each_level
 from envepi.effects.references import Reference, References, for_each, is_by_area, references_for
@@ -87,12 +87,14 @@ class Request:
         return {dim: level_of(dim, pd.Index(axes[dim]).tolist(), x) for dim, x in chosen.items()}
 
 
-def check_ahead(surface: Surface, panels: Iterable[Panel], asked: Mapping[str, Any]) -> None:
+def check_ahead(surface: Surface, fitted: list[Panel], asked: Mapping[str, Any]) -> None:
     """Refuse what `attributable` would of some keywords, as far as that needs no fit."""
     own = {field.name: asked[field.name] for field in fields(Request) if field.name in asked}
     request = Request(None, **own)
     request.check_surface(surface.given(asked.get("given", {})))
-    for panel in panels:
+    if (on := asked.get("on")) is None and not fitted:
+        raise ValueError("These estimates have no daily data. Give the projection some, as on.")
+    for panel in fitted if on is None else (climates(on) or {None: on}).values():
         everywhere = np.ones(len(panel), bool)
         for column in (surface.exposure, asked.get("events"), request.exposure):
             if isinstance(column, str):
