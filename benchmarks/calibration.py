@@ -20,10 +20,9 @@ import envepi
 from calibration_cases import CASES
 from calibration_ranks import LEVEL, figure, rank, verdicts
 from calibration_replicates import check, prior_draws, replicate, template
-from common import run
+from common import RESULTS, run
 from envepi.inference import Diagnostics
 
-RESULTS = Path(__file__).parent / "results"
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
 DRAWN = [name for name in CASES if name.endswith("-default")] + ["wrong-prior"]
 

@@ -17,6 +17,17 @@ from envepi import bases
 FORMULA = "deaths ~ C(dow) + ns(doy, df=3):C(year)"
 HEAT = bases.CrossBasis("tmean", lag=7, exposure_basis=bases.ps(df=9), lag_basis=bases.ps(df=10))
 AT, REFERENCE = [10, 18, 20, 22, 24, 26], 14
+RESULTS = Path(__file__).parent / "results"
+
+
+def resumed(name, compute, *arguments):
+    """What `compute` gives, kept in results/ so that a study can be stopped and run on."""
+    path = RESULTS / ("-".join(map(str, (name, *arguments))) + ".json")
+    if not path.exists():
+        text = json.dumps(compute(*arguments))
+        RESULTS.mkdir(exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
 
 
 def measure(*command):

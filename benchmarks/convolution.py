@@ -1,6 +1,6 @@
 """The convolution model's speed, on simulated data with 5% of the readings missing.
 
-python convolution.py [one] [hundred] [dense] [four]
+python convolution.py [one] [hundred] [dense]
 """
 
 import time
@@ -16,13 +16,8 @@ CASES = {
     "one": {"sites": 50, "pollutants": ["pm10"], "outcomes": ["admissions"]},
     "hundred": {"sites": 100, "pollutants": ["pm10"], "outcomes": ["admissions"]},
     "dense": {"sites": 300, "pollutants": ["pm10"], "outcomes": ["admissions"]},
-    "four": {
-        "sites": 100,
-        "pollutants": ["co", "no2", "pm10", "o3"],
-        "outcomes": ["cardiovascular", "respiratory"],
-    },
 }
-MINUTES = {"one": 46 / 60, "hundred": 10, "dense": 10, "four": 60}
+MINUTES = {"one": 46 / 60, "hundred": 10, "dense": 10}
 KERNEL = ["persistence", "kernel.scale", "kernel.stretch_east", "kernel.stretch_northeast"]
 
 

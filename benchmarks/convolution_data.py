@@ -1,6 +1,6 @@
 """The exposure model on real data: Apulia's held-out stations, and London's boroughs.
 
-python convolution_data.py apulia
+python convolution_data.py apulia [terms ...]
 python convolution_data.py london [samples] [setting ...]
 """
 
@@ -9,34 +9,64 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy.spatial.distance import cdist
 
-from common import run
+from common import resumed, run
 from convolution import converged
 from envepi import datasets, effects, models
 from envepi.priors import Prior
 
 FOLDS = 5
+TERMS = {
+    "none": "1",
+    "sites": "C(site_type) + C(setting) + altitude",
+    "mixing": "C(site_type) + C(setting) * log(boundary_layer) + altitude",
+}
 POWER = Prior("Uniform", lower=0.5, upper=2)
 SETTINGS = {"default": {}, "free powers": {"innovation.power": POWER, "level.power": POWER}}
 
 
-def held_out(fold):
+def held_out(terms, fold):
     """Every fifth station that measures PM10, predicted from the others."""
     monitors = datasets.apulia()
     frame = monitors.frame
     hidden = np.flatnonzero(~np.isnan(monitors.matrix("pm10")).all(axis=0))[fold::FOLDS]
     rest = monitors.assign(pm10=frame["pm10"].mask(frame["site"].isin(monitors.sites[hidden])))
-    model = models.convolution_exposure(rest, pollutants="pm10", log=True)
-    fit = converged(model, seed=fold, chains=2, draws=1200, tune=80)
-    draws = effects.interpolate(fit, frame.drop_duplicates("site").iloc[hidden]).isel(pollutant=0)
+    model = models.convolution_exposure(
+        rest, pollutants="pm10", log=True, pollutant_terms=TERMS[terms]
+    )
+    fit = converged(model, seed=fold, chains=2, draws=800, tune=80)
+    sites = frame.drop_duplicates("site").iloc[hidden]
+    draws = effects.interpolate(fit, sites, covariates=frame).isel(pollutant=0)
     low, median, high = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     truth, known = (m.matrix("pm10", draws.get_index("time")) for m in (monitors, rest))
-    table = {"truth": truth[:, hidden], "low": low, "high": high, "convolution": median}
+    table = {"truth": truth[:, hidden], "low": low, "high": high, "median": median}
+    table["mean"] = draws.mean(("chain", "draw")).values
     distances = cdist(monitors.coordinates, monitors.coordinates[hidden])
     for power in (1, 2):
         weights = np.where(distances > 0, distances, np.inf) ** -power
         total = pd.DataFrame(~np.isnan(known) @ weights)
         table[f"1/d^{power}"] = np.nan_to_num(known) @ weights / total.where(total > 0).to_numpy()
-    return pd.DataFrame({name: values.ravel() for name, values in table.items()}).dropna()
+    # No method can know this: it bounds what the sites' covariates could add.
+    offsets = np.nanmean(table["truth"] - table["1/d^1"], axis=0)
+    table["1/d^1, told each site's mean"] = table["1/d^1"] + offsets
+    return {name: values.ravel().tolist() for name, values in table.items()}
+
+
+def apulia(*names):
+    targets = {}
+    for terms in names or TERMS:
+        folds = Parallel(-1)(delayed(resumed)("apulia", held_out, terms, k) for k in range(FOLDS))
+        table = pd.concat(map(pd.DataFrame, folds)).dropna()
+        errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
+        squares = errors**2
+        scores = pd.DataFrame({"rmse": squares.mean() ** 0.5, "mae": errors.abs().mean()})
+        scores["share of the worst 1%"] = squares[squares > squares.quantile(0.99)].sum()
+        scores["share of the worst 1%"] /= squares.sum()
+        rate = table["truth"].between(table["low"], table["high"]).mean()
+        print(terms, scores.round(3), f"{len(table):,} readings, coverage {rate:.3f}", sep="\n")
+        ratio = scores["rmse"]["mean"] / scores["rmse"]["1/d^1"]
+        targets[f"{terms}: an RMSE 5% under that of 1 / distance"] = ratio <= 0.95
+        targets[f"{terms}: coverage of 90 to 98%"] = 0.9 <= rate <= 0.98
+    return targets
 
 
 def boroughs(seed, setting):
@@ -45,7 +75,7 @@ def boroughs(seed, setting):
         monitors, pollutants="tmean", areas=panel, priors=SETTINGS[setting]
     )
     try:
-        fit = converged(model, seed=seed, chains=2, draws=1000, tune=80, attempts=2)
+        fit = converged(model, seed=seed, draws=700, tune=80, attempts=1)
     except RuntimeError as error:
         print(setting, error, flush=True)
         return {"setting": setting, "seed": seed}
@@ -58,17 +88,7 @@ def boroughs(seed, setting):
     return found
 
 
-def main(which="apulia", count=4, *settings):
-    if which == "apulia":
-        table = pd.concat(Parallel(-1)(map(delayed(held_out), range(FOLDS))))
-        errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
-        scores = pd.DataFrame({"rmse": (errors**2).mean() ** 0.5, "mae": errors.abs().mean()})
-        rate = table["truth"].between(table["low"], table["high"]).mean()
-        print(scores.round(3), f"\n{len(table):,} readings, coverage {rate:.3f}")
-        return {
-            "as good as inverse-distance weighting": (scores.idxmin() == "convolution").all(),
-            "coverage of 90 to 98%": 0.9 <= rate <= 0.98,
-        }
+def london(count=6, *settings):
     seeds = range(1, int(count) + 1)
     jobs = [delayed(boroughs)(seed, name) for name in settings or SETTINGS for seed in seeds]
     by_setting = pd.DataFrame(Parallel(-1)(jobs)).drop(columns="seed").groupby("setting")
@@ -76,8 +96,12 @@ def main(which="apulia", count=4, *settings):
     targets = {}
     for name, rates in by_setting["in_95"]:
         targets[f"{name}: all converged"] = rates.notna().all()
-        targets[f"{name}: coverage of 90 to 98%"] = 0.9 <= rates.mean() <= 0.98
+        targets[f"{name}: coverage of 92 to 98%"] = 0.92 <= rates.mean() <= 0.98
     return targets
+
+
+def main(which="apulia", *arguments):
+    return {"apulia": apulia, "london": london}[which](*arguments)
 
 
 if __name__ == "__main__":

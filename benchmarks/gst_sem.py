@@ -1,4 +1,8 @@
-"""GST-SEM on simulated data: recovery and speed at the paper's two sizes."""
+"""GST-SEM on simulated data: recovery and speed at the paper's two sizes.
+
+python gst_sem.py [simulation|application|both] [seed ...]
+python gst_sem.py recovery [data sets]
+"""
 
 import time
 
@@ -7,7 +11,7 @@ import pandas as pd
 from scipy import signal
 
 import envepi
-from common import contender, mixing, run
+from common import contender, mixing, resumed, run
 from envepi import effects, models, simulation
 
 # The application's monitors of each pollutant, and its terms (the paper's equations 8 and 9).
@@ -98,9 +102,26 @@ def workers_memory():
     return sum(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 2**20
 
 
+def recovery(count=10):
+    table = pd.DataFrame(
+        resumed("gst", lambda seed: measured("simulation", seed), seed)
+        for seed in range(1, int(count) + 1)
+    )
+    print(table.drop(columns="verdict").round(3).to_string())
+    kept = table[table["converged"]]
+    print(kept[["coverage", "correlation"]].agg(["mean", "sem", "min", "max"]).round(3))
+    return {
+        "all converged": table["converged"].all(),
+        "coverage of 92%": kept["coverage"].mean() >= 0.92,
+        "correlation above 0.95": kept["correlation"].mean() > 0.95,
+    }
+
+
 def main(size="both", *seeds):
+    if size == "recovery":
+        return recovery(*seeds)
     targets = {}
-    for name, limit in (("simulation", 600), ("application", 2700)):
+    for name, limit in (("simulation", 96), ("application", 2700)):
         for seed in (seeds or [1]) if size in (name, "both") else ():
             result, at = contender(__file__, "measured", name, seed), f"{name}, seed {seed}"
             targets[f"{at}: converged"] = result["converged"]

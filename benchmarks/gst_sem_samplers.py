@@ -1,4 +1,4 @@
-"""The GST-SEM's two samplers on a small simulated data set: do they agree, and which is faster?"""
+"""The GST-SEM's two samplers on a small simulated data set: do they agree, and which mixes faster?"""
 
 import time
 
@@ -8,17 +8,9 @@ import numpy as np
 import envepi
 from common import mixing, run
 from envepi import effects, models, simulation
-from envepi.priors import Prior
 
 # Disagreement is measured in Monte Carlo standard errors of the difference.
 MOST = 4
-# Under the defaults the intercepts trade against the factors' means, and NUTS does not converge.
-PRIORS = {
-    "y1.intercept": Prior("Normal", mu=2, sigma=0.15),
-    "x1.intercept": Prior("Normal", mu=30, sigma=0.5),
-    "outcome_loadings.sigma": Prior("LogNormal", mu=np.log(0.2), sigma=0.3),
-    "pollutant_loadings.sigma": Prior("LogNormal", mu=0, sigma=0.3),
-}
 
 
 def compared(fit):
@@ -51,12 +43,11 @@ def main():
         outcome_lags=1,
         pollutant_lags=2,
         effect_lags=2,
-        priors=PRIORS,
     )
     draws, targets = {}, {}
     for method, options in (
         ("gibbs", {"cores": 1}),
-        ("nuts", {"target_accept": 0.98, "draws": 20_000}),
+        ("nuts", {"target_accept": 0.98, "draws": 12_000}),
     ):
         start = time.process_time()
         fit = envepi.fit(model, method, seed=1, progressbar=False, **options)

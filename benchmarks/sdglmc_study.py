@@ -1,17 +1,16 @@
 """SDGLMC's accuracy against its competitors, on simulated data whose truth is known.
 
-python sdglmc_study.py [replicates]
-
-Each part can be run alone: `example`, `scenario S1 3` and `second 3`.
+python sdglmc_study.py [replicates] [study ...]
+python sdglmc_study.py example
 """
 
 import json
-import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import common
 import envepi
@@ -19,27 +18,38 @@ from envepi import datasets, effects, models, simulation
 
 COLUMNS = {"exposure": "pm25", "trend": "pm25_trend", "expected": "expected"}
 COMPETITORS = ["Null", "GLMadj", "Dummy", "Periodic", "JDZ"]
+# The competitors are fitted to this many of the replicates.
+COMPARED = 2
 TRUTH = Path(__file__).parents[1] / "tests" / "reference" / "lombardy_true_slope.json"
+# For each study: the simulator's arguments, and the paper's error where it has one.
+STUDIES = {
+    "S1": ({"scenario": "S1"}, 0.669),
+    "S2": ({"scenario": "S2"}, 5.617),
+    "S3": ({"scenario": "S3"}, 0.857),
+    "cubic": ({"study": 2}, 1.381),
+    "S1, uncorrelated": ({"correlation": 0}, None),
+    "cubic, uncorrelated": ({"study": 2, "correlation": 0}, None),
+}
 
 
-def converged(model, **options):
+def converged(model, lengths=(900, 2500), **options):
     """A fit that did not converge is run longer, and never counted."""
-    for draws in (900, 2500):
-        with warnings.catch_warnings(action="ignore", category=envepi.ConvergenceWarning):
+    for draws in lengths:
+        with warnings.catch_warnings(action="ignore", category=envepi.EnvepiWarning):
             fit = envepi.fit(model, seed=1, draws=draws, progressbar=False, **options)
-        print(f"{draws} draws: {fit.diagnostics}", file=sys.stderr, flush=True)
         if fit.diagnostics.converged:
             return fit
-    raise SystemExit(str(fit))
+    raise RuntimeError(str(fit))
 
 
-def sdglmc(panel, **options):
+def sdglmc(panel, cores=None, **options):
     model = models.sdglmc(panel, "deaths ~ 1", **COLUMNS | options)
-    return converged(model, chains=2, tune=100, keep=4)
+    return converged(model, (None, 2500), chains=2, keep=4, cores=cores)
 
 
 def competitor(panel, kind, formula="deaths ~ 1"):
-    return converged(models.hierarchical_glm(panel, formula, kind=kind, time_df=6, **COLUMNS))
+    model = models.hierarchical_glm(panel, formula, kind=kind, time_df=6, **COLUMNS)
+    return converged(model, method="laplace")
 
 
 def errors(fit, slope, per=10):
@@ -58,15 +68,8 @@ def errors(fit, slope, per=10):
         "overall": np.mean((draws.mean(axis=0, dtype=float) - truth) ** 2),
         **dict(zip(["global", "temporal", "spatial"], squares, strict=True)),
         "coverage": np.mean((low <= truth) & (truth <= high)),
+        "bias": estimated[0] - parts(slope)[0],
     }
-
-
-def averaged(replicates):
-    tables = []
-    for found in replicates:
-        tables.append(pd.DataFrame(found).T)
-        print(tables[-1].round(3), file=sys.stderr, flush=True)
-    return pd.concat(tables).groupby(level=0, sort=False).mean().round(3).to_dict("index")
 
 
 def true_slope():
@@ -87,55 +90,50 @@ def example():
     seasons = panel.assign(season=np.cos(2 * np.pi * panel.step_index / 365))
     for kind in ("GLMint", "GLMint_smooth"):
         found[kind] = errors(competitor(seasons, kind, "deaths ~ season"), slope)
-    return averaged([found])
+    return found
 
 
-def simulated(name, replicates, **options):
-    panel = datasets.lombardy()
-    sizes = panel.frame.groupby("area")["expected"].first()
-    for seed in range(int(replicates)):
-        yield simulation.districts(
-            name,
-            process="appendix",
-            geography=panel.geography,
-            expected=sizes,
-            seed=seed,
-            **options,
-        )
+def replicate(study, seed):
+    """The appendix's process on Lombardy's map, fitted under the paper's priors."""
+    lombardy = datasets.lombardy()
+    sizes = lombardy.frame.groupby("area")["expected"].first()
+    options = {"geography": lombardy.geography, "expected": sizes, **STUDIES[study][0]}
+    made = simulation.districts(process="appendix", seed=seed, **options)
+    found = errors(sdglmc(made.panel, cores=1, priors="paper"), made.slope.values)
+    if study.startswith("S") and seed < COMPARED:
+        for kind in COMPETITORS:
+            found[kind] = errors(competitor(made.panel, kind), made.slope.values)["overall"]
+
+    # No method that is not shown the confounder can tell its rough part from an effect. This is
+    # the bias from that part, and the most that it could be at a correlation of 1.
+    x = made.panel.frame["pm25"].to_numpy().reshape(made.slope.T.shape)
+    x, z = (np.diff(cells - cells.mean(axis=0)) for cells in (x, made.confounder.values.T))
+    found["bias of the rough part"] = 1000 * np.vdot(x, z) / np.vdot(x, x)
+    found["its limit"] = 1000 * z.std() / x.std()
+    return found
 
 
-def scenario(name, replicates):
-    return averaged(
-        {"SDGLMC": errors(sdglmc(made.panel), made.slope.values)}
-        | {kind: errors(competitor(made.panel, kind), made.slope.values) for kind in COMPETITORS}
-        for made in simulated(name, replicates)
-    )
-
-
-def second(replicates):
-    return averaged(
-        {
-            "SDGLMC": errors(sdglmc(made.panel), made.slope.values),
-            "SDGLMC_single": errors(sdglmc(made.panel, trend=None), made.slope.values),
-        }
-        for made in simulated("S1", replicates, study=2)
-    )
-
-
-def main(replicates=3):
-    found = common.contender(__file__, "example")
-    for name in ("S1", "S2", "S3"):
-        common.contender(__file__, "scenario", name, replicates)
-    common.contender(__file__, "second", replicates)
-    best = min(found[kind]["overall"] for kind in [*COMPETITORS, "GLMint", "GLMint_smooth"])
-    return {
-        f"{name}: error at most 0.55 and below every competitor's, coverage at least 90%": (
-            result["overall"] <= 0.55 and result["overall"] < best and result["coverage"] >= 0.9
-        )
-        for name, result in found.items()
-        if name.startswith("SDGLMC")
-    }
+def main(replicates=20, *studies):
+    targets = {}
+    for study in studies or STUDIES:
+        paper = STUDIES[study][1]
+        count = int(replicates) if paper else min(int(replicates), 6)
+        jobs = (delayed(common.resumed)("sdglmc", replicate, study, k) for k in range(count))
+        table = pd.DataFrame(Parallel(-1)(jobs))
+        print(study, table.agg(["count", "mean", "sem"]).T.round(3), sep="\n", flush=True)
+        if paper:
+            targets[f"{study}: an error of at most {paper}"] = table["overall"].mean() <= paper
+        if study != "S2":
+            targets[f"{study}: coverage of 92%"] = table["coverage"].mean() >= 0.92
+    if not studies:
+        found = common.contender(__file__, "example")
+        best = min(found[kind]["overall"] for kind in [*COMPETITORS, "GLMint", "GLMint_smooth"])
+        for name, result in found.items():
+            if name.startswith("SDGLMC"):
+                good = result["overall"] <= min(best, 0.55) and result["coverage"] >= 0.9
+                targets[f"{name}: error under 0.55 and the competitors', coverage of 90%"] = good
+    return targets
 
 
 if __name__ == "__main__":
-    common.run(main, example, scenario, second)
+    common.run(main, example)

@@ -69,11 +69,12 @@ class Mixture:
     def logp(self, points: np.ndarray) -> np.ndarray:
         return np.logaddexp.reduce(self.parts(points), axis=0)
 
-    def plus(self, share: float, mean: np.ndarray, covariance: np.ndarray) -> "Mixture":
+    def plus(self, shares: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> "Mixture":
+        """With further components, which take these shares of the whole."""
         return Mixture(
-            np.append((1 - share) * self.shares, share),
-            np.vstack([self.means, mean]),
-            np.concatenate([self.covariances, covariance[None]]),
+            np.append((1 - shares.sum()) * self.shares, shares),
+            np.vstack([self.means, means]),
+            np.concatenate([self.covariances, covariances]),
         )
 
     def refitted(self, points: np.ndarray, weights: np.ndarray) -> "Mixture":

@@ -83,6 +83,7 @@ def districts(
     areas: int | None = None,
     days: int = 600,
     expected: float | pd.Series | None = None,
+    correlation: float = 0.5,
 ) -> Districts:
     """Simulate daily deaths and PM2.5 with a confounder ``Z`` that no model is shown.
 
@@ -124,6 +125,9 @@ def districts(
     expected
         Expected deaths a day: a number, or a Series by area. By default they are drawn, about as
         large and as varied as Lombardy's.
+    correlation
+        That of the two innovations, under ``"appendix"``. At 0 the confounder shares
+        only its smooth mean with the exposure.
 
     Returns
     -------
@@ -135,6 +139,8 @@ def districts(
         raise ValueError(f"There is no study {study!r}: use 1 or 2.")
     if process not in ("example", "appendix"):
         raise ValueError(f"There is no process {process!r}: use 'example' or 'appendix'.")
+    if not -1 <= correlation <= 1 or (process == "example" and correlation != 0.5):
+        raise ValueError("correlation is from -1 to 1, and is for process='appendix' alone.")
     if geography is not None and areas is not None:
         raise ValueError("Give geography= or areas=, not both.")
     areas = whole(117 if areas is None else areas, "areas", 2)
@@ -151,7 +157,7 @@ def districts(
     geography = panel.geography
     day = np.arange(1, days + 1) * 600 / days
     size = _sizes(expected, panel.areas, rng)[:, None]
-    x, z = _exposure_and_confounder(geography, day, dependence, process, rng)
+    x, z = _exposure_and_confounder(geography, day, dependence, process, correlation, rng)
     panel = panel.assign(deaths=0, expected=np.repeat(size, days), pm25=x.ravel())
     space_df = min(60, (areas + 3) // 2)
     time_df = int(np.clip(days // 20, 4, 30))
@@ -196,6 +202,7 @@ def _exposure_and_confounder(
     day: np.ndarray,
     dependence: tuple[tuple[float, float], ...],
     process: str,
+    correlation: float,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each as areas × days."""
@@ -208,7 +215,7 @@ def _exposure_and_confounder(
     z_wave = 0.56 * np.sin(2 * np.pi * day / 600 + 0.75)
     shocks = rng.normal(size=(areas, days))
     if process == "appendix":
-        others = 0.5 * shocks + np.sqrt(0.75) * rng.normal(size=(areas, days))
+        others = correlation * shocks + np.sqrt(1 - correlation**2) * rng.normal(size=(areas, days))
         x = x_mean + 20 * _ar1(x_root @ shocks, x_time)
         return x, 0.25 + z_wave + 0.001**0.5 * _ar1(z_root @ others, z_time)
 

@@ -189,6 +189,7 @@ def _nuts(model: pm.Model, draws: int, seed: int, progress: bool, **options: Any
     # The usual jitter, of 1 in any units, would throw loadings and coefficients far out.
     positive = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is not None]
     compiled = nuts.compile_graph(model, jitter_rvs=set(positive))
-    settings = {"tune": 1000, "target_accept": 0.9}
+    # A factor's mean trades against all the intercepts, which no diagonal mass matrix can follow.
+    settings = {"tune": 1500, "target_accept": 0.9, "adaptation": "low_rank"}
     settings |= {"draws": draws, "seed": seed, "progress_bar": progress}
     return nuts.sample(compiled, settings | options)

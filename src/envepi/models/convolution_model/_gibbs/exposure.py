@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from envepi.components.convolution.dynamics import Parameters
 from envepi.components.convolution.pollutant import PollutionField
 from envepi.models.convolution_model._gibbs.marginal import (
     Factor,
@@ -19,7 +20,12 @@ from envepi.models.convolution_model._gibbs.marginal import (
     marginal,
 )
 from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
-from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
+from envepi.models.convolution_model._gibbs.proposal import (
+    along_scales,
+    laplace,
+    with_shelf,
+    with_tail,
+)
 from envepi.numerics.mixture_proposal import Mixture, refined
 from envepi.numerics.slice_sampling import PrincipalSlices, guarded
 from envepi.numerics.step_size import StepSize, acceptance_probability
@@ -33,7 +39,7 @@ type Values = tuple[np.ndarray, np.ndarray]
 _WALK = 0.03
 # Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
 # that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
-_EFFORT = (8e6, 0.78, 0.06), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
+_EFFORT = (8e6, 0.78, 0.01), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
 # Beyond these times × sites³, gaps are filled with draws: up to this share of the cells, and only
 # if the noise is large enough for the draws and the field not to hold each other in place.
 _WORTH_FILLING = 3e8
@@ -79,10 +85,11 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
 
     if not space.size:
         return Pilot(readings, None, 0)
-    scale, noise = (
-        np.isin(space.labels, [power.hyper.name for power in weight.powers])
-        for weight in (field.parameters.scale, field.parameters.noise)
+    axes = Parameters(
+        *(np.isin(space.labels, [x.hyper.name for x in w.powers]) for w in field.parameters)
     )
+    scale = axes.scale
+    noise = axes.noise
     # A narrow kernel and a wide one can both be modes.
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
     starts = [space.start + shift * scale for shift in shifts]
@@ -94,6 +101,10 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
             Factor(whole, starts[rough.shares.argmax()], storage), prior, rng
         )
     mixture = laplace(logp, starts)
+    if scale.any():
+        scales = np.arange(np.log(0.1 * field.support.spacing), np.log(field.support.extent), 0.7)
+        if further := along_scales(logp, mixture, axes, scales):
+            mixture = laplace(logp, [*mixture.means, *further])
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(PrincipalSlices(len(prior.u)), best, 10, rng)[1].level_prior
     _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import optimize
 
+from envepi.components.convolution.dynamics import Parameters
 from envepi.numerics.importance_sampling import LogDensity
 from envepi.numerics.mixture_proposal import Mixture, at_modes
 from envepi.numerics.quasi_newton import maximise_by_differences
@@ -15,6 +17,9 @@ _SHELF_DEPTH = 8
 # How far down a tail each of its components lies, and its width; and the bounds of its share.
 _TAIL = (0.45, 0.2), (1.0, 0.35), (2.0, 0.8)
 _TAIL_SHARES = 0.02, 0.15
+# How far below the mode a start may lie, and how much more a round one could gain by a stretch.
+_FROM_STRETCHING = 40
+_WORTH_SEARCHING = 40
 
 
 def laplace(logp: LogDensity, starts: Sequence[np.ndarray]) -> Mixture:
@@ -23,6 +28,37 @@ def laplace(logp: LogDensity, starts: Sequence[np.ndarray]) -> Mixture:
     if mixture is None:
         raise ValueError("The readings' likelihood cannot be computed anywhere near the priors.")
     return mixture
+
+
+def along_scales(
+    logp: LogDensity, mixture: Mixture, axes: Parameters, scales: np.ndarray
+) -> list[np.ndarray]:
+    """Starts from which to look for further modes. ``axes`` marks each parameter's coordinate.
+
+    A kernel reaches more pairs of sites as it widens, and each such set can have a mode of its
+    own. So kernels of these log scales are tried, each with its best persistence: a round one, and
+    the best of some that are stretched.
+    """
+    mode = mixture.means[mixture.shares.argmax()]
+    floor = logp(mode) - _WORTH_SEARCHING
+    starts = []
+    for scale in scales:
+        start = np.where(axes.stretch_east | axes.stretch_northeast, 0.0, mode)
+        start[axes.scale] = scale
+
+        def at(persistence: float, start: np.ndarray = start) -> np.ndarray:
+            return np.where(axes.persistence, persistence, start)
+
+        best = optimize.minimize_scalar(
+            lambda x: min(-logp(at(x)), 1e12), bounds=(-4, 4), options={"xatol": 0.15}
+        )
+        if -best.fun < floor - _FROM_STRETCHING:
+            continue
+        turns = np.pi / 4 * np.arange(8)[:, None]
+        steps = np.cos(turns) * axes.stretch_east + np.sin(turns) * axes.stretch_northeast
+        stretched = max(at(best.x) + steps, key=logp)
+        starts += [point for point in (at(best.x), stretched) if logp(point) > floor]
+    return starts
 
 
 def with_shelf(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
@@ -40,7 +76,7 @@ def with_shelf(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
     covariance = mixture.covariances[k].copy()
     covariance[axis] = covariance[:, axis] = 0
     covariance[axis, axis] = _SHELF_WIDTH**2
-    return mixture.plus(_SHELF, mean, covariance)
+    return mixture.plus(np.array([_SHELF]), mean[None], covariance[None])
 
 
 def with_tail(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
@@ -50,13 +86,14 @@ def with_tail(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
     """
     k = int(mixture.means[:, axis].argmin())
     mean = mixture.means[k]
-    covariance = mixture.covariances[k]
-    own = mixture.shares[k]
-    spread = np.sqrt(covariance[axis, axis])
+    spread = np.sqrt(mixture.covariances[k, axis, axis])
     if 10 * spread < _TAIL[0][0]:
         return mixture
 
-    covariance = covariance - np.outer(covariance[axis], covariance[axis]) / spread**2
+    # Every component runs off alike.
+    body = mixture
+    slopes = body.covariances[:, axis] / np.sqrt(body.covariances[:, axis, axis, None])
+    covariances = body.covariances - slopes[:, :, None] * slopes[:, None]
     top = logp(mean)
     others = np.delete(mean, axis)
     for drop, width in _TAIL:
@@ -68,7 +105,9 @@ def with_tail(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
             others = maximise_by_differences(lambda x: logp(at(x)), others)[0]
         if not (height := logp(at(others)) - top) > -_SHELF_DEPTH:
             break
-        covariance[axis, axis] = width**2
-        share = np.clip(own * np.exp(min(height, 0)) * width / spread, *_TAIL_SHARES)
-        mixture = mixture.plus(share, at(others), covariance)
+        means = body.means + (at(others) - mean)
+        means[:, axis] = mean[axis] - drop
+        covariances[:, axis, axis] = width**2
+        share = np.clip(body.shares[k] * np.exp(min(height, 0)) * width / spread, *_TAIL_SHARES)
+        mixture = mixture.plus(share * body.shares, means, covariances)
     return mixture
