@@ -1,4 +1,4 @@
-"""The GST-SEM's two samplers on a small simulated data set: do they agree, and which mixes faster?"""
+"""The GST-SEM's two samplers on a small simulated data set: do they agree, and which is faster?"""
 
 import time
 

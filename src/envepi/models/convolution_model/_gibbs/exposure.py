@@ -102,8 +102,7 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
         )
     mixture = laplace(logp, starts)
     if scale.any():
-        scales = np.arange(np.log(0.1 * field.support.spacing), np.log(field.support.extent), 0.7)
-        if further := along_scales(logp, mixture, axes, scales):
+        if further := along_scales(logp, mixture, axes, field.support):
             mixture = laplace(logp, [*mixture.means, *further])
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(PrincipalSlices(len(prior.u)), best, 10, rng)[1].level_prior
@@ -111,7 +110,7 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     mixture, rate = refined(logp, mixture, enough, rng)
     if scale.any():
         # The readings cannot tell apart kernels that are narrower than the sites' spacing.
-        mixture = with_shelf(logp, mixture, int(scale.argmax()))
+        mixture = with_shelf(logp, mixture, axes)
     if noise.any():
         # Nor can they always tell a little noise from none.
         mixture = with_tail(logp, mixture, int(noise.argmax()))

@@ -6,17 +6,20 @@ import numpy as np
 from scipy import optimize
 
 from envepi.components.convolution.dynamics import Parameters
+from envepi.components.convolution.support import Support
 from envepi.numerics.importance_sampling import LogDensity
 from envepi.numerics.mixture_proposal import Mixture, at_modes
 from envepi.numerics.quasi_newton import maximise_by_differences
 
 # A shelf's share of the proposals, its width, and how far down the log density it may lie.
-_SHELF = 0.15
+_SHELF = 0.2
 _SHELF_WIDTH = 0.6
 _SHELF_DEPTH = 8
 # How far down a tail each of its components lies, and its width; and the bounds of its share.
 _TAIL = (0.45, 0.2), (1.0, 0.35), (2.0, 0.8)
 _TAIL_SHARES = 0.02, 0.15
+# From one log scale to the next, in the search for modes.
+_SCALE_STEP = 0.7
 # How far below the mode a start may lie, and how much more a round one could gain by a stretch.
 _FROM_STRETCHING = 40
 _WORTH_SEARCHING = 40
@@ -31,18 +34,20 @@ def laplace(logp: LogDensity, starts: Sequence[np.ndarray]) -> Mixture:
 
 
 def along_scales(
-    logp: LogDensity, mixture: Mixture, axes: Parameters, scales: np.ndarray
+    logp: LogDensity, mixture: Mixture, axes: Parameters, support: Support
 ) -> list[np.ndarray]:
     """Starts from which to look for further modes. ``axes`` marks each parameter's coordinate.
 
     A kernel reaches more pairs of sites as it widens, and each such set can have a mode of its
-    own. So kernels of these log scales are tried, each with its best persistence: a round one, and
+    own. So kernels of all widths are tried, each with its best persistence: a round one, and
     the best of some that are stretched.
     """
     mode = mixture.means[mixture.shares.argmax()]
     floor = logp(mode) - _WORTH_SEARCHING
     starts = []
-    for scale in scales:
+    distances = support.own.to_sites
+    narrowest = max(0.3 * distances[distances > 0].min(), 0.01 * support.spacing)
+    for scale in np.arange(np.log(narrowest), np.log(support.extent), _SCALE_STEP):
         start = np.where(axes.stretch_east | axes.stretch_northeast, 0.0, mode)
         start[axes.scale] = scale
 
@@ -61,22 +66,23 @@ def along_scales(
     return starts
 
 
-def with_shelf(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
-    """With a wide component below the others on one axis, if the density levels off there.
+def with_shelf(logp: LogDensity, mixture: Mixture, axes: Parameters) -> Mixture:
+    """With wide components for narrow kernels, if the density levels off there.
 
-    Refitting sees too few points on such a shelf, and a chain that reaches it would stick.
+    Refitting sees too few points on such a shelf, and a chain that reaches it would stick. The
+    kernel's shape is loose there too.
     """
-    k = int(mixture.means[:, axis].argmin())
-    mean = mixture.means[k].copy()
-    top = logp(mean)
-    mean[axis] -= _SHELF_WIDTH
-    if logp(mean) < top - _SHELF_DEPTH:
+    k = int(mixture.means[:, axes.scale].argmin())
+    mean = mixture.means[k]
+    stretches = axes.stretch_east | axes.stretch_northeast
+    means = np.where(stretches, 0.0, [mean, mean - _SHELF_WIDTH * axes.scale])
+    if max(logp(means[1]), logp(mean - _SHELF_WIDTH * axes.scale)) < logp(mean) - _SHELF_DEPTH:
         return mixture
 
-    covariance = mixture.covariances[k].copy()
-    covariance[axis] = covariance[:, axis] = 0
-    covariance[axis, axis] = _SHELF_WIDTH**2
-    return mixture.plus(np.array([_SHELF]), mean[None], covariance[None])
+    kernel = axes.scale | stretches
+    covariance = mixture.covariances[k] * np.outer(~kernel, ~kernel)
+    covariance[kernel, kernel] = _SHELF_WIDTH**2
+    return mixture.plus(np.full(2, _SHELF / 2), means, np.array([covariance] * 2))
 
 
 def with_tail(logp: LogDensity, mixture: Mixture, axis: int) -> Mixture:
