@@ -7,9 +7,12 @@ from scipy import linalg, special, stats
 import envepi
 import fields
 import support
-from envepi import bases, models, simulation
+from envepi import bases, datasets, models, simulation
+from envepi.components.convolution.dynamics import Parameters
+from envepi.core.spec import spec_of
 from envepi.models.convolution_model._gibbs import exposure
 from envepi.models.convolution_model._gibbs.chain import Chain
+from envepi.models.convolution_model._gibbs.exposure import pilot
 from envepi.models.convolution_model._gibbs.marginal import Factor, Readings, marginal
 from envepi.models.convolution_model._gibbs.proposal import laplace, with_shelf, with_tail
 from envepi.models.convolution_model._gibbs.regression import (
@@ -18,6 +21,8 @@ from envepi.models.convolution_model._gibbs.regression import (
     quadratic_at_mode,
 )
 from envepi.numerics.mixture_proposal import Mixture, refined
+from envepi.numerics.quasi_newton import maximise_by_differences
+from envepi.numerics.slice_sampling import guarded
 from envepi.priors import Prior
 from fields import fields_in, stages_in
 
@@ -271,12 +276,39 @@ def test_the_proposal_reaches_a_shelf_and_adds_none_to_a_peak():
         return np.logaddexp(-50 * u[0] ** 2, -3 - 2 * (u[0] + 0.7) ** 2)
 
     peak = Mixture(np.ones(1), np.zeros((1, 1)), np.full((1, 1, 1), 0.01))
-    assert with_shelf(lambda u: -50 * u[0] ** 2, peak, 0) is peak
+    axes = Parameters(*np.eye(8, 1, -1, dtype=bool))
+    assert with_shelf(lambda u: -50 * u[0] ** 2, peak, axes) is peak
     # An independence sampler sticks for as long as the density exceeds the proposal's.
     grid = np.linspace(-3, 1, 200)[:, None]
     target = logp(grid.T) - np.log(np.trapezoid(np.exp(logp(grid.T)), grid[:, 0]))
     assert np.exp(target - peak.logp(grid)).max() > 100
-    assert np.exp(target - with_shelf(logp, peak, 0).logp(grid)).max() < 2
+    assert np.exp(target - with_shelf(logp, peak, axes).logp(grid)).max() < 2
+
+
+@pytest.mark.parametrize("cells", [1, 2, 3])
+def test_the_pilot_misses_no_mode_of_the_kernel(public_data, cells):
+    # From the prior's middle, a search finds a wide kernel that is not the best, or not the only.
+    panel, monitors = datasets.london_boroughs(cells=30, seed=cells)
+    model = models.convolution_exposure(monitors, pollutants="tmean", areas=panel)
+    rng = np.random.default_rng(cells)
+    found = pilot(spec_of(model).engine.fields[0], rng)
+    readings = found.readings
+    prior = readings.level_prior(readings.level_space.start)
+    storage = readings.storage()
+
+    def logp(u):
+        return guarded(lambda u: marginal(Factor(readings, u, storage), prior), u)[0]
+
+    starts = np.tile(found.mixture.means[0], (12, 1))
+    starts[:, 1:4] = rng.uniform([-1, -1, -1], [3, 1, 1], (12, 3))
+    modes, tops = map(
+        np.array, zip(*(maximise_by_differences(logp, u) for u in starts), strict=True)
+    )
+    weights = (tops - found.mixture.logp(modes))[tops > tops.max() - 4]
+    usual = np.median(
+        [logp(u) - found.mixture.logp(u[None]) for u in found.mixture.sample(50, rng)]
+    )
+    assert weights.max() < usual + 5
 
 
 def test_the_proposal_follows_a_scale_towards_zero():
