@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, special, stats
+from threadpoolctl import threadpool_limits
 
 import envepi
 import fields
@@ -285,7 +286,8 @@ def test_the_proposal_reaches_a_shelf_and_adds_none_to_a_peak():
     assert np.exp(target - with_shelf(logp, peak, axes).logp(grid)).max() < 2
 
 
-@pytest.mark.parametrize("cells", [1, 2, 3])
+@pytest.mark.parametrize("cells", [1, 3, 4])
+@threadpool_limits.wrap(1)
 def test_the_pilot_misses_no_mode_of_the_kernel(public_data, cells):
     # From the prior's middle, a search finds a wide kernel that is not the best, or not the only.
     panel, monitors = datasets.london_boroughs(cells=30, seed=cells)
@@ -300,7 +302,7 @@ def test_the_pilot_misses_no_mode_of_the_kernel(public_data, cells):
         return guarded(lambda u: marginal(Factor(readings, u, storage), prior), u)[0]
 
     starts = np.tile(found.mixture.means[0], (12, 1))
-    starts[:, 1:4] = rng.uniform([-1, -1, -1], [3, 1, 1], (12, 3))
+    starts[:, 1:4] = rng.uniform([-1, -2, -2], [3, 2, 2], (12, 3))
     modes, tops = map(
         np.array, zip(*(maximise_by_differences(logp, u) for u in starts), strict=True)
     )

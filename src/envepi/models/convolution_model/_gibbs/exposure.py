@@ -101,9 +101,8 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
             Factor(whole, starts[rough.shares.argmax()], storage), prior, rng
         )
     mixture = laplace(logp, starts)
-    if scale.any():
-        if further := along_scales(logp, mixture, axes, field.support):
-            mixture = laplace(logp, [*mixture.means, *further])
+    if scale.any() and (further := along_scales(logp, mixture, axes, field.support)):
+        mixture = laplace(logp, [*mixture.means, *further])
     best = at(mixture.means[mixture.shares.argmax()])
     prior = _sweep_levels(PrincipalSlices(len(prior.u)), best, 10, rng)[1].level_prior
     _, enough, staying = next(row for row in _EFFORT if readings.work < row[0])

@@ -20,6 +20,8 @@ _TAIL = (0.45, 0.2), (1.0, 0.35), (2.0, 0.8)
 _TAIL_SHARES = 0.02, 0.15
 # From one log scale to the next, in the search for modes.
 _SCALE_STEP = 0.7
+# The log of each stretch that is tried, and in how many directions.
+_RINGS = (1.0, 8), (2.0, 16)
 # How far below the mode a start may lie, and how much more a round one could gain by a stretch.
 _FROM_STRETCHING = 40
 _WORTH_SEARCHING = 40
@@ -59,10 +61,12 @@ def along_scales(
         )
         if -best.fun < floor - _FROM_STRETCHING:
             continue
-        turns = np.pi / 4 * np.arange(8)[:, None]
-        steps = np.cos(turns) * axes.stretch_east + np.sin(turns) * axes.stretch_northeast
-        stretched = max(at(best.x) + steps, key=logp)
-        starts += [point for point in (at(best.x), stretched) if logp(point) > floor]
+        points = [at(best.x)]
+        for stretch, count in _RINGS:
+            turns = 2 * np.pi / count * np.arange(count)[:, None]
+            steps = np.cos(turns) * axes.stretch_east + np.sin(turns) * axes.stretch_northeast
+            points.append(max(points[0] + stretch * steps, key=logp))
+        starts += [point for point in points if logp(point) > floor]
     return starts
 
 
