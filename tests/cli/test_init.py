@@ -57,10 +57,86 @@ def test_what_cannot_be_guessed_is_asked_for(write, run):
     assert "--events" in run("init", "table.csv", status=1).err
     assert not Path("analysis.toml").exists()
 
-    dates = [f"0{day}/01/2020" for day in range(1, 10)]
-    pd.DataFrame({"date": dates, "deaths": 5, "temp": 1.5}).to_csv("table.csv", index=False)
-    assert "dayfirst" in run("init", "table.csv").err
-    assert written()["data"] == {"file": "table.csv", "time": "date", "computed": {}}
+    firsts = pd.date_range("2010", periods=96, freq="MS").strftime("%d/%m/%Y")
+    table.head(96).assign(date=firsts)[["date", "poisson", "temp"]].to_csv("table.csv", index=False)
+    assert "--dayfirst or --no-dayfirst" in run("init", "table.csv", status=1).err
+    assert not Path("analysis.toml").exists()
+    run("init", "table.csv", "--dayfirst")
+    assert spec_of(read(Path("analysis.toml")).model).data.panel.step.unit == "month"
+
+
+@pytest.fixture
+def decoys():
+    """Numbers that are neither an outcome nor an exposure, and then one of each."""
+    table = support.frame()
+    place = pd.factorize(table["area"])[0]
+    day = pd.factorize(table["date"], sort=True)[0]
+    rng = np.random.default_rng(1)
+    columns = {
+        "case_id": rng.permutation(10**6)[: len(table)],
+        "row": np.arange(len(table)),
+        "hospital": 100 + place,
+        "DeathYear": 2020 + day // 20,
+        "period": 7 + day // 3,
+        "residents65": 5000.0 * (1 + place) + day,
+        "total_pop": 5000 + rng.random(len(table)),
+        "temp_station_code": rng.integers(1, 9, len(table)),
+        "lat": 51.5 + place / 7,
+        "altitude": 10.5 * place,
+    }
+    return table[["area", "date"]].assign(**columns, y=table["poisson"], v=table["temp"])
+
+
+def test_no_id_code_year_or_population_is_taken(write, run, decoys):
+    decoys.to_csv("table.csv", index=False)
+    run("init", "table.csv", "--area", "area")
+    model = written()["model"]
+    assert (model["formula"][:3], model["crossbasis"][0]["exposure"]) == ("y ~", "v")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda table: table.drop(columns="y"), "which column holds the counts"),
+        (lambda table: table.drop(columns="v"), "which column holds the exposure"),
+        (lambda table: table.assign(z=table["y"][::-1].to_numpy()), "'y', 'z' holds the counts"),
+        (lambda table: table.assign(w=table["v"] ** 2), "'v', 'w' holds the exposure"),
+        (lambda table: table.assign(expected=-1.0), "would be refused.*'expected' is negative"),
+    ],
+)
+def test_nothing_is_written_that_is_a_toss_up_or_would_be_refused(
+    write, run, decoys, change, message
+):
+    change(decoys).to_csv("table.csv", index=False)
+    assert re.search(message, run("init", "table.csv", "--area", "area", status=1).err)
+    assert not Path("analysis.toml").exists()
+
+
+def test_groups_and_wide_tables(write, run):
+    table = support.frame()
+    table[["area", "date", "temp"]].to_csv("weather.csv", index=False)
+    ages = pd.concat(
+        [table[["area", "date", "poisson"]].assign(age=age) for age in ("old", "young")]
+    )
+    ages.to_csv("table.csv", index=False)
+    assert "--group" in run("init", "table.csv", "--join", "weather.csv", status=1).err
+    run("init", "table.csv", "--join", "weather.csv", "--group", "age", "--output", "ages.toml")
+    assert len(spec_of(read(Path("ages.toml")).model).data.panel) == len(ages)
+
+    table.pivot(index="date", columns="area", values="poisson").to_csv("table.csv")
+    keys = "--time", "date", "--area", "area"
+    run("init", "table.csv", "--wide", "deaths", *keys, "--join", "weather.csv")
+    frame = spec_of(read(Path("analysis.toml")).model).data.panel.frame
+    np.testing.assert_array_equal(frame["deaths"], table["poisson"])
+
+
+def test_london_gets_a_title_and_labels(raw_london, run):
+    files = "--join", "lndtmaxgrid.nc", "--map", "lndmsoashp.zip"
+    run("init", "lndmsoadeath.csv", "--outcome", "0-74", "75+", *files)
+    assert written()["report"] == {
+        "title": "Maximum temperature and deaths",
+        "labels": {"lndtmaxgrid": "Maximum temperature", "total": "deaths"},
+    }
 
 
 def test_chicago(public_data, write, run):
@@ -82,9 +158,13 @@ def test_the_manuals_file_gives_london_from_the_raw_files(raw_london, london):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("init lndmsoadeath.csv", "or its file with --join"),
-        ("init lndmsoadeath.csv --join lndtmaxgrid.nc", "with --map"),
-        ("init lndmsoadeath.csv --join lndlsoaimd.csv", "holds the ids of 'MSOA Code'"),
+        ("init lndmsoadeath.csv", "which of '0-74', '75+' holds the counts"),
+        ("init lndmsoadeath.csv --outcome 75+", "or its file with --join"),
+        ("init lndmsoadeath.csv --outcome 75+ --join lndtmaxgrid.nc", "with --map"),
+        (
+            "init lndmsoadeath.csv --outcome 75+ --join lndlsoaimd.csv",
+            "holds the ids of 'MSOA Code'",
+        ),
         ("fit lndmsoadeath.csv", "`envepi init lndmsoadeath.csv` writes one"),
         ("check", "no analysis file analysis.toml"),
     ],
@@ -93,12 +173,12 @@ def test_a_newcomers_slips_are_told_what_to_do(raw_london, run, words, message):
     assert message in run(*words.split(), status=1).err
 
 
-def test_zeros_are_completed_even_if_a_join_needs_mending(write, run):
+def test_a_join_that_needs_mending_stops_it(write, run):
     table = support.frame(rate=1)
     table.query("poisson > 0")[["area", "date", "poisson"]].to_csv("table.csv", index=False)
     table.loc[[0, *table.index], ["area", "date", "temp"]].to_csv("weather.csv", index=False)
-    assert "more than one row" in run("init", "table.csv", "--join", "weather.csv").err
-    assert written()["data"]["complete"] == "poisson"
+    assert "more than one row" in run("init", "table.csv", "--join", "weather.csv", status=1).err
+    assert not Path("analysis.toml").exists()
 
 
 def test_a_date_in_three_columns_is_pointed_out(write, run):

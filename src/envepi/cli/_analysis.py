@@ -54,42 +54,47 @@ def read(path: Path) -> Analysis:
     """Read a file and its data, and build the model. Every mistake is found here, before a fit."""
     text, document = parse(path)
     with within(str(path)):
-        _values.require_keys(document, _TABLES, needed=["model"])
-        with within("[model]"):
-            build, keywords = _builder(document["model"])
-        takes = inspect.signature(build).parameters
-        two_stages = "estimates" in takes
-        for table, argument in _INPUTS.items():
-            if table in document and argument not in takes and not (two_stages and table == "data"):
-                raise ValueError(f"{build.__name__} has no use for the table [{table}].")
-            if table not in document and argument in takes and not two_stages:
-                if NoneType not in get_args(get_type_hints(build)[argument]):
-                    raise ValueError(f"{build.__name__} needs a table [{table}].")
-                keywords[argument] = None
-        report = report_options(document, path.parent)
-        if two_stages:
-            keywords["estimates"] = _two_stages.estimates(document, path.parent)
-        # The lags are in the steps of the days, if there are any.
-        reach = {"fine" if "fine" in document else "data": _reach(keywords)}
-        for table in ("data", "fine"):
-            if table in document and not two_stages:
-                with within(f"[{table}]"):
-                    found = _data.panel(document[table], path.parent, reach.get(table, 0))
-                keywords[_INPUTS[table]] = found
-        if "monitors" in document:
-            with within("[monitors]"):
-                keywords["monitors"] = _data.monitors(document["monitors"], path.parent)
-        with within("[model]"):
-            if "subset" in keywords and keywords["panel"] is not None:
-                keywords["subset"] = _data.subset(keywords["subset"], keywords["panel"])
-            if "areas" in keywords:
-                with within("areas"):
-                    keywords["areas"] = _data.map_of(keywords["areas"], path.parent, None)
-            model = build(**keywords)
-        with within("[fit]"):
-            fitting = _fitting(document.get("fit", {}), model)
-        with within("[report]"):
-            report.check(model)
+        return of_document(text, document, path.parent)
+
+
+def of_document(text: str, document: dict[str, Any], folder: Path) -> Analysis:
+    """The same from a file's text and tables, whose paths start from ``folder``."""
+    _values.require_keys(document, _TABLES, needed=["model"])
+    with within("[model]"):
+        build, keywords = _builder(document["model"])
+    takes = inspect.signature(build).parameters
+    two_stages = "estimates" in takes
+    for table, argument in _INPUTS.items():
+        if table in document and argument not in takes and not (two_stages and table == "data"):
+            raise ValueError(f"{build.__name__} has no use for the table [{table}].")
+        if table not in document and argument in takes and not two_stages:
+            if NoneType not in get_args(get_type_hints(build)[argument]):
+                raise ValueError(f"{build.__name__} needs a table [{table}].")
+            keywords[argument] = None
+    report = report_options(document, folder)
+    if two_stages:
+        keywords["estimates"] = _two_stages.estimates(document, folder)
+    # The lags are in the steps of the days, if there are any.
+    reach = {"fine" if "fine" in document else "data": _reach(keywords)}
+    for table in ("data", "fine"):
+        if table in document and not two_stages:
+            with within(f"[{table}]"):
+                found = _data.panel(document[table], folder, reach.get(table, 0))
+            keywords[_INPUTS[table]] = found
+    if "monitors" in document:
+        with within("[monitors]"):
+            keywords["monitors"] = _data.monitors(document["monitors"], folder)
+    with within("[model]"):
+        if "subset" in keywords and keywords["panel"] is not None:
+            keywords["subset"] = _data.subset(keywords["subset"], keywords["panel"])
+        if "areas" in keywords:
+            with within("areas"):
+                keywords["areas"] = _data.map_of(keywords["areas"], folder, None)
+        model = build(**keywords)
+    with within("[fit]"):
+        fitting = _fitting(document.get("fit", {}), model)
+    with within("[report]"):
+        report.check(model)
     return Analysis(model, fitting, report, text)
 
 

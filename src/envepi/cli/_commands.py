@@ -33,10 +33,17 @@ def add_to(commands: Commands) -> None:
     add("--monitors", type=_path, metavar="FILE", help="a table of readings at sites")
     add("--time", nargs="+", metavar="COLUMN", help="dates; year, month and day; or none")
     add("--area", metavar="COLUMN", help="the areas' ids")
+    add("--group", metavar="COLUMN", help="age groups or sexes, if each has its own rows")
     add("--outcome", nargs="+", metavar="COLUMN", help="the counts; several are added up")
     add("--events", action="store_true", help="each row is one death, or other event")
     for name, what in _READING.items():
         add(f"--{name}", help=f"the table's {what}, where it cannot be inferred")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02/2006 is in February")
+    add("--missing", nargs="+", metavar="VALUE", help="codes for unknown values, such as -999")
+    add("--wide", metavar="NAME", help="what the columns hold, if each area or time has its own")
+    add("--site", metavar="COLUMN", help="the monitors' ids")
+    add("--coords", nargs=2, metavar="COLUMN", help="the monitors' coordinates, east first")
+    add("--crs", metavar="CODE", help="that of the monitors or a grid, such as 27700")
     add("--exposure", metavar="COLUMN", help="the temperature or pollutant")
     add(
         "--builder",
@@ -79,7 +86,11 @@ _READING = {
     "decimal": "decimal mark",
     "header": "line of column names, from 1",
     "timezone": "time zone, such as Europe/Rome",
-    "weeks": "numbering of weeks, iso or mmwr",
+    "weeks": "numbering of weeks: iso, mmwr or 52",
+    "separator": "separator",
+    "date-format": "pattern of dates, as for strptime",
+    "earliest-year": "earliest year, if years have two digits",
+    "origin": "day 0, if dates are counts of days",
 }
 _JOIN = "tables or NetCDF grids with the exposure or covariates"
 _SAVED = "a saved fit, or a folder of results"

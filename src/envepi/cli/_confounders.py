@@ -14,7 +14,7 @@ from envepi.data.times import calendar_variables, tick_of
 from envepi.models.calendar_terms import is_daily, usual_terms
 
 _YEAR = 365.25
-_DAYS_IN_A_TICK = {"s": 1 / 86400, "D": 1, "M": _YEAR / 12}
+_DAYS_IN_A_TICK = {"s": 1 / 86400, "D": 1, "W": 7, "M": _YEAR / 12}
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,8 @@ class Confounders:
         return " + ".join([*self.cycles, *self.season]) or "1"
 
 
-def confounders(panel: Panel | None, outcome: str) -> Confounders:
-    """The usual confounders for a panel's calendar. Without one, some that suit most steps."""
-    if panel is None:
-        season = tuple(_wave(f, k, "doy", _YEAR) for k in (1, 2) for f in ("sin", "cos"))
-        return Confounders((), season, "ns(t, df=8)", None, 7)
-
+def confounders(panel: Panel, outcome: str) -> Confounders:
+    """The usual confounders for a panel's calendar."""
     steps = np.unique(panel.step_index)
     # The table's own column of that name may be anything, such as a temperature.
     time = f"`{panel.time}`" if "t" in panel.frame and panel.time != "t" else "t"

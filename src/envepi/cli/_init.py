@@ -1,8 +1,8 @@
 """``envepi init``: an analysis file to start from, guessed from the tables' columns."""
 
 import inspect
-import json
 import os
+import re
 import tomllib
 import warnings
 from collections.abc import Container
@@ -13,18 +13,22 @@ import numpy as np
 import pandas as pd
 
 from envepi import models
-from envepi.cli import _analysis, _data, _guesses, _joins
+from envepi.cli import _analysis, _data, _draft, _guesses
 from envepi.cli._confounders import confounders
-from envepi.common.messages import DataWarning, first_few, warn
+from envepi.common.messages import DataWarning, EnvepiWarning, first_few, warn
 from envepi.common.writing import write_text
 from envepi.data import Panel, read_table, zeros
+from envepi.data.column_labels import guessed_label
+from envepi.data.grid_files import grids_in, is_grid
 from envepi.data.labels import key as label_key
+from envepi.data.labels import quoted
 from envepi.data.times import show
 from envepi.inference import first_stage
 from envepi.models.calendar_terms import is_daily
 
 _PENALISED = {"exposure_basis": "ps(df=9)", "lag_basis": "ps(df={df})"}
-_NOT_OPTIONS = ("panel", "monitors", "fine", "subset", "client", "progressbar")
+# The options for a table's dates, which a joined table is given too if it needs them.
+_OF_DATES = ("dayfirst", "date_format", "earliest_year", "origin", "timezone", "weeks")
 _PLAIN = {
     "exposure_basis": "ns(percentiles=[50, 90])",
     "lag_basis": "ns(knots=log_knots({lag}, 2))",
@@ -39,9 +43,13 @@ def init(
     monitors: Path | None,
     time: list[str] | None,
     area: str | None,
+    group: str | None,
     outcome: list[str] | None,
     events: bool,
     exposure: str | None,
+    site: str | None,
+    coords: list[str] | None,
+    crs: str | None,
     builder: str | None,
     output: Path,
     **reading: Any,
@@ -56,74 +64,88 @@ def init(
         raise ValueError(
             f"{build.__name__} {'has no use for' if monitors else 'needs'} --monitors."
         )
-    reading = _given(reading)
-    if reading.get("header", "").isdigit():
-        reading["header"] = int(reading["header"])
+    reading = _draft.stated(reading)
+    for key in ("header", "earliest_year", "origin"):
+        if reading.get(key, "").isdigit():
+            reading[key] = int(reading[key])
+    system = int(crs) if crs and crs.isdigit() else crs
     folder = output.absolute().parent
-    frame = _peek(table, **reading)
-    time = _time(time, frame, table, needed=build is not models.glmm)
-    _require([*filter(None, [area]), *(outcome or ())], frame, table)
-    if area is None and not time:
-        area = _needed(_guesses.key(frame, [], outcome or ()), "the areas", "--area", frame)
-    if area is None and not events and frame.duplicated(time).any():
-        flag = "--area (if each row is one death, give --events)"
-        area = _needed(_guesses.key(frame, time, outcome or ()), "the areas", flag, frame)
-    counts = ["deaths"] if events else _guesses.counts(frame, [*time, area or ""])
-    chosen = outcome or _needed(counts, "the counts", "--outcome", frame)[:1]
-    counts = list(dict.fromkeys([*chosen, *counts]))
-    parts = chosen
 
-    data: dict[str, Any] = {
-        "file": _from(folder, table),
-        "time": _one(time or ["none"]),
-        "area": area,
-    }
-    data |= {"geography": geography and _from(folder, geography), "events": events and chosen[0]}
-    data |= reading
-    if geography is None and any(path.suffix.lower() in _joins.GRIDS for path in join):
+    if "wide" in reading:
+        if not time:
+            raise ValueError("With --wide, give --time and any --area: one names the headers.")
+        frame = _peek(table, time=time, ids=[*filter(None, [area, group])], **reading)
+        outcome = outcome or [reading["wide"]]
+    else:
+        frame = _peek(table, **reading)
+    time = _time(time, frame, table, needed=build is not models.glmm)
+    _require([*filter(None, [area, group]), *(outcome or ())], frame, table)
+    area = area or _area(frame, time, group, outcome or [], events)
+    counts = ["deaths"] if events else _guesses.counts(_one_group(frame, group), time, area)
+    parts = chosen = outcome or [_likeliest(counts, "the counts", "--outcome", frame)]
+
+    data: dict[str, Any] = {"file": _from(folder, table), "time": _one(time or ["none"])}
+    data |= {"area": area, "group": group, "geography": geography and _from(folder, geography)}
+    data |= {"events": events and chosen[0]} | reading
+    if geography is None and any(map(is_grid, join)):
         raise ValueError("A grid is averaged over the areas' shapes: give their file with --map.")
-    joins = [_join(path, folder, frame, area) for path in join]
+    of_dates = {key: reading[key] for key in _OF_DATES if key in reading}
+    joins = [
+        _grid(path, folder, exposure, system)
+        if is_grid(path)
+        else _join(path, folder, frame, area, of_dates)
+        for path in join
+    ]
     if len(chosen) > 1 and "outcomes" not in takes:
         total = next(name for name in ("total", "total_count", "total_") if name not in frame)
-        data["computed"], chosen = {total: " + ".join(f"`{name}`" for name in chosen)}, [total]
-    panel = own = _try(data, folder)
-    if panel is not None and (events or _omits_zeros(panel, chosen[0])):
+        data["computed"] = {total: " + ".join(f"`{name}`" for name in chosen)}
+        chosen = [total]
+    panel = _panel(data, folder)
+    if events or _omits_zeros(panel, chosen[0]):
         # Another age group, say, whose zeros were left out with these.
         partner = zeros._never_zero_with(panel, panel.numeric(chosen[0]))
         absent = _one([*parts, *filter(None, [partner])])
         data |= {"complete": not events and absent, "periods": time and _periods(panel)}
     data["join"] = joins
-    if panel is not None and (joins or "periods" in data):
-        panel = _try(data, folder)
+    if joins or "periods" in data:
+        panel = _panel(data, folder)
 
-    columns = frame if panel is None else panel.frame
+    columns = panel.frame
     expected = next(iter(_guesses.named(columns.columns, _guesses.EXPECTED)), None)
-    likely = _guesses.exposures(columns, [*time, area or "", *chosen, expected or ""])
-    if exposure is not None and panel is not None:
-        _require([exposure], columns, table)
-    elif panel is not None and not monitors and build is not models.glmm:
-        _needed(likely, "the exposure", "--exposure, or its file with --join", columns)
+    candidates = _one_group(columns, group).drop(columns=[*chosen, *parts], errors="ignore")
+    likely = _guesses.exposures(candidates, [*filter(None, [panel.time])], area)
     others = [] if exposure or monitors else likely[1:]
-    exposure = exposure or next(iter(likely), None)
-    sites, pollutants = _monitors(monitors, folder) if monitors else ({}, [])
-    calendar = own if panel is None else panel
+    sites: dict[str, Any] = {}
+    pollutants: list[str] = []
+    if monitors:
+        sites, pollutants = _monitors(monitors, folder, site, coords, system, of_dates)
+        pollutants = [exposure] if exposure else pollutants
+        exposure = None
+    elif exposure is not None:
+        _require([exposure], columns, table)
+    elif likely or build is not models.glmm:
+        exposure = _likeliest(
+            likely, "the exposure", "--exposure, or its file with --join", columns
+        )
     if build is models.glmm:
-        model = _mixed_model(calendar, data, chosen[0], exposure, expected)
+        model = _mixed_model(panel, data, chosen[0], exposure, expected)
     else:
-        exposure = exposure or "COLUMN OF EXPOSURE"
-        model = _model(build, calendar, chosen, exposure, expected, pollutants, sites.get("time"))
-    if calendar is not None and time:
-        _warn_of_unknown_season(calendar)
+        model = _model(
+            build, panel, chosen, exposure or "", expected, pollutants, sites.get("time")
+        )
+    if time:
+        _warn_of_unknown_season(panel)
 
-    text = _text(data, sites, model, takes, columns)
-    tomllib.loads(text)
+    report = _report(panel, table, chosen, exposure, pollutants)
+    text = _draft.text_of(data, sites, model, report, takes, columns)
+    _require_usable(text, folder)
     write_text(output, text)
     print(f"Wrote {output}. These are guesses, so read it:")
     guessed = {name: data.get(name) for name in ("time", "area", "complete", "periods")}
-    guessed |= data.get("computed", {}) | model | {"exposure": None if monitors else exposure}
+    guessed |= data.get("computed", {}) | model | {"exposure": exposure} | report
     for key, value in guessed.items():
         if value and key != "crossbasis":
-            print(f"  {key} = {_value(value)}")
+            print(f"  {key} = {_draft.written(value)}")
     if len(counts) > 1 and outcome is None:
         print(f"Other counts: {first_few(counts[1:])}. --outcome chooses, or adds up several.")
     if others:
@@ -132,9 +154,65 @@ def init(
     return 0
 
 
+def _require_usable(text: str, folder: Path) -> None:
+    """Do all that ``envepi check`` would, and leave its warnings to it."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=EnvepiWarning):
+            _analysis.of_document(text, tomllib.loads(text), folder)
+    except (ValueError, TypeError) as error:
+        print(text)
+        raise ValueError(
+            f"Nothing was written, since the analysis above would be refused: {error} Give other "
+            "options, or correct that text and save it."
+        ) from error
+
+
+def _area(
+    frame: pd.DataFrame, time: list[str], group: str | None, outcome: list[str], events: bool
+) -> str | None:
+    """The column of areas, if the rows need one to tell them apart."""
+    frame = _one_group(frame, group)
+    if time and (events or not frame.duplicated(time).any()):
+        return None
+    flag = "--area (and any --group; or --events, if each row is one death)" if time else "--area"
+    return _needed(_guesses.key(frame, time, outcome), "the areas", flag, frame)
+
+
+def _one_group(frame: pd.DataFrame, group: str | None) -> pd.DataFrame:
+    return frame if group is None else frame[frame[group] == frame[group].iloc[-1]]
+
+
+def _likeliest(names: list[str], what: str, flag: str, frame: pd.DataFrame) -> str:
+    """The first, unless it is one of several whose names say nothing."""
+    if len(names) > 1 and not _guesses.is_named(names[0]):
+        raise ValueError(f"Cannot tell which of {quoted(names)} holds {what}. Give {flag}.")
+    return _needed(names, what, flag, frame)[0]
+
+
+def _report(
+    panel: Panel, table: Path, outcomes: list[str], exposure: str | None, pollutants: list[str]
+) -> dict[str, Any]:
+    """A title and labels, in words as far as the names tell."""
+    labels = {}
+    if exposure is not None:
+        labels[exposure] = panel.labels.get(exposure) or guessed_label(exposure)
+    for name in outcomes:
+        said = name if _guesses.is_named(name) else table.stem
+        deaths = re.fullmatch("total_?(count)?", name) and re.search("death|mort", said.lower())
+        labels[name] = "deaths" if deaths else name.replace("_", " ")
+
+    causes = [labels[exposure]] if exposure else [*map(guessed_label, pollutants)]
+    words = [*(re.sub(r" \(.*", "", cause) for cause in causes), *map(labels.get, outcomes)]
+    title = " and ".join(filter(None, [", ".join(map(str, words[:-1])), words[-1]]))
+    return {"title": title[0].upper() + title[1:], "labels": labels}
+
+
 def _peek(path: Path, **reading: Any) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return read_table(path, **reading)
+        try:
+            return read_table(path, **reading)
+        except ValueError as error:
+            raise ValueError(_as_flags(str(error))) from error
 
 
 def _time(given: list[str] | None, frame: pd.DataFrame, path: Path, needed: bool) -> list[str]:
@@ -167,18 +245,33 @@ def _one(names: list[str]) -> str | list[str]:
 
 def _from(folder: Path, path: Path) -> str:
     """A path as the analysis file gives it: from its own folder, if it lies within."""
-    if not path.exists():
+    if not (path.exists() or is_grid(path)):
         raise FileNotFoundError(f"There is no file at {path}.")
     whole = Path(os.path.abspath(path))
     return (whole.relative_to(folder) if whole.is_relative_to(folder) else whole).as_posix()
 
 
-def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict[str, Any]:
-    entry: dict[str, Any] = {"file": _from(folder, path)}
-    if path.suffix.lower() in _joins.GRIDS:
-        return entry
+def _grid(path: Path, folder: Path, exposure: str | None, crs: Any) -> dict[str, Any]:
+    names = {name for grid in grids_in(path) for name in getattr(grid, "data_vars", ())}
+    variable = exposure if exposure in names and len(names) > 1 else None
+    return {"file": _from(folder, path), "variable": variable, "crs": crs}
+
+
+def _date_options(path: Path, time: list[str], offered: dict[str, Any]) -> dict[str, Any]:
+    """The health table's options for dates, if another table's cannot be read without them."""
+    try:
+        _peek(path, time=time)
+    except ValueError:
+        return offered
+    return {}
+
+
+def _join(
+    path: Path, folder: Path, own: pd.DataFrame, area: str | None, of_dates: dict[str, Any]
+) -> dict[str, Any]:
     frame = _peek(path)
     time = _guesses.time(frame)
+    entry = {"file": _from(folder, path)} | _date_options(path, time, of_dates)
     ids = None
     if area is not None and (not time or frame.duplicated(time).any()):
         labels = set(map(label_key, own[area].unique()))
@@ -196,41 +289,54 @@ def _join(path: Path, folder: Path, own: pd.DataFrame, area: str | None) -> dict
     return entry | {"time": time and _one(time), "area": ids, "columns": fresh != others and fresh}
 
 
-def _monitors(path: Path, folder: Path) -> tuple[dict[str, Any], list[str]]:
+def _monitors(
+    path: Path,
+    folder: Path,
+    site: str | None,
+    coords: list[str] | None,
+    crs: Any,
+    of_dates: dict[str, Any],
+) -> tuple[dict[str, Any], list[str]]:
+    """The table ``[monitors]``, and the pollutants."""
     frame = _peek(path)
-    time = _guesses.time(frame)
-    pairs = [
-        [n for p in pair for n in _guesses.named(frame.columns, p)] for pair in _guesses.COORDS
-    ]
-    coords = next((pair for pair in pairs if len(pair) == 2), [])
-    site = _guesses.key(frame, time, coords) if time else None
-    table = {
-        "file": _from(folder, path),
-        "time": _one(time or ["COLUMN OF DATES"]),
-        "site": site or "COLUMN OF SITES",
-        "coords": coords or ["COLUMN OF EAST", "COLUMN OF NORTH"],
-        "crs": 4326 if coords and coords == pairs[0] else "EPSG CODE",
-    }
-    if not (time and site and table["crs"] == 4326):
-        warn("Fill in what stands in capitals under [monitors].")
-    return table, _guesses.exposures(frame, [*time, site or "", *coords])
+    _require([*filter(None, [site]), *(coords or ())], frame, path)
+    time = _needed(_guesses.time(frame), "the monitors' dates", "it the name 'date'", frame)
+    degrees, plane = (
+        [name for axis in pair for name in _guesses.named(frame.columns, axis)]
+        for pair in _guesses.COORDS
+    )
+    coords = coords or next((pair for pair in (degrees, plane) if len(pair) == 2), None)
+    coords = _needed(coords, "the monitors' coordinates", "--coords", frame)
+    site = site or _needed(_guesses.key(frame, time, coords), "the sites", "--site", frame)
+    if crs is None and coords != degrees:
+        raise ValueError(
+            f"Cannot tell the coordinate system of {quoted(coords)}. Give --crs: an EPSG code, or "
+            "m or km for a plain plane."
+        )
+
+    table = {"file": _from(folder, path), "time": _one(time), "site": site, "coords": coords}
+    table |= {"crs": crs or 4326} | _date_options(path, time, of_dates)
+    return table, _guesses.exposures(frame.drop(columns=coords), time, site)
 
 
-def _try(data: dict[str, Any], folder: Path) -> Panel | None:
-    """The panel that the file will give. If it cannot be read yet, the file is where to say how."""
+def _panel(data: dict[str, Any], folder: Path) -> Panel:
+    """The panel that the file will give."""
     try:
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return _data.panel(_given(data), folder)
+            return _data.panel(_draft.stated(data), folder)
     except ValueError as error:
-        warn(f"Settle this under [data], and look again at the formula: {error}")
-        return None
+        raise ValueError(_as_flags(str(error))) from error
 
 
-def _given(table: Any) -> Any:
-    """A table without the keys that have nothing to say."""
-    if isinstance(table, list):
-        return [_given(item) for item in table]
-    return {k: _given(v) for k, v in table.items() if v} if isinstance(table, dict) else table
+def _as_flags(message: str) -> str:
+    """Advice on keywords as advice on this command's options."""
+    message = message.replace("dayfirst=True", "--dayfirst").replace("variable=", "--exposure")
+    message = message.replace("dayfirst=False", "--no-dayfirst")
+    options = "|".join(
+        [*_OF_DATES, "sheet|header|encoding|separator|decimal|missing|wide|crs|group"]
+    )
+    flagged = re.sub(rf"\b({options})=", lambda x: f"--{x[1].replace('_', '-')} ", message)
+    return re.sub(r" (?=[.,;)] |[.,]$| )", "", flagged)
 
 
 def _omits_zeros(panel: Panel, outcome: str) -> bool:
@@ -248,7 +354,7 @@ def _periods(panel: Panel) -> list[list[Any]]:
 
 def _model(
     build: Any,
-    panel: Panel | None,
+    panel: Panel,
     outcomes: list[str],
     exposure: str,
     expected: str | None,
@@ -264,28 +370,26 @@ def _model(
         "outcomes": outcomes,
         "pollutants": pollutants,
         "outcome_terms": usual.terms,
-        "pollutant_terms": usual.terms,
         "exposure": exposure,
         "expected": expected,
         "crossbasis": [{"exposure": exposure, "lag": usual.lag, **_bases(takes, usual.lag)}],
     }
-    if panel is not None:
-        dates = site_time if isinstance(site_time, str) else "date"
-        known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{dates}`")
+    dates = site_time if isinstance(site_time, str) else "date"
+    known["pollutant_terms"] = usual.terms.replace(f"`{panel.time}`", f"`{dates}`")
 
     # Such a builder follows the trend in its own way, and in daily data the season too.
     if "trend" in takes:
         known |= {"formula": f"{outcome} ~ {usual.without_trend}", "time_df": usual.trend_df}
     if "area_terms" in takes:
         known["formula"] = f"{outcome} ~ 1"
-        if panel is not None and not is_daily(panel):
+        if not is_daily(panel):
             known |= {"design": "time_series", "area_terms": usual.terms}
     chosen = {key: value for key, value in known.items() if key in takes}
     return {"builder": build.__name__} | chosen
 
 
 def _mixed_model(
-    panel: Panel | None, data: dict[str, Any], outcome: str, exposure: str | None, expected: Any
+    panel: Panel, data: dict[str, Any], outcome: str, exposure: str | None, expected: Any
 ) -> dict[str, Any]:
     """The arguments of glmm: any exposure as a covariate, the calendar, and an area effect."""
     outcome = _in_formula(outcome)
@@ -318,68 +422,3 @@ def _warn_of_unknown_season(panel: Panel) -> None:
             "season to the formula: for months, sin(2*pi*t/12) + cos(2*pi*t/12).",
             DataWarning,
         )
-
-
-def _value(value: Any) -> str:
-    """JSON's strings, numbers and lists are TOML's too."""
-    return json.dumps("none" if value is None else value, ensure_ascii=False).replace("\x7f", "")
-
-
-def _lines(heading: str, table: dict[str, Any], remarks: dict[str, str] | None = None) -> list[str]:
-    lines = ["", heading]
-    for key, value in _given(table).items():
-        remark = (remarks or {}).get(key)
-        lines += [f"# {remark}"] * bool(remark) + [f"{key} = {_value(value)}"]
-    return lines
-
-
-def _text(
-    data: dict[str, Any], sites: dict[str, Any], model: dict[str, Any], takes: Any, columns: Any
-) -> str:
-    data = dict(data)
-    model = dict(model)
-    joins = data.pop("join")
-    computed = data.pop("computed", None)
-    surfaces = model.pop("crossbasis", [])
-    table = "model"
-    second_stage = []
-    if model["builder"] == "meta":
-        table = "first_stage"
-        second_stage = _lines("[model]", {"builder": model.pop("builder")})
-        second_stage.append('# terms = "average + spread"  # what the curves may vary with')
-        model["family"] = "quasi_poisson"
-    remarks = {
-        "complete": "The table seems to leave out rows with no events. This gives them zeros.",
-        "events": "Each row is one event. They are counted into a column of this name.",
-        "periods": "When events were recorded. Correct these if the study ran for longer.",
-        "formula": "Outcome ~ confounders. dow, doy, month, year and t come from the dates.",
-        "area_terms": "Each area's own season and trend.",
-        "expected": "Population or expected counts, not their log.",
-    }
-    lines = [
-        "# An analysis for envepi. All of it was guessed from the data: read it before you fit.",
-        f"# Columns: {first_few((_value(str(name)) for name in columns), 40)}",
-        *_lines("[data]", data, remarks),
-        "# dayfirst = true  # whether 01/02/2006 is in February, if the dates leave it open",
-        "# missing = [-999]  # codes that stand for unknown values",
-        *(line for join in joins for line in _lines("[[data.join]]", join)),
-        *_lines("[data.computed]", computed or {}),
-        '# tmean = "(tmin + tmax) / 2"',
-        *(_lines("[monitors]", sites) if sites else []),
-        *_lines(f"[{table}]", model, remarks),
-        "# Other options, at their defaults:",
-    ]
-    for key, parameter in takes.items():
-        plain = isinstance(parameter.default, str | int | float | None)
-        if plain and key not in (*_given(model), *_NOT_OPTIONS):
-            lines.append(f"# {key} = {_value(parameter.default)}")
-    lines += [line for surface in surfaces for line in _lines(f"[[{table}.crossbasis]]", surface)]
-    lines += second_stage
-    lines += _lines("[fit]", {"seed": 1})
-    lines += ["", "[report]", '# title = "..."']
-    if surfaces:
-        lines += [
-            '# The exposure to compare with: a number, or "minimum". It adds attributable numbers.',
-            "# reference = 18",
-        ]
-    return "\n".join(lines) + "\n"

@@ -12,10 +12,10 @@ from envepi.cli import _values
 from envepi.cli._values import typed, within
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data import Panel, area_average, read_panel, read_table, zeros
+from envepi.data.grid_files import is_grid
 from envepi.data.labels import match, quoted, tidy
 from envepi.data.times import trusting
 
-GRIDS = (".nc", ".nc4", ".cdf")
 _TABLE: dict[str, Any] = {"file": str, "time": str | Sequence[str], "area": str, "group": str}
 # What the levels of `zeros.row_keys` are called in a joined table's index.
 _KEYS = ("area", "step", "group")
@@ -24,7 +24,7 @@ _KEYS = ("area", "step", "group")
 def file_at(name: str, folder: Path) -> Path:
     """A file on this computer. A relative path starts from the analysis file's folder."""
     path = folder / Path(name).expanduser()
-    if not path.exists():
+    if not (path.exists() or is_grid(path)):
         raise ValueError(
             f"there is no file at {path}. Paths start from the analysis file's folder."
         )
@@ -49,6 +49,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     wanted = _with_history(own, 0 if panel.time is None else history)
     frame = panel.frame.set_axis(own).reindex(wanted)
     notes = []
+    labels = {}
     in_table = wanted.isin(own)
     kept = in_table.copy()
     for number, table in enumerate(tables, 1):
@@ -69,6 +70,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
                 lacking = panel.areas[wanted[~found].unique(0)]
                 warn(f"{table['file']} has no row for {quoted(lacking)}.", DataWarning)
             frame = pd.concat([frame, values.reindex(keys).set_axis(wanted)], axis=1)
+            labels |= values.attrs.get("labels", {})
             notes += [f"{table['file']}: {note}" for note in said]
             notes.append(
                 f"{table['file']} gives {first_few(values.columns, 8)} to "
@@ -79,6 +81,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     # The user has heard whatever the keys give cause for.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         result = panel._like(zeros.with_keys(panel, frame[kept]))
+    result._labels.update(labels)
     vars(result)["notes"] = (*panel.notes, *notes)
     return result
 
@@ -99,8 +102,10 @@ def _with_history(rows: pd.MultiIndex, history: int) -> pd.MultiIndex:
 def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequence[str]]:
     """A file's values, indexed by the panel's positions of some of `_KEYS`; and notes."""
     name = table.get("file") if isinstance(table, dict) else None
-    if isinstance(name, str) and Path(name).suffix.lower() in GRIDS:
-        return _grid(panel, table, file_at(name, folder))
+    names = name if isinstance(name, list) else [name]
+    paths = [file_at(each, folder) for each in names if isinstance(each, str)]
+    if paths and all(map(is_grid, paths)):
+        return _grid(panel, table, paths, folder)
     own, options = split(table, _TABLE, needed=["file"])
     path = file_at(own["file"], folder)
     time = own.get("time")
@@ -125,24 +130,28 @@ def _read(panel: Panel, table: Any, folder: Path) -> tuple[pd.DataFrame, Sequenc
     return _by_time(panel, other, parts), notes
 
 
-def _grid(panel: Panel, table: dict[str, Any], path: Path) -> tuple[pd.DataFrame, list[str]]:
+def _grid(
+    panel: Panel, table: dict[str, Any], paths: list[Path], folder: Path
+) -> tuple[pd.DataFrame, list[str]]:
     hidden = ("grid", "polygons", "area")
-    options = _values.arguments(area_average, table, hidden=hidden, also=("file", "name"))
+    options = _values.arguments(area_average, table, hidden=hidden, also=("file", "population"))
     del options["file"]
-    name = typed("name", options.pop("name"), str) if "name" in options else None
+    if "population" in options:
+        options["population"] = file_at(typed("population", options["population"], str), folder)
     if panel.geography is None or panel.geography.shapes is None:
         raise ValueError("a grid is averaged over the areas' shapes: give geography under [data].")
-    means = area_average(path, panel.geography, **options)
+    means = area_average(paths, panel.geography, **options)
     notes = ["The grid is averaged over each area.", *means.attrs["notes"]]
-    means = means.rename(columns={means.columns[-1]: name or means.columns[-1]})
     area, *others, _ = means.columns
     if len(others) > 1:
         raise ValueError(f"the grid has more dimensions than time: {quoted(others)}.")
-    if not others:
-        return _by_area(panel, means.drop(columns=area), means[area]), notes
-    with trusting(options.get("timezone")):
-        averages = Panel(means, time=others[0], area=area)
-    return _by_time(panel, averages, []), notes
+    if others:
+        with trusting(options.get("timezone")):
+            values = _by_time(panel, Panel(means, time=others[0], area=area), [])
+    else:
+        values = _by_area(panel, means.drop(columns=area), means[area])
+    values.attrs = {"labels": means.attrs["labels"]}
+    return values, notes
 
 
 def _by_area(panel: Panel, values: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:

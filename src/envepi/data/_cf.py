@@ -1,16 +1,19 @@
-"""What the CF conventions say of a grid's missing values and of the intervals of its times.
+"""What the CF conventions say of a grid's missing values, labels, and intervals of time.
 
 xarray unpacks values and masks a declared fill value. The rest is left to the reader.
 """
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Any
 
+import cftime
 import numpy as np
 import pandas as pd
 
 from envepi.common.messages import DataWarning, warn
+from envepi.data._calendars import as_elapsed, from_elapsed
 from envepi.data.times import SHORTEST_DAY, zone_named
 
 if TYPE_CHECKING:
@@ -32,6 +35,13 @@ _DEFAULT_FILLS = {
 # The share by which a number may differ from itself in single precision.
 _ROUNDING = 2e-7
 _DAY = pd.Timedelta(days=1)
+# How units are printed, by their spellings in files.
+_UNITS = {
+    r"(?:deg(?:rees?)?[_ ]?)?c(?:elsius)?": "°C",
+    r"deg(?:rees?)?[_ ]?f(?:ahrenheit)?": "°F",
+    r"(?:[uµμ]g|micrograms?)(?: ?/ ?m(?:\^|\*\*)?3|[ .]m(?:\^|\*\*)?-3)": "µg/m³",
+    r"1|none|unknown|": "",
+}
 
 
 def decoded(field: xr.DataArray) -> xr.DataArray:
@@ -115,48 +125,77 @@ def labels_of(
 ) -> tuple[pd.Index, list[str]]:
     """A dimension's labels, and notes. A time with bounds is labelled by its interval's start."""
     stamps = grid.get_index(dim)
-    if not isinstance(stamps, pd.DatetimeIndex):
+    if isinstance(stamps, pd.DatetimeIndex):
+        return _starts(stamps, _time_bounds(grid, dim), dim, timezone)
+    if not calendar_of(first := stamps[0]):
         return stamps, []
-    bounds = _bounds(grid, dim)
+
+    # In a model's calendar. The zone must wait for the real dates.
+    bounds = _time_bounds(grid, dim)
+    if bounds is not None:
+        bounds = as_elapsed(bounds, first).to_numpy().reshape(bounds.shape)
+    starts, notes = _starts(as_elapsed(stamps, first), bounds, dim, None)
+    return from_elapsed(starts, first), notes
+
+
+def calendar_of(time: Any) -> str | None:
+    """The name of its calendar, if it is one of cftime's times."""
+    return time.calendar if isinstance(time, cftime.datetime) else None
+
+
+def _starts(
+    stamps: pd.DatetimeIndex, bounds: np.ndarray | None, dim: Any, timezone: str | None
+) -> tuple[pd.DatetimeIndex, list[str]]:
     if bounds is None:
-        return _local(stamps, timezone), []
+        return in_zone(stamps, timezone), []
 
     starts = pd.DatetimeIndex(bounds.min(axis=1)).as_unit(stamps.unit)
     ends = pd.DatetimeIndex(bounds.max(axis=1)).as_unit(stamps.unit)
     order = starts.argsort()
     # Instants have no interval, and a running mean belongs to the time at which it is stamped.
     if (starts == ends).all() or (starts[order][1:] < ends[order][:-1]).any():
-        return _local(stamps, timezone), []
+        return in_zone(stamps, timezone), []
     if not ((starts - _DAY <= stamps) & (stamps <= ends + _DAY)).all():
         warn(
             f"The grid's times in {dim!r} lie outside their own bounds, which are therefore "
             "ignored. Check that each time is the start of the period that its values describe.",
             DataWarning,
         )
-        return _local(stamps, timezone), []
+        return in_zone(stamps, timezone), []
 
     spacing = starts[order].diff().min() if len(starts) > 1 else ends[0] - starts[0]
     if spacing < SHORTEST_DAY:
-        return _local(starts, timezone), [f"Each time in {dim!r} is the start of its CF bounds."]
+        return in_zone(starts, timezone), [f"Each time in {dim!r} is the start of its CF bounds."]
     # A day that runs from 09:00, or from a local midnight, gets the date that holds most of it.
     lengths = ends - starts
-    middles = _local(starts + lengths.where(lengths < _DAY, _DAY) / 2, timezone)
+    middles = in_zone(starts + lengths.where(lengths < _DAY, _DAY) / 2, timezone)
     note = f"Each time in {dim!r} is the date of the first day that its CF bounds cover."
     return middles.tz_localize(None).normalize(), [note]
 
 
-def _bounds(grid: xr.Dataset | xr.DataArray, dim: Any) -> np.ndarray | None:
-    """The two ends of each time's interval, if the grid has them."""
-    axis = grid[dim]
-    declared = axis.attrs.get("bounds") or axis.encoding.get("bounds")
-    for name in (declared, f"{dim}_bnds", f"{dim}_bounds"):
-        found = getattr(grid, "variables", {}).get(name)
-        if found is not None and found.dtype.kind == "M" and found.ndim == 2 and dim in found.dims:
+def bounds_of(grid: xr.Dataset | xr.DataArray, name: Any) -> np.ndarray | None:
+    """The two ends of each of a coordinate's intervals, if the grid has them."""
+    (dim,) = grid[name].dims
+    for own in (_declared_bounds(grid[name]), f"{name}_bnds", f"{name}_bounds"):
+        found = getattr(grid, "variables", {}).get(own)
+        if found is not None and found.ndim == 2 and found.size == 2 * found.sizes.get(dim, 0):
             return found.transpose(dim, ...).to_numpy()
+    return None
 
+
+def _declared_bounds(axis: xr.DataArray) -> str | None:
+    return axis.attrs.get("bounds") or axis.encoding.get("bounds")
+
+
+def _time_bounds(grid: xr.Dataset | xr.DataArray, dim: Any) -> np.ndarray | None:
+    bounds = bounds_of(grid, dim)
+    if bounds is not None and bounds.dtype.kind == grid[dim].dtype.kind:
+        return bounds
+
+    declared = _declared_bounds(grid[dim])
     stamps = grid.get_index(dim)
     central = (stamps.hour == 12).all() or (
-        len(stamps) > 4 and stamps.day.isin(range(14, 18)).all()
+        len(stamps) > 4 and np.isin(stamps.day, range(14, 18)).all()
     )
     if declared and not central:
         warn(
@@ -169,7 +208,8 @@ def _bounds(grid: xr.Dataset | xr.DataArray, dim: Any) -> np.ndarray | None:
     return None
 
 
-def _local(times: pd.DatetimeIndex, timezone: str | None) -> pd.DatetimeIndex:
+def in_zone(times: pd.DatetimeIndex, timezone: str | None) -> pd.DatetimeIndex:
+    """Times of UTC in the study's zone, if one was given."""
     if timezone is None:
         return times
     zone = zone_named(timezone)
@@ -177,3 +217,12 @@ def _local(times: pd.DatetimeIndex, timezone: str | None) -> pd.DatetimeIndex:
     if times.tz is None and times.is_normalized:
         return times
     return (times.tz_localize("UTC") if times.tz is None else times).tz_convert(zone)
+
+
+def label_of(attrs: dict[Any, Any], name: str) -> str | None:
+    """What to write on a variable's axis, if its attributes say more than its name."""
+    title = str(attrs.get("long_name") or attrs.get("standard_name", "").replace("_", " ")).strip()
+    units = str(attrs.get("units", "")).strip()
+    units = next((x for own, x in _UNITS.items() if re.fullmatch(own, units, re.IGNORECASE)), units)
+    label = (title or name) + f" ({units})" * bool(units)
+    return None if label == name else label

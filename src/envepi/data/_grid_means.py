@@ -32,7 +32,7 @@ class Cells(NamedTuple):
     codes: np.ndarray
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """By area and time, the weighted total and the share with data; and what was seen on the way.
 
     ``invalid`` holds some distinct values outside the valid range. ``sample`` holds some of the
@@ -46,20 +46,24 @@ class _Sums(NamedTuple):
     sample: pd.Series
 
 
-def weighted_means(
-    cells: Cells, weights: sparse.csr_array, areas: pd.Index, labels: list[pd.Index]
-) -> tuple[np.ndarray, list[str]]:
-    """The means by area and time, and notes. `labels` are those of the field's other dimensions."""
-    sums, notes = _within_valid_range(cells, weights)
-    times = pd.MultiIndex.from_product(labels).get_level_values(0) if labels else None
+def means_of(
+    parts: list[Sums], name: str, areas: pd.Index, keys: pd.DataFrame, order: np.ndarray
+) -> np.ndarray:
+    """The means by area and key. ``order`` has each key's place among all the parts' sums."""
+    totals = np.hstack([part.totals for part in parts])[:, order]
+    cover = np.hstack([part.cover for part in parts])[:, order]
+    times = None if keys.empty else pd.Index(keys.iloc[:, 0])
+    starts = np.cumsum([0, *(part.totals.shape[1] for part in parts)])
+    sample = np.concatenate([part.sample for part in parts])
+    places = np.concatenate([x.sample.index + k for x, k in zip(parts, starts, strict=False)])
 
     def describe(suspect: np.ndarray) -> str:
-        when = "" if times is None else f" at {_some(times[sums.sample.index[suspect]])}"
+        when = "" if times is None else f" at {_some(times[np.isin(order, places[suspect])])}"
         return f"cells of the grid{when} (missing= leaves a code out of the averages)"
 
-    warn_of_suspect_values(sums.sample.to_numpy(), str(cells.field.name or "value"), describe)
-    _warn_of_cover(areas, times, sums.cover)
-    return sums.totals / np.where(sums.cover > 0, sums.cover, np.nan), notes
+    warn_of_suspect_values(sample, name, describe)
+    _warn_of_cover(areas, times, cover)
+    return totals / np.where(cover > 0, cover, np.nan)
 
 
 def _blocks(cells: Cells) -> Iterator[np.ndarray]:
@@ -79,7 +83,7 @@ def _blocks(cells: Cells) -> Iterator[np.ndarray]:
         yield values[*(places - first).T].reshape(len(places), -1).astype(float)
 
 
-def _sum(cells: Cells, weights: sparse.csr_array, low: float, high: float) -> _Sums:
+def _sum(cells: Cells, weights: sparse.csr_array, low: float, high: float) -> Sums:
     totals = []
     covers = []
     samples = []
@@ -98,7 +102,7 @@ def _sum(cells: Cells, weights: sparse.csr_array, low: float, high: float) -> _S
         rows, times = _sample(values, known)
         samples.append(pd.Series(values[rows, times], n_times + times))
         n_times += values.shape[1]
-    return _Sums(np.hstack(totals), np.hstack(covers), n_invalid, invalid, pd.concat(samples))
+    return Sums(np.hstack(totals), np.hstack(covers), n_invalid, invalid, pd.concat(samples))
 
 
 def _sample(values: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -111,7 +115,7 @@ def _sample(values: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.nonzero(chosen & known)
 
 
-def _within_valid_range(cells: Cells, weights: sparse.csr_array) -> tuple[_Sums, list[str]]:
+def weighted_sums(cells: Cells, weights: sparse.csr_array) -> tuple[Sums, list[str]]:
     """The sums over valid values. A range may be stale: xarray keeps it when units are changed."""
     low, high = _cf.valid_range(cells.field)
     sums = _sum(cells, weights, low, high)

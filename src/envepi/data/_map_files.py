@@ -1,8 +1,4 @@
-"""Maps in files: polygons in the forms that GDAL reads or as R saves them, and GAL neighbours.
-
-libpysal's GAL reader is not used, because it turns the id ``01`` into 1, takes no encoding, and
-accepts a file whose counts are wrong.
-"""
+"""Polygons in files: in the forms that GDAL reads, or as R saves them."""
 
 import io
 import json
@@ -14,64 +10,23 @@ from typing import Any
 import numpy as np
 
 from envepi.common.messages import DataWarning, first_few, warn
-from envepi.data._files._cells import clean
 from envepi.data._files._encodings import find_encoding
 from envepi.data._files._request import Request
 from envepi.data._sf import is_r_file, read_sf
 
+# In a .dbf file's header: no code page, and whichever its writer's computer had.
+_NO_CODE_PAGE = (0, 0x57)
 
-def _existing(source: str | os.PathLike[str]) -> Path:
+
+def existing(source: str | os.PathLike[str]) -> Path:
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no map file at {path}.")
     return path
 
 
-def _text(path: Path, request: Request) -> str:
+def text_of(path: Path, request: Request) -> str:
     return path.read_text(find_encoding(path, request, "save it again as UTF-8")[0])
-
-
-def is_gal(source: Any) -> bool:
-    """Whether this is the path of a GAL file."""
-    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".gal"
-
-
-def read_gal(source: str | os.PathLike[str]) -> tuple[dict[Any, list[Any]], list[str]]:
-    """Each area's neighbours, and notes. Ids stay as written, unless all are plain integers."""
-    path = _existing(source)
-    request = Request()
-
-    def broken(problem: str) -> ValueError:
-        return ValueError(f"{path.name} is not a whole GAL file: {problem}. Export it again.")
-
-    text = _text(path, request)
-    lines = [(k, x) for k, line in enumerate(text.splitlines(), 1) if (x := clean(line).split())]
-    head = lines[0][1] if lines else [""]
-    if not (count := head[1] if len(head) > 1 else head[0]).isdecimal():
-        raise broken("its first line does not give the number of areas")
-    neighbours: dict[Any, list[Any]] = {}
-    rest = iter(lines[1:])
-    for number, words in rest:
-        if len(words) != 2 or not words[1].isdecimal():
-            raise broken(f"line {number} is not an id and its number of neighbours")
-        if words[0] in neighbours:
-            raise broken(f"line {number} gives {words[0]!r} a second time")
-        named = neighbours[words[0]] = next(rest, (0, []))[1] if int(words[1]) else []
-        if len(named) != int(words[1]):
-            raise broken(f"line {number} promises {words[1]} neighbours, and {len(named)} follow")
-    if len(neighbours) != int(count):
-        raise broken(f"it promises {count} areas, and has {len(neighbours)}")
-
-    ids = {*neighbours, *(other for others in neighbours.values() for other in others)}
-    if all(x.isdecimal() and str(int(x)) == x for x in ids):
-        neighbours = {int(area): [*map(int, others)] for area, others in neighbours.items()}
-        counted = list(neighbours) in ([*range(k, len(neighbours) + k)] for k in (0, 1))
-        if len(head) == 1 and counted:
-            request.doubt(
-                f"{path.name} names no id column, so its ids may be only the row numbers of the "
-                "map that it was made from. Check that the table numbers its areas the same way."
-            )
-    return neighbours, request.notes
 
 
 def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
@@ -104,7 +59,7 @@ def _check_parts(name: str, beside: list[str]) -> None:
             )
 
 
-def _read_layer(path: Path, layer: str | None) -> Any:
+def _read_layer(path: Path, layer: str | None, notes: list[str]) -> Any:
     import geopandas
 
     layers = _layers(path)
@@ -114,7 +69,44 @@ def _read_layer(path: Path, layer: str | None) -> Any:
             "as_geography(path, area=..., layer=...)."
         )
     address, name = layers[layer or next(iter(layers))]
-    return geopandas.read_file(address, layer=name)
+    encoding = _unstated_encoding(path, address, name, Request(notes=notes))
+    return geopandas.read_file(address, layer=name, encoding=encoding)
+
+
+def _unstated_encoding(path: Path, address: str, layer: str | None, request: Request) -> str | None:
+    """That of a shapefile's accents, where no .cpg file gives it. GDAL would assume one."""
+    if address.startswith("/vsizip/"):
+        with zipfile.ZipFile(path) as archive:
+            table = _lone_table(address.rpartition("}/")[2], archive.namelist())
+            content = archive.read(table) if table else b""
+    else:
+        shapes = path / f"{layer}.shp" if path.is_dir() else path
+        table = _lone_table(shapes.name, [other.name for other in shapes.parent.iterdir()])
+        content = shapes.with_name(table).read_bytes() if table else b""
+
+    records = content[int.from_bytes(content[8:10], "little") :]
+    if records.isascii():
+        return None
+    # A writer may have cut the last character of a field in two.
+    text = records.decode("utf-8", "replace")
+    if sum(not x.isascii() for x in text) > 2 * text.count("\ufffd"):
+        return "utf-8"
+    if content[29] not in _NO_CODE_PAGE:
+        return None
+    words = [word for word in records.decode("cp1252", "replace").split() if not word.isascii()]
+    request.doubt(
+        f"The shapefile has no .cpg file, and is read as Western European (cp1252), which gives "
+        f"{first_few(map(repr, dict.fromkeys(words)), 3)}. If that is wrong, put the name of its "
+        f"encoding, such as 1250, in {Path(table or '').stem}.cpg."
+    )
+    return "cp1252"
+
+
+def _lone_table(name: str, beside: list[str]) -> str | None:
+    """The .dbf of a shapefile, if there is no .cpg with it."""
+    spelled = {other.lower(): other for other in beside}
+    stem = name.lower().removesuffix(".shp")
+    return None if stem == name.lower() or f"{stem}.cpg" in spelled else spelled.get(f"{stem}.dbf")
 
 
 def _read_geojson(path: Path, notes: list[str]) -> Any:
@@ -124,7 +116,7 @@ def _read_geojson(path: Path, notes: list[str]) -> Any:
     if path.suffix.lower() not in (".geojson", ".json"):
         return None
     try:
-        text = _text(path, Request(notes=notes)).lstrip("\ufeff")
+        text = text_of(path, Request(notes=notes)).lstrip("\ufeff")
         content = json.loads(text)
     except ValueError as error:
         raise ValueError(f"{path} cannot be read as GeoJSON: {error}") from error
@@ -155,12 +147,12 @@ def read_shapes(source: str | os.PathLike[str], layer: str | None) -> tuple[Any,
     """The shapes and columns of a map file, and notes."""
     from shapely.errors import GEOSException
 
-    path = _existing(source)
+    path = existing(source)
     notes = list[str]()
     try:
         shapes = _read_r(path, layer, notes)
         shapes = _read_geojson(path, notes) if shapes is None and layer is None else shapes
-        shapes = _read_layer(path, layer) if shapes is None else shapes
+        shapes = _read_layer(path, layer, notes) if shapes is None else shapes
     except (RuntimeError, UnicodeError, GEOSException, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} cannot be read as a map: {error}") from error
     crs = getattr(shapes, "crs", None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -15,6 +15,7 @@ from envepi.common.messages import ConvergenceWarning, DataWarning, first_few, w
 from envepi.data import zeros
 from envepi.data._rows import PanelRows
 from envepi.data._suppression import suppressed_counts
+from envepi.data.column_labels import labels_of
 from envepi.data.exposures import exposure_columns
 from envepi.data.times import Step, show
 
@@ -41,6 +42,9 @@ class Panel(PanelRows):
         The long table, in any row order. It is copied.
     complete
         Count columns in which absent rows stand for zeros; see `Panel.complete`.
+    labels
+        What plots and reports call some columns, such as ``{"tmean": "Mean temperature (°C)"}``.
+        A table from `area_average` brings its own. A column that is replaced loses its label.
 
     Attributes
     ----------
@@ -94,8 +98,11 @@ class Panel(PanelRows):
         geography: Any = None,
         step: Step | str | int | None = None,
         complete: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
-        super().__init__(frame, time=time, area=area, group=group, geography=geography, step=step)
+        super().__init__(
+            frame, time=time, area=area, group=group, geography=geography, step=step, labels=labels
+        )
         if complete is not None:
             vars(self).update(vars(self.complete(complete)))
 
@@ -171,6 +178,7 @@ class Panel(PanelRows):
         vars(panel).update(vars(self), _frame=self._frame.assign(**columns).copy())
         vars(panel).pop("_variables", None)
         vars(panel)["_doubts"] = {k: v for k, v in self._doubts.items() if k not in columns}
+        vars(panel)["_labels"] = {k: v for k, v in self._labels.items() if k not in columns}
         return panel
 
     def _with_derived(self, **columns: Any) -> Panel:
@@ -183,7 +191,8 @@ class Panel(PanelRows):
         """A panel of another table, with the same keys, map and step."""
         keys = {"time": self.time, "area": self.area, "group": self.group}
         step = None if self.time is None else self.step
-        return type(self)(frame, geography=self.geography, step=step, **keys)
+        labels = {name: text for name, text in self._labels.items() if name in frame}
+        return type(self)(frame, geography=self.geography, step=step, labels=labels, **keys)
 
     def _of_areas(self, positions: Sequence[int] | np.ndarray) -> Panel:
         """Some areas that have rows, in rising order, as if the table had no others and no map."""
@@ -260,6 +269,8 @@ class Panel(PanelRows):
         names = [columns] if isinstance(columns, str) else list(columns)
         frame, notes = zeros.complete(self, names, exposure, times, areas, blanks)
         panel = self._like(frame)
+        if exposure is not None:
+            panel._labels.update(labels_of(exposure))
         earlier = [note for note in self.notes if not note.startswith("Areas on the map without")]
         vars(panel)["notes"] = tuple(dict.fromkeys([*earlier, *panel.notes, *notes]))
         return panel

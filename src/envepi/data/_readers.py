@@ -36,8 +36,9 @@ def read_table(
     origin: int | str | None = None,
     timezone: str | None = None,
     weeks: str | None = None,
+    wide: str | None = None,
 ) -> pd.DataFrame:
-    """Read a text (CSV), Excel, Parquet, Stata or R file, whatever its extension.
+    """Read a text (CSV), Excel, Parquet, Stata or R file, perhaps in a zip, by its content.
 
     What the file settles is inferred, and listed in the result's ``attrs["notes"]``. What it
     leaves open is an error that names the option to give. ``attrs["time"]`` is the name of the
@@ -49,13 +50,15 @@ def read_table(
         The file.
     time
         The column to read as dates or whole numbers. Or several, such as ``["year", "month",
-        "day"]``, which make a column ``date`` (if that is taken, ``year_month_day``).
+        "day"]`` or ``["day", "hour"]``, which make a column ``date``. If that is taken, their
+        names are joined, as in ``year_month_day``.
     ids
         Columns to keep as written, so that ``01``, ``1.10`` and ``NA`` stay what they are.
     columns
         The only other columns to read. By default, all.
     sheet
-        The name of the workbook's sheet or the R file's data frame, if it has several.
+        The name of the workbook's sheet, the R file's data frame or the archive's file, if it has
+        several.
     header
         The line or row of the column names, counted from 1.
     encoding, separator, decimal
@@ -77,8 +80,11 @@ def read_table(
         The study's time zone. Times that state another are converted to it, as are times
         without one that are its midnights in UTC.
     weeks
-        How weeks are numbered: ``"iso"``, from Monday, or ``"mmwr"``, from Sunday. By default
-        ISO, unless the columns' names say MMWR, CDC or epi week.
+        How weeks are numbered: ``"iso"``, from Monday; ``"mmwr"``, from Sunday; or ``"52"``, from
+        each 1 January. By default ISO, unless the columns' names say MMWR, CDC or epi week.
+    wide
+        For a table with a column for each area or time: a name for what those columns hold. Their
+        headers fill the one column of `time` or `ids` that the file lacks.
 
     Returns
     -------
@@ -99,6 +105,8 @@ def _request(time: Any, **options: Any) -> Request:
     for name in ("ids", "missing", "columns"):
         if name != "columns" or options.get(name) is not None:
             options[name] = as_names(options.get(name))
+    if options.get("weeks") == 52:
+        options["weeks"] = "52"
     return Request(as_names(time), **options)
 
 

@@ -1,5 +1,7 @@
 """A table's rows in order of area and time, and the ways to read their columns."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -17,6 +19,7 @@ from envepi.common.messages import (
 )
 from envepi.data._areas import read_areas
 from envepi.data._geography import Geography
+from envepi.data.column_labels import labels_of
 from envepi.data.columns import as_numbers, as_table, key_columns, require
 from envepi.data.dates import read_times
 from envepi.data.labels import no_groups
@@ -48,6 +51,7 @@ class PanelRows:
     group: str | None
     groups: pd.Index
     group_index: np.ndarray
+    _labels: dict[str, str]
     _wording: ClassVar[Wording] = Wording(
         "area", "Drop or add up the repeats; for one row per death, use Panel.from_events."
     )
@@ -61,8 +65,11 @@ class PanelRows:
         group: str | None = None,
         geography: Any = None,
         step: Step | str | int | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
+        given = frame
         frame = as_table(frame, key_columns(time, area, step, group))
+        vars(self)["_labels"] = labels_of(given, labels)
         step = None if step is None else as_step(step)
         if time is not None:
             times, notes = read_times(frame[time], step is not None and step.unit is None)
@@ -110,24 +117,61 @@ class PanelRows:
         )
         repeats = np.append(False, (np.diff(self._series) == 0) & (np.diff(steps) == 0))
         if repeats.any():
-            first = repeats & ~np.roll(repeats, 1)
-            hint = "If it holds several areas, name their column with area=. " * (area is None)
-            if time is None:
-                hint = (
-                    "With time=None each area has one row. If the rows are times, name their "
-                    "column with time=. "
-                )
-            if group is None and self._wording.place == "area":
-                hint += "If it holds age groups or sexes, name their column with group=. "
-            raise ValueError(
-                f"The table has more than one row for {self.describe_rows(first)}. {hint}"
-                f"{self._wording.repeats}"
-            )
+            raise ValueError(self._of_repeats(repeats))
+
+    def _of_repeats(self, repeats: np.ndarray) -> str:
+        """What to say of rows that have the keys of the row before them."""
+        first = repeats & ~np.roll(repeats, 1)
+        hint = ""
+        if apart := self._columns_that_tell_apart(repeats):
+            hint = f"They differ in {' and in '.join(map(repr, apart[:3]))}. "
+        if self.time is None:
+            hint += "With time=None each area has one row. If the rows are times, name their "
+            hint += "column with time=. "
+        elif self.area is None:
+            hint += "If it holds several areas, name their column with area=. "
+        if self.group is None and self._wording.place == "area":
+            hint += "If it holds age groups or sexes, name their column with group=. "
+        return (
+            f"The table has more than one row for {self.describe_rows(first)}. {hint}"
+            f"{self._wording.repeats}"
+        )
+
+    def _columns_that_tell_apart(self, repeats: np.ndarray) -> list[str]:
+        """Few columns that, with the keys, make the repeated rows distinct."""
+        rows = np.flatnonzero(repeats | np.roll(repeats, -1))[:100_000]
+        cells = np.cumsum(~repeats)[rows]
+        codes = {}
+        for name, column in self._frame.iloc[rows].items():
+            if column.dtype.kind != "f" or not (column % 1).any():
+                with suppress(TypeError):
+                    codes[str(name)] = pd.factorize(column, use_na_sentinel=False)[0]
+
+        def split(name: str) -> np.ndarray:
+            return pd.factorize(cells * (codes[name].max() + 1) + codes[name])[0]
+
+        def merit(name: str) -> tuple[bool, int]:
+            """A key splits the rows as often as it has values; a measurement has many more."""
+            finer = split(name)
+            parts = np.bincount(cells[np.unique(finer, return_index=True)[1]]).max()
+            is_key = parts > 1 and codes[name].max() < 2 * parts
+            return is_key, (finer.max() if is_key else 0) - codes[name].max()
+
+        chosen = []
+        while codes and merit(best := max(codes, key=merit))[0]:
+            chosen.append(best)
+            cells = split(best)
+        return chosen
 
     @property
     def frame(self) -> pd.DataFrame:
         """The table, sorted by area, group and time. Changing it does not change the panel."""
         return self._frame.copy(deep=False)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What plots and reports call some of the columns, such as a name with units."""
+        return dict(self._labels)
 
     @property
     def variables(self) -> pd.DataFrame:

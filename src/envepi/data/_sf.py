@@ -44,7 +44,7 @@ def read_sf(path: Path, layer: str | None, notes: list[str]) -> Any:
 
 
 def _choose(file: RFile, layer: str | None) -> Any:
-    maps = {name: node for name, node in file.objects.items() if "sf" in file.classes(node)}
+    maps = file.of_class("sf")
     if not maps:
         raise ValueError(
             f"None of its objects ({first_few(file.objects)}) is an sf data frame. In R, convert "

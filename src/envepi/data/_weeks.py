@@ -1,4 +1,7 @@
-"""Numbered weeks: ISO's, which begin on Monday, and the US CDC's MMWR weeks, on Sunday."""
+"""Numbered weeks: ISO's, from Monday; the US CDC's MMWR weeks, from Sunday; and 52 to a year.
+
+The last are Stata's. Week 1 begins on 1 January, and week 52 has the eight or nine days left.
+"""
 
 import datetime
 import re
@@ -8,7 +11,7 @@ from envepi.common.messages import DataWarning, first_few, warn
 
 # Each system's name and first weekday. In both, week 1 is the one that holds 4 January.
 _SYSTEMS = {"iso": ("ISO", "Monday", 0), "mmwr": ("MMWR", "Sunday", 6)}
-WEEK_SYSTEMS = tuple(_SYSTEMS)
+WEEK_SYSTEMS = (*_SYSTEMS, "52")
 _OPTION = "give the file's reader weeks='iso' or weeks='mmwr'"
 
 
@@ -21,8 +24,10 @@ def week_starts(
     """
     if system is None:
         system = _system_named(names) or _iso_by_default(weeks)
-    title, weekday, _ = _SYSTEMS[system]
     starts = [_start(year, week, system) for year, week in weeks]
+    if system == "52":
+        return starts, "Each year has 52 weeks, counted from 1 January, and its last is longer."
+    title, weekday, _ = _SYSTEMS[system]
     return starts, f"Weeks are {title} weeks, dated by their {weekday}s."
 
 
@@ -41,6 +46,8 @@ def _start(year: int, week: int, system: str) -> datetime.date | None:
 
     if not (1 < year < 9999 and 1 <= week <= 53):
         return None
+    if system == "52":
+        return datetime.date(year, 1, 1) + datetime.timedelta(weeks=week - 1) if week < 53 else None
     start = first_day(year) + datetime.timedelta(weeks=week - 1)
     return start if start < first_day(year + 1) else None
 
@@ -72,12 +79,16 @@ def _iso_by_default(weeks: Sequence[tuple[int, int]]) -> str:
         and (year + 1, 1) in present
         and (year, 53) not in present
         and _start(year, 53, "iso")
-        and not _start(year, 53, "mmwr")
     ]
     if skipped and all(_start(year, week, "iso") for year, week in present):
+        like = (
+            ""
+            if any(_start(year, 53, "mmwr") for year in skipped)
+            else ", as it is from MMWR weeks"
+        )
         warn(
-            f"The weeks are read as ISO weeks, but week 53 of {first_few(skipped)} is absent, as "
-            f"it is from MMWR weeks. To say which they are, {_OPTION}.",
+            f"The weeks are read as ISO weeks, but week 53 of {first_few(skipped)} is absent"
+            f"{like}. To say which they are, {_OPTION}; or weeks='52' if every year has 52.",
             DataWarning,
         )
     return "iso"

@@ -11,7 +11,7 @@ from envepi.data._limits import STEPS, check_years
 from envepi.data._weeks import advice_on_weeks, week_starts
 from envepi.data.labels import quoted
 
-WRITTEN_WEEK = r"\d{4}-W\d\d"
+WRITTEN_WEEK = r"\d{4}[-_ /]?[Ww]\d\d?"
 _CLOCK = r"[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?"
 _OFFSET = r" ?(Z|[+-]\d\d(?::?\d\d)?)$"
 _ISO = rf"\d{{4}}-\d\d|\d{{4}}[-/]\d\d?[-/]\d\d?(?:{_CLOCK}(?:{_OFFSET})?)?"
@@ -74,8 +74,11 @@ def _from_numbers(values: pd.Index, name: str, trusted: bool, notes: list[str]) 
 def from_weeks(
     text: pd.Index, name: str, notes: list[str], system: str | None = None
 ) -> pd.DatetimeIndex:
-    """The first days of weeks written as ``2006-W07``."""
-    weeks = [(int(week[:4]), int(week[-2:])) for week in text]
+    """The first days of weeks written as ``2006-W07`` or ``2006W07``, or by Stata as ``2006w7``."""
+    weeks = [(int(week[:4]), int(re.sub(r"\D", "", week[4:]))) for week in text]
+    unpadded = text.str.fullmatch(r"\d{4}w[1-9]\d?").all()
+    if system is None and unpadded and text.str.len().min() == 6 and max(k for _, k in weeks) < 53:
+        system = "52"
     starts, note = week_starts(weeks, [name], system)
     times = pd.DatetimeIndex(starts).as_unit("us")
     if times.hasnans:

@@ -35,7 +35,7 @@ def exposure_columns(panel: PanelRows, exposure: xr.DataArray) -> dict[str, np.n
     times = np.full(len(panel), -1)
     tick = tick_of(panel.step)[0]
     if isinstance(own, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex):
-        if tick in ("D", "M"):
+        if tick in ("D", "W", "M"):
             given = to_dates(given, "time")[0]
         ticks = pd.Index(to_ticks(given, tick))
         size = tick_of(panel.step)[1]

@@ -13,7 +13,7 @@ from envepi.common.arguments import one_of
 from envepi.common.messages import DataWarning, first_few, warn
 from envepi.data._contiguity import touching
 from envepi.data._geography import Geography, reorder
-from envepi.data._map_files import is_gal, read_gal
+from envepi.data._graph_files import read_graph
 from envepi.data._polygons import read_polygons
 from envepi.data.labels import key, lookalikes, match, quoted, tidy
 
@@ -43,10 +43,10 @@ def as_geography(
     ----------
     obj
         A GeoDataFrame or GeoSeries of polygons; the path of a shapefile (which may be zipped), a
-        GeoPackage, a GeoJSON, an R file with an sf map, or a GAL file; a libpysal ``Graph`` or
-        ``W``; an edge list, as pairs or a table of two columns and perhaps a weight, where
-        ``(a, a)`` declares an island; a mapping from each area to its neighbours; a DataFrame of
-        0 and 1 labelled with the ids; or a `Geography`, which is returned as it is.
+        GeoPackage, a GeoJSON, an R file with an sf map or an nb list, a GAL file or an INLA graph;
+        a libpysal ``Graph`` or ``W``; an edge list, as pairs or a table of two columns and perhaps
+        a weight, where ``(a, a)`` declares an island; a mapping from each area to its neighbours;
+        a DataFrame of 0 and 1 labelled with the ids; or a `Geography`, which is returned as it is.
     area
         The polygons' column of ids. By default they are in the index.
     contiguity
@@ -97,8 +97,8 @@ def read_map(
         return obj
     packages = {cls.__module__.partition(".")[0] for cls in type(obj).__mro__}
     shapes = None
-    if is_gal(obj):
-        neighbours, notes = read_gal(obj)
+    if (graph := read_graph(obj, layer, wanted)) is not None:
+        neighbours, notes = graph
         links = _from_neighbours(neighbours, None)._replace(notes=tuple(notes))
     elif isinstance(obj, str | os.PathLike) or "geopandas" in packages:
         shapes, notes = read_polygons(obj, area, wanted, layer)

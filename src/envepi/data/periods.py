@@ -10,7 +10,7 @@ from envepi.common.messages import DataWarning, warn
 from envepi.data import zeros
 from envepi.data._panel import Panel
 from envepi.data.labels import match, quoted
-from envepi.data.times import Step, show, tick_of, to_ticks
+from envepi.data.times import Step, first_days, show, tick_of, to_ticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ def periods_of(coarse: Panel, fine: Panel) -> Periods:
         raise TypeError(f"fine= takes an envepi.Panel of the days, not {type(fine).__name__}.")
     times = pd.Index(coarse.frame[coarse._require_time("fine=")])
     tick, size = tick_of(coarse.step)
-    if fine.step != Step(1, "day") or tick not in ("D", "M") or coarse.step == fine.step:
+    if fine.step != Step(1, "day") or tick not in ("D", "W", "M") or coarse.step == fine.step:
         raise ValueError(
             "fine= takes a panel of days, for outcomes by week or month. Here its step is "
             f"{fine.step}, and that of the outcomes is {coarse.step}."
@@ -51,10 +51,7 @@ def periods_of(coarse: Panel, fine: Panel) -> Periods:
     days = _with_series_of(coarse, fine)
     dates = pd.Index(days.frame[days.time])
     ticks = to_ticks(times, tick)
-    starts, ends = (
-        (ticks + k * size).astype(f"datetime64[{tick}]").astype("datetime64[D]").astype("int64")
-        for k in (0, 1)
-    )
+    starts, ends = (first_days(ticks + k * size, tick).astype("int64") for k in (0, 1))
 
     areas = match(days.areas, coarse.areas)[days.area_index]
     steps = (to_ticks(dates, tick) - ticks.min()) // size
@@ -92,7 +89,9 @@ def _with_series_of(coarse: Panel, fine: Panel) -> Panel:
     geography = fine.geography if coarse.geography is None else coarse.geography
     # The user has heard whatever the keys give cause for.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return Panel(frame, time=fine.time, step=fine.step, geography=geography, **keys)
+        return Panel(
+            frame, time=fine.time, step=fine.step, geography=geography, labels=fine.labels, **keys
+        )
 
 
 def _check_dated_by_first_day(coarse: Panel, periods: Periods) -> None:

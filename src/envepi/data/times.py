@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -23,6 +23,7 @@ _UNITS = {
     "minute": ("s", 60),
     "second": ("s", 1),
 }
+_OF_52 = " (52 a year)"
 _DAYS = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
 # Times closer than this are parts of a day. It leaves room for clock changes and uneven stamps.
 SHORTEST_DAY = pd.Timedelta(hours=20)
@@ -50,36 +51,46 @@ class Step:
     unit
         "second", "minute", "hour", "day", "week", "month" or "year", or None where time is a whole
         number.
+    years_of_52
+        For weeks: whether each year has 52, counted from 1 January, of which the last is longer.
     """
 
     count: int
     unit: str | None = None
+    years_of_52: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.count < 1 or (self.unit is not None and self.unit not in _UNITS):
             raise ValueError(f"A step is a positive number of one of: {', '.join(_UNITS)}.")
+        if self.years_of_52 and self.unit != "week":
+            raise ValueError("years_of_52 is for a step in weeks.")
 
     def __str__(self) -> str:
         if self.unit is None:
             return str(self.count)
-        return f"{self.count} {self.unit}{'s' if self.count > 1 else ''}"
+        return (
+            f"{self.count} {self.unit}{'s' if self.count > 1 else ''}" + _OF_52 * self.years_of_52
+        )
 
 
 def as_step(step: Step | str | int) -> Step:
     """Read a step given as ``"1 week"``, ``"day"`` or a whole number."""
     if isinstance(step, Step):
         return step
-    parts = re.fullmatch(rf"(\d+)? ?(?:({'|'.join(_UNITS)})s?)?", str(step).strip().lower())
+    text = str(step).strip().lower()
+    parts = re.fullmatch(rf"(\d+)? ?(?:({'|'.join(_UNITS)})s?)?", text.removesuffix(_OF_52))
     if not parts or not parts[0]:
         raise ValueError(
             f"step={step!r} is not understood. Write it like '1 day', '2 weeks' or '1 month', "
             "or as a whole number where time is one."
         )
-    return Step(int(parts[1] or 1), parts[2])
+    return Step(int(parts[1] or 1), parts[2], text.endswith(_OF_52))
 
 
 def tick_of(step: Step) -> tuple[str | None, int]:
     """The unit in which times are counted under this step, and the step's length in it."""
+    if step.years_of_52:
+        return "W", step.count
     tick, size = _UNITS[step.unit] if step.unit else (None, 1)
     return tick, size * step.count
 
@@ -90,14 +101,26 @@ def to_ticks(times: pd.Index, tick: str | None) -> np.ndarray:
         return times.to_numpy("int64")
     if times.tz is not None:
         times = times.tz_convert(None) if tick == "s" else times.tz_localize(None)
+    if tick == "W":
+        weeks = np.minimum((times.day_of_year - 1) // 7, 51)
+        return np.asarray(52 * (times.year - 1970) + weeks, "int64")
     return times.to_numpy().astype(f"datetime64[{tick}]").astype("int64")
+
+
+def first_days(ticks: np.ndarray, tick: str) -> np.ndarray:
+    """The date on which each tick of a day, a week or a month begins."""
+    if tick == "W":
+        years, weeks = np.divmod(ticks, 52)
+        return years.astype("datetime64[Y]").astype("datetime64[D]") + 7 * weeks
+    return ticks.astype(f"datetime64[{tick}]").astype("datetime64[D]")
 
 
 def from_ticks(ticks: np.ndarray, tick: str | None, like: pd.Index) -> pd.Index:
     """The times at which these ticks begin, in the type and time zone of `like`."""
     if tick is None:
         return pd.Index(ticks)
-    times = pd.DatetimeIndex(ticks.astype(f"datetime64[{tick}]")).as_unit(like.unit)
+    starts = ticks.astype("datetime64[s]") if tick == "s" else first_days(ticks, tick)
+    times = pd.DatetimeIndex(starts).as_unit(like.unit)
     return times if like.tz is None else times.tz_localize("UTC").tz_convert(like.tz)
 
 
@@ -146,6 +169,8 @@ def place(
             hourly = tick_of(step)[0] == "s"
         if not hourly:
             times, notes = to_dates(times, name)
+        if not hourly and step in (None, Step(1, "week")) and _in_years_of_52(times):
+            step = Step(1, "week", years_of_52=True)
         tick = tick_of(step)[0] if step else "s" if hourly else "M" if _monthly(times) else "D"
     else:
         tick = None
@@ -208,6 +233,14 @@ def _gaps(ticks: np.ndarray, areas: np.ndarray) -> np.ndarray:
     order = np.lexsort((ticks, areas))
     gaps = np.diff(ticks[order])
     return gaps[(np.diff(areas[order]) == 0) & (gaps > 0)]
+
+
+def _in_years_of_52(dates: pd.DatetimeIndex) -> bool:
+    """Whether these are weeks that start afresh on each 1 January."""
+    dates = dates.unique().sort_values()
+    gaps = np.diff(to_ticks(dates, "D"))
+    counted = (dates.day_of_year % 7 == 1) & (dates.day_of_year < 365)
+    return bool(counted.all() and (gaps == 7).any() and (gaps % 7).any())
 
 
 def _monthly(dates: pd.DatetimeIndex) -> bool:

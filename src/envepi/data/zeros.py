@@ -16,7 +16,7 @@ from envepi.data.labels import match, quoted, tidy
 from envepi.data.times import Step, as_step, from_ticks, show, tick_of, to_dates, to_ticks
 
 # The shortest stretch without a count anywhere that is taken for a break in recording.
-_BREAK = {"s": 28 * 86400, "D": 28, "M": 1, None: 28}
+_BREAK = {"s": 28 * 86400, "D": 28, "W": 4, "M": 1, None: 28}
 # What a column may depend on, as levels of `row_keys`: in any panel, and in one with groups.
 _CARRIED: dict[str, tuple[int, ...]] = {"area": (0,), "time": (1,)}
 _CARRIED_IN_GROUPS = {"group": (2,), "area and group": (0, 2), "area and time": (0, 1)}
@@ -134,7 +134,7 @@ def _steps_of(panel: PanelRows, times: pd.Index, what: str) -> np.ndarray:
         tick == "s" and (times.tz is None) != (own.tz is None)
     ):
         raise ValueError(f"The times of {what} are {times.dtype}, but the panel's are {own.dtype}.")
-    if tick in ("D", "M"):
+    if tick in ("D", "W", "M"):
         times = to_dates(times, what)[0]
     steps, rest = np.divmod(to_ticks(times, tick) - to_ticks(own, tick).min(), size)
     if rest.any():

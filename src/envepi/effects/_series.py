@@ -17,7 +17,7 @@ from envepi.data.times import Step, tick_of
 from envepi.effects.levels import each_level
 from envepi.inference import Fit
 
-_TICKS_A_YEAR = {"s": 365.25 * 86400, "D": 365.25, "M": 12}
+_TICKS_A_YEAR = {"s": 365.25 * 86400, "D": 365.25, "W": 52, "M": 12}
 _LEAP_DAY = 366
 _BUDGET = 2**20
 

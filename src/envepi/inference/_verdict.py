@@ -28,7 +28,7 @@ _COARSE = (
 
 def _is_coarse(step: Step) -> bool:
     tick, size = tick_of(step)
-    return tick == "M" or (tick == "D" and size >= 7)
+    return tick in ("W", "M") or (tick == "D" and size >= 7)
 
 
 def judge_draws(model: pm.Model, idata: xr.DataTree, method: str) -> Diagnostics:

@@ -94,7 +94,7 @@ def exposure_response(
         _band(ax, draws["exposure"].to_numpy(), band, entry, color)
     when = _when(fit, draws, lag)
     style.effect_axis(ax, measure, f"{measure.title}{when} ({100 * prob:g}% CrI)")
-    _exposure_axis(ax, draws)
+    _exposure_axis(ax, fit, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
         _histogram(ax, _chosen(fit, area, own)[1].exposures)
     return ax
@@ -235,7 +235,7 @@ def exceedance(
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
     when = _when(fit, draws, lag)
     ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}){when}")
-    _exposure_axis(ax, draws)
+    _exposure_axis(ax, fit, draws)
     return ax
 
 
@@ -243,8 +243,8 @@ def lag_label(fit: Fit) -> str:
     """The lag axis's label, with the panel's step as its unit."""
     if (data := spec_of(fit.model).data) is None:
         return "Lag"
-    count, _, unit = str(data.panel.step).partition(" ")
-    return f"Lag ({unit}s)" if count == "1" and unit else f"Lag (steps of {count} {unit})".strip()
+    step = data.panel.step
+    return f"Lag ({step.unit}s)" if step.count == 1 and step.unit else f"Lag (steps of {step})"
 
 
 def one_curve(fit: Fit, area: Any, smooth: bool = True, **options: Any) -> xr.DataArray:
@@ -344,10 +344,10 @@ def _band(
     _line(ax, x, median, label, color, "o" if len(x) == 1 else marker)
 
 
-def _exposure_axis(ax: Axes, draws: xr.DataArray) -> None:
+def _exposure_axis(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
     reference = draws.attrs["reference"]
     note = f"reference {style.reference_text(draws)}"
-    ax.set_xlabel(style.text(draws.attrs["exposure"]))
+    ax.set_xlabel(style.column_label(fit, draws.attrs["exposure"]))
     ax.margins(x=0)
     ax.xaxis.set_major_locator(style.round_ticks())
     if isinstance(reference, str):

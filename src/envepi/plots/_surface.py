@@ -92,7 +92,7 @@ def surface(
         bar.minorticks_off()
         if not isinstance(centre := draws.attrs["reference"], str):
             target.axvline(centre, color=style.GREY, linewidth=0.8, linestyle="--")
-    target.set(xlabel=style.text(draws.attrs["exposure"]), ylabel=lag_label(fit))
+    target.set(xlabel=style.column_label(fit, draws.attrs["exposure"]), ylabel=lag_label(fit))
     target.xaxis.set_major_locator(style.round_ticks(6 if kind == "3d" else 10))
     target.yaxis.set_major_locator(MaxNLocator(integer=True))
     style.stamp(target, is_converged(draws))

@@ -12,6 +12,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 
 from envepi.core.measures import UNCONVERGED, Measure
+from envepi.core.posterior import Posterior
+from envepi.core.spec import spec_of
 from envepi.effects.exposures import numbers
 
 # Okabe and Ito's palette, and a diverging map, both safe for colour-blind readers.
@@ -109,6 +111,12 @@ def checked_limits(limits: tuple[float, float], measure: Measure | None) -> np.n
 def text(label: object) -> str:
     """A user's label, kept from being read as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def column_label(fit: Posterior, column: str) -> str:
+    """What the fit's panel calls a column, or else its name."""
+    data = spec_of(fit.model).data
+    return text(column if data is None else data.panel.labels.get(column, column))
 
 
 def next_color(ax: Axes) -> str:

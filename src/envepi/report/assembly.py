@@ -219,9 +219,13 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
     options.check(fit.model)
     converged = fit._converged_or_warn()
     sections = []
+    # An axis bears the panel's label where there is one, and the user's takes its place.
+    own = getattr(spec_of(fit.model).data, "panel", None)
+    labels = dict(options.labels)
+    labels |= {own.labels[k]: v for k, v in labels.items() if own and k in own.labels}
 
     def add(title: str, fill: Callable[[Section, Fit], Any]) -> Any:
-        sections.append(Section(title, converged, dict(options.labels)))
+        sections.append(Section(title, converged, labels))
         return fill(sections[-1], fit)
 
     with warnings.catch_warnings(record=True, action="always") as caught, without_repeats():

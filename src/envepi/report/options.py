@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from envepi.common.messages import first_few
+from envepi.core.model_summary import outcomes
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.data import Panel
@@ -62,11 +63,12 @@ class Options:
             raise TypeError(f"labels must give a text for each column, not {self.labels!r}.")
         surfaces = spec_of(model).surfaces
         covariates = quantities(model)
-        exposures = [*(surface.exposure for surface in surfaces.values()), *covariates]
-        if unknown := [name for name in self.labels if name not in exposures]:
+        columns = [*(surface.exposure for surface in surfaces.values()), *covariates]
+        columns += [*spec_of(model).slopes, *(rows.formula.outcome for rows in outcomes(model))]
+        if unknown := [name for name in self.labels if name not in columns]:
             raise ValueError(
-                f"labels names {first_few(map(repr, unknown))}, but the model's exposures are: "
-                f"{first_few(map(repr, exposures)) or 'none with a cross-basis'}."
+                f"labels names {first_few(map(repr, unknown))}, but the model's exposures and "
+                f"outcomes are: {first_few(map(repr, columns)) or 'none'}."
             )
         if self.per is not None:
             _check_per(self.per, model)

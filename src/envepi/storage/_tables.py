@@ -164,7 +164,7 @@ def read_geography(stored: dict[str, Any]) -> Geography:
 
 
 def write_panel(panel: Panel) -> dict[str, Any]:
-    stored = {
+    stored: dict[str, Any] = {
         "columns": write_table(panel.frame),
         "time": write_cell(panel.time),
         "area": write_cell(panel.area),
@@ -175,6 +175,10 @@ def write_panel(panel: Panel) -> dict[str, Any]:
         "geography": None if panel.geography is None else write_geography(panel.geography),
         "notes": list(panel.notes),
     }
+    if panel.labels:
+        stored["labels"] = [[write_cell(name), text] for name, text in panel.labels.items()]
+    if panel.step.years_of_52:
+        stored["step"]["years_of_52"] = True
     if panel.group is not None:
         stored["group"] = write_cell(panel.group)
         stored["groups"] = write_column(panel.groups)
@@ -201,9 +205,10 @@ def read_panel(stored: dict[str, Any]) -> Panel:
         groups=groups,
         group_index=codes,
         step_index=steps,
-        step=Step(stored["step"]["count"], stored["step"]["unit"]),
+        step=Step(**stored["step"]),
         geography=None if stored["geography"] is None else read_geography(stored["geography"]),
         notes=tuple(stored["notes"]),
+        _labels={read_cell(name): text for name, text in stored.get("labels", ())},
         _frame=read_table(stored["columns"]),
     )
     return panel

@@ -12,7 +12,8 @@ MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 
 _VALUE = re.compile(
     r"[<>≤≥]? ?[-+−]?[.,]?\d[\d.,'’ ]*(?:e[-+]?\d+)?"
-    r"|\d{1,5}[-/.]\d\d?[-/.]\d{1,5}(?:[t ]\d.*)?|\d{4}-w?\d\d|\d\d?/\d{4}"
+    r"|\d{1,5}[-/.]\d\d?[-/.]\d{1,5}(?:[t ]\d.*)?|\d{4}-\d\d|\d\d?/\d{4}"
+    r"|\d{4}[-_ /]?w\d\d?|\d\d?:\d\d(?::\d\d)?"
     rf"|(?:[a-z]+, )?(?:\d\d?[-/. ]*{MONTH}|{MONTH}(?:\.? \d\d?)?)[-/., ]*\d{{2,5}}(?: \d.*)?",
     re.IGNORECASE,
 )

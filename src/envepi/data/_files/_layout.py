@@ -8,12 +8,14 @@ import pandas as pd
 
 from envepi.common.messages import first_few
 from envepi.data._files._cells import Distinct, clean, is_value, is_word
-from envepi.data._files._names import holds
+from envepi.data._files._names import suits
 from envepi.data._files._request import Grid, Request, where
 
 TOTAL = r"(?:grand |sub)?(?:total[es]?|totaal|sum|summe|gesamt|insgesamt|suma)\b.{0,12}"
 _FOOTNOTE = r"[*#†‡©(\[`]|(?:sources?|notes?|quelle|fuente|fonte)\b"
+_RULE = r"[-=_*~–—]{3,}"
 _SAMPLE = 200
+_LONGEST_FOOTER = 20_000
 
 Row = list[str]
 
@@ -24,6 +26,10 @@ def _rows(cells: pd.DataFrame) -> list[Row]:
 
 def _filled(row: Row) -> Row:
     return [cell for cell in row if cell]
+
+
+def _is_rule(row: Row) -> bool:
+    return any(row) and all(re.fullmatch(_RULE, cell) for cell in _filled(row))
 
 
 def _quote(rows: list[Row]) -> str:
@@ -40,7 +46,12 @@ class _Pattern:
 
     @classmethod
     def of(cls, rows: list[Row]) -> "_Pattern":
-        data = [row for row in rows if any(map(is_value, row))]
+        valued = [k for k, row in enumerate(rows) if any(map(is_value, row))]
+        # Notes below a rule may outnumber the data.
+        rules = [
+            k for k, row in enumerate(rows) if _is_rule(row) and sum(x < k for x in valued) > 2
+        ]
+        data = [rows[k] for k in valued if not rules or k < rules[0]]
         width = max(len(_filled(row)) for row in data or rows)
         columns = [
             k
@@ -66,7 +77,7 @@ class _Pattern:
 def _find_header(rows: list[Row], lines: pd.Index, pattern: _Pattern, request: Request) -> int:
     body = next((i for i, row in enumerate(rows) if pattern.is_data(row)), len(rows))
     headings = [i for i in range(body) if pattern.is_heading(rows[i])]
-    named = [i for i, row in enumerate(rows[: body + 1]) if holds(row, request.names)]
+    named = [i for i, row in enumerate(rows[: body + 1]) if suits(row, request)]
     if request.names and named:
         return max(named, key=lambda i: (i in headings, len(_filled(rows[i])), -i))
     if not headings:
@@ -104,21 +115,46 @@ def _is_total(row: Row, pattern: _Pattern, above: list[Row]) -> bool:
 
 def _footer(grid: Grid, start: int, pattern: _Pattern, above: list[Row]) -> list[Row]:
     """The rows at the end that are not data."""
-    first = max(start + 1, len(grid.cells) - _SAMPLE)
-    rows = _rows(grid.cells.iloc[first:])
+    length = _SAMPLE
+    while True:
+        first = max(start + 1, len(grid.cells) - length)
+        rows = _rows(grid.cells.iloc[first:])
+        last_data = max((i for i, row in enumerate(rows) if pattern.is_data(row)), default=-1)
+        if last_data >= 0 or first == start + 1 or length >= _LONGEST_FOOTER:
+            break
+        length *= 10
+
     lines = grid.cells.index[first - 1 :]
     widths = None if grid.widths is None else grid.widths.to_numpy()
-    last_data = max((i for i, row in enumerate(rows) if pattern.is_data(row)), default=-1)
+    opening = next((i for i in range(last_data + 1, len(rows)) if _opens_notes(rows[i])), len(rows))
     end = len(rows)
     while end:
         row = rows[end - 1]
         since = min(last_data + 1, end - 1)
-        apart = lines[end] - lines[since] > end - since
+        apart = lines[end] - lines[since] > end - since or end > opening
         ragged = widths is not None and widths[first + end - 1] != widths[start]
-        if not (_is_total(row, pattern, above) or _is_footnote(row, pattern, apart, ragged)):
+        noted = end > opening and (ragged or pattern.words(row) > 0)
+        if not (
+            noted or _is_total(row, pattern, above) or _is_footnote(row, pattern, apart, ragged)
+        ):
             break
         end -= 1
     return rows[end:]
+
+
+def _opens_notes(row: Row) -> bool:
+    lone = len(_filled(row)) == 1
+    return _is_rule(row) or (lone and bool(re.match(_FOOTNOTE, _filled(row)[0], re.IGNORECASE)))
+
+
+def _without_subtotals(table: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Query systems mark their sums in a first column that is otherwise blank."""
+    cells = Distinct.of(table.iloc[:, 0])
+    sums = cells.fits(TOTAL)
+    if sums.all() or not sums.any() or not cells.fits(f"{TOTAL}|").all():
+        return table
+    request.note(f"Left out as totals: {where(table.index[sums[cells.codes]])}.")
+    return table[~sums[cells.codes]]
 
 
 def _check_widths(widths: pd.Series, header: Row, stated: int) -> None:
@@ -176,6 +212,7 @@ def find_table(grid: Grid, request: Request) -> pd.DataFrame:
         table = table[~again]
     if not len(table):
         raise ValueError(f"It has a header, {_quote([header])}, but no rows of data.")
+    table = _without_subtotals(table, request)
     if grid.widths is not None:
         _check_widths(grid.widths[table.index], header, grid.widths.iloc[at])
     return _with_names(

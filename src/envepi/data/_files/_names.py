@@ -20,7 +20,21 @@ def _key(name: object) -> str:
 
 def holds(headers: Iterable[object], names: Iterable[str]) -> bool:
     """Whether all the names are among the headers, whatever their case and padding."""
-    return {*map(_key, names)} <= {*map(_key, headers)}
+    return not absent(headers, names)
+
+
+def absent(headers: Iterable[object], names: Iterable[str]) -> list[str]:
+    """The names that are not among the headers."""
+    keys = {*map(_key, headers)}
+    return [name for name in names if _key(name) not in keys]
+
+
+def suits(headers: Iterable[object], request: Request) -> bool:
+    """Whether these could be the headers asked for. A wide table lacks one of its keys."""
+    lacking = absent(headers, request.names)
+    if request.wide is None:
+        return not lacking
+    return len(lacking) <= 1 and len(lacking) < len(request.names)
 
 
 def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -34,7 +48,7 @@ def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
             parts = [x for part in ("year", "month", "day") for x in headers if _key(x) == part]
             raise ValueError(f"It has no column {name!r}. For its dates give time={parts}.")
         if not alike:
-            require(name, headers)
+            _refuse_absent(name, headers, request)
         if len(alike) > 1 or alike[0] in spelled:
             raise ValueError(
                 f"{name!r} cannot be matched to one column of its own: the file has "
@@ -49,9 +63,9 @@ def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
     cased = {old: new for old, new in spelled.items() if old.lower() != old.upper()}
     follow = bool(cased) and all(old != new == old.lower() for old, new in cased.items())
     if request.columns is not None:
-        keep = [x in spelled for x in headers]
+        keep = [x in spelled or x == request.wide for x in headers]
         table = table.loc[:, keep]
-        headers = [x for x in headers if x in spelled]
+        headers = [x for x, kept in zip(headers, keep, strict=True) if kept]
     elif follow and lowered and len({*map(_key, headers)}) == len({*headers}):
         request.note(f"The other headers are put in lower case too: {first_few(lowered.values())}.")
         spelled |= lowered
@@ -67,3 +81,14 @@ def name_columns(table: pd.DataFrame, request: Request) -> pd.DataFrame:
             )
         request.note(f"The column {name!r} is repeated exactly, and is kept once.")
     return table.loc[:, ~repeated]
+
+
+def _refuse_absent(name: str, headers: list[str], request: Request) -> None:
+    try:
+        require(name, headers)
+    except ValueError as error:
+        if name not in request.keys or len(headers) < 3:
+            raise
+        raise ValueError(
+            f"{error} If it has a column for each {name}, say what those hold, as in wide='deaths'."
+        ) from None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from envepi.common.messages import first_few
-from envepi.data._files._names import holds
+from envepi.data._files._names import suits
 from envepi.data._files._request import Request, as_damage
 from envepi.data._files._typed import labelled
 from envepi.data._limits import check_size
@@ -63,9 +63,11 @@ class RFile:
     def __init__(self, path: Path, request: Request) -> None:
         import rdata
 
+        from envepi.data._files._r_parser import parse
+
         with as_damage("an R file"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="rdata")  # of the file's extension
-            parsed = rdata.parser.parse_file(path)
+            warnings.filterwarnings("ignore", module="rdata")  # of tags on objects that are no data
+            parsed = parse(path)
         self._request = request
         self._encoding = request.encoding or parsed.extra.encoding or "utf-8"
         self._converter = rdata.conversion.SimpleConverter({}, default_encoding=self._encoding)
@@ -90,6 +92,18 @@ class RFile:
     def classes(self, node: Any) -> list[str]:
         """A node's R classes."""
         return [*map(str, self.attributes(node, "class").get("class", ()))]
+
+    def of_class(self, wanted: str) -> dict[str, Any]:
+        """The objects of an R class; or, if there are none, such items of plain lists."""
+        found = {name: node for name, node in self.objects.items() if wanted in self.classes(node)}
+        lists = [x for x in self.objects.values() if x.info.type.name == "VEC" and self.names(x)]
+        return found or {
+            name: item
+            for node in lists
+            if not self.classes(node)
+            for name, item in zip(self.names(node), node.value, strict=True)
+            if wanted in self.classes(item)
+        }
 
     def names(self, node: Any) -> list[str]:
         """The names of a list's items, such as a data frame's columns."""
@@ -120,16 +134,14 @@ class RFile:
 def read_r(path: Path, request: Request) -> pd.DataFrame:
     """A data frame, with any row names that are text as a column."""
     file = RFile(path, request)
-    frames = {
-        name: node for name, node in file.objects.items() if "data.frame" in file.classes(node)
-    }
+    frames = file.of_class("data.frame")
     if not frames:
         raise ValueError(
             f"None of its objects ({first_few(file.objects)}) is a data frame. In R, make one with "
             "a row for each area and time, and save that."
         )
     chosen = request.choose(
-        list(frames), lambda name: holds(file.names(frames[name]), request.names), "data frame"
+        list(frames), lambda name: suits(file.names(frames[name]), request), "data frame"
     )
 
     columns, left_out = file.columns(frames[chosen])

@@ -31,6 +31,7 @@ class Request:
     origin: int | str | None = None
     timezone: str | None = None
     weeks: str | None = None
+    wide: str | None = None
     # Columns that must be there, beside the time and the ids; and whether times count steps.
     also: tuple[str, ...] = ()
     counts_steps: bool = False
@@ -54,16 +55,23 @@ class Request:
             "date_format": (text, "a pattern such as '%d/%m/%Y'"),
             "earliest_year": (lambda x: whole(x, 1000, 2900), "a year such as 1980"),
             "timezone": (text, "a name such as 'Europe/Rome'"),
-            "weeks": (lambda x: x in WEEK_SYSTEMS, "'iso' or 'mmwr'"),
+            "weeks": (lambda x: x in WEEK_SYSTEMS, "'iso', 'mmwr' or '52'"),
+            "wide": (text, "a name for what the columns hold, such as 'deaths'"),
         }
         for name, (allowed, wanted) in rules.items():
             if (value := getattr(self, name)) is not None and not allowed(value):
                 raise ValueError(f"{name}= must be {wanted}, not {value!r}.")
 
     @property
+    def keys(self) -> list[str]:
+        """The columns that say which row is which."""
+        return list(dict.fromkeys([*self.time, *self.ids]))
+
+    @property
     def names(self) -> list[str]:
-        """Every column that was named, each once."""
-        return list(dict.fromkeys([*self.time, *self.ids, *self.also, *(self.columns or ())]))
+        """Every column that was named, each once, but for the one that ``wide`` makes."""
+        named = dict.fromkeys([*self.keys, *self.also, *(self.columns or ())])
+        return [name for name in named if name != self.wide]
 
     def note(self, sentence: str) -> None:
         """Record something that was inferred."""
@@ -121,6 +129,7 @@ def as_names(names: Any) -> tuple[str, ...]:
 
 def where(rows: pd.Index) -> str:
     """Name the first few of a table's rows as its file counts them: ``lines 4, 9``."""
+    rows = rows.unique()
     plural = "s" if len(rows) > 1 else ""
     return f"{rows.name}{plural} {first_few(rows)}"
 

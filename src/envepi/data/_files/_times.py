@@ -10,6 +10,7 @@ import pandas as pd
 
 from envepi.common.messages import first_few
 from envepi.data._files._cells import MISSING, Distinct
+from envepi.data._files._clocks import seconds_of_day
 from envepi.data._files._request import Request, where
 from envepi.data._files._written_dates import (
     WEEK,
@@ -33,7 +34,7 @@ _ROLES = {
     "year": "(?:(?:mmwr|epi|cdc|iso).?)?(?:year|yr)|yy|yyyy",
     "month": "month|mon|mo",
     "day": "day|dd|dom",
-    "hour": "hour|hr|hh",
+    "hour": "hours?|hr|hh|hora|ora|heure|stunde|uhrzeit",
     "week": f"{WEEK}|(?:(?:mmwr|epi|cdc|iso).?)?wk|kw",
     "doy": "doy|yday|day.?of.?year|julian.*",
     "other": "quarter|qtr|q|season|dow|wday|weekday|day.?of.?week",
@@ -102,6 +103,28 @@ def _from_numbers(numbers: np.ndarray, name: str, system: int | None, request: R
     return times
 
 
+def _written(text: pd.Series, name: str, request: Request) -> pd.Index:
+    """As ISO text, in which 24:00 is the next midnight; unless it is the stamp of every day."""
+    midnight = text.str.replace(r"(?<=\d[ Tt:])24(?=:00(?::00)?(?:$|[^\d:]))", "00", regex=True)
+    times = pd.Series(read_written(midnight.tolist(), name, request))
+    late = (midnight != text).to_numpy(bool)
+    if late.any() and not late.all():
+        request.note(f"24:00 in {name!r} is read as 00:00 of the next day.")
+        days = times[late].str[:10].to_numpy("datetime64[D]") + np.timedelta64(1, "D")
+        times[late] = days.astype(str).astype(object) + times[late].str[10:]
+    return pd.Index(times)
+
+
+def _are_weeks(cells: Distinct, name: str, request: Request) -> bool:
+    """Whether all are written as weeks; or as ``201553``, where nothing else can be meant."""
+    if cells.fits(WRITTEN_WEEK).all():
+        return True
+    if request.counts_steps or not cells.fits(r"(?:19|20|21)\d\d[-/_]?[0-5]\d").all():
+        return False
+    past_december = cells.text.str[-2:].astype(int).max() > 12
+    return request.weeks is not None or bool(past_december and re.search(WEEK, name.lower()))
+
+
 def _one_column(column: pd.Series, system: int | None, request: Request) -> pd.Series:
     name = str(column.name)
     if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
@@ -111,30 +134,33 @@ def _one_column(column: pd.Series, system: int | None, request: Request) -> pd.S
     cells = _cells(column)
     numeric = cells.fits(r"-?\d+(?:[.,]\d+)?")
     with _naming(cells, column.index, name):
-        if request.date_format is None and numeric.all():
+        if request.date_format is None and _are_weeks(cells, name, request):
+            times = from_weeks(pd.Index(cells.text), name, request.notes, request.weeks)
+        elif request.date_format is None and numeric.all():
             numbers = cells.text.str.replace(",", ".").astype(float).to_numpy()
             times = _from_numbers(numbers, name, system, request)
         elif request.date_format is None and cells.rows(numeric) > len(column) / 2:
             raise Unreadable([*np.flatnonzero(~numeric)], "among numbers. Write all one way")
-        elif request.date_format is None and cells.fits(WRITTEN_WEEK).all():
-            times = from_weeks(pd.Index(cells.text), name, request.notes, request.weeks)
         else:
-            times = pd.Index(read_written(cells.text.tolist(), name, request))
+            times = _written(cells.text, name, request)
             if request.timezone and times.str.contains(r":\d\d(?:Z|[+-][\d:]+)$").all():
                 times = pd.to_datetime(times, format="ISO8601", utc=True)
     return pd.Series(times.take(cells.codes), column.index, name=name)
 
 
+def _role(name: str) -> str | None:
+    said = [role for role, words in _ROLES.items() if re.fullmatch(words, name.lower())]
+    return said[-1] if said else None
+
+
 def _roles(names: tuple[str, ...]) -> list[str]:
     """What each column holds: by its name where that says, or else by its position."""
-    roles = []
-    for k, name in enumerate(names):
-        said = [role for role, words in _ROLES.items() if re.fullmatch(words, name.lower())]
-        roles.append(said[-1] if said else _SHAPES[0][min(k, 3)])
+    roles = [_role(name) or _SHAPES[0][min(k, 3)] for k, name in enumerate(names)]
     if sorted(roles) not in map(sorted, _SHAPES):
         raise ValueError(
             f"time={list(names)} cannot be made into dates. List the year, the month, and perhaps "
-            "the day and the hour, in that order; or the year and a column named week or doy."
+            "the day and the hour, in that order; the year and a column named week or doy; or "
+            "the date and the hour."
         )
     return roles
 
@@ -142,8 +168,7 @@ def _roles(names: tuple[str, ...]) -> list[str]:
 def _date(part: dict[str, int]) -> Date:
     year = part["year"]
     if "month" in part:
-        date = Date(year, part["month"], part.get("day", 1), f" {part.get('hour', 0):02}:00")
-        return date if part.get("hour", 0) < 24 else date._replace(day=0)
+        return Date(year, part["month"], part.get("day", 1))
     try:
         day = datetime.date(year, 1, 1) + datetime.timedelta(part["doy"] - 1)
         return Date(year, day.month, day.day if day.year == year else 0)
@@ -160,11 +185,12 @@ def _week_dates(parts: list[dict[str, int]], request: Request) -> tuple[list[Dat
     return [Date(day.year, day.month, day.day) for day in starts if day], note
 
 
-def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFrame:
-    """The parts as integers, and the dates that they make."""
-    roles = _roles(request.time)
+def _from_parts(
+    table: pd.DataFrame, name: str, roles: dict[str, str], request: Request
+) -> pd.DataFrame:
+    """The parts as integers, and the dates that they make. ``roles`` gives each one's column."""
     parts = {}
-    for role, column in zip(roles, request.time, strict=True):
+    for role, column in roles.items():
         cells = _cells(table[column])
         values = pd.to_numeric(cells.text.str.replace(",", "."), errors="coerce")
         numbers = values.where((values % 1 == 0) & values.between(0, 1e9), -1).astype(int).tolist()
@@ -181,12 +207,51 @@ def _from_parts(table: pd.DataFrame, name: str, request: Request) -> pd.DataFram
     codes, distinct = pd.MultiIndex.from_arrays(list(parts.values())).factorize()
     text = pd.Series(["-".join(map(str, row)) for row in distinct])
     rows = [dict(zip(roles, map(int, row), strict=True)) for row in distinct]
-    with _naming(Distinct(text, np.empty(0), codes), table.index, "-".join(request.time)):
+    with _naming(Distinct(text, np.empty(0), codes), table.index, "-".join(roles.values())):
         days, weeks = _week_dates(rows, request) if "week" in roles else ([*map(_date, rows)], "")
         dates = as_iso(days)
-    used = (f"{role} {column!r}" for role, column in zip(roles, request.time, strict=True))
-    request.note(f"The column {name!r} is made from {', '.join(used)}. {weeks}".strip())
+    request.notes.extend(filter(None, [weeks]))
     return pd.DataFrame({**parts, name: pd.Index(dates).take(codes)}, table.index)
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    """Whether a column has whole dates, and not just a part of them."""
+    first = Distinct.of(column.dropna().head(1))
+    clock = first.fits(r"(?:1899-12-3[01] )?\d\d?:.*|1900-01-01 00:00:00")
+    return bool((first.fits(r"\d{5,}|.*\d.*[-/. ].*\d{2}.*|\d\d?[a-z]{3}\d+") & ~clock).any())
+
+
+def _from_columns(
+    table: pd.DataFrame, name: str, system: int | None, request: Request
+) -> pd.DataFrame:
+    """The columns of the time, tidied, and under ``name`` the times that they make together."""
+    dated = [column for column in request.time if _holds_dates(table[column])]
+    others = [column for column in request.time if column not in dated]
+    if len(dated) == len(others) == 1 and _role(others[0]) in (None, "hour"):
+        roles = {"date": dated[0], "hour": others[0]}
+    else:
+        roles = dict(zip(_roles(request.time), request.time, strict=True))
+    used = ", ".join(f"{role} {column!r}" for role, column in roles.items())
+    request.note(f"The column {name!r} is made from {used}.")
+
+    hour = roles.pop("hour", None)
+    if "date" in roles:
+        made = pd.DataFrame({name: _one_column(table[roles["date"]], system, request)})
+    else:
+        made = _from_parts(table, name, roles, request)
+    if hour is None:
+        return made
+
+    days = read_times(made[name])[0]
+    if not isinstance(days, pd.DatetimeIndex):
+        raise ValueError(f"The column {roles['date']!r} must hold dates, to go with {hour!r}.")
+    cells = _cells(table[hour])
+    with _naming(cells, table.index, hour):
+        seconds = seconds_of_day(cells.text.tolist(), hour, request)[cells.codes]
+    if cells.fits(r"\d+").all():
+        made[hour] = cells.text.astype(int).to_numpy()[cells.codes]
+    made[name] = days.tz_localize(None).normalize() + pd.to_timedelta(seconds, unit="s")
+    return made
 
 
 def _in_zone(times: pd.DatetimeIndex, name: str, request: Request) -> pd.DatetimeIndex:
@@ -252,7 +317,7 @@ def read_time(
         table[name] = _one_column(table[name], system, request)
     else:
         name = "_".join(request.time) if "date" in table else "date"
-        for part, column in _from_parts(table, name, request).items():
+        for part, column in _from_columns(table, name, system, request).items():
             table[part] = column
     times, notes = read_times(table[name], request.counts_steps)
     request.notes.extend(notes)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from envepi.common.messages import first_few
 from envepi.data._files._cells import clean
-from envepi.data._files._names import holds
+from envepi.data._files._names import suits
 from envepi.data._files._request import Grid, Request, as_damage
 from envepi.data._limits import check_size
 
@@ -47,7 +47,7 @@ def _grid(sheets: Mapping[str, Callable[[], Rows]], origin: int, request: Reques
                     yield number, cells
 
     def fits(name: str) -> bool:
-        return any(holds([*map(clean, row.values())], request.names) for _, row in tops[name])
+        return any(suits(row.values(), request) for _, row in tops[name])
 
     tops = {name: list(islice(filled(name), 50)) for name in sheets}
     name = request.choose([name for name in sheets if tops[name]], fits, "sheet")
