@@ -173,8 +173,7 @@ def test_a_file_that_was_cut_off(tmp_path, kind):
 def test_an_archive_is_not_a_workbook(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("deaths.csv", "t,n\n1,2\n")
-    with pytest.raises(ValueError, match=r"archive of deaths\.csv\. Unpack"):
-        read_table(tmp_path / "a.zip")
+    assert read_table(tmp_path / "a.zip").to_dict("list") == {"t": [1], "n": [2]}
 
 
 def test_missing_codes_hold_in_single_precision_and_under_labels(tmp_path):

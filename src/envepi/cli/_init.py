@@ -18,7 +18,7 @@ from envepi.cli._confounders import confounders
 from envepi.common.messages import DataWarning, EnvepiWarning, first_few, warn
 from envepi.common.writing import write_text
 from envepi.data import Panel, read_table, zeros
-from envepi.data.column_labels import guessed_label
+from envepi.data.column_labels import guessed_label, title_of
 from envepi.data.grid_files import grids_in, is_grid
 from envepi.data.labels import key as label_key
 from envepi.data.labels import quoted
@@ -202,9 +202,7 @@ def _report(
         labels[name] = "deaths" if deaths else name.replace("_", " ")
 
     causes = [labels[exposure]] if exposure else [*map(guessed_label, pollutants)]
-    words = [*(re.sub(r" \(.*", "", cause) for cause in causes), *map(labels.get, outcomes)]
-    title = " and ".join(filter(None, [", ".join(map(str, words[:-1])), words[-1]]))
-    return {"title": title[0].upper() + title[1:], "labels": labels}
+    return {"title": title_of(causes, [labels[name] for name in outcomes]), "labels": labels}
 
 
 def _peek(path: Path, **reading: Any) -> pd.DataFrame:

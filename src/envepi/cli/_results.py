@@ -167,6 +167,9 @@ def _finish(result: envepi.Fit, page: Report, folder: Path, also: str) -> int:
             for table in [part for part in section.parts if isinstance(part, Table)][:1]:
                 said = [part.text for part in section.parts if isinstance(part, Text)]
                 print("", *said, table.caption, _text(table), sep="\n")
+        for part in page._summary.parts:
+            if isinstance(part, Text):
+                print(f"\n{part.text}")
     for line in page.cautions:
         print(f"\nCaution: {line}")
     print(f"\nSaved in {folder}: report.html, tables as CSV{also and f', and {also}'}.", flush=True)

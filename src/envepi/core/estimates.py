@@ -27,11 +27,15 @@ type FilePath = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class DailyData:
-    """The rows that estimates came from, on which a burden is counted."""
+    """The rows that estimates came from, on which a burden is counted.
+
+    ``arguments`` are the other ones of ``first_stage``. A saved fit does not hold them.
+    """
 
     panel: Panel
     outcome: str
     subset: np.ndarray | None
+    arguments: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

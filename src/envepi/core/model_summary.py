@@ -10,6 +10,7 @@ from envepi.bases import Basis
 from envepi.common.display import as_text, card
 from envepi.common.messages import first_few
 from envepi.core.basis_surface import BasisSurface
+from envepi.core.estimates import DailyData, Estimates
 from envepi.core.observations import Observations
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
@@ -71,6 +72,23 @@ def outcomes(model: pm.Model) -> list[Observations]:
     return found or [data for data in [spec.data] if data is not None]
 
 
+def first_stages(model: pm.Model) -> list[DailyData]:
+    """The daily data behind a meta-regression's estimates, if it has them."""
+    held = [getattr(block, "estimates", None) for block in spec_of(model).blocks]
+    return [x._daily for x in held if isinstance(x, Estimates) and x._daily is not None]
+
+
+def panel_of(model: pm.Model) -> Panel | None:
+    """The table of a model's outcome, in one stage or in two."""
+    found = [spec_of(model).data, *first_stages(model)]
+    return next((rows.panel for rows in found if rows is not None), None)
+
+
+def family(name: str) -> str:
+    """A family in words."""
+    return _FAMILIES.get(name, name)
+
+
 def facts(model: pm.Model) -> list[tuple[str, str]]:
     """Labelled sentences that say what a model is."""
     spec = spec_of(model)
@@ -101,8 +119,7 @@ def display(model: pm.Model) -> None:
 
 
 def _outcome(data: Observations) -> list[tuple[str, str]]:
-    family = _FAMILIES.get(data.family, data.family)
-    text = f"{data.formula.outcome} is {family}, with the {data.link} link"
+    text = f"{data.formula.outcome} is {family(data.family)}, with the {data.link} link"
     if data._size_column is not None:
         role = "out of" if data.link == "logit" else "in proportion to"
         text += f", {role} {data._size_column}"

@@ -39,12 +39,12 @@ def read_graph(
     if not isinstance(source, str | os.PathLike) or not (path := existing(source)).is_file():
         return None
     request = Request()
-    if is_r_file(path):
-        try:
+    try:
+        if is_r_file(path):
             neighbours = _from_r(RFile(path, request), layer, request)
-        except ValueError as error:
-            raise ValueError(f"{path.name}: {error}") from error.__cause__
-        return None if neighbours is None else (neighbours, request.notes)
+            return None if neighbours is None else (neighbours, request.notes)
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error.__cause__
 
     is_gal = path.suffix.lower() == ".gal"
     start = first_bytes(path).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")

@@ -1,7 +1,7 @@
 """What to call a column on an axis or in a sentence, and how that travels with a table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
@@ -25,6 +25,30 @@ def guessed_label(column: str) -> str:
     """An exposure in words, as far as its name tells. Units are never guessed."""
     known = (text for part, text in _EXPOSURES.items() if re.search(part, column.lower()))
     return next(known, column)
+
+
+def is_temperature(column: str, label: str | None) -> bool:
+    """Whether its name or its label says so."""
+    return bool(re.search(r"temperat|°[CF]", f"{guessed_label(column)} {label}", re.IGNORECASE))
+
+
+def split_units(label: str) -> tuple[str, str]:
+    """A label such as "Ozone (ppb)" as its name and its units, which may be empty."""
+    parts = re.fullmatch(r"(.+?) \(([^()]*)\)", label)
+    return (parts[1], parts[2]) if parts else (label, "")
+
+
+def in_a_sentence(label: str) -> str:
+    """A label without its units, and without its capital unless that belongs to it, as in PM10."""
+    text = split_units(label)[0]
+    return text[0].lower() + text[1:] if text[1:2].islower() else text
+
+
+def title_of(exposures: Sequence[str], outcomes: Sequence[str]) -> str:
+    """As in "Temperature, ozone and deaths"."""
+    names = [split_units(label)[0] for label in (*exposures, *outcomes)]
+    title = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return title[:1].upper() + title[1:]
 
 
 def attach_label(table: pd.DataFrame, column: str, label: str) -> None:

@@ -16,6 +16,7 @@ from envepi.common.messages import ExtrapolationWarning, without_repeats
 from envepi.core.measures import measure_for
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
+from envepi.data.column_labels import split_units
 from envepi.effects import exceedance, exposures
 from envepi.effects.curves import curves_of, warn_if_outside
 from envepi.effects.references import Reference, references_for
@@ -24,6 +25,9 @@ from envepi.inference import Fit
 from envepi.plots import style
 from envepi.plots._curves import exposure_response
 from envepi.plots._maps import area_map
+
+_IN_ONE_ROW = 4
+_MOST_PANELS = 150
 
 
 def risk_map(
@@ -135,7 +139,8 @@ def _at_one(
         pooled=False,
     )
     place = draws["exposure" if rank is None else "percentile"].item()
-    where = f"at {draws.attrs['exposure']} {'' if rank is None else 'percentile '}{place:g}"
+    name = split_units(style.label_of(fit, term.exposure) or term.exposure)[0]
+    where = f"at {name} {'' if rank is None else 'percentile '}{place:g}"
     return (
         draws,
         f"{where}{'' if lag is None else f', lag {lag}'}\nvs {style.reference_text(draws)}",
@@ -145,7 +150,7 @@ def _at_one(
 @without_repeats()
 def area_curves(
     fits: Fit | Mapping[str, Fit],
-    areas: Any,
+    areas: Any = None,
     *,
     reference: Reference = None,
     reference_percentile: float | None = None,
@@ -164,7 +169,7 @@ def area_curves(
     fits
         One fit, or several by the names to show.
     areas
-        The labels of the areas to show.
+        The labels of the areas to show. By default all, of which there may be 150.
     reference, reference_percentile, term, given
         As in :func:`envepi.effects.relative_risk`.
     lag
@@ -177,7 +182,7 @@ def area_curves(
         Of the vertical axis, which the panels share. By default it holds each area's narrowest
         band, so the band of a fit that says little may run off the panel.
     axes
-        One for each panel. By default, those of a new figure.
+        One for each panel. By default, those of a new figure, with over four areas in rows.
 
     Returns
     -------
@@ -188,9 +193,18 @@ def area_curves(
         raise TypeError("Give a fit, or fits by name: {'independent': one, 'spatial': other}.")
     if len({measure_for(fit) for fit in named.values()}) > 1:
         raise ValueError("The fits have different links, so their effects cannot share an axis.")
+    if areas is None:
+        first = next(iter(named.values()))
+        areas = exposures.surface_of(first, term).areas(first)
+        if len(areas) > _MOST_PANELS:
+            raise ValueError(f"The fit has {len(areas):,} areas. Choose up to {_MOST_PANELS}.")
     areas = list(areas) if pd.api.types.is_list_like(areas) else [areas]
     curves = [curves_of(fit, exposures.surface_of(fit, term), areas) for fit in named.values()]
-    grid = _grid(axes, 1 if overlay else len(named), len(areas))
+    is_compact = axes is None and (overlay or len(named) == 1) and len(areas) > _IN_ONE_ROW
+    if is_compact:
+        grid = style.small_multiples(len(areas))[None]
+    else:
+        grid = _grid(axes, 1 if overlay else len(named), len(areas))
 
     bands = np.empty((len(named), len(areas), 2))
     for row, (name, fit) in enumerate(named.items()):
@@ -211,14 +225,16 @@ def area_curves(
                     given=given,
                     prob=prob,
                     label=name if column == 0 else None,
-                    color=style.PALETTE[row % len(style.PALETTE)],
+                    color=None if name is None else style.PALETTE[row % len(style.PALETTE)],
                     ax=grid[0 if overlay else row, column],
                 )
             band = [shape for shape in ax.collections if isinstance(shape, PolyCollection)][-1]
             heights = np.asarray(band.get_paths()[0].vertices)[:, 1]
             bands[row, column] = heights.min(), heights.max()
             title = f"Area {curve.area}"
-            if data is not None and data.link != "identity":
+            if is_compact:
+                title = f"{curve.area!s:.22}" + "…" * (len(str(curve.area)) > 22)
+            elif data is not None and data.link != "identity":
                 rows = data.panel._rows_of(curve.position)
                 events = np.nansum(data.panel.counts(data.formula.outcome)[rows])
                 title += f" ({events:,.0f} {data.formula.outcome})"
@@ -228,9 +244,35 @@ def area_curves(
         if ax.get_legend() is not None:
             # The reference's note is left of the middle.
             ax.legend(frameon=False, loc="upper right", fontsize="small")
+    if is_compact:
+        _declutter(grid[0])
     for ax in grid[:, 1:].flat:
         ax.set_ylabel("")
     return grid[0] if overlay else grid
+
+
+def _declutter(axes: np.ndarray) -> None:
+    """Say once, for the whole figure, what small panels have no room for."""
+    first = axes[0]
+    figure = first.figure
+    notes = {text.get_text() for ax in axes for text in ax.texts if "reference" in text.get_text()}
+    reference = f", with the {notes.pop()} dashed" if len(notes) == 1 else ""
+    figure.supxlabel(first.get_xlabel() + reference, fontsize="medium")
+    figure.supylabel(first.get_ylabel(), fontsize="medium")
+    if (legend := first.get_legend()) is not None:
+        legend.remove()
+        figure.legend(loc="outside upper center", ncols=4, frameon=False)
+
+    for ax in axes:
+        for text in list(ax.texts):
+            if text.get_gid() == "minimum" or text.get_text().startswith("reference"):
+                text.remove()
+        ax.set(xlabel="", ylabel="")
+        ax.title.set_fontsize("small")
+        ax.tick_params(labelsize="small")
+        ax.xaxis.set_major_locator(style.round_ticks(4))
+        if ax.get_yscale() == "log":
+            ax.yaxis.set_major_locator(style.RatioLocator(4))
 
 
 def _grid(axes: Any, rows: int, columns: int) -> np.ndarray:

@@ -2,12 +2,15 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 
-from envepi.core.measures import NAMED, is_converged
+from envepi.core.measures import NAMED, is_converged, sample_dims
+from envepi.effects import summarize
 from envepi.plots import style
 
 _MARKERS = "osD^vPX"
+_MOST_LINES = 150
 
 
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -43,15 +46,21 @@ def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """An effect's median and interval under each alternative, from :func:`envepi.sensitivity`.
+def forest(
+    table: pd.DataFrame | xr.DataArray, *, prob: float = 0.95, ax: Axes | None = None
+) -> Axes:
+    """Medians and intervals, one to a line: of any draws, or of :func:`envepi.sensitivity`.
 
-    Dotted lines mark the first model's medians. A model with a warning has hollow markers.
+    For the latter, dotted lines mark the first model's medians, and a model with a warning has
+    hollow markers.
 
     Parameters
     ----------
     table
-        What :func:`envepi.sensitivity` returned, or some of its lines: seven effects at most.
+        Draws of an effect or a parameter, with up to 150 values. Or what
+        :func:`envepi.sensitivity` returned, or some of its lines: seven effects at most.
+    prob
+        For draws, the probability within the interval.
     ax
         The Axes to draw on. By default, those of a new figure.
 
@@ -59,6 +68,8 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     -------
     The Axes.
     """
+    if isinstance(table, xr.DataArray):
+        return _of_draws(table, prob, ax)
     _require(table, ["median", "lower", "upper", "shift", "warning"], "envepi.sensitivity")
     models = table.index.get_level_values("model").unique()
     several = "effect" in table.index.names
@@ -77,19 +88,66 @@ def forest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         _points(ax, lines["median"].to_numpy(), places, lines["warning"], k)
         if places[0] < 0.5:
             ax.axvline(lines["median"].iloc[0], color=color, linewidth=0.8, linestyle=":")
+    _effect_axis(ax, table, "Effect")
+    if several:
+        columns = min(len(groups), 2)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)
+    _notes(ax, table)
+    return ax
+
+
+def _of_draws(draws: xr.DataArray, prob: float, ax: Axes | None) -> Axes:
+    """Dimensions with one value go in the title, and a short last one gets colours."""
+    single = [dim for dim in draws.dims if draws.sizes[dim] == 1 and dim not in sample_dims(draws)]
+    title = ", ".join(f"{dim} {_shown(draws[dim].values[0])}" for dim in single)
+    table = summarize(draws.squeeze(single), prob)
+    if len(table) > _MOST_LINES:
+        raise ValueError(
+            f"These draws have {len(table):,} values, and a figure has room for {_MOST_LINES}. "
+            "Choose some with .sel(...), or map them."
+        )
+
+    index = table.index
+    rows = pd.Series([", ".join(map(_shown, key)) for key in index.to_frame().to_numpy(object)])
+    kinds = pd.Series([""] * len(table))
+    if index.nlevels > 1 and len(index.unique(-1)) <= 4:
+        rows = pd.Series([", ".join(map(_shown, key[:-1])) for key in index])
+        kinds = pd.Series([f"{index.names[-1]} {_shown(key[-1])}" for key in index])
+
+    names = pd.Index(rows.unique())
+    count = kinds.nunique()
+    ax = _rows(ax, names, count)
+    for k, kind in enumerate(kinds.unique()):
+        own = (kinds == kind).to_numpy()
+        lines = table[own]
+        places = names.get_indexer(rows[own]) + 0.6 * (k - (count - 1) / 2) / count
+        color = style.PALETTE[k]
+        ax.hlines(places, lines["lower"], lines["upper"], color=color)
+        marks = {"marker": _MARKERS[k], "color": color, "label": style.text(kind), "zorder": 3}
+        ax.scatter(lines["median"], places, s=24, **marks)
+    if count > 1:
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    ax.set_title(style.text(title), loc="right", fontsize="medium")
+    ax.set_ylabel(style.text(", ".join(filter(None, index.names[: index.nlevels - (count > 1)]))))
+    _effect_axis(ax, table, style.text(draws.name or "Value"))
+    style.stamp(ax, is_converged(table))
+    return ax
+
+
+def _shown(label: object) -> str:
+    is_number = isinstance(label, float | np.floating)
+    return f"{label:.5g}" if is_number else str(label).removesuffix(" 00:00:00")
+
+
+def _effect_axis(ax: Axes, table: pd.DataFrame, otherwise: str) -> None:
     measure = NAMED.get(table.attrs.get("measure", ""))
     if measure is not None:
         ax.axvline(measure.null, color=style.GREY, linewidth=0.8, zorder=1)
         if measure.ratio:
             ax.set_xscale("log")
             style.plain_ratios(ax.xaxis)
-    title = "Effect" if measure is None else measure.title
+    title = otherwise.replace("_", " ") if measure is None else measure.title
     ax.set_xlabel(f"{title} ({100 * table.attrs.get('prob', 0.95):g}% CrI)")
-    if several:
-        columns = min(len(groups), 2)
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False)
-    _notes(ax, table)
-    return ax
 
 
 def _require(table: pd.DataFrame, columns: list[str], source: str) -> None:
@@ -102,7 +160,7 @@ def _rows(ax: Axes | None, names: pd.Index, each: int) -> Axes:
     """Axes with a line for each name, from the top down."""
     drawn = style.axes(ax)
     if ax is None:
-        drawn.figure.set_figheight(1.6 + len(names) * (0.2 + 0.15 * each))  # type: ignore[union-attr]
+        drawn.figure.set_figheight(1.6 + len(names) * (0.2 + 0.15 * each) / (1 + (len(names) > 20)))  # type: ignore[union-attr]
     drawn.set_yticks(range(len(names)), [style.text(name) for name in names])
     drawn.set_ylim(len(names) - 0.5, -0.5)
     return drawn

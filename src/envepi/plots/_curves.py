@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patches import StepPatch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from envepi.core.measures import is_converged, measure_for
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
+from envepi.data.column_labels import is_temperature, split_units
 from envepi.effects import exposures
 from envepi.effects.covariates import Covariate, beyond_its_level
 from envepi.effects.curves import Curve, curves_of
-from envepi.effects.references import Reference, references_for
+from envepi.effects.references import USUAL_PERCENTILES, Reference, minima, references_for
 from envepi.effects.risk import contrast
 from envepi.effects.summary import above, interval
 from envepi.inference import Fit
-from envepi.plots import style
+from envepi.plots import _marks, style
 
 
 def exposure_response(
@@ -36,6 +36,8 @@ def exposure_response(
     given: exposures.Given = None,
     prob: float = 0.95,
     distribution: bool = True,
+    percentile_axis: bool = False,
+    sides: bool | None = None,
     label: str | None = None,
     color: str | None = None,
     ax: Axes | None = None,
@@ -59,6 +61,11 @@ def exposure_response(
         The probability within the interval.
     distribution
         Whether to put a histogram of the fitted exposures along the bottom.
+    percentile_axis
+        Whether to mark the exposure's percentiles along the top.
+    sides
+        Whether to draw the curve blue below the reference and red above it, and to mark the least
+        risk. By default it is so for a single curve of temperature without a label or a colour.
     label
         The curve's name in the legend. To compare fits, draw each on one ``ax`` with a label.
     color
@@ -89,14 +96,24 @@ def exposure_response(
     measure = measure_for(fit)
     bands = {entry: interval(one, prob) for entry, one in _by_level(draws, label).items()}
     ax = style.axes(ax)
+    if sides is None:
+        plain = [*bands] == [None] and color is None and not ax.has_data()
+        sides = plain and is_temperature(own.exposure, style.label_of(fit, own.exposure))
     name_curve(ax, fit, draws)
     for entry, band in bands.items():
-        _band(ax, draws["exposure"].to_numpy(), band, entry, color)
+        if sides and len(bands) == 1 and draws.sizes["exposure"] > 1:
+            _marks.cold_and_heat(
+                ax, draws, band, entry, _least(fit, own, area) if lag is None else None
+            )
+        else:
+            _marks.band(ax, draws["exposure"].to_numpy(), band, entry, color)
     when = _when(fit, draws, lag)
     style.effect_axis(ax, measure, f"{measure.title}{when} ({100 * prob:g}% CrI)")
-    _exposure_axis(ax, fit, draws)
+    _marks.exposure_axis(ax, fit, draws)
     if distribution and not any(patch.get_gid() == "exposures" for patch in ax.patches):
-        _histogram(ax, _chosen(fit, area, own)[1].exposures)
+        _marks.histogram(ax, _chosen(fit, area, own)[1].exposures)
+    if percentile_axis:
+        _marks.percentiles_on_top(ax, _chosen(fit, area, own)[1])
     return ax
 
 
@@ -159,11 +176,12 @@ def lag_response(
     for k, value in enumerate(draws["exposure"].to_numpy()):
         shown = f"{value:g}"
         if "percentile" in draws.coords:
-            shown = f"{value:.4g} (percentile {draws['percentile'].to_numpy()[k]:g})"
-        entry = f"{draws.attrs['exposure']} {shown} vs {style.reference_text(draws)}"
+            shown = f"{style.rounded(value)} (percentile {draws['percentile'].to_numpy()[k]:g})"
+        name = split_units(style.label_of(fit, own.exposure) or own.exposure)[0]
+        entry = f"{name} {shown} vs {style.reference_text(draws)}"
         entry = entry if label is None else f"{label}: {entry}"
         for named, one in _by_level(draws.isel(exposure=k), entry).items():
-            _band(ax, draws["lag"].to_numpy(), interval(one, prob), named, None, marker="o")
+            _marks.band(ax, draws["lag"].to_numpy(), interval(one, prob), named, None, marker="o")
     title = f"Cumulative {measure.title.lower()}" if cumulative else measure.title
     style.effect_axis(ax, measure, f"{title} ({100 * prob:g}% CrI)")
     ax.set_xlabel(lag_label(fit))
@@ -230,12 +248,12 @@ def exceedance(
     ax = style.axes(ax)
     name_curve(ax, fit, draws)
     for entry, one in _by_level(probability, label).items():
-        _line(ax, x.to_numpy(), one, entry, color or style.next_color(ax))
+        _marks.line(ax, x.to_numpy(), one, entry, color or style.next_color(ax))
     ax.axhline(0.95, color=style.GREY, linewidth=0.8, linestyle=":", zorder=1)
     ax.set_yticks([0, 0.25, 0.5, 0.75, 0.95], ["0", "0.25", "0.5", "0.75", "0.95"])
     when = _when(fit, draws, lag)
     ax.set(ylim=(-0.02, 1.02), ylabel=f"P({measure.symbol} > {threshold:g}){when}")
-    _exposure_axis(ax, fit, draws)
+    _marks.exposure_axis(ax, fit, draws)
     return ax
 
 
@@ -318,62 +336,13 @@ def _by_level(values: xr.DataArray, label: str | None) -> dict[str | None, xr.Da
     return {f"{start}{by} {level}": values.isel({by: k}) for k, level in enumerate(levels)}
 
 
-def _line(
-    ax: Axes, x: np.ndarray, y: xr.DataArray, label: str | None, color: str, marker: str = ""
-) -> None:
-    entry = None if label is None else style.text(label)
-    ax.plot(x, y, color=color, linewidth=1.8, marker=marker, markersize=3.5, label=entry, zorder=3)
-    if label is not None:
-        ax.legend(frameon=False)
-
-
-def _band(
-    ax: Axes,
-    x: np.ndarray,
-    band: tuple[xr.DataArray, ...],
-    label: str | None,
-    color: str | None,
-    marker: str = "",
-) -> None:
-    (median, lower, upper) = band
-    color = color or style.next_color(ax)
-    if len(x) == 1:
-        ax.vlines(x, lower, upper, color=color)
-    else:
-        ax.fill_between(x, lower, upper, color=color, alpha=0.18, linewidth=0, zorder=2)
-    _line(ax, x, median, label, color, "o" if len(x) == 1 else marker)
-
-
-def _exposure_axis(ax: Axes, fit: Fit, draws: xr.DataArray) -> None:
-    reference = draws.attrs["reference"]
-    note = f"reference {style.reference_text(draws)}"
-    ax.set_xlabel(style.column_label(fit, draws.attrs["exposure"]))
-    ax.margins(x=0)
-    ax.xaxis.set_major_locator(style.round_ticks())
-    if isinstance(reference, str):
-        # It differs from draw to draw, so it has no place on the axis.
-        ax.set_xlabel(f"{ax.get_xlabel()} (reference: {reference})")
-    elif note not in [text.get_text() for text in ax.texts]:
-        ax.axvline(reference, color=style.GREY, linewidth=0.8, linestyle="--", zorder=1)
-        ax.annotate(
-            note,
-            (reference, 1),
-            (-3, -8),
-            xycoords=ax.get_xaxis_transform(),
-            textcoords="offset points",
-            ha="right",
-            va="top",
-            rotation=90,
-            fontsize="small",
-            color=style.GREY,
-        )
-    style.stamp(ax, is_converged(draws))
-
-
-def _histogram(ax: Axes, values: np.ndarray) -> None:
-    """A strip along the bottom that takes no part in the axes' limits."""
-    counts, edges = np.histogram(values, bins=50)
-    strip = StepPatch(0.09 * counts / counts.max(), edges, facecolor="0.82", linewidth=0, zorder=0)
-    strip.set(transform=ax.get_xaxis_transform(), gid="exposures")
-    ax.add_artist(strip)
-    ax.margins(y=0.13)
+def _least(fit: Fit, surface: Surface, area: Any) -> tuple[float, bool] | None:
+    """The exposure of least risk, and whether the curve turns there."""
+    if not surface.can_turn:
+        return None
+    curve = _chosen(fit, area, surface)[1]
+    ends = curve.percentile(np.array(USUAL_PERCENTILES))
+    if ends[0] >= ends[1]:
+        return None
+    (draws,) = minima(surface, [curve], [ends])
+    return float(np.median(draws)), bool(((draws > ends[0]) & (draws < ends[1])).mean() >= 0.5)

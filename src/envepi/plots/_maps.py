@@ -141,6 +141,7 @@ def _paint(
         if not known.all():
             shapes[~known].plot(ax=ax, facecolor="0.9", hatch="////", **edges)
         ax.set_axis_off()
+        style.MAPPED[ax] = shapes, numbers
 
 
 def _shapes(where: Any) -> gpd.GeoSeries:

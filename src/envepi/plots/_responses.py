@@ -19,8 +19,7 @@ from envepi.effects.summary import interval
 from envepi.inference import Fit
 from envepi.models.gst_sem_model.effects.fitted import Fitted, fitted
 from envepi.models.gst_sem_model.effects.kriging import loadings_at, warn_if_unsettled
-from envepi.plots import style
-from envepi.plots._curves import _band
+from envepi.plots import _marks, style
 from envepi.plots._maps import area_map
 
 # A surface has this many cells along its longer side, and is the median of this many draws.
@@ -91,7 +90,7 @@ def impulse_response(
         chosen = dict(zip(sizes, places, strict=True))
         words = [_word(dim, draws.get_index(dim)[k]) for dim, k in chosen.items() if sizes[dim] > 1]
         entry = ", ".join([label, *words] if label else words) or None
-        _band(ax, draws["lag"].to_numpy(), tuple(b.isel(chosen) for b in bands), entry, None)
+        _marks.band(ax, draws["lag"].to_numpy(), tuple(b.isel(chosen) for b in bands), entry, None)
         if n >= room:
             ax.lines[-1].set_linestyle("--")
             ax.legend(frameon=False)

@@ -1,7 +1,9 @@
 """What all the figures share: colours, scales and notes."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,18 +14,26 @@ from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm, Normalize
 
 from envepi.core.measures import UNCONVERGED, Measure
+from envepi.core.model_summary import panel_of
 from envepi.core.posterior import Posterior
-from envepi.core.spec import spec_of
 from envepi.effects.exposures import numbers
 
 # Okabe and Ito's palette, and a diverging map, both safe for colour-blind readers.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DIVERGING = "RdBu_r"
+COLD = "#2166AC"
+HEAT = "#B2182B"
 GREY = "0.35"
+LABELS: ContextVar[dict[str, str] | None] = ContextVar("labels", default=None)
+# The shapes and the values of each map that is drawn, for a page to name them.
+MAPPED: WeakKeyDictionary[Axes, tuple[Any, np.ndarray]] = WeakKeyDictionary()
 
 
 class RatioLocator(ticker.Locator):
     """Round ticks for a log axis, which for risks seldom spans a power of ten."""
+
+    def __init__(self, most: int = 9) -> None:
+        self._most = most
 
     def __call__(self) -> Sequence[float]:
         assert self.axis is not None
@@ -32,9 +42,15 @@ class RatioLocator(ticker.Locator):
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         low, high = sorted((vmin, vmax))
         if high < 3.5 * low:
-            ticks = round_ticks(9).tick_values(low, high)
+            ticks = round_ticks(self._most).tick_values(low, high)
             return [tick for tick in ticks if tick > 0]
-        subs = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 1e3 * low else (1,)
+        subs = (
+            (1, 1.5, 2, 3, 5, 7)
+            if high < 15 * low and self._most > 6
+            else (1, 2, 5)
+            if high < 1e3 * low
+            else (1,)
+        )
         return ticker.LogLocator(subs=subs, numticks=12).tick_values(low, high)
 
 
@@ -82,6 +98,20 @@ def panels(ax: Axes | None, count: int, share: bool) -> np.ndarray:
     return np.array(made)
 
 
+def small_multiples(count: int) -> np.ndarray:
+    """Panels in a new figure, a little wider than high, of which the left ones have a scale."""
+    columns = min(count, int(np.ceil(np.sqrt(1.25 * count))))
+    rows = -(-count // columns)
+    width = max(1.35, 2.4 - 0.1 * columns)
+    size = (0.8 + width * columns, 0.6 + 0.85 * width * rows)
+    figure = plt.figure(figsize=size, layout="constrained")
+    made = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for k, ax in enumerate(made):
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelleft=k % columns == 0)
+    return np.array(made)
+
+
 def _panel_grid(count: int) -> tuple[int, int]:
     columns = count if count <= 3 else int(np.ceil(np.sqrt(count)))
     return -(-count // columns), columns
@@ -113,10 +143,21 @@ def text(label: object) -> str:
     return str(label).replace("$", r"\$")
 
 
+def label_of(fit: Posterior, column: str) -> str | None:
+    """What a report that is being made calls a column, or else the fit's panel."""
+    panel = panel_of(fit.model)
+    own = {} if panel is None else panel.labels
+    return (own | (LABELS.get() or {})).get(column)
+
+
 def column_label(fit: Posterior, column: str) -> str:
-    """What the fit's panel calls a column, or else its name."""
-    data = spec_of(fit.model).data
-    return text(column if data is None else data.panel.labels.get(column, column))
+    """That label, or else the column's name, for an axis."""
+    return text(label_of(fit, column) or column)
+
+
+def rounded(value: float) -> str:
+    """An exposure to three figures, or to one decimal place where that keeps more."""
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:.1f}".removesuffix(".0")
 
 
 def next_color(ax: Axes) -> str:
@@ -148,7 +189,10 @@ def reference_text(draws: xr.DataArray) -> str:
         return value
     if origin == "percentile":
         origin = f"percentile {draws.attrs['reference_percentile']:g}"
-    return f"{value:g}" if origin == "given" else f"{value:.4g} ({origin})"
+    if origin != "given":
+        return f"{rounded(value)} ({origin})"
+    # A number that was typed stays as it is, and one that was computed is rounded.
+    return f"{value:g}" if float(f"{value:.5g}") == value else rounded(value)
 
 
 def stamp(ax: Axes, converged: bool) -> None:

@@ -46,7 +46,7 @@ def surface(section: Section, fit: Fit, term: str, options: Options, level: Give
     top: dict[str, Any] = {
         k: float(np.max(draws["exposure"] if v is None else v)) for k, v in where.items()
     }
-    name = own.exposure
+    name = section.name(own.exposure)
     lags = own.lags
     span = f"at lag {lags[0]}" if len(lags) == 1 else f"summed over lags {lags[0]} to {lags[-1]}"
     # Plots over lags and maps show one curve, so each level has a section of its own.
@@ -64,7 +64,7 @@ def surface(section: Section, fit: Fit, term: str, options: Options, level: Give
     if single and own.varies_with is not None:
         section.say(f"They are at the mean {own.varies_with}. A burden takes each row's own.")
     if not has_reference:
-        section.say("No reference was given, so the median stands in, and no burden is reported.")
+        section.say("No reference was given, so the median stands in here, without a burden.")
     if against.get("reference") == "minimum":
         section.say("Against the minimum, a probability near 1 is no evidence of an effect.")
     section.table(

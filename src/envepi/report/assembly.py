@@ -35,15 +35,24 @@ from envepi.report import (
     _checks,
     _covariates,
     _estimates,
+    _methods,
     _slope,
     _sources,
+    _summary,
     _surfaces,
     _terms,
+    _time_control,
     background,
 )
 from envepi.report.folder import replacing
 from envepi.report.options import Options
 from envepi.report.parts import Section, Table
+
+# The sections that follow the findings.
+_BACKGROUND = (
+    *("Verdict", "Data", "First stage", "Model and priors", "Parameters", "Checks"),
+    *("Methods", "What to cite", "Analysis file"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,6 +74,7 @@ class Report:
     converged: bool
     cautions: tuple[str, ...]
     _notes: tuple[str, ...]
+    _summary: Section
     _sections: tuple[Section, ...]
 
     @property
@@ -85,7 +95,11 @@ class Report:
         )
         pages.globals |= {"runs": lambda parts: groupby(parts, lambda part: part.kind), "zip": zip}
         return pages.get_template("page.html").render(
-            report=self, notes=self._notes, sections=self._sections, mark=UNCONVERGED
+            report=self,
+            notes=self._notes,
+            summary=self._summary,
+            sections=self._sections,
+            mark=UNCONVERGED,
         )
 
     def save(self, path: str | os.PathLike[str]) -> Path:
@@ -154,7 +168,7 @@ def make(
     population: str | float | None = None,
     projection: Mapping[str, Any] | None = None,
 ) -> Report:
-    """Report on a fit: the verdict, data, model, effects, checks, and what to cite.
+    """Report on a fit: the answer first; then its effects, data, model, checks and methods.
 
     The sections on effects follow from what the model holds, so a model composed by hand and a
     loaded fit get theirs too. The report summarises the data, and holds none of its rows.
@@ -164,11 +178,12 @@ def make(
     fit
         The fit to report on.
     title
-        The page's heading. By default it names the outcomes.
+        The page's heading. By default it names the exposures and the outcomes.
     reference, reference_percentile
         The exposure to compare with: a number, ``"minimum"``, or a percentile. With several
-        cross-bases, a mapping from their names. Without one the median is used, and attributable
-        numbers are left out. In a model without a cross-basis, they are for its covariates.
+        cross-bases, a mapping from their names. Without one the tables use the median and have no
+        attributable numbers, and the summary of a temperature uses that of least risk. In a model
+        without a cross-basis, they are for its covariates.
     at, percentiles
         The exposures in the tables, by default eight percentiles; or a mapping, as above. Lags
         and maps are shown at the highest.
@@ -177,11 +192,12 @@ def make(
         units. For the latter it may be a mapping by pollutant. For the covariates of a model
         without a cross-basis it is 1 by default, and may be a mapping by column.
     labels
-        What to write on the axis of each exposure column, such as its units.
+        What to call each exposure and outcome, with any units in brackets: ``"Ozone (ppb)"``.
     notes
         Paragraphs to put under the verdict, such as the data's credit.
     checks
-        False leaves out the posterior predictive checks, which take longest.
+        False leaves out what takes longest: the posterior predictive checks, and the refits with
+        more and less control for time.
     population
         As in :func:`envepi.effects.burden_table`. The report has that table if this is given, or
         if the reference is ``"minimum"``.
@@ -219,10 +235,10 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
     options.check(fit.model)
     converged = fit._converged_or_warn()
     sections = []
-    # An axis bears the panel's label where there is one, and the user's takes its place.
-    own = getattr(spec_of(fit.model).data, "panel", None)
-    labels = dict(options.labels)
-    labels |= {own.labels[k]: v for k, v in labels.items() if own and k in own.labels}
+    own = getattr(model_summary.panel_of(fit.model), "labels", {})
+    words = _summary.Words(own | dict(options.labels))
+    labels = words.labels
+    summary = Section("Summary", converged, labels, is_open=True)
 
     def add(title: str, fill: Callable[[Section, Fit], Any]) -> Any:
         sections.append(Section(title, converged, labels))
@@ -237,9 +253,10 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         if plain := _covariates.is_plain_regression(fit.model):
             numbers = add("Covariates", partial(_covariates.covariates, per=options.per))
             curves = _with_curves(fit, numbers, options)
+        headline = _summarise(summary, fit, curves, options, words)
         for term in curves:
             fill = partial(_surfaces.surface, term=term, options=options)
-            add(f"Effect of {term}", fill)
+            add(f"Effect of {summary.name(term)}", fill)
             for given, _ in each_level(surface_of(fit, term)):
                 for column, level in given.items():
                     add(f"{term}: {column} {level}", partial(fill, level=given))
@@ -248,9 +265,16 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
             against = {k: v for k, v in options.of_surface(term).items() if "reference" in k}
             add("Projection", partial(_burden.projection, asked=asked, against=against))
         for name in spec_of(fit.model).slopes:
-            add(f"Effect of {name}", partial(_slope.slope, name=name, per=options.per or 10))
+            add(
+                f"Effect of {summary.name(name)}",
+                partial(_slope.slope, name=name, per=options.per or 10),
+            )
         if (process := spec_of(fit.model).process) is not None:
             add(process.heading, lambda part, _: process.report(part, fit, options.per or 10))
+        if headline and options.checks and converged:
+            vary = partial(_time_control.time_control, against=headline)
+            if sentence := add("Control for time", vary):
+                summary.say(sentence)
         _warn_if_not_rebuilt(fit.model)
         if spec_of(fit.model).data is not None:
             add("Area effects", _surfaces.area_effects)
@@ -263,6 +287,8 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         add("Parameters", background.parameters)
         failed = add("Checks", _checks.checks) if options.checks else []
         burden = any(table.name.startswith("attributable") for table in _tables(sections))
+        burden |= any("attributable" in getattr(part, "text", "") for part in summary.parts)
+        add("Methods", partial(_methods.methods, words=words, burden=burden))
         add("What to cite", partial(_sources.sources, burden=burden))
         if source:
             add("Analysis file", lambda section, _: section.say(source, "code"))
@@ -273,15 +299,35 @@ def assemble(fit: Fit, options: Options, source: str = "") -> Report:
         warnings.warn(message, category, stacklevel=3)
     ours = [message for message, category in raised.items() if issubclass(category, EnvepiWarning)]
 
-    outcomes = ", ".join(rows.formula.outcome for rows in model_summary.outcomes(fit.model))
     _name_apart(sections)
+    shown = [section for section in sections if section.parts]
+    findings = [section for section in shown if section.title not in _BACKGROUND]
+    if not summary.parts and findings:
+        findings[0].is_open = True
     return Report(
-        options.title or (f"A model of {outcomes}" if outcomes else "A fitted model"),
+        options.title or _summary.title(fit, words, curves),
         converged,
         (*ours, *failed),
         (options.notes,) if isinstance(options.notes, str) else tuple(options.notes),
-        tuple(section for section in sections if section.parts),
+        summary,
+        (*findings, *(section for section in shown if section.title in _BACKGROUND)),
     )
+
+
+def _summarise(
+    section: Section, fit: Fit, curves: list[str], options: Options, words: _summary.Words
+) -> dict[str, Any] | None:
+    """Fill the summary. Returns the keywords of the first effect that it states, if any."""
+    stated = []
+    for term in curves:
+        surface = surface_of(fit, term)
+        if not surface.contrast and surface.groups is None and surface.levels is None:
+            with section.attempt(f"the summary of {term}"):
+                stated.append(_summary.of_surface(section, fit, term, options, words))
+    for name in spec_of(fit.model).slopes if fit._link != "identity" else ():
+        _summary.of_slope(section, fit, name, options.per or 10, words)
+        stated.append({"term": name, "per": options.per or 10})
+    return stated[0] if stated else None
 
 
 def _with_curves(fit: Fit, numbers: Mapping[str, Covariate], options: Options) -> list[str]:

@@ -9,14 +9,13 @@ import numpy as np
 import pymc as pm
 
 from envepi.common.messages import first_few
-from envepi.core.model_summary import outcomes
+from envepi.core.model_summary import first_stages, outcomes, panel_of
 from envepi.core.spec import spec_of
 from envepi.core.surface import Surface
 from envepi.data import Panel
 from envepi.effects.burden_parts import check_ahead
 from envepi.effects.exposures import numbers, ranks
 from envepi.effects.percent import check_increment
-from envepi.models.meta_model.hierarchy import Hierarchy
 from envepi.report._covariates import quantities
 
 _BY_SURFACE = ("reference", "reference_percentile", "at", "percentiles")
@@ -65,6 +64,7 @@ class Options:
         covariates = quantities(model)
         columns = [*(surface.exposure for surface in surfaces.values()), *covariates]
         columns += [*spec_of(model).slopes, *(rows.formula.outcome for rows in outcomes(model))]
+        columns += [daily.outcome for daily in first_stages(model)]
         if unknown := [name for name in self.labels if name not in columns]:
             raise ValueError(
                 f"labels names {first_few(map(repr, unknown))}, but the model's exposures and "
@@ -79,8 +79,7 @@ class Options:
             _check_values(self.of_surface(term))
         if self.population is not None and not surfaces:
             raise ValueError("population is for the burden of a cross-basis, and there is none.")
-        panels = [block.estimates.panel for block in spec_of(model).blocks_of(Hierarchy)]
-        fitted = [*filter(None, [*panels, getattr(spec_of(model).data, "panel", None)])]
+        fitted = [*filter(None, [panel_of(model)])]
         for panel in fitted if isinstance(self.population, str) else ():
             panel.numeric(str(self.population))
         if self.projection is not None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ from matplotlib.figure import Figure
 from envepi import effects, plots
 from envepi.common.messages import warn
 from envepi.common.spreadsheet import flattened
+from envepi.data.column_labels import in_a_sentence
 from envepi.plots import style
 
 # A table of more rows starts folded; and the page holds no more than the second number.
@@ -29,7 +31,7 @@ _ESTIMATES = ("median", "observed", "lower", "upper")
 
 @dataclass(frozen=True)
 class Text:
-    """A paragraph, whose ``kind`` is ``"text"``, ``"caution"`` or ``"code"``."""
+    """A paragraph, whose ``kind`` is text, caution, code, answer or methods."""
 
     text: str
     kind: str = "text"
@@ -45,12 +47,17 @@ class Facts:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as PNG in base 64. One with several panels is ``wide``."""
+    """A figure as PNG in base 64. One with several panels is ``wide``.
+
+    ``size`` is in pixels. ``spots`` are a map's areas, each as an SVG path and its text.
+    """
 
     png: str
     caption: str
     kind: str = "picture"
     wide: bool = False
+    size: tuple[int, int] = (840, 600)
+    spots: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +96,22 @@ class Table:
 
 @dataclass
 class Section:
-    """A heading and what stands under it. ``labels`` give columns their names on axes."""
+    """A heading and what stands under it. ``labels`` give columns their names on axes.
+
+    It starts folded unless it ``is_open``.
+    """
 
     title: str
     converged: bool
     labels: dict[str, str] = field(default_factory=dict)
     parts: list[Text | Facts | Picture | Table] = field(default_factory=list)
+    is_open: bool = False
 
     plots = plots
+
+    def name(self, column: str) -> str:
+        """What to call a column within a sentence."""
+        return in_a_sentence(self.labels[column]) if column in self.labels else column
 
     def say(self, text: str, kind: str = "text") -> None:
         self.parts.append(Text(text, kind))
@@ -117,23 +132,28 @@ class Section:
 
     def picture(self, draw: Callable[..., Any], caption: str) -> None:
         """Add what a plot function draws on ``ax=``, without pyplot, which might want a display."""
-        figure = Figure(figsize=(5.6, 4.0), layout="constrained")
-        axes = np.atleast_1d(draw(ax=figure.add_subplot()))
+        figure = Figure(figsize=(5.6, 4.0), dpi=150, layout="constrained")
+        token = style.LABELS.set(self.labels)
+        try:
+            axes = np.atleast_1d(draw(ax=figure.add_subplot()))
+        finally:
+            style.LABELS.reset(token)
         if len(axes) > 1:
             figure.set_size_inches(style.panel_size(len(axes)))
         for ax in axes:
             self._finish(ax)
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=figure.dpi, metadata={"Software": None})
         png = base64.b64encode(buffer.getvalue()).decode()
-        self.parts.append(Picture(png, caption, wide=len(axes) > 1))
+        width, height = figure.bbox.size.astype(int).tolist()
+        spots = tuple(spot for ax in axes if ax in style.MAPPED for spot in _spots(ax, height))
+        self.parts.append(Picture(png, caption, "picture", len(axes) > 1, (width, height), spots))
 
     def _finish(self, ax: Axes) -> None:
         ax.spines[["top", "right"]].set_visible(False)
         for column, label in self.labels.items():
-            name, _, reference = ax.get_xlabel().partition(" (reference: ")
-            if name == style.text(column):
-                ax.set_xlabel(style.text(label) + (reference and f" (reference: {reference}"))
+            if ax.get_xlabel() == style.text(column):
+                ax.set_xlabel(style.text(label))
         if not any(text.get_text().startswith("NOT CONVERGED") for text in ax.texts):
             style.stamp(ax, self.converged)
 
@@ -144,6 +164,20 @@ class Section:
             yield
         except ValueError as reason:
             warn(f"The report leaves out {what}. {reason}")
+
+
+def _spots(ax: Axes, height: int) -> Iterator[tuple[str, str]]:
+    """Each area's outline in the picture's pixels, with its name and value."""
+    shapes, values = style.MAPPED[ax]
+    in_pixels = shapely.transform(
+        shapes.to_numpy(), lambda xy: ax.transData.transform(xy) * [1, -1] + [0, height]
+    )
+    for label, shape, value in zip(shapes.index, in_pixels, values, strict=True):
+        outline = shape.buffer(7, quad_segs=2) if shape.geom_type == "Point" else shape
+        rings = shapely.get_rings(shapely.get_parts(outline.simplify(0.8)))
+        points = [shapely.get_coordinates(ring)[:-1] for ring in rings]
+        path = "".join("M" + " ".join(f"{x:.0f},{y:.0f}" for x, y in own) + "Z" for own in points)
+        yield path, f"{label}: {'no value' if np.isnan(value) else f'{value:.4g}'}"
 
 
 def slug(name: str) -> str:

@@ -153,7 +153,8 @@ def first_stage(
         mask = None if mask is None else mask[np.isin(panel.area_index, kept)]
         panel = panel._of_areas(kept)
     curves = [AreaCurve.from_text(result["curve"]) for result in each]
-    return estimates._know(curves, DailyData(panel, outcome, mask), failures)
+    again = arguments | contrast | {"crossbasis": crossbasis, "term": term, "knots": knots}
+    return estimates._know(curves, DailyData(panel, outcome, mask, again), failures)
 
 
 def _contrast(
@@ -183,7 +184,8 @@ def _with_groups_as_areas(panel: Panel) -> Panel:
         labels = panel.areas[areas].astype(str) + ", " + labels
     name = f"{panel.area or 'area'} and {panel.group}"
     frame = panel.frame.assign(**{name: pd.Categorical.from_codes(codes, labels, ordered=True)})
-    return Panel(frame, time=panel.time, area=name, step=None if panel.time is None else panel.step)
+    step = None if panel.time is None else panel.step
+    return Panel(frame, time=panel.time, area=name, step=step, labels=panel.labels)
 
 
 def _placed(
