@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import envepi
 from envepi import bases, effects, models, plots
+from envepi.plots import style
 
 SURFACES = [
     plots.exposure_response,
@@ -61,7 +62,7 @@ def test_colours_are_centred_on_no_effect(fit):
 @pytest.mark.parametrize("plot", SURFACES)
 def test_the_default_reference_is_shown(fit, city, plot):
     shown = words(plot(fit))
-    assert f"{city.panel.frame['tmean'].median():.4g} (median)" in shown
+    assert f"{city.panel.frame['tmean'].median():.1f} (median)" in shown
     assert "NOT CONVERGED" not in shown
 
 
@@ -136,3 +137,41 @@ def test_curves_side_by_side(varying, independent):
             assert_allclose(line.get_ydata(), envepi.summarize(rr)["median"])
         assert area in ax.get_title()
     assert plots.area_curves(fits, "A04", overlay=False).shape == (2, 1)
+
+
+def test_a_temperatures_curve_is_blue_then_red_with_its_minimum_marked(fit, city):
+    ax = plots.exposure_response(fit, reference=18.123456, percentile_axis=True)
+    whole, hot = ax.lines[:2]
+    assert (whole.get_color(), hot.get_color()) == (style.COLD, style.HEAT)
+    assert hot.get_xdata()[[0, -1]].tolist() == [18.123456, whole.get_xdata()[-1]]
+    assert "reference 18.1" in [text.get_text() for text in ax.texts]
+    (dot,) = (own for own in ax.collections if own.get_gid() == "minimum")
+    assert_allclose(dot.get_offsets()[0, 0], effects.minimum_risk(fit).median())
+
+    (top,) = ax.child_axes
+    ranks = [float(label.get_text()) for label in top.get_xticklabels()]
+    assert {1, 50, 99} <= {*ranks}
+    assert_allclose(top.get_xticks(), np.percentile(city.panel.frame["tmean"], ranks), atol=0.2)
+
+    for options in ({"label": "one"}, {"color": "green"}, {"sides": False}):
+        colours = {line.get_color() for line in plots.exposure_response(fit, **options).lines}
+        assert style.HEAT not in colours
+
+
+def test_many_areas_lay_themselves_out_in_rows(fit, city):
+    axes = plots.area_curves(fit, reference=18)
+    assert [ax.get_title() for ax in axes] == [*map(str, city.panel.areas)]
+    rows, columns = axes[0].get_gridspec().get_geometry()
+    assert 1 < rows <= columns < 2 * rows + 1
+    assert len({ax.get_ylim() for ax in axes}) == 1
+    assert "reference 18 dashed" in axes[0].figure.get_supxlabel()
+
+
+def test_a_forest_of_draws_shows_their_summary(fit):
+    draws = effects.relative_risk(fit, at=[12, 26], reference=18, pooled=False)
+    ax = plots.forest(draws, prob=0.9)
+    table = envepi.summarize(draws, prob=0.9).xs(26, level="exposure")
+    assert [label.get_text() for label in ax.get_yticklabels()] == [*map(str, table.index)]
+    assert_allclose(np.array(ax.collections[2].get_segments())[..., 0], table[["lower", "upper"]])
+    assert (ax.get_xscale(), ax.get_xlabel()) == ("log", "Relative risk (90% CrI)")
+    assert plots.forest(fit.idata["posterior"]["intercept"]).get_xscale() == "linear"

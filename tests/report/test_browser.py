@@ -4,6 +4,7 @@ import html
 import json
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -17,8 +18,20 @@ PROBE = """<!doctype html><meta charset="utf-8"><pre id="found"></pre>
 const view = this.contentWindow, page = this.contentDocument;
 const all = query => [...page.querySelectorAll(query)];
 const banner = page.querySelector('#verdict'), top = banner.getBoundingClientRect().top;
+const curve = page.querySelector('#summary img')?.getBoundingClientRect().bottom;
+const unfolded = all('section > details[open]').length;
+all('details').forEach(part => part.open = true);
+const spots = all('svg path').map(path => {
+  path.scrollIntoView({block: 'center'});
+  const box = path.getBoundingClientRect();
+  const under = page.elementFromPoint(box.x + box.width / 2, box.y + box.height / 2);
+  const frame = path.closest('.frame').getBoundingClientRect();
+  return [under.textContent, (box.x + box.width / 2 - frame.x) / frame.width,
+    (box.y + box.height / 2 - frame.y) / frame.height];
+});
 view.scrollTo(0, 2000);
 found.textContent = JSON.stringify({
+  curve, unfolded, spots,
   title: page.title,
   first: page.body.innerText.trim().split('\\n')[0],
   banner: [top, banner.getBoundingClientRect().top, view.getComputedStyle(banner).backgroundColor],
@@ -50,10 +63,22 @@ def test_the_page_stands_alone_with_the_verdict_first(page, look, width):
     seen = look(page, width)
     assert seen["first"].startswith("The fit converged.")
     assert seen["banner"][0] == 0
-    assert seen["headings"][:4] == ["Verdict", "Data", "Model and priors", "Effect of tmean"]
-    assert seen["pictures"] == [840] * 7
+    assert seen["headings"][:4] == ["Effect of tmean", "Area effects", "Verdict", "Data"]
+    assert seen["pictures"] == [840] * 8
+    assert seen["unfolded"] == 0
+    assert seen["curve"] < 700
     assert seen["outside"] == []
     assert seen["overflow"] == 0
+
+
+def test_a_map_names_the_area_under_the_pointer(fit, page, look):
+    spots = pd.DataFrame(look(page)["spots"], columns=["text", "x", "y"])
+    table = page.tables["area_effect_spatial"]
+    assert spots["text"].tolist() == [f"{a}: {x:.4g}" for a, x in table[["area", "median"]].values]
+
+    centres = fit.observations.panel.geography.shapes.envelope.centroid
+    assert np.corrcoef(spots["x"], centres.x)[0, 1] > 0.999
+    assert np.corrcoef(spots["y"], centres.y)[0, 1] < -0.999
 
 
 def test_an_unconverged_verdict_stays_in_view(stalled_page, look):

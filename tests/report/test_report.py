@@ -61,7 +61,7 @@ def test_an_unconverged_fit_is_marked_everywhere(page, stalled_page):
     for table in stalled_page.tables.values():
         assert table["warning"].str.startswith("NOT CONVERGED").all()
     figures = BeautifulSoup(stalled_page.html, "html.parser").find_all("figure")
-    assert len(figures) == len(page.tables) + 7
+    assert len(figures) == len(page.tables) + 8
     assert all(figure.text.strip().startswith("NOT CONVERGED") for figure in figures)
 
 

@@ -324,9 +324,10 @@ def _summarise(
         if not surface.contrast and surface.groups is None and surface.levels is None:
             with section.attempt(f"the summary of {term}"):
                 stated.append(_summary.of_surface(section, fit, term, options, words))
-    for name in spec_of(fit.model).slopes if fit._link != "identity" else ():
-        _summary.of_slope(section, fit, name, options.per or 10, words)
-        stated.append({"term": name, "per": options.per or 10})
+    for name in spec_of(fit.model).slopes:
+        if fit._link != "identity":
+            _summary.of_slope(section, fit, name, options.per or 10, words)
+            stated.append({"term": name, "per": options.per or 10})
     return stated[0] if stated else None
 
 
