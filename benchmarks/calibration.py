@@ -4,13 +4,12 @@ python calibration.py [replicates] [case ...]
 
 Truths and data are drawn from each model's PyMC graph, and fitted by its engine. If both are the
 same model, and the engine is right, a truth's rank among the posterior draws is uniform. Ranks are
-kept in results/. The manual's figure is drawn again once those of all its cases are there.
+kept in results/, with a figure of the defaults' once those of all its cases are there.
 """
 
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ from calibration_replicates import check, prior_draws, replicate, template
 from common import RESULTS, run
 from envepi.inference import Diagnostics
 
-FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "calibration.png"
+FIGURE = RESULTS / "calibration.png"
 DRAWN = [name for name in CASES if name.endswith("-default")] + ["wrong-prior"]
 
 

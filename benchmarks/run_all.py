@@ -28,6 +28,7 @@ COMMANDS = [
     "sdglmc",
     "sdglmc_study",
     "gst_sem",
+    "gst_sem recovery",
     "gst_sem_apulia",
     "gst_sem_samplers",
     "convolution",
@@ -35,7 +36,6 @@ COMMANDS = [
     "convolution_data london",
     "convolution_recovery coverage",
     "convolution_recovery sparse",
-    "convolution_nuts",
     "calibration",
 ]
 

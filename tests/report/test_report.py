@@ -62,7 +62,7 @@ def test_an_unconverged_fit_is_marked_everywhere(page, stalled_page):
         assert table["warning"].str.startswith("NOT CONVERGED").all()
     figures = BeautifulSoup(stalled_page.html, "html.parser").find_all("figure")
     assert len(figures) == len(page.tables) + 8
-    assert all(figure.text.strip().startswith("NOT CONVERGED") for figure in figures)
+    assert all(x.find(["figcaption", "summary"]).text.startswith("NOT CONVERGED") for x in figures)
 
 
 def test_a_loaded_fit_gives_the_same_tables(fit, page, tmp_path):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import envepi
 from envepi import bases, effects, models, report
 
-HEAT = bases.CrossBasis("tmean", lag=1, exposure_basis=bases.ns(df=3), lag_basis=bases.poly(0))
+HEAT = bases.CrossBasis("tmean", lag=1, exposure_basis=bases.ns(df=3), lag_basis=bases.integer())
 LABELS = {"tmean": "Mean temperature (°C)", "n": "deaths"}
 
 

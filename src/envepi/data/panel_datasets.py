@@ -8,6 +8,7 @@ from envepi.data._geography import Geography
 from envepi.data._grid import area_average
 from envepi.data._panel import Panel
 from envepi.data._sources import fetch, read_london_deaths, read_rda_table
+from envepi.data.column_labels import guessed_label
 from envepi.data.maps import as_geography
 
 
@@ -48,7 +49,8 @@ def london() -> Panel:
     frame["borough"] = frame["msoa"].map(deaths.groupby("msoa")["borough"].first())
     scores = pd.read_csv(folder / "lookup.csv").merge(pd.read_csv(folder / "lndlsoaimd.csv"))
     frame["imd"] = frame["msoa"].map(scores.groupby("MSOA11CD")["imdscore"].mean())
-    return Panel(frame, time="date", area="msoa", geography=geography)
+    labels = {name: f"{guessed_label(name)} (°C)" for name in ("tmin", "tmax", "tmean")}
+    return Panel(frame, time="date", area="msoa", geography=geography, labels=labels)
 
 
 def london_ages() -> Panel:
@@ -68,7 +70,8 @@ def london_ages() -> Panel:
     wide = pd.read_csv(fetch("london_ages") / "lndn_obs.csv").rename(columns=ages)
     wide["date"] = pd.to_datetime(wide["date"], format="%d/%m/%Y")
     frame = wide.melt(["date", "tmean"], list(ages.values()), "age", "deaths")
-    return Panel(frame[["date", "age", "tmean", "deaths"]], time="date", group="age")
+    labels = {"tmean": "Mean temperature (°C)"}
+    return Panel(frame[["date", "age", "tmean", "deaths"]], time="date", group="age", labels=labels)
 
 
 def chicago() -> Panel:
@@ -88,7 +91,8 @@ def chicago() -> Panel:
     frame = read_rda_table(fetch("chicago") / "chicagoNMMAPS.rda")
     frame["date"] = pd.to_datetime(frame["date"], unit="D")
     whole = ["time", "year", "month", "doy", "death", "cvd", "resp"]
-    return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date")
+    labels = {"temp": "Mean temperature (°C)", "death": "deaths"}
+    return Panel(frame.astype(dict.fromkeys(whole, "int64")), time="date", labels=labels)
 
 
 def glasgow() -> Panel:
