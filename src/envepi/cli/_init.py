@@ -312,8 +312,8 @@ def _monitors(
             "m or km for a plain plane."
         )
 
-    table = {"file": _from(folder, path), "time": _one(time), "site": site, "coords": coords}
-    table |= {"crs": crs or 4326} | _date_options(path, time, of_dates)
+    table: dict[str, Any] = {"file": _from(folder, path), "time": _one(time), "site": site}
+    table |= {"coords": coords, "crs": crs or 4326} | _date_options(path, time, of_dates)
     return table, _guesses.exposures(frame.drop(columns=coords), time, site)
 
 

@@ -49,7 +49,7 @@ def joined(panel: Panel, tables: Sequence[Any], folder: Path, history: int) -> P
     wanted = _with_history(own, 0 if panel.time is None else history)
     frame = panel.frame.set_axis(own).reindex(wanted)
     notes = []
-    labels = {}
+    labels: dict[str, str] = {}
     in_table = wanted.isin(own)
     kept = in_table.copy()
     for number, table in enumerate(tables, 1):

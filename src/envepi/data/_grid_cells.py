@@ -88,7 +88,7 @@ def fields_of(grid: xr.Dataset | xr.DataArray, x: str, y: str) -> dict[Any, xr.D
     if len(dims) < 2:
         raise ValueError(f"{x!r} and {y!r} list points, and are not the two axes of a grid.")
     if not hasattr(grid, "data_vars"):
-        return {grid.name: grid}
+        return {grid.name: grid}  # type: ignore[dict-item]
     return {name: field for name, field in grid.data_vars.items() if dims <= {*field.dims}}
 
 

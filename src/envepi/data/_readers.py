@@ -191,7 +191,7 @@ def read_panel(
     one_name(group, "The column of groups")
     options["ids"] = [*as_names(group), *as_names(options.get("ids"))]
     table, time, notes = _read_keyed(path, time, area, complete, step, options)
-    keys = {"time": time, "area": area, "group": group}
+    keys: dict[str, Any] = {"time": time, "area": area, "group": group}
     with trusting(options.get("timezone")):
         panel = Panel(table, geography=geography, step=step, complete=complete, **keys)
     vars(panel)["notes"] = notes + panel.notes

@@ -154,7 +154,7 @@ class PanelRows:
             """A key splits the rows as often as it has values; a measurement has many more."""
             finer = split(name)
             parts = np.bincount(cells[np.unique(finer, return_index=True)[1]]).max()
-            is_key = parts > 1 and codes[name].max() < 2 * parts
+            is_key = bool(parts > 1 and codes[name].max() < 2 * parts)
             return is_key, (finer.max() if is_key else 0) - codes[name].max()
 
         chosen = []

@@ -8,7 +8,6 @@ from envepi.data._geography import Geography
 from envepi.data._grid import area_average
 from envepi.data._panel import Panel
 from envepi.data._sources import fetch, read_london_deaths, read_rda_table
-from envepi.data.column_labels import guessed_label
 from envepi.data.maps import as_geography
 
 
@@ -49,7 +48,7 @@ def london() -> Panel:
     frame["borough"] = frame["msoa"].map(deaths.groupby("msoa")["borough"].first())
     scores = pd.read_csv(folder / "lookup.csv").merge(pd.read_csv(folder / "lndlsoaimd.csv"))
     frame["imd"] = frame["msoa"].map(scores.groupby("MSOA11CD")["imdscore"].mean())
-    labels = {name: f"{guessed_label(name)} (°C)" for name in ("tmin", "tmax", "tmean")}
+    labels = {"tmean": "Mean temperature (°C)"}
     return Panel(frame, time="date", area="msoa", geography=geography, labels=labels)
 
 

@@ -123,8 +123,8 @@ def _of_draws(draws: xr.DataArray, prob: float, ax: Axes | None) -> Axes:
         places = names.get_indexer(rows[own]) + 0.6 * (k - (count - 1) / 2) / count
         color = style.PALETTE[k]
         ax.hlines(places, lines["lower"], lines["upper"], color=color)
-        marks = {"marker": _MARKERS[k], "color": color, "label": style.text(kind), "zorder": 3}
-        ax.scatter(lines["median"], places, s=24, **marks)
+        entry = style.text(kind)
+        ax.scatter(lines["median"], places, 24, color, marker=_MARKERS[k], label=entry, zorder=3)
     if count > 1:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     ax.set_title(style.text(title), loc="right", fontsize="medium")

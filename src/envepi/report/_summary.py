@@ -139,7 +139,9 @@ def _change(draws: xr.DataArray, measure: Measure) -> str:
     """As in "20% higher (95% interval: 8% to 35% higher)"."""
     values = np.array([x.item() for x in interval(draws, 0.95)])
     values = 100 * (values - 1) if measure.ratio else values
-    sizes = [f"{size}{'%' * measure.ratio}" for size in _alike(np.abs(values), 3 * np.ptp(values))]
+    # Whole percentages, unless the interval is only a few wide.
+    width = min(3 * np.ptp(values), 99) if measure.ratio else np.ptp(values)
+    sizes = [f"{size}{'%' * measure.ratio}" for size in _alike(np.abs(values), width)]
     ways = ["lower" if value < 0 else "higher" for value in values]
     lower = sizes[1] if ways[1] == ways[2] else f"{sizes[1]} {ways[1]}"
     return f"{sizes[0]} {ways[0]} (95% interval: {lower} to {sizes[2]} {ways[2]})"

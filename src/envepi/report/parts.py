@@ -145,7 +145,7 @@ class Section:
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=figure.dpi, metadata={"Software": None})
         png = base64.b64encode(buffer.getvalue()).decode()
-        width, height = figure.bbox.size.astype(int).tolist()
+        width, height = map(int, figure.bbox.size)
         spots = tuple(spot for ax in axes if ax in style.MAPPED for spot in _spots(ax, height))
         self.parts.append(Picture(png, caption, "picture", len(axes) > 1, (width, height), spots))
 

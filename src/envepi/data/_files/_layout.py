@@ -82,9 +82,10 @@ def _find_header(rows: list[Row], lines: pd.Index, pattern: _Pattern, request: R
         return max(named, key=lambda i: (i in headings, len(_filled(rows[i])), -i))
     if not headings:
         first = _quote(rows[body:][:1] or rows[:1])
+        wanted = f", such as {first_few(map(repr, request.keys))}," * bool(request.wide)
         raise ValueError(
-            f"No row of column names was found above the data, which begin {first}. Add one, or "
-            "give its number with header=."
+            f"No row of column names{wanted} was found above the data, which begin {first}. Add "
+            "one, or give its number with header=."
         )
     if body == len(rows):
         return max(headings, key=lambda i: len(_filled(rows[i])))
