@@ -55,9 +55,10 @@ def with_monitors(run, study, builder):
     panel.geography.shapes.reset_index().to_file("map.gpkg")
     monitors.frame.to_csv("monitors.csv", index=False)
     words = ["--map", "map.gpkg", "--monitors", "monitors.csv", "--builder", builder]
-    assert "[monitors]" in run("init", "table.csv", *words).err
+    assert "Give --crs" in run("init", "table.csv", *words, status=1).err
     crs = monitors.crs if isinstance(monitors.crs, str) else monitors.crs.to_string()
-    edit({"EPSG CODE": crs, "[fit]": "[fit]\nchains = 2\ncores = 1\ntune = 10\ndraws = 20"})
+    run("init", "table.csv", *words, "--crs", crs)
+    edit({"[fit]": "[fit]\nchains = 2\ncores = 1\ntune = 10\ndraws = 20"})
 
 
 def unconverged(run):
