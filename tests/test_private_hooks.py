@@ -47,3 +47,9 @@ def test_nutpie_calls_the_function_that_keep_whole_wraps():
 
 def _kernel():
     return 1
+
+
+def test_rdata_reads_each_objects_flags_through_the_method_that_is_extended():
+    from rdata.parser._parser import Parser
+
+    assert "info_int = self.parse_int()" in inspect.getsource(Parser.parse_R_object)

@@ -1,11 +1,15 @@
 import re
 import shutil
 import tomllib
+import zipfile
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from shapely import box
 
 import support
 from envepi.cli._analysis import read
@@ -207,3 +211,32 @@ def test_a_sheet_can_be_chosen_and_a_density_is_no_population(write, run):
     assert written()["data"]["sheet"] == "Data"
     assert "expected" not in written()["model"]
     run("check", "analysis.toml")
+
+
+def test_a_zip_of_grids_brings_its_label_and_takes_weights(write, run):
+    table = support.frame(areas=["a", "b"])
+    table[["area", "date", "poisson"]].to_csv("table.csv", index=False)
+    shapes = [box(0, 0, 2, 2), box(2, 0, 4, 2)]
+    gpd.GeoDataFrame({"area": ["a", "b"]}, geometry=shapes, crs=27700).to_file("map.gpkg")
+
+    series = table.pivot(index="date", columns="area", values="temp")
+    cells = [*np.repeat(series.to_numpy(), 2, axis=1), 1, -1, 1, -1]
+    axes = {"y": [0.5, 1.5], "x": [0.5, 1.5, 2.5, 3.5]}
+    attrs = {"long_name": "Air temperature", "units": "degC"}
+    coords = {"time": pd.DatetimeIndex(series.index).to_numpy(), **axes}
+    grid = xr.DataArray(np.stack([cells] * 2, axis=1), coords, name="tas", attrs=attrs)
+    with zipfile.ZipFile("download.zip", "w") as archive:
+        for name, part in (("early", grid[:10]), ("late", grid[10:])):
+            part.to_netcdf(name)
+            archive.write(name)
+    xr.DataArray([[5.0, 0, 5, 0]] * 2, axes, name="people").to_netcdf("people.nc")
+
+    run("init", "table.csv", "--map", "map.gpkg", "--join", "download.zip", "--crs", "27700")
+    assert written()["report"]["labels"]["tas"] == "Air temperature (°C)"
+    text = Path("analysis.toml").read_text("utf-8")
+    weighted = text.replace('"download.zip"', '["late", "early"]\npopulation = "people.nc"')
+    for content, shift in ((text, 0), (weighted, 1)):
+        Path("analysis.toml").write_text(content, "utf-8")
+        panel = spec_of(read(Path("analysis.toml")).model).data.panel
+        np.testing.assert_allclose(panel.frame["tas"], table["temp"] + shift)
+        assert panel.labels == {"tas": "Air temperature (°C)"}
