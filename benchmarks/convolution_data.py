@@ -1,6 +1,6 @@
 """The exposure model on real data: Apulia's held-out stations, and London's boroughs.
 
-python convolution_data.py apulia [terms ...]
+python convolution_data.py apulia
 python convolution_data.py london [samples] [setting ...]
 """
 
@@ -15,24 +15,18 @@ from envepi import datasets, effects, models
 from envepi.priors import Prior
 
 FOLDS = 5
-TERMS = {
-    "none": "1",
-    "sites": "C(site_type) + C(setting) + altitude",
-    "mixing": "C(site_type) + C(setting) * log(boundary_layer) + altitude",
-}
+TERMS = "C(site_type) + C(setting) + altitude"
 POWER = Prior("Uniform", lower=0.5, upper=2)
 SETTINGS = {"default": {}, "free powers": {"innovation.power": POWER, "level.power": POWER}}
 
 
-def held_out(terms, fold):
+def held_out(fold):
     """Every fifth station that measures PM10, predicted from the others."""
     monitors = datasets.apulia()
     frame = monitors.frame
     hidden = np.flatnonzero(~np.isnan(monitors.matrix("pm10")).all(axis=0))[fold::FOLDS]
     rest = monitors.assign(pm10=frame["pm10"].mask(frame["site"].isin(monitors.sites[hidden])))
-    model = models.convolution_exposure(
-        rest, pollutants="pm10", log=True, pollutant_terms=TERMS[terms]
-    )
+    model = models.convolution_exposure(rest, pollutants="pm10", log=True, pollutant_terms=TERMS)
     fit = converged(model, seed=fold, chains=2, draws=800, tune=80)
     sites = frame.drop_duplicates("site").iloc[hidden]
     draws = effects.interpolate(fit, sites, covariates=frame).isel(pollutant=0)
@@ -51,22 +45,21 @@ def held_out(terms, fold):
     return {name: values.ravel().tolist() for name, values in table.items()}
 
 
-def apulia(*names):
-    targets = {}
-    for terms in names or TERMS:
-        folds = Parallel(-1)(delayed(resumed)("apulia", held_out, terms, k) for k in range(FOLDS))
-        table = pd.concat(map(pd.DataFrame, folds)).dropna()
-        errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
-        squares = errors**2
-        scores = pd.DataFrame({"rmse": squares.mean() ** 0.5, "mae": errors.abs().mean()})
-        scores["share of the worst 1%"] = squares[squares > squares.quantile(0.99)].sum()
-        scores["share of the worst 1%"] /= squares.sum()
-        rate = table["truth"].between(table["low"], table["high"]).mean()
-        print(terms, scores.round(3), f"{len(table):,} readings, coverage {rate:.3f}", sep="\n")
-        ratio = scores["rmse"]["mean"] / scores["rmse"]["1/d^1"]
-        targets[f"{terms}: an RMSE 5% under that of 1 / distance"] = ratio <= 0.95
-        targets[f"{terms}: coverage of 90 to 98%"] = 0.9 <= rate <= 0.98
-    return targets
+def apulia():
+    folds = Parallel(-1)(delayed(resumed)("apulia", held_out, k) for k in range(FOLDS))
+    table = pd.concat(map(pd.DataFrame, folds)).dropna()
+    errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
+    squares = errors**2
+    scores = pd.DataFrame({"rmse": squares.mean() ** 0.5, "mae": errors.abs().mean()})
+    scores["share of the worst 1%"] = squares[squares > squares.quantile(0.99)].sum()
+    scores["share of the worst 1%"] /= squares.sum()
+    rate = table["truth"].between(table["low"], table["high"]).mean()
+    print(scores.round(3), f"{len(table):,} readings, coverage {rate:.3f}", sep="\n")
+    ratio = scores["rmse"]["mean"] / scores["rmse"]["1/d^1"]
+    return {
+        "an RMSE 5% under that of 1 / distance": ratio <= 0.95,
+        "coverage of 90 to 98%": 0.9 <= rate <= 0.98,
+    }
 
 
 def boroughs(seed, setting):

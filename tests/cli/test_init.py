@@ -220,7 +220,7 @@ def test_a_zip_of_grids_brings_its_label_and_takes_weights(write, run):
     gpd.GeoDataFrame({"area": ["a", "b"]}, geometry=shapes, crs=27700).to_file("map.gpkg")
 
     series = table.pivot(index="date", columns="area", values="temp")
-    cells = [*np.repeat(series.to_numpy(), 2, axis=1), 1, -1, 1, -1]
+    cells = np.repeat(series.to_numpy(), 2, axis=1) + np.array([1, -1, 1, -1])
     axes = {"y": [0.5, 1.5], "x": [0.5, 1.5, 2.5, 3.5]}
     attrs = {"long_name": "Air temperature", "units": "degC"}
     coords = {"time": pd.DatetimeIndex(series.index).to_numpy(), **axes}

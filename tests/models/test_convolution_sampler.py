@@ -303,6 +303,8 @@ def test_the_pilot_misses_no_mode_of_the_kernel(public_data, cells):
 
     starts = np.tile(found.mixture.means[0], (12, 1))
     starts[:, 1:4] = rng.uniform([-1, -2, -2], [3, 2, 2], (12, 3))
+    # The pilot may know a better mode than random searches reach, beside which theirs are nothing.
+    starts = np.vstack([starts, max(found.mixture.means, key=logp)])
     modes, tops = map(
         np.array, zip(*(maximise_by_differences(logp, u) for u in starts), strict=True)
     )

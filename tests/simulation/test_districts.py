@@ -40,15 +40,16 @@ def test_a_replicate_on_lombardy_resembles_the_example(lombardy, reference):
 
 
 @pytest.mark.parametrize(
-    ("scenario", "exposure", "confounder"),
+    ("scenario", "exposure", "confounder", "options"),
     [
-        ("S1", (0.2, 0.2), (0.98, 0.98)),
-        ("s2", (0.2, 0.98), (0.98, 0.2)),
-        ("S3", (0.98, 0.2), (0.2, 0.98)),
+        ("S1", (0.2, 0.2), (0.98, 0.98), {}),
+        ("S1", (0.2, 0.2), (0.98, 0.98), {"correlation": 0}),
+        ("s2", (0.2, 0.98), (0.98, 0.2), {}),
+        ("S3", (0.98, 0.2), (0.2, 0.98), {}),
     ],
 )
-def test_the_appendixs_process_has_its_innovations(scenario, exposure, confounder):
-    made = simulation.districts(scenario, process="appendix", areas=8, days=6000, seed=2)
+def test_the_appendixs_process_has_its_innovations(scenario, exposure, confounder, options):
+    made = simulation.districts(scenario, process="appendix", areas=8, days=6000, seed=2, **options)
     w, white = made.panel.geography.adjacency.toarray(), []
     for values, (space, time), variance in [
         (grid(made.panel, "pm25") / 1000, exposure, 4e-4),
@@ -60,7 +61,8 @@ def test_the_appendixs_process_has_its_innovations(scenario, exposure, confounde
         shocks -= np.polynomial.Chebyshev.fit(t, shocks.mean(axis=0), 10)(t)
         spectrum, vectors = np.linalg.eigh((np.diag(w.sum(axis=1)) - space * w) / variance)
         white.append(vectors * np.sqrt(spectrum) @ vectors.T @ shocks)
-    expected = np.kron([[1, 0.5], [0.5, 1]], np.eye(8))
+    correlation = options.get("correlation", 0.5)
+    expected = np.kron([[1, correlation], [correlation, 1]], np.eye(8))
     np.testing.assert_allclose(np.cov(np.vstack(white)), expected, atol=0.06)
 
 
