@@ -64,6 +64,18 @@ def test_the_marginal_likelihood_equals_a_dense_gaussian(sites, days, missing):
     assert (factor.storage[:, 0] == 0).any() == (missing == 0)
 
 
+def test_the_marginal_likelihood_levels_off_as_the_levels_vanish():
+    _, monitors = fields.tiny(5, 30)
+    priors = {name: x for name, x in fields.FIXED.items() if name != "pm10.level.sigma"}
+    model = models.convolution_exposure(monitors, pollutants="pm10", priors=priors)
+    readings = Readings(fields_in(model)["pm10"])
+    factor = Factor(readings, np.empty(0), readings.storage())
+    logs = np.array([-10.0, -15.0, -20.0, -25.0])
+    found = [marginal(factor, readings.level_prior(np.array([log])))[0] for log in logs]
+    # All that still changes is the Jacobian of the logarithm.
+    np.testing.assert_allclose(np.diff(found), np.diff(logs), atol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def gaussian():
     """A Gaussian outcome with a strong effect, and the exact joint and cut posteriors of the

@@ -234,5 +234,10 @@ def marginal(factor: Factor, prior: LevelPrior) -> tuple[float, Marginal]:
     lower = root(prior.precision + products[:-1, :-1])
     shift = blas.dtrsv(lower, products[-1, :-1] + pull, lower=True)
 
-    logp = 0.5 * (shift @ shift - centre @ pull - products[-1, -1]) - np.log(lower.diagonal()).sum()
+    # The squares are taken at the mode. Expanded, they cancel to rounding error where the prior
+    # is tight, and a chain would climb that error without end.
+    mode = blas.dtrsv(lower, shift, lower=True, trans=1)
+    extended = np.append(mode, -1.0)
+    squares = (mode - centre) @ prior.precision @ (mode - centre) + extended @ products @ extended
+    logp = -0.5 * squares - np.log(lower.diagonal()).sum()
     return logp + factor.constant + factor.prior + prior.logp, Marginal(factor, prior, lower, shift)
