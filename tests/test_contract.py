@@ -41,7 +41,7 @@ def network(factors=False):
     With ``factors``, all districts share a daily shock, and so do all monitors.
     """
     made = simulation.network(seed=1, areas=6, sites=5, days=30)
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(1 if factors else 2)
     wind = rng.gamma(3, size=len(made.panel))
     shocks = rng.normal(size=(2, 30))
     risk = 0.08 * wind + factors * 0.3 * shocks[0, made.panel.step_index]
