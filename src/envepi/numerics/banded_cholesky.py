@@ -49,6 +49,30 @@ class BlockTridiagonal(NamedTuple):
     linked: np.ndarray
 
 
+class _Pass(NamedTuple):
+    """What a pass over the times carries from one to the next.
+
+    A time's ``panel`` is the coupling and ``X``, divided by its ``root``. The ``update`` loses the
+    panel's square: its first rows pass to the next time, and the rest add up the products.
+    """
+
+    root: np.ndarray
+    panel: np.ndarray
+    update: np.ndarray
+
+
+class _Stretch(NamedTuple):
+    """Times that share the root ``L`` of the time before them. The gain is ``(L Lᵀ)⁻¹ coupling``.
+
+    Each costs one product with the gain, and is multiplied by ``L⁻¹`` together with the others.
+    """
+
+    start: int
+    stop: int
+    inverse: np.ndarray
+    gain: np.ndarray
+
+
 class BlockFactor:
     """The lower Cholesky factor ``F`` of a :class:`BlockTridiagonal` matrix.
 
@@ -60,18 +84,77 @@ class BlockFactor:
     """
 
     def __init__(self, matrix: BlockTridiagonal, columns: np.ndarray, storage: np.ndarray) -> None:
+        times, size = matrix.weights.shape
         self._matrix = matrix
         self._roots = storage
-        self._rows = np.empty(len(matrix.kind), np.int64)
+        self._rows = np.empty(times, np.int64)
+        self._stretches: list[_Stretch] = []
+        self.log_determinant = 0.0
 
-        self.log_determinant, upper = _factorise(matrix, columns, storage, self._rows, _ROUTINES)
-        if not np.isfinite(self.log_determinant):
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        # Whether each time has the blocks of the one before; the end is unlike any.
+        alike = np.append(matrix.linked, False)
+        alike[1:-1] &= (np.diff(matrix.kind) == 0) & ~np.diff(matrix.weights, axis=0).any(axis=1)
+        width = 2 * size + columns.shape[2]
+        state = _Pass(np.zeros((size, size)), np.zeros((size, width)), np.zeros((width, width)))
+        time = 0
+        while time < times:
+            time, logs = _factorise(
+                matrix, alike, columns, time, state, storage, self._rows, _ROUTINES
+            )
+            if not np.isfinite(logs):
+                raise np.linalg.LinAlgError("The matrix is not positive definite.")
+            self.log_determinant += logs
+            if length := int(alike[time:].argmin()):
+                self._cross_stretch(time, time + length, columns, state)
+                time += length
+
+        upper = -state.update[size:, size:]
         self.products = np.triu(upper) + np.triu(upper, 1).T
+
+    def _cross_stretch(self, start: int, stop: int, columns: np.ndarray, state: _Pass) -> None:
+        """Carry the pass over times at which only the columns' part of the panel changes."""
+        size = len(state.root)
+        coupling, identity, _ = np.hsplit(state.panel, [size, 2 * size])
+        inverse = lapack.dtrtri(np.triu(state.root).T, lower=True)[0]
+        gain = inverse.T @ coupling
+        self._stretches.append(_Stretch(start, stop, inverse, gain))
+        self._rows[start:stop] = self._rows[start - 1]
+        self.log_determinant += 2 * (stop - start) * np.log(state.root.diagonal()).sum()
+
+        update = state.update
+        rest = np.multiply(columns[start:stop].mT, self._matrix.weights[start], order="C")
+        rest[0] += update[:size, 2 * size :].T
+        _carry(rest, gain, False)
+        white = (rest.reshape(-1, size) @ inverse.T).reshape(rest.shape)
+        update[:size, 2 * size :] = -(white[-1] @ coupling).T
+        update[size : 2 * size, size : 2 * size] -= (stop - start) * (identity.T @ identity)
+        update[size : 2 * size, 2 * size :] -= (white.sum(axis=0) @ identity).T
+        update[2 * size :, 2 * size :] -= np.tensordot(white, white, ([0, 2], [0, 2]))
 
     def solve(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Divide ``x`` (times × block size, in C order) in place by ``F``, or by its transpose."""
-        _substitute(x, transposed, self._matrix, self._roots, self._rows, _TPSV)
+        matrix = self._matrix
+
+        def substitute(start: int, stop: int) -> None:
+            _substitute(x, start, stop, transposed, matrix, self._roots, self._rows, _TPSV)
+
+        if transposed:
+            done = len(x)
+            for start, stop, inverse, gain in reversed(self._stretches):
+                substitute(stop, done)
+                x[start:stop] = x[start:stop] @ inverse
+                _carry(x[start : stop + matrix.linked[stop : stop + 1].sum()], gain.T, True)
+                done = start
+            substitute(0, done)
+        else:
+            done = 0
+            for start, stop, inverse, gain in self._stretches:
+                substitute(done, start)
+                x[start] -= x[start - 1] @ inverse @ matrix.coupling
+                _carry(x[start:stop], gain, False)
+                x[start:stop] = x[start:stop] @ inverse.T
+                done = stop
+            substitute(done, len(x))
         return x
 
 
@@ -104,21 +187,23 @@ def _integer(value: int) -> Any:
 
 @compiled
 def _factorise(
-    matrix: BlockTridiagonal, columns: np.ndarray, roots: np.ndarray, rows: np.ndarray, lib: Any
-) -> tuple[float, np.ndarray]:
-    """Fill ``roots[rows[t]]``. Return the log determinant, or NaN, and the products' upper half.
+    matrix: BlockTridiagonal,
+    alike: np.ndarray,
+    columns: np.ndarray,
+    start: int,
+    state: _Pass,
+    roots: np.ndarray,
+    rows: np.ndarray,
+    lib: Any,
+) -> tuple[int, float]:
+    """Fill ``roots[rows[t]]`` from ``start``, until the root and the identity's panel are steady.
 
-    Each time's ``panel`` is the coupling and ``X``, divided by its root. The ``update`` loses the
-    panel's square: its first rows pass to the next time, and the rest add up the products. Once the
-    root and the identity's part of the panel are both steady, a time costs only its ``columns``.
+    Returns the next time, and these times' part of the log determinant, or NaN.
     """
     blocks, kind, weights, coupling, linked = matrix
+    root, panel, update = state
     potrf, trsm, syrk = lib
-    size = len(coupling)
-    width = 2 * size + columns.shape[2]
-    root = np.zeros((size, size))
-    panel = np.zeros((size, width))
-    update = np.zeros((width, width))
+    size, width = panel.shape
 
     n = _integer(size)
     m = _integer(width)
@@ -128,18 +213,12 @@ def _factorise(
     one = _ONE.ctypes
     from_right = (_RIGHT.ctypes, lower, _TRANSPOSED.ctypes, plain)
 
-    row = -1
-    steady = settled = False
+    row = rows[start - 1] if start else -1
+    steady = False
     before = np.zeros((size, size))
-    skipped = 0
     total = 0.0
-    for t in range(len(kind)):
-        alike = linked[t] and kind[t] == kind[t - 1] and (weights[t] == weights[t - 1]).all()
-        shared = alike and steady
-        settled = settled and shared
-        if not settled:
-            _add_skipped(update, before, skipped)
-            skipped = 0
+    for t in range(start, len(kind)):
+        shared = alike[t] and steady
         if not linked[t]:
             update[:size] = 0.0
 
@@ -152,47 +231,53 @@ def _factorise(
                 root[i, i] += weights[t, i]
             potrf(lower, n, root.ctypes, n, failed.ctypes)
             if failed[0]:
-                return np.nan, update
+                return t, np.nan
 
             row += 1
             _pack(root, roots[row])
-            steady = alike and np.abs(roots[row] - roots[row - 1]).max() <= _STEADY * root[0, 0]
+            steady = alike[t] and _change(roots[row], roots[row - 1]) <= _STEADY * root[0, 0]
         rows[t] = row
 
         for i in range(size):
             total += 2 * np.log(root[i, i])
-            if not settled:
-                _copy(update[i, size : 2 * size], panel[i, size:])
-                panel[i, size + i] += weights[t, i]
+            _copy(update[i, size : 2 * size], panel[i, size:])
+            panel[i, size + i] += weights[t, i]
             for j in range(2 * size, width):
                 panel[i, j] = update[i, j] + weights[t, i] * columns[t, i, j - 2 * size]
 
         # Where the root is shared, the coupling has been divided by it already.
-        first = size * (int(shared) + int(settled))
+        first = size * int(shared)
         count = _integer(width - first)
         trsm(*from_right, count, n, one, root.ctypes, n, panel[0, first:].ctypes, m)
-        if settled:
-            update[:size, first:] = 0.0
-            update[:, first:] -= (np.ascontiguousarray(panel[:, first:].T) @ panel).T
-            skipped += 1
-            continue
-
         update[:size] = 0.0
         syrk(lower, plain, m, n, _MINUS_ONE.ctypes, panel.ctypes, m, one, update.ctypes, m)
-        if alike:
-            now = np.ascontiguousarray(panel[:, size : 2 * size])
-            settled = shared and np.abs(now - before).max() <= _SETTLED * np.abs(now).max()
-            before = now
-    _add_skipped(update, before, skipped)
-    return total, -update[size:, size:]
+
+        if steady:
+            change = largest = 0.0
+            for i in range(size):
+                now = panel[i, size : 2 * size]
+                change = max(change, _change(now, before[i]))
+                largest = max(largest, abs(now[i]))
+                _copy(now, before[i])
+            if shared and change <= _SETTLED * largest:
+                return t + 1, total
+    return len(kind), total
 
 
 @compiled
-def _add_skipped(update: np.ndarray, panel: np.ndarray, times: int) -> None:
-    """Add the products of the identity's steady panel, for the times that left them out."""
-    if times:
-        size = len(panel)
-        update[size : 2 * size, size : 2 * size] -= times * (panel.T @ panel)
+def _change(new: np.ndarray, old: np.ndarray) -> float:
+    largest = 0.0
+    for j in range(len(new)):
+        largest = max(largest, abs(new[j] - old[j]))
+    return largest
+
+
+@compiled
+def _carry(x: np.ndarray, gain: np.ndarray, backwards: bool) -> None:
+    """Take from each time the last one times the gain, in place."""
+    step = -1 if backwards else 1
+    for t in np.arange(len(x))[::step][1:]:
+        np.subtract(x[t], x[t - step] @ gain, x[t])
 
 
 @compiled
@@ -213,6 +298,8 @@ def _pack(root: np.ndarray, packed: np.ndarray) -> None:
 @compiled
 def _substitute(
     x: np.ndarray,
+    start: int,
+    stop: int,
     transposed: bool,
     matrix: BlockTridiagonal,
     roots: np.ndarray,
@@ -227,14 +314,14 @@ def _substitute(
     by_transpose = (_LOWER.ctypes, _TRANSPOSED.ctypes, _PLAIN.ctypes, n)
 
     if transposed:
-        for t in range(len(x) - 1, -1, -1):
+        for t in range(stop - 1, start - 1, -1):
             if t + 1 < len(x) and linked[t + 1]:
                 future = coupling @ x[t + 1]
                 tpsv(*by_root, roots[rows[t]].ctypes, future.ctypes, unit)
                 np.subtract(x[t], future, x[t])
             tpsv(*by_transpose, roots[rows[t]].ctypes, x[t].ctypes, unit)
     else:
-        for t in range(len(x)):
+        for t in range(start, stop):
             if linked[t]:
                 past = x[t - 1].copy()
                 tpsv(*by_transpose, roots[rows[t - 1]].ctypes, past.ctypes, unit)
