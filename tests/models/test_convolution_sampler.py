@@ -11,7 +11,7 @@ import support
 from envepi import bases, datasets, models, simulation
 from envepi.components.convolution.dynamics import Parameters
 from envepi.core.spec import spec_of
-from envepi.models.convolution_model._gibbs import exposure
+from envepi.models.convolution_model._gibbs import gaps
 from envepi.models.convolution_model._gibbs.chain import Chain
 from envepi.models.convolution_model._gibbs.exposure import pilot
 from envepi.models.convolution_model._gibbs.marginal import Factor, Readings, marginal
@@ -141,7 +141,8 @@ def test_new_values_in_the_gaps_need_no_new_factor():
     model = models.convolution_exposure(
         monitors, pollutants="pm10", pollutant_terms="wind", priors=fields.FIXED
     )
-    readings = Readings(fields_in(model)["pm10"]).filled()
+    whole = Readings(fields_in(model)["pm10"])
+    readings = whole.filled(whole.missing)
     factor = Factor(readings, np.empty(0), readings.storage())
     assert (factor.storage[:, 0] == 0).any()
     rng = np.random.default_rng(0)
@@ -151,13 +152,66 @@ def test_new_values_in_the_gaps_need_no_new_factor():
     assert not np.allclose(factor.products, afresh.products, atol=1e-2)
 
 
+def test_the_memory_of_filled_gaps_is_the_dense_one():
+    _, monitors = fields.tiny(4, 12, missing=0.2)
+    priors = fields.FIXED | {"pm10.intercept": 50}
+    model = models.convolution_exposure(monitors, pollutants="pm10", priors=priors)
+    field = fields_in(model)["pm10"]
+    whole = Readings(field)
+    factor = Factor(whole.filled(whole.missing), np.empty(0), whole.storage())
+    found = gaps.memory(factor, whole.level_prior(np.empty(0)))
+
+    # Given all cells, a reading's noise has the mean noise × (their covariance)⁻¹ readings.
+    later = field.timeline.later
+    cells = np.arange(whole.seen.size).reshape(whole.shape)[later].ravel()
+    moving = fields.covariance(field.support, field.timeline.steps, NOWHERE, fields.FIXED)
+    levels = fields.level_covariance(field.support, NOWHERE, fields.FIXED)
+    covariance = moving[np.ix_(cells, cells)] + np.tile(levels, (len(later), len(later)))
+    covariance += factor.noise * np.eye(len(cells))
+    shift = whole.missing[later].ravel()
+    expected = 1 - factor.noise * np.linalg.solve(covariance, 1.0 * shift)
+    assert shift.sum() > 3
+    np.testing.assert_allclose(found[whole.missing], expected[shift], atol=1e-5)
+
+
+def readings_with_gaps(hidden, noise):
+    """Those of 30 sites on 400 days, with the parameters at their truth."""
+    made = simulation.network(seed=1, sites=30, areas=4, days=400, missing=0, noise_sigma=noise)
+    frame = made.monitors.frame
+    shape = len(frame) // 30, 30
+    mask = np.zeros(shape, bool)
+    mask[::7, 3] = mask[3::11, 8] = True
+    mask[hidden] = True
+    monitors = made.monitors.assign(pm10=frame["pm10"].mask(mask.T.ravel()))
+    priors = fields.FIXED | {k: x for k, x in made.parameters.items() if k in fields.FIXED}
+    model = models.convolution_exposure(monitors, pollutants="pm10", priors=priors)
+    whole = Readings(fields_in(model)["pm10"])
+    prior = whole.level_prior(np.empty(0))
+    return whole, gaps.with_drawn_gaps(whole, np.empty(0), prior, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("hidden", [np.s_[200], np.s_[10:, 20]], ids=["a day", "a site"])
+def test_gaps_whose_draws_would_hardly_move_are_left_open(hidden):
+    whole, filled = readings_with_gaps(hidden, noise=5)
+    left = filled.missing[whole.field.timeline.later]
+    assert left[hidden].mean() > 0.5
+    left[hidden] = False
+    assert left.sum() < 5
+    assert filled.gaps.sum() > 80
+
+
+def test_readings_with_little_noise_are_not_filled():
+    whole, filled = readings_with_gaps(np.s_[:0], noise=0.3)
+    assert filled is whole
+
+
 @pytest.mark.parametrize(("method", "filled"), [("gibbs", False), ("cut", False), ("gibbs", True)])
 def test_the_sampler_finds_the_exact_posterior(gaussian, method, filled, monkeypatch):
     if filled:
-        for name, limit in (("_WORTH_FILLING", 0), ("_MOST_GAPS", 1), ("_LEAST_NOISINESS", 0)):
-            monkeypatch.setattr(exposure, name, limit)
+        for name, limit in (("_WORTH_FILLING", 0), ("_MOST_GAPS", 1), ("_LEAST_STEADY", 0)):
+            monkeypatch.setattr(gaps, name, limit)
         field = fields_in(gaussian[0])["pm10"]
-        assert exposure.pilot(field, np.random.default_rng(0)).readings.gaps.any()
+        assert pilot(field, np.random.default_rng(0)).readings.gaps.any()
     model, grid, slopes, exact = gaussian
     draws = {"gibbs": 1500, "cut": 600}[method]
     fit = support.converged(model, method, chains=2, draws=draws, tune=80)

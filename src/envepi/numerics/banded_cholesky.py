@@ -111,6 +111,11 @@ class BlockFactor:
         upper = -state.update[size:, size:]
         self.products = np.triu(upper) + np.triu(upper, 1).T
 
+    @property
+    def steady_share(self) -> float:
+        """That of the times which cost the square of the block's size, and not its cube."""
+        return sum(each.stop - each.start for each in self._stretches) / len(self._rows)
+
     def _cross_stretch(self, start: int, stop: int, columns: np.ndarray, state: _Pass) -> None:
         """Carry the pass over times at which only the columns' part of the panel changes."""
         size = len(state.root)

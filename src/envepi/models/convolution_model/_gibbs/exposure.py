@@ -12,13 +12,8 @@ import numpy as np
 
 from envepi.components.convolution.dynamics import Parameters
 from envepi.components.convolution.pollutant import PollutionField
-from envepi.models.convolution_model._gibbs.marginal import (
-    Factor,
-    LevelPrior,
-    Marginal,
-    Readings,
-    marginal,
-)
+from envepi.models.convolution_model._gibbs.gaps import with_drawn_gaps, worth_filling
+from envepi.models.convolution_model._gibbs.marginal import Factor, Marginal, Readings, marginal
 from envepi.models.convolution_model._gibbs.moves import QUARTER, hamiltonian_move
 from envepi.models.convolution_model._gibbs.proposal import (
     along_scales,
@@ -40,11 +35,6 @@ _WALK = 0.03
 # Up to these times × sites³: the acceptance rate to refit the proposals to, and the chance left
 # that an iteration's proposals all fail. Where they are cheap, more of them are worth making.
 _EFFORT = (8e6, 0.78, 0.01), (1e8, 0.72, 0.16), (np.inf, 0.65, 0.4)
-# Beyond these times × sites³, gaps are filled with draws: up to this share of the cells, and only
-# if the noise is large enough for the draws and the field not to hold each other in place.
-_WORTH_FILLING = 3e8
-_MOST_GAPS = 0.15
-_LEAST_NOISINESS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +83,15 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
     # A narrow kernel and a wide one can both be modes.
     shifts = (-1.0, 1.0) if scale.any() else (0.0,)
     starts = [space.start + shift * scale for shift in shifts]
-    if whole.work > _WORTH_FILLING and 0 < whole.missing.mean() <= _MOST_GAPS:
-        readings = whole.filled()
-        rough = laplace(logp, starts)
-        starts = list(rough.means)
-        readings = _with_drawn_gaps(
-            Factor(whole, starts[rough.shares.argmax()], storage), prior, rng
-        )
+    if worth_filling(whole):
+        # Made-up readings inflate the noise, and so hide slow gaps until draws have replaced them.
+        readings = whole.filled(whole.missing)
+        for _ in range(2):
+            rough = laplace(logp, starts)
+            starts = list(rough.means)
+            readings = with_drawn_gaps(whole, starts[rough.shares.argmax()], prior, rng)
+            if readings is whole:
+                break
     mixture = laplace(logp, starts)
     if scale.any() and (further := along_scales(logp, mixture, axes, field.support)):
         mixture = laplace(logp, [*mixture.means, *further])
@@ -119,15 +111,6 @@ def pilot(field: PollutionField, rng: np.random.Generator) -> Pilot:
         rate, staying = 0.5 * rate, min(staying, 0.3)
     tries = np.log(staying) / np.log1p(-np.clip(rate, 0.01, 0.99))
     return Pilot(readings, mixture, int(np.clip(np.ceil(tries), 1, 6)))
-
-
-def _with_drawn_gaps(factor: Factor, prior: LevelPrior, rng: np.random.Generator) -> Readings:
-    """The readings with draws in their gaps, unless those would mix too slowly."""
-    if factor.noisiness < _LEAST_NOISINESS:
-        return factor.readings
-    b = marginal(factor, prior)[1].mean(rng.standard_normal(len(prior.precision)))
-    field = factor.colour(factor.centre(b) + rng.standard_normal(factor.readings.shape))
-    return factor.readings.filled().with_residuals(b, factor.noisy(field, rng))
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,11 +83,11 @@ class Readings:
         """The cells without a reading, apart from the time before each run."""
         return np.asarray((self.seen == 0) & ~self.field.timeline.lead[:, None])
 
-    def filled(self) -> "Readings":
-        """With each gap's terms and reading made up, from its time's mean and its site's.
+    def filled(self, gaps: np.ndarray) -> "Readings":
+        """With these gaps' terms and readings made up, from each time's mean and each site's.
 
         Once the readings there are drawn from the model, they change no posterior, whatever the
-        terms. But every time then has the same precision.
+        terms. But times with the same gaps left have the same precision.
         """
         seen = self.seen[..., None]
         overall = self.columns.sum(axis=(0, 1)) / seen.sum()
@@ -97,7 +97,7 @@ class Readings:
             for axis in (1, 0)
         )
         new = copy(self)
-        new.gaps = self.missing
+        new.gaps = gaps
         new.seen = self.seen + new.gaps
         new.columns = np.where(new.gaps[..., None], overall + by_time + by_site, self.columns)
         new._multiply()
@@ -181,8 +181,7 @@ class Factor:
         runs = readings.shape[0] - later
         self.constant = -self._factor.log_determinant / 2 - runs * start_size - later * step_size
         self.constant -= 0.5 * readings.seen.sum() * np.log(2 * np.pi * self.noise)
-        # A reading's noise, over the field's variance there given the field everywhere else.
-        self.noisiness = self.noise * float(np.mean(precision.blocks[0].diagonal()))
+        self.steady_share = self._factor.steady_share
 
     def noisy(self, field: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw of the readings' residuals, given the field."""
