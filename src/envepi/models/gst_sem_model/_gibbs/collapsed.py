@@ -101,32 +101,39 @@ def elementary(size: int, kind: int, a: int, b: int, x: float) -> np.ndarray:
 
 
 @compiled
-def _mixed(matrix: np.ndarray, mix: np.ndarray, first: int, period: int) -> np.ndarray:
-    """``mix`` applied to some rows out of every ``period``, and the result transposed."""
-    result = np.empty((len(matrix), len(matrix)))
-    for i in range(len(matrix)):
-        k = i % period - first
-        for c in range(len(matrix)):
-            result[c, i] = 0.0 if 0 <= k < len(mix) else matrix[i, c]
-        for j in range(len(mix) if 0 <= k < len(mix) else 0):
-            if mix[k, j] != 0:
-                for c in range(len(matrix)):
-                    result[c, i] += mix[k, j] * matrix[i - k + j, c]
+def _mixed(
+    matrix: np.ndarray, mix: np.ndarray, a: int, b: int, first: int, period: int
+) -> np.ndarray:
+    """``E matrix Eᵀ``, where ``E`` is the `elementary` ``mix`` on some rows of every ``period``."""
+    result = matrix.copy()
+    for _ in range(2):
+        for start in range(first, len(matrix), period):
+            for c in range(len(matrix)):
+                x = result[start + a, c]
+                y = result[start + b, c] if a != b else 0.0
+                result[start + b, c] = mix[b, a] * x + mix[b, b] * y
+                result[start + a, c] = mix[a, a] * x + mix[a, b] * y
+        result = result.T.copy()
     return result
 
 
 @compiled
 def _eliminate(work: np.ndarray, size: int) -> float:
-    """Factorise a precision whose next row is the linear term, and return the log evidence."""
+    """Factorise a precision whose next row is the linear term, and return the log evidence.
+
+    It goes by columns, whose entries do not wait for each other.
+    """
     value = 0.0
-    for i in range(size + 1):
-        for j in range(min(i + 1, size)):
+    for j in range(size):
+        for i in range(j, size + 1):
             total = work[i, j]
             for k in range(j):
                 total -= work[i, k] * work[j, k]
-            work[i, j] = np.sqrt(total) if i == j else total / work[j, j]
-    for j in range(size):
-        value += 0.5 * work[size, j] ** 2 - np.log(work[j, j])
+            work[i, j] = total
+        scale = 1 / np.sqrt(work[j, j])
+        for i in range(j, size + 1):
+            work[i, j] *= scale
+        value += 0.5 * work[size, j] ** 2 + np.log(scale)
     return value
 
 
@@ -276,8 +283,8 @@ def turn(
             x = low + (high - low) * rng.random()
             mix = elementary(size, kind, a, b, x)
             back = elementary(size, kind, a, b, -x)
-            new_gram = _mixed(_mixed(gram, mix, first, period), mix, first, period)
-            new_lead = _mixed(_mixed(lead, mix, 0, size), mix, 0, size)
+            new_gram = _mixed(gram, mix, a, b, first, period)
+            new_lead = _mixed(lead, mix, a, b, 0, size)
             new_frame = np.zeros((size, size))
             volume = log_volume - (x if kind == SCALE else 0.0)
             for i in range(size):
