@@ -1,6 +1,6 @@
 """The exposure model on real data: Apulia's held-out stations, and London's boroughs.
 
-python convolution_data.py apulia
+python convolution_data.py apulia [trimmed]
 python convolution_data.py london [samples] [setting ...]
 """
 
@@ -20,13 +20,26 @@ POWER = Prior("Uniform", lower=0.5, upper=2)
 SETTINGS = {"default": {}, "free powers": {"innovation.power": POWER, "level.power": POWER}}
 
 
-def held_out(fold):
+def without_outliers(monitors):
+    """Less the readings 3 robust sds from their day's and site's medians, on the log scale.
+
+    This does outright what a heavy-tailed noise would do by degrees.
+    """
+    frame = monitors.frame
+    rest = np.log(frame["pm10"].where(frame["pm10"] > 0))
+    for column in ("date", "site"):
+        rest -= rest.groupby(frame[column]).transform("median")
+    return monitors.assign(pm10=frame["pm10"].mask(rest.abs() > 3 * 1.4826 * rest.abs().median()))
+
+
+def held_out(fold, readings):
     """Every fifth station that measures PM10, predicted from the others."""
     monitors = datasets.apulia()
     frame = monitors.frame
     hidden = np.flatnonzero(~np.isnan(monitors.matrix("pm10")).all(axis=0))[fold::FOLDS]
     rest = monitors.assign(pm10=frame["pm10"].mask(frame["site"].isin(monitors.sites[hidden])))
-    model = models.convolution_exposure(rest, pollutants="pm10", log=True, pollutant_terms=TERMS)
+    shown = without_outliers(rest) if readings == "trimmed" else rest
+    model = models.convolution_exposure(shown, pollutants="pm10", log=True, pollutant_terms=TERMS)
     fit = converged(model, seed=fold, chains=2, draws=800, tune=80)
     sites = frame.drop_duplicates("site").iloc[hidden]
     draws = effects.interpolate(fit, sites, covariates=frame).isel(pollutant=0)
@@ -45,8 +58,8 @@ def held_out(fold):
     return {name: values.ravel().tolist() for name, values in table.items()}
 
 
-def apulia():
-    folds = Parallel(-1)(delayed(resumed)("apulia", held_out, k) for k in range(FOLDS))
+def apulia(readings="all"):
+    folds = Parallel(-1)(delayed(resumed)("apulia", held_out, k, readings) for k in range(FOLDS))
     table = pd.concat(map(pd.DataFrame, folds)).dropna()
     errors = table.drop(columns=["truth", "low", "high"]).sub(table["truth"], axis=0)
     squares = errors**2
@@ -68,7 +81,7 @@ def boroughs(seed, setting):
         monitors, pollutants="tmean", areas=panel, priors=SETTINGS[setting]
     )
     try:
-        fit = converged(model, seed=seed, draws=700, tune=80, attempts=1)
+        fit = converged(model, seed=seed, draws=1000, attempts=1)
     except RuntimeError as error:
         print(setting, error, flush=True)
         return {"setting": setting, "seed": seed}
@@ -77,13 +90,14 @@ def boroughs(seed, setting):
     truth = panel.frame.pivot(index="date", columns="borough", values="tmean").to_numpy()
     rank, rmse = (values < truth).mean(axis=0), np.sqrt(np.mean((values.mean(0) - truth) ** 2))
     rates = {f"in_{p}": (abs(rank - 0.5) < p / 200).mean() for p in (95, 80)}
-    print(found := {"setting": setting, "seed": seed, "rmse": rmse, **rates}, flush=True)
+    print(found := {"setting": setting, "seed": seed, "rmse": float(rmse), **rates}, flush=True)
     return found
 
 
 def london(count=6, *settings):
     seeds = range(1, int(count) + 1)
-    jobs = [delayed(boroughs)(seed, name) for name in settings or SETTINGS for seed in seeds]
+    cases = [(seed, name) for name in settings or SETTINGS for seed in seeds]
+    jobs = [delayed(resumed)("boroughs", boroughs, *case) for case in cases]
     by_setting = pd.DataFrame(Parallel(-1)(jobs)).drop(columns="seed").groupby("setting")
     print(by_setting.agg(["count", "mean", "min", "max"]).round(3).to_string())
     targets = {}

@@ -33,6 +33,7 @@ COMMANDS = [
     "gst_sem_samplers",
     "convolution",
     "convolution_data apulia",
+    "convolution_data apulia trimmed",
     "convolution_data london",
     "convolution_recovery coverage",
     "convolution_recovery sparse",
