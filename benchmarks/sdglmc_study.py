@@ -42,9 +42,9 @@ def converged(model, lengths=(900, 2500), **options):
     raise RuntimeError(str(fit))
 
 
-def sdglmc(panel, cores=None, **options):
+def sdglmc(panel, cores=None, chains=2, **options):
     model = models.sdglmc(panel, "deaths ~ 1", **COLUMNS | options)
-    return converged(model, (None, 2500), chains=2, keep=4, cores=cores)
+    return converged(model, (None, 2500), chains=chains, keep=4, cores=cores)
 
 
 def competitor(panel, kind, formula="deaths ~ 1"):
@@ -99,9 +99,9 @@ def replicate(study, seed):
     sizes = lombardy.frame.groupby("area")["expected"].first()
     options = {"geography": lombardy.geography, "expected": sizes, **STUDIES[study][0]}
     made = simulation.districts(process="appendix", seed=seed, **options)
-    # In S2 the paper's priors make the sampler's steps short, and a fit takes many minutes.
-    priors = "default" if study == "S2" else "paper"
-    found = errors(sdglmc(made.panel, cores=1, priors=priors), made.slope.values)
+    # In S2 the areas' slopes mix more slowly, and two chains would often have to start again.
+    fit = sdglmc(made.panel, cores=1, chains=4 if study == "S2" else 2, priors="paper")
+    found = errors(fit, made.slope.values)
     if study.startswith("S") and seed < COMPARED:
         for kind in COMPETITORS:
             found[kind] = errors(competitor(made.panel, kind), made.slope.values)["overall"]

@@ -11,6 +11,7 @@ import support
 from envepi import bases, datasets, models, simulation
 from envepi.components.convolution.dynamics import Parameters
 from envepi.core.spec import spec_of
+from envepi.models.convolution_model import engine
 from envepi.models.convolution_model._gibbs import gaps
 from envepi.models.convolution_model._gibbs.chain import Chain
 from envepi.models.convolution_model._gibbs.exposure import pilot
@@ -415,7 +416,11 @@ def brief(model, **options):
         return envepi.fit(model, seed=4, chains=2, draws=30, tune=10, progressbar=False, **options)
 
 
-def test_a_seed_gives_the_same_draws_on_any_number_of_cores(small):
+@pytest.mark.parametrize("processes", [False, True])
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(small, processes, monkeypatch):
+    if processes:
+        monkeypatch.setattr(engine, "_WORTH_CORES", 0)
+        monkeypatch.setattr(engine, "_JOURNEY", 7)
     assert brief(small, cores=1).idata["posterior"].equals(brief(small, cores=2).idata["posterior"])
 
 

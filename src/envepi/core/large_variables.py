@@ -21,7 +21,7 @@ class LargeVariables:
     """
 
     def __init__(self, stride: int, draws: int, dtype: type = float) -> None:
-        self._stride = stride
+        self.stride = stride
         self._dtype = dtype
         self._span = stride * -(-draws // stride)
         self._chains = count()
@@ -30,10 +30,10 @@ class LargeVariables:
     def new_keys(self) -> Iterator[int]:
         """The keys for one more chain's draws. The first is a multiple of the stride."""
         first = next(self._chains) << 32
-        return count(first - first % self._stride)
+        return count(first - first % self.stride)
 
     def wants(self, key: int) -> bool:
-        return key % self._stride == 0
+        return key % self.stride == 0
 
     def put(self, key: int, values: Mapping[str, np.ndarray]) -> None:
         self._values[key] = {name: x.astype(self._dtype, "C") for name, x in values.items()}

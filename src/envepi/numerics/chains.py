@@ -145,7 +145,11 @@ class Settings:
 
 
 class Runner:
-    """Chains with their draws so far. They can be run on, if those are not enough."""
+    """Chains with their draws so far. They can be run on, if those are not enough.
+
+    In processes, a chain makes ``journey`` iterations before it comes back. After each turn,
+    ``collect`` is given the chain, in this process.
+    """
 
     def __init__(
         self,
@@ -154,10 +158,14 @@ class Runner:
         seed: int | np.random.Generator,
         progress: bool,
         processes: bool = False,
+        journey: int = _TURN_IN_PROCESS,
+        collect: Callable[[Any], None] = lambda _: None,
     ) -> None:
         self._settings = settings
         self._progress = progress
         self._processes = processes
+        self._journey = journey
+        self._collect = collect
         self._draws: _Draws = {}
         self._thin = 1
         # Each chain's next iteration. Those of the warm-up are negative.
@@ -204,7 +212,7 @@ class Runner:
     def _run_in_rounds(self, workers: int) -> None:
         """Give every chain the same turn, here or in processes. Ctrl-C drops the whole round."""
         with process_map(workers) as spread:
-            while turn := self._turn(0, _TURN if workers == 1 else _TURN_IN_PROCESS):
+            while turn := self._turn(0, _TURN if workers == 1 else self._journey):
                 mapping = spread
                 if workers > 1 and turn.start == -self._settings.tune:
                     # One step is made here, so that the workers find its compiled code cached.
@@ -244,6 +252,7 @@ class Runner:
                 self._draws[key] = np.empty(shape, dtype)
             self._draws[key][index, first : first + len(values)] = values
 
+        self._collect(chain)
         self._chains[index] = chain
         self._next[index] = turn.stop
         self._bar.update(len(turn))

@@ -22,8 +22,12 @@ from envepi.core.spec import spec_of
 from envepi.models.convolution_model.health import Health
 from envepi.numerics.chains import Runner, Settings
 
-# With fewer times × sites² than this, chains in threads only fight for the interpreter.
-_WORTH_THREADS = 300_000
+# With fewer times × sites² than this, a fit is too brief to share out among cores.
+_WORTH_CORES = 300_000
+# Up to this, threads would fight for the interpreter. Beyond it, chains are too large to travel.
+_MOST_IN_PROCESSES = 6_000_000
+# The iterations for which a chain stays in another process.
+_JOURNEY = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +84,8 @@ class ConvolutionEngine:
 
         work = max(len(field.timeline.steps) * len(field.sites) ** 2 for field in self.fields)
         if cores is None:
-            cores = allowed_cores() if work > _WORTH_THREADS else 1
-        lengths = lengths_of(draws, work > _WORTH_THREADS)
+            cores = allowed_cores() if work > _WORTH_CORES else 1
+        lengths = lengths_of(draws, work > _WORTH_CORES)
         if tune is None:
             tune = 150 if len(lengths) == 1 else 80
         settings = Settings(lengths[-1], chains, whole(tune, "tune", 1), cores)
@@ -93,10 +97,14 @@ class ConvolutionEngine:
             return judge_chains(idata, names, method)
 
         rng = np.random.default_rng(seed)
+        # The exposure is a variable of the graph, which must not travel to the workers.
+        fields = [replace(field, exposure=None) for field in self.fields]
         with thread_map(settings.workers) as spread:
-            pilots = list(spread(pilot, self.fields, rng.spawn(len(self.fields))))
+            pilots = list(spread(pilot, fields, rng.spawn(len(fields))))
         start = partial(chain.Chain, pilots, self.stages, method == "gibbs", store)
-        runner = Runner(start, settings, rng, progress)
+        processes = _WORTH_CORES < work <= _MOST_IN_PROCESSES
+        collect = partial(chain.Chain.hand_over, store=store)
+        runner = Runner(start, settings, rng, progress, processes, _JOURNEY, collect)
         idata, verdict = run_on(runner, settings.workers, lengths, judge)
 
         recorded = idata["posterior"].to_dataset()

@@ -56,10 +56,12 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         self.joint = joint and bool(stages)
-        work = sum(pilot.readings.work for pilot in pilots)
+        work = sum(pilot.work for pilot in pilots)
         self._rounds = 1 + self.joint * int(np.searchsorted(_COSTLY, work))
-        self._store = store
-        self._keys = store.new_keys()
+        # The chain may travel to another process, so it holds on to no store.
+        self._key = next(store.new_keys())
+        self._stride = store.stride
+        self._large: dict[int, dict[str, np.ndarray]] = {}
 
         self.fields = {p.readings.field.pollutant: ExposureChain(p, rng) for p in pilots}
         self.outcomes = [OutcomeChain(stage, self._exposures(), rng) for stage in stages]
@@ -99,8 +101,15 @@ class Chain:
             small |= part.parameters()
             large |= part.grids()
 
-        key = next(self._keys)
-        if self._store.wants(key):
-            self._store.put(key, large)
+        key = self._key
+        self._key += 1
+        if key % self._stride == 0:
+            self._large[key] = {name: x.copy() for name, x in large.items()}
         watched = {name: x.take(watched_cells(x.size, _WATCHED)) for name, x in large.items()}
         return small | watched | {KEY: np.array(key)}
+
+    def hand_over(self, store: LargeVariables) -> None:
+        """Move the large variables that it has drawn since the last call."""
+        for key, values in self._large.items():
+            store.put(key, values)
+        self._large = {}

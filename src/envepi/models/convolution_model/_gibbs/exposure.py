@@ -45,6 +45,11 @@ class Pilot:
     mixture: Mixture | None
     tries: int
 
+    @property
+    def work(self) -> float:
+        """The readings', of which filling saves about nine tenths."""
+        return self.readings.work * (1 if self.readings.gaps is None else 0.1)
+
 
 def _sweep_levels(
     slices: PrincipalSlices, current: tuple[float, Marginal], times: int, rng: np.random.Generator
