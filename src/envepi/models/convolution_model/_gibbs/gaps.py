@@ -22,7 +22,7 @@ def worth_filling(readings: Readings) -> bool:
 
 
 def memory(factor: Factor, prior: LevelPrior) -> np.ndarray:
-    """How much of a shift of all the filled values is left in each, on average, after a sweep."""
+    """In the filled cells: how much of a shift of them all is left after a sweep, on average."""
 
     def noise(readings: Readings) -> np.ndarray:
         own = factor.refilled(readings)
@@ -32,7 +32,7 @@ def memory(factor: Factor, prior: LevelPrior) -> np.ndarray:
     readings = factor.readings
     b = np.zeros(len(prior.precision))
     shifted = readings.with_residuals(b, readings.residuals(b) + 1)
-    return np.where(readings.gaps, 1 - (noise(shifted) - noise(readings)), 0.0)
+    return 1 - (noise(shifted) - noise(readings))
 
 
 def with_drawn_gaps(
